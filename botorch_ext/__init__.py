@@ -1,0 +1,1 @@
+"""Fast, tail-exact criteria, batch optimizers and targeting methods for BoTorch."""

@@ -1,0 +1,137 @@
+"""Argument checks and size limits, shared by every layer so that errors read alike."""
+
+import math
+import operator
+from collections.abc import Collection, Sequence
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+# An exact GP keeps several n x n matrices while it is fitted: 4000 points stay under 2 GiB.
+MAX_OBSERVATIONS = 4000
+MAX_Q = 512
+# The cost of a moment grows with its order, and E[I^g] leaves float64 long before this.
+MAX_ORDER = 500
+
+
+def as_double(name: str, value: Any) -> Tensor:
+    """Copy `value` to a float64 tensor; `torch.as_tensor` would round a float to float32."""
+    if isinstance(value, Tensor):
+        return value.detach().to(torch.float64, copy=True)
+    try:
+        if isinstance(value, list | tuple) and any(isinstance(v, Tensor) for v in value):
+            return torch.stack([as_double(name, v).cpu() for v in value])
+        return torch.from_numpy(np.array(value, dtype=np.float64))
+    except (TypeError, ValueError, RuntimeError) as error:
+        raise ValueError(
+            f"`{name}` must be a number or a rectangular array of numbers; got {value!r}."
+        ) from error
+
+
+def parameter(
+    name: str, value: Any, low: float = -math.inf, high: float = math.inf, *, whole: bool = False
+) -> Tensor:
+    """Return `value` in float64, after checking that it is finite and within [low, high]."""
+    tensor = as_double(name, value)
+    good = tensor.isfinite() & (tensor >= low) & (tensor <= high)
+    if whole:
+        good = good & (tensor == tensor.round())
+    if not good.all():
+        kind = "a whole number" if whole else "a finite number"
+        if high < math.inf:
+            kind += f" from {low:g} to {high:g}"
+        elif low > -math.inf:
+            kind += f" of at least {low:g}"
+        raise ValueError(f"`{name}` must be {kind}; got {tensor[~good][0].item()}.")
+    return tensor
+
+
+def positive(name: str, value: Any) -> Tensor:
+    """Return `value` in float64, after checking that it is finite and above zero."""
+    tensor = parameter(name, value)
+    if (tensor <= 0).any():
+        raise ValueError(f"`{name}` must be above 0; got {value}.")
+    return tensor
+
+
+def count(name: str, value: Any, low: int = 1, high: int | None = None) -> int:
+    """Return `value` as an int, after checking that it is a whole number within its limits."""
+    try:
+        number = operator.index(value)
+    except TypeError:
+        raise ValueError(f"`{name}` must be an integer; got {value!r}.") from None
+    if number < low:
+        raise ValueError(f"`{name}` must be at least {low}; got {number}.")
+    if high is not None and number > high:
+        raise ValueError(f"`{name}` is {number}, above the limit of {high}; ask for less.")
+    return number
+
+
+def batch_size(q: Any) -> int:
+    """Check the number of points asked for in one call."""
+    return count("q", q, high=MAX_Q)
+
+
+def observations(n: int) -> None:
+    """Refuse more observations than an exact GP can hold."""
+    if n > MAX_OBSERVATIONS:
+        raise ValueError(
+            f"{n} observations are above the limit of {MAX_OBSERVATIONS} for an exact GP; "
+            "use a subset of them, or a model of your own."
+        )
+
+
+def choice(name: str, value: Any, options: Collection[Any]) -> None:
+    """Refuse a value that is not one of `options`."""
+    if value not in tuple(options):
+        raise ValueError(f"`{name}` must be one of {', '.join(map(repr, options))}; got {value!r}.")
+
+
+def signs(maximize: bool | Sequence[bool] | Tensor, m: int) -> Tensor:
+    """Return +1 for each of `m` objectives that is maximised and -1 for the others."""
+    flags = as_double("maximize", maximize)
+    if flags.shape not in ((), (m,)) or not ((flags == 0) | (flags == 1)).all():
+        raise ValueError(
+            f"`maximize` must be a bool, or one for each of the {m} objectives; got {maximize!r}."
+        )
+    return (2 * flags - 1).expand(m).clone()
+
+
+def point(name: str, value: Any, m: int | None) -> Tensor:
+    """Check a point of objective space, `batch x m`; `m=None` accepts any length."""
+    tensor = torch.atleast_1d(parameter(name, value))
+    if m is not None and tensor.shape[-1] != m:
+        raise ValueError(
+            f"`{name}` needs one value for each of the {m} objectives; got {tensor.shape[-1]}: "
+            f"{tensor.tolist()}."
+        )
+    return tensor
+
+
+def box_bounds(bounds: Any) -> Tensor:
+    """Check finite `2 x d` bounds; a floating-point tensor keeps its dtype and device."""
+    if not (isinstance(bounds, Tensor) and bounds.is_floating_point()):
+        bounds = as_double("bounds", bounds)
+    if bounds.dim() != 2 or bounds.shape[0] != 2 or bounds.shape[1] == 0:
+        raise ValueError(
+            f"`bounds` must be 2 x d, lower row first; got shape {tuple(bounds.shape)}."
+        )
+    if not (bounds.isfinite().all() and (bounds[0] <= bounds[1]).all()):
+        raise ValueError(f"`bounds` must be finite, with lower <= upper; got {bounds.tolist()}.")
+    return bounds.detach()
+
+
+def data(X: Tensor, Y: Tensor, d: int) -> None:
+    """Check training data: X is `n x d`, Y is `n x m`, and both are finite."""
+    if not (isinstance(X, Tensor) and isinstance(Y, Tensor)):
+        raise TypeError(f"`X` and `Y` must be tensors; got {type(X)} and {type(Y)}.")
+    if X.dim() != 2 or Y.dim() != 2 or len(X) != len(Y) or X.shape[1] != d or not Y.numel():
+        raise ValueError(
+            f"`X` must be n x {d} and `Y` n x m, with n at least 1; got {tuple(X.shape)} and "
+            f"{tuple(Y.shape)}. For one objective pass `Y.unsqueeze(-1)`."
+        )
+    for name, tensor in (("X", X), ("Y", Y)):
+        if not tensor.isfinite().all():
+            raise ValueError(f"`{name}` holds NaN or inf; leave those rows out.")

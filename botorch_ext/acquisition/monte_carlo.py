@@ -1,0 +1,71 @@
+"""What all Monte Carlo criteria share: pending points, chunks, ensembles and constraints."""
+
+from collections.abc import Callable
+
+import torch
+from botorch.acquisition import AcquisitionFunction
+from botorch.acquisition.objective import PosteriorTransform
+from botorch.posteriors import Posterior
+from botorch.utils.transforms import is_ensemble
+from torch import Tensor
+
+from botorch_ext import _checks as check
+from botorch_ext.acquisition.base import as_batch, cast_result
+from botorch_ext.models.gaussian import as_gaussian, is_plain_snapshot, model_rows, splits_freely
+from botorch_ext.numerics.autodiff import chunk_rows, map_rows
+from botorch_ext.numerics.improvement import log_mean_exp
+from botorch_ext.numerics.smoothing import log_step
+
+Constraints = list[Callable[[Tensor], Tensor]]
+
+
+def gaussian_if_possible(
+    criterion: AcquisitionFunction, X: Tensor, transform: PosteriorTransform | None = None
+) -> Posterior:
+    """The posterior at X, with jitter that scales with the outcome where it is Gaussian."""
+    posterior = criterion.model.posterior(X, posterior_transform=transform)
+    return as_gaussian(posterior) or posterior
+
+
+def log_feasibility(constraints: Constraints, samples: Tensor, eta: float, fat: bool) -> Tensor:
+    """The log of a smooth indicator that every constraint is at most 0, `S x batch x q`."""
+    slack = torch.stack([-constraint(samples) for constraint in constraints], -1).double()
+    return log_step(slack, eta, fat).sum(-1)
+
+
+def score_batches(
+    criterion: AcquisitionFunction,
+    X: Tensor,
+    score: Callable[[Tensor], Tensor],
+    width: Callable[[int], int],
+    batched: bool,
+) -> Tensor:
+    """Append the pending points to X and `score` it in chunks.
+
+    Args:
+        criterion: Holds the model and the pending points.
+        X: `batch x q x d`.
+        score: Gives `batch x (members)` float64 values.
+        width: The numbers that one batch of a given size takes up.
+        batched: Whether the criterion has parameters that are tied to rows of X.
+    """
+    X, model, pending = as_batch(X), criterion.model, criterion.X_pending
+    if pending is not None and pending.shape[-1] != X.shape[-1]:
+        raise ValueError(f"`X_pending` must be k x {X.shape[-1]}; got {tuple(pending.shape)}.")
+    q = check.batch_size(X.shape[-2]) + (0 if pending is None else pending.shape[-2])
+
+    def score_rows(rows: Tensor) -> Tensor:
+        if pending is not None:
+            rows = torch.cat([rows, pending.to(rows).expand(*rows.shape[:-2], -1, -1)], -2)
+        value = score(rows)
+        if is_ensemble(model) and value.dim() > rows.dim() - 2:
+            value = log_mean_exp(value, -1) if criterion._log else value.mean(-1)
+        return cast_result(value, X.dtype, criterion._log)
+
+    if batched or not splits_freely(model) or (pending is not None and pending.dim() > 2):
+        return score_rows(X)
+    # Chunks of 2 million numbers: smaller ones would be recomputed in most backward passes.
+    size = chunk_rows(width(q) // 16, X.device)
+    if not is_plain_snapshot(model):
+        size = min(size, model_rows(model, X))
+    return map_rows(score_rows, X.flatten(0, -3), size).view(X.shape[:-2])

@@ -1,0 +1,122 @@
+"""Means, variances and covariances of any BoTorch model, in whatever units its outcomes have."""
+
+import torch
+from botorch.acquisition.objective import PosteriorTransform
+from botorch.exceptions import UnsupportedError
+from botorch.models.model import Model
+from botorch.posteriors import GPyTorchPosterior, Posterior, PosteriorList
+from botorch.utils.transforms import is_ensemble
+from gpytorch.distributions import MultitaskMultivariateNormal
+from torch import Tensor
+
+from botorch_ext.models.frozen import FrozenGP
+from botorch_ext.models.posterior import GaussianPosterior
+from botorch_ext.numerics.autodiff import chunk_rows, fused, map_rows
+from botorch_ext.numerics.improvement import MIN_SIGMA
+
+
+def is_plain_snapshot(model: Model) -> bool:
+    """Whether `model` is frozen and unbatched, which is what the fused paths take."""
+    return type(model) is FrozenGP and not model.batch_shape
+
+
+def batch_shape(model: Model) -> torch.Size:
+    """The model's batch shape, which BoTorch lets a model leave undefined."""
+    try:
+        return model.batch_shape
+    except NotImplementedError:
+        return torch.Size()
+
+
+def splits_freely(model: Model) -> bool:
+    """Whether the rows of X may be scored in separate calls: no model is tied to a row."""
+    return len(batch_shape(model)) <= is_ensemble(model)
+
+
+def model_rows(model: Model, X: Tensor) -> int:
+    """How many q-batches to give an unfrozen model at once; GPyTorch copies its data for each."""
+    inputs = getattr(model, "train_inputs", None) or [X.new_empty(256, 1)]
+    while not isinstance(inputs, Tensor):
+        inputs = inputs[0]
+    copies = model.num_outputs * batch_shape(model).numel()
+    width = copies * inputs.shape[-2] * (X.shape[-1] + X.shape[-2])
+    return chunk_rows(width // 32, X.device)
+
+
+def _variance(posterior: Posterior) -> Tensor:
+    # GPyTorch's own `variance` is clamped at 1e-10 in outcome units.
+    if isinstance(posterior, PosteriorList):
+        parts = [_variance(part) for part in posterior.posteriors]
+        same = len({part.shape[:-1] for part in parts}) == 1
+        return torch.cat(parts, -1) if same else posterior.variance
+    if isinstance(posterior, GaussianPosterior) or not isinstance(posterior, GPyTorchPosterior):
+        return posterior.variance  # type: ignore[attr-defined]
+    mvn = posterior.distribution
+    diagonal = mvn.lazy_covariance_matrix.diagonal(dim1=-2, dim2=-1)
+    if isinstance(mvn, MultitaskMultivariateNormal) and not mvn._interleaved:
+        return diagonal.unflatten(-1, (mvn.num_tasks, -1)).mT
+    return diagonal.unflatten(-1, (mvn.event_shape[0], -1))
+
+
+def root(variance: Tensor) -> Tensor:
+    """σ in float64, with a floor that keeps the gradient finite at zero variance."""
+    return variance.double().clamp_min(MIN_SIGMA**2).sqrt()
+
+
+def mean_and_sigma(
+    model: Model, X: Tensor, transform: PosteriorTransform | None = None
+) -> tuple[Tensor, Tensor]:
+    """μ and σ in float64, `batch x (members) x 1 x m`, at `batch x 1 x d` points."""
+    if is_plain_snapshot(model) and transform is None:
+        assert isinstance(model, FrozenGP)
+        model.check_inputs(X)
+        state, shape = model.state, (*X.shape[:-1], model.num_outputs)
+        flat = X.reshape(1, -1, X.shape[-1]).to(state.std.dtype)
+        mean, sigma = fused(state.marginals, flat, state.rows())
+        return mean.permute(1, 2, 0).view(shape).double(), sigma.permute(1, 2, 0).view(
+            shape
+        ).double()
+
+    def moments(rows: Tensor) -> Tensor:
+        posterior = model.posterior(rows, posterior_transform=transform)
+        mean = posterior.mean.double()  # type: ignore[attr-defined]
+        return torch.stack([mean, root(_variance(posterior)).expand_as(mean)], -1)
+
+    if not splits_freely(model):
+        both = moments(X)
+    else:
+        both = map_rows(moments, X.flatten(0, -3), model_rows(model, X)).unflatten(0, X.shape[:-2])
+    return both[..., 0], both[..., 1]
+
+
+def as_gaussian(posterior: Posterior) -> GaussianPosterior | None:
+    """The posterior with unit-free jitter, or None unless it is Gaussian with independent outputs."""
+    if isinstance(posterior, GaussianPosterior):
+        return posterior
+    if not isinstance(posterior, GPyTorchPosterior):
+        return None
+    mvn, mean = posterior.distribution, posterior.mean.movedim(-1, 0)
+    cov, (m, *_, q) = mvn.lazy_covariance_matrix.to_dense(), mean.shape
+    if m == 1:
+        return GaussianPosterior.from_moments(mean, cov.unsqueeze(0))
+    if mvn._interleaved:  # type: ignore[attr-defined]
+        return None
+    # BoTorch stacks independent outputs block by block; multi-task models interleave theirs.
+    cov = cov.unflatten(-1, (m, q)).unflatten(-3, (m, q))
+    blocks = cov.diagonal(0, -4, -2).movedim(-1, 0)
+    if (cov != 0).sum() != (blocks != 0).sum():
+        return None
+    return GaussianPosterior.from_moments(mean, blocks)
+
+
+def joint(
+    model: Model, X: Tensor, transform: PosteriorTransform | None = None
+) -> GaussianPosterior:
+    """The joint posterior at X, for methods that cannot do without a Gaussian one."""
+    posterior = model.posterior(X, posterior_transform=transform)
+    if (gaussian := as_gaussian(posterior)) is None:
+        raise UnsupportedError(
+            "This method needs a Gaussian posterior with independent outputs, and that of "
+            f"{type(model).__name__} is not. Use a GP for each output, or a Monte Carlo criterion."
+        )
+    return gaussian

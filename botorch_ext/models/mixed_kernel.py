@@ -1,0 +1,32 @@
+"""A GPyTorch kernel for inputs with categorical columns."""
+
+from typing import Any
+
+from gpytorch.kernels import Kernel
+from torch import Tensor
+
+from botorch_ext.models.state import Categories
+from botorch_ext.numerics.kernels import KERNEL_SCALES, embed, feature_map
+
+
+class MixedKernel(Kernel):
+    """An RBF or Matérn kernel in which two different categories are one unit apart.
+
+    Every column, categorical or not, has one lengthscale. `categories` lists (column, number of
+    choices); such a column holds the codes 0, 1, 2 and so on.
+    """
+
+    has_lengthscale = True
+
+    def __init__(self, kernel: str, categories: Categories, **kwargs: Any) -> None:
+        super().__init__(**kwargs)
+        self.kernel, self.categories = kernel, categories
+
+    def forward(self, x1: Tensor, x2: Tensor, diag: bool = False, **params: Any) -> Tensor:
+        spread = feature_map(x1.shape[-1], self.categories, x1)
+        stretch = (KERNEL_SCALES[self.kernel] / self.lengthscale) @ spread
+        r = self.covar_dist(*(embed(x, self.categories) * stretch for x in (x1, x2)), diag=diag)
+        if self.kernel == "rbf":
+            return (-0.5 * r * r).exp()
+        polynomial = {"matern12": 1, "matern32": 1 + r, "matern52": 1 + r + r * r / 3}
+        return polynomial[self.kernel] * (-r).exp()

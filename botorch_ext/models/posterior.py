@@ -1,0 +1,118 @@
+"""A Gaussian posterior with independent outputs that computes only what it is asked for."""
+
+from collections.abc import Callable
+from functools import cached_property
+
+import torch
+from botorch.posteriors import GPyTorchPosterior
+from gpytorch.distributions import MultitaskMultivariateNormal, MultivariateNormal
+from linear_operator.operators import BlockDiagLinearOperator, DenseLinearOperator
+from torch import Tensor
+
+from botorch_ext.numerics.linalg import cholesky
+
+Moments = Callable[[], tuple[Tensor, Tensor]]
+
+
+class GaussianPosterior(GPyTorchPosterior):
+    """A `GPyTorchPosterior` whose mean, variance and samples bypass GPyTorch's operators.
+
+    Args:
+        shape: `batch x q x m`.
+        scale: The variance that rounding errors in the covariance are relative to; broadcasts to
+            `m x batch x 1 x 1`.
+        joint: Gives the mean, `m x batch x q`, and the covariance, `m x batch x q x q`.
+        marginals: Gives the mean and the variance, both `m x batch x q`, for less.
+    """
+
+    def __init__(
+        self, shape: torch.Size, scale: Tensor, joint: Moments, marginals: Moments | None = None
+    ) -> None:
+        # The base class would build `distribution`, which is the slow part.
+        self._is_mt = shape[-1] > 1
+        self._shape, self.scale = shape, scale
+        self._get_joint, self._get_marginals = joint, marginals
+
+    @classmethod
+    def from_moments(cls, mean: Tensor, cov: Tensor) -> "GaussianPosterior":
+        """Wrap a mean, `m x batch x q`, and a covariance, `m x batch x q x q`."""
+        scale = cov.detach().diagonal(0, -2, -1).amax(-1)[..., None, None]
+        return cls(mean.movedim(0, -1).shape, scale, lambda: (mean, cov))
+
+    @cached_property
+    def joint(self) -> tuple[Tensor, Tensor]:
+        """The mean and the covariance of each output, outputs first."""
+        if self._shape[-2] == 1 and self._get_marginals is not None:
+            mean, variance = self._marginals
+            return mean, variance.unsqueeze(-1)
+        return self._get_joint()
+
+    @cached_property
+    def _marginals(self) -> tuple[Tensor, Tensor]:
+        if self._get_marginals is not None:
+            return self._get_marginals()
+        return self.joint[0], self.joint[1].diagonal(0, -2, -1).clamp_min(0)
+
+    @cached_property
+    def distribution(self) -> MultivariateNormal:  # type: ignore[override]
+        """The same posterior as GPyTorch holds it."""
+        mean, cov = self.joint
+        if not self._is_mt:
+            return MultivariateNormal(mean[0], DenseLinearOperator(cov[0]))
+        blocks = BlockDiagLinearOperator(DenseLinearOperator(cov.movedim(0, -3)))
+        return MultitaskMultivariateNormal(mean.movedim(0, -1), blocks, interleaved=False)
+
+    @property
+    def mean(self) -> Tensor:
+        moments = self.joint if "joint" in vars(self) else self._marginals
+        return moments[0].movedim(0, -1).contiguous()
+
+    @property
+    def variance(self) -> Tensor:
+        return self._marginals[1].movedim(0, -1).contiguous()
+
+    @property
+    def device(self) -> torch.device:
+        return self.scale.device
+
+    @property
+    def dtype(self) -> torch.dtype:
+        return self.scale.dtype
+
+    @property
+    def batch_shape(self) -> torch.Size:
+        return self._shape[:-2]
+
+    @property
+    def base_sample_shape(self) -> torch.Size:
+        return self._shape if self._is_mt else self._shape[:-1]
+
+    def _extended_shape(self, sample_shape: torch.Size = torch.Size()) -> torch.Size:  # noqa: B008
+        return torch.Size(sample_shape) + self._shape
+
+    def rsample_from_base_samples(self, sample_shape: torch.Size, base_samples: Tensor) -> Tensor:
+        """Turn standard normal draws, `sample_shape x base_sample_shape`, into samples."""
+        if base_samples.shape[: len(sample_shape)] != sample_shape:
+            raise RuntimeError(
+                f"`base_samples` must start with the sample shape {tuple(sample_shape)}; got "
+                f"{tuple(base_samples.shape)}."
+            )
+        mean, cov = self.joint
+        root, (q, m), b = cholesky(cov, self.scale), self._shape[-2:], self.batch_shape.numel()
+        draws = base_samples if self._is_mt else base_samples.unsqueeze(-1)
+        draws = draws.expand(self._extended_shape(sample_shape))
+        draws = draws.reshape(sample_shape.numel(), b, q, m).permute(3, 1, 2, 0)
+        if draws.stride(1) == 0:
+            # Samplers share their draws across the batch, so one matrix product serves it all.
+            samples = torch.baddbmm(
+                mean.reshape(m, b * q, 1), root.reshape(m, b * q, q), draws[:, 0].contiguous()
+            )
+        else:
+            samples = mean.reshape(m, b, q, 1) + root.reshape(m, b, q, q) @ draws
+        return samples.view(m, b * q, -1).permute(2, 1, 0).view(self._extended_shape(sample_shape))
+
+    def rsample(self, sample_shape: torch.Size | None = None) -> Tensor:
+        """Draw independent samples, `sample_shape x batch x q x m`."""
+        shape = torch.Size([1] if sample_shape is None else sample_shape)
+        draws = torch.randn(shape + self.base_sample_shape, dtype=self.dtype, device=self.device)
+        return self.rsample_from_base_samples(shape, draws)

@@ -1,0 +1,71 @@
+"""Stationary kernels of unit variance, with their derivatives, on scaled features."""
+
+import math
+from collections.abc import Sequence
+
+import torch
+from torch import Tensor
+
+# What a point is multiplied by, besides 1 / lengthscale, so that the kernel needs no constants.
+KERNEL_SCALES = {
+    "rbf": 1.0,
+    "matern12": 1.0,
+    "matern32": math.sqrt(3),
+    "matern52": math.sqrt(5),
+}
+
+
+def embed(X: Tensor, categories: Sequence[tuple[int, int]]) -> Tensor:
+    """Append a one-hot code for each categorical column, given as (column, number of choices).
+
+    Two different choices end up at distance 1, so a stationary kernel sees the Hamming distance.
+    """
+    if not categories:
+        return X
+    columns, codes = zip(*((j, c) for j, size in categories for c in range(size)), strict=True)
+    hits = X[..., list(columns)].round() == X.new_tensor(codes)
+    return torch.cat([X, hits.to(X.dtype) * math.sqrt(0.5)], -1)
+
+
+def feature_map(d: int, categories: Sequence[tuple[int, int]], like: Tensor) -> Tensor:
+    """A 0/1 matrix, `d x features`, that says which lengthscale each column of `embed` takes."""
+    owners = [*range(d), *(j for j, size in categories for _ in range(size))]
+    matrix = torch.eye(d, dtype=like.dtype, device="cpu")[:, owners]
+    for j, _ in categories:
+        matrix[j, j] = 0
+    return matrix.to(like.device)
+
+
+def correlate(
+    kernel: str, x: Tensor, z: Tensor, z_norms: Tensor | None = None
+) -> tuple[Tensor, Tensor]:
+    """The kernel between `B x N x f` and `B x n x f` points, and its decay.
+
+    The gradient of k(x, z) by x is decay · (z − x). `z_norms` caches ‖z‖², `B x 1 x n`.
+    """
+    # Further out the kernel is nothing to this dtype, and subnormal numbers are very slow.
+    far = 70.0 if x.dtype == torch.float64 else 25.0
+    if kernel == "matern12":
+        # The kink at 0 would turn the rounding error of the expanded square into its root.
+        r = torch.cdist(x, z, compute_mode="donot_use_mm_for_euclid_dist").clamp_max(far)
+        k = (-r).exp()
+        return k, torch.where(r > 0, k / r, 0.0)
+    if z_norms is None:
+        z_norms = (z * z).sum(-1).unsqueeze(-2)
+    c = -0.5 if kernel == "rbf" else 1.0
+    square = torch.baddbmm(z_norms, x, z.mT, beta=c, alpha=-2 * c)
+    square.add_((x * x).sum(-1, keepdim=True), alpha=c)
+    if kernel == "rbf":
+        k = square.clamp_(-far, 0).exp_()
+        return k, k
+    r = square.clamp_(0, far * far).sqrt()
+    fall = r.neg().exp_()
+    k = torch.addcmul(fall, fall, r)
+    if kernel == "matern32":
+        return k, fall
+    return torch.addcmul(k, square, fall, value=1 / 3), k.mul_(1 / 3)
+
+
+def pull_points(weights: Tensor, x: Tensor, z: Tensor) -> Tensor:
+    """Σ_j weights_ij (z_j − x_i): the gradient by x, given decay times the gradient by k."""
+    return torch.bmm(weights, z).addcmul_(weights.sum(-1, keepdim=True), x, value=-1)

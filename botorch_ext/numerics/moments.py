@@ -1,0 +1,69 @@
+"""The partial moments M_k(u) of a standard normal, in logs and exact in both tails."""
+
+import math
+
+import torch
+from torch import Tensor
+
+LOG_SQRT_2PI = 0.5 * math.log(2 * math.pi)
+_SQRT_HALF = math.sqrt(0.5)
+_SQRT_2_OVER_PI = math.sqrt(2 / math.pi)
+# Below this, u + a_0 has lost more digits than the continued fraction's first terms leave out.
+FAR_TAIL = -500.0
+
+
+def hazard(u: Tensor) -> Tensor:
+    """a_0 = φ(u) / Φ(u)."""
+    return torch.special.erfcx(u * -_SQRT_HALF).reciprocal_().mul_(_SQRT_2_OVER_PI)
+
+
+def first_ratio(u: Tensor, a_0: Tensor) -> Tensor:
+    """M_1 / M_0 = u + a_0, or its continued fraction where that sum cancels."""
+    return torch.where(u < FAR_TAIL, u / torch.rsub(u * u, -2.0), u + a_0)
+
+
+def switch_point(g: int) -> float:
+    """The u below which the upward recurrence to order g would lose more than four digits."""
+    return -4.5 / math.sqrt(g) - 8.0 / g**1.5
+
+
+def slopes(u: Tensor, g: int) -> Tensor:
+    """a_0 to a_g, stacked on a new first axis.
+
+    They obey a_k (u + a_{k−1}) = k. That is stable upward for u above `switch_point`, and downward
+    below it, where any error in the starting order dies out on the way down.
+    """
+    a_0 = hazard(u)
+    if g < 2:
+        return torch.stack([a_0, first_ratio(u, a_0).reciprocal_()][: g + 1])
+    switch, one = switch_point(g), torch.ones_like(u)
+
+    high = u.clamp_min(switch)
+    ratio = high + a_0
+    ratios = [ratio]
+    for k in range(1, g):
+        ratio = torch.addcdiv(high, one, ratio, value=k)
+        ratios.append(ratio)
+    orders = torch.arange(1, g + 1, dtype=u.dtype, device=u.device).view(g, *[1] * u.dim())
+
+    depth, start = -u.clamp_max(switch), 4 * g + 14
+    # Solve the recurrence at the starting order with a_{k−1} ≈ a_k − 1 / √(u² + 4k).
+    shifted = depth + (depth * depth + 4 * start).rsqrt()
+    slope = (shifted + (shifted * shifted + 4 * start).sqrt()) / 2
+    downward = []
+    for k in range(start, 1, -1):
+        slope = torch.addcdiv(depth, one, slope, value=k)
+        if k <= g + 1:
+            downward.append(slope)
+    rest = torch.where(u < switch, torch.stack(downward[::-1]), orders / torch.stack(ratios))
+    return torch.cat([a_0.unsqueeze(0), rest])
+
+
+def log_moments(u: Tensor, sigma: Tensor, g: int) -> tuple[Tensor, Tensor, Tensor]:
+    """log(σ^k M_k(u)) for k = 0 to g on a new first axis, and its partials by delta and σ."""
+    a = slopes(u, g)
+    orders = torch.arange(1, g + 1, dtype=u.dtype, device=u.device).view(g, *[1] * u.dim())
+    by_delta = a / sigma
+    steps = torch.cat([torch.special.log_ndtr(u).unsqueeze(0), (orders / by_delta[1:]).log()])
+    # The partial by σ is (k − u a_k) / σ, which cancels; a_k a_{k−1} / σ is the same number.
+    return steps.cumsum(0), by_delta, by_delta * torch.cat([-u.unsqueeze(0), a[:-1]])

@@ -1,0 +1,41 @@
+"""Smooth stand-ins for max(x, 0), x > 0 and max, for Monte Carlo draws on the first axis.
+
+Widths are shares of the draws' own spread, so the outcome's units do not matter. The tails fall
+as 1 / x², as in BoTorch's log criteria, so that no draw is without a gradient.
+"""
+
+import torch
+from botorch.utils.safe_math import log_fatmoid
+from torch import Tensor
+
+from botorch_ext.numerics.improvement import MIN_SIGMA
+
+
+def spread(draws: Tensor) -> Tensor:
+    """The standard deviation over the first axis, never zero."""
+    return ((draws - draws.mean(0)).square().mean(0) + MIN_SIGMA**2).sqrt()
+
+
+def log_positive_part(draws: Tensor, tau: float = 1e-4) -> Tensor:
+    """log max(x, 0), smoothed."""
+    width = tau * spread(draws)
+    x = draws / width
+    # 1 / (1 − x + x²) meets 1 + x at 0 with the same slope; it needs no exponential.
+    above = x.clamp_min(0)
+    below = x - above
+    return ((1 + above) / (1 + below * (below - 1))).log() + width.log()
+
+
+def log_step(draws: Tensor, eta: float, fat: bool = True) -> Tensor:
+    """The log of the indicator x > 0, smoothed."""
+    x = draws / (eta * spread(draws))
+    return log_fatmoid(x) if fat else torch.nn.functional.logsigmoid(x)
+
+
+def soft_maximum(logs: Tensor, tau: float = 1e-3) -> Tensor:
+    """The maximum over the last axis of log-values, too high by at most tau · log(its size)."""
+    if logs.shape[-1] == 1:
+        return logs.squeeze(-1)
+    top = logs.amax(-1, keepdim=True)
+    gap = (top - logs) / tau
+    return top.squeeze(-1) + tau * (1 + gap + 0.5 * gap * gap).reciprocal().sum(-1).log()

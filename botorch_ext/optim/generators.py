@@ -1,0 +1,56 @@
+"""Reading the arguments that `optimize_acqf` passes to a `gen_candidates` function."""
+
+import math
+from collections.abc import Mapping
+from typing import Any
+
+import torch
+from botorch.exceptions import UnsupportedError
+from torch import Tensor
+
+from botorch_ext import _checks as check
+
+Bound = float | Tensor | None
+FixedFeatures = Mapping[int, float | Tensor] | None
+
+
+def read_limits(
+    X: Tensor, lower_bounds: Bound, upper_bounds: Bound, fixed_features: FixedFeatures
+) -> tuple[Tensor, Tensor]:
+    """Bounds shaped like X, `b x q x d`, with lower = upper wherever a feature is fixed."""
+    lower, upper = (
+        check.as_double("bounds", default if bound is None else bound).to(X).expand_as(X).clone()
+        for bound, default in ((lower_bounds, -math.inf), (upper_bounds, math.inf))
+    )
+    if not (lower <= upper).all():
+        raise ValueError(f"Bounds must have lower <= upper; got {lower_bounds} and {upper_bounds}.")
+    for column, value in (fixed_features or {}).items():
+        if not -X.shape[-1] <= column < X.shape[-1]:
+            raise ValueError(f"`fixed_features` names column {column}, but X has {X.shape[-1]}.")
+        fixed = check.parameter(f"fixed_features[{column}]", value).to(X)
+        # A tensor holds one value for each restart.
+        lower[..., column] = upper[..., column] = fixed.view(-1, 1) if fixed.dim() == 1 else fixed
+    return lower, upper
+
+
+def given_constraints(keywords: Mapping[str, Any]) -> dict[str, Any]:
+    """The constraint keywords that hold a constraint."""
+    known = ("inequality_constraints", "equality_constraints", "nonlinear_inequality_constraints")
+    if unknown := set(keywords) - set(known):
+        raise TypeError(f"Unexpected keyword arguments: {', '.join(sorted(unknown))}.")
+    return {name: value for name, value in keywords.items() if value}
+
+
+def refuse_constraints(name: str, keywords: Mapping[str, Any]) -> None:
+    """For optimizers that know only the box."""
+    if given := given_constraints(keywords):
+        raise UnsupportedError(
+            f"`{name}` searches a box and cannot honour {', '.join(given)}. Use `optimize_acqf` "
+            "with `gen_candidates_lbfgs`."
+        )
+
+
+def as_restarts(initial_conditions: Tensor) -> Tensor:
+    """Starts as `b x q x d`; BoTorch also allows a lone `q x d`."""
+    X = torch.atleast_2d(initial_conditions.detach())
+    return X.reshape(-1, *X.shape[-2:])

@@ -1,0 +1,114 @@
+import pytest
+import torch
+from botorch.acquisition import LogExpectedImprovement, UpperConfidenceBound
+from botorch.optim import optimize_acqf
+from scipy.optimize import minimize, rosen, rosen_der
+
+from botorch_ext.acquisition import LogGeneralizedExpectedImprovement, LogMGFI
+from botorch_ext.models import freeze
+from botorch_ext.optim import gen_candidates_lbfgs
+from tests.helpers import Landscape, assert_close, data, gp, rand, tensor, unit_box
+
+ROSENBROCK = Landscape(
+    lambda x: -(100 * (x[..., 1:] - x[..., :-1] ** 2) ** 2 + (1 - x[..., :-1]) ** 2).sum(-1), True
+)
+BOWL = Landscape(lambda x: -((x - 0.6) ** 2).sum(-1))
+
+
+def optimise(criterion, bounds, q=1, **kwargs):
+    return optimize_acqf(criterion, bounds, q, 4, 32, gen_candidates=gen_candidates_lbfgs, **kwargs)
+
+
+@pytest.mark.parametrize(("d", "high"), [(2, 2.0), (3, 0.5), (8, 0.7), (80, 0.7)])
+def test_every_restart_reaches_scipys_bounded_optimum(d, high):
+    options = {"ftol": 1e-14, "gtol": 1e-9}
+    best = minimize(rosen, [0.3] * d, jac=rosen_der, bounds=[(0, high)] * d, options=options)
+    _, values = gen_candidates_lbfgs(high * rand(6, 1, d), ROSENBROCK, 0.0, high)
+    assert_close(values, torch.full_like(values, -best.fun), 1e-4)
+
+
+def test_a_restart_does_not_depend_on_the_others():
+    X, Y = data(20, 3)
+    criterion, starts = LogMGFI(freeze(gp(X, Y)), Y.max(), 1.0), rand(8, 1, 3, seed=1)
+    together = gen_candidates_lbfgs(starts, criterion, 0.0, 1.0)[0]
+    alone = [gen_candidates_lbfgs(start, criterion, 0.0, 1.0)[0] for start in starts]
+    assert_close(together, torch.stack(alone), 1e-7)
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_the_optimum_is_as_good_as_stock_botorchs(seed):
+    X, Y = data(40, 4, seed=seed)
+    model, starts = gp(X, Y, 0.5), rand(20, 1, 4, seed=seed + 10)
+    stock = LogExpectedImprovement(model, Y.max())
+    _, theirs = optimize_acqf(stock, unit_box(4), 1, 20, batch_initial_conditions=starts)
+    ours = LogGeneralizedExpectedImprovement(freeze(model), Y.max(), 1)
+    assert gen_candidates_lbfgs(starts, ours, 0.0, 1.0)[1].max() >= theirs - 1e-5
+
+
+def test_a_parameter_for_each_restart_stays_with_its_restart():
+    model, starts = freeze(gp(*data())), rand(6, 1, 2, seed=1)
+    for build in (
+        lambda p: LogMGFI(model, 1.0, p),
+        lambda p: UpperConfidenceBound(model, p[..., None]),
+    ):
+        values = torch.linspace(0.1, 4, 6, dtype=torch.float64)
+        together = gen_candidates_lbfgs(starts, build(values), 0.0, 1.0)[0]
+        alone = [
+            gen_candidates_lbfgs(x, build(v), 0.0, 1.0)[0]
+            for x, v in zip(starts, values, strict=True)
+        ]
+        assert_close(together, torch.stack(alone), 1e-6)
+
+
+@pytest.mark.parametrize("dtype", [torch.float64, torch.float32])
+def test_bounds_and_fixed_features_come_back_exactly(dtype):
+    bounds = tensor([[-0.1, 0.7, 0.0, 0.3], [0.32121, 0.9, 1.0, 0.3]]).to(dtype)
+    best, _ = optimise(BOWL, bounds, q=2, fixed_features={2: 0.1})
+    assert torch.equal(best, tensor([[0.32121, 0.7, 0.1, 0.3]] * 2).to(dtype))
+
+
+def test_a_feature_can_be_fixed_for_each_restart_and_bounds_can_be_open():
+    fixed = tensor([0.1, 0.2, 0.3])
+    for bounds in ((None, None), (-5.0, None), (None, 7.0)):
+        best, _ = gen_candidates_lbfgs(4 * rand(3, 2, 2), BOWL, *bounds, fixed_features={0: fixed})
+        assert torch.equal(best[..., 0], fixed.unsqueeze(-1).expand(3, 2))
+        assert_close(best[..., 1], torch.full_like(best[..., 1], 0.6), 1e-4)
+
+
+def test_constraints_are_honoured():
+    total = (torch.tensor([0, 1]), tensor([-1.0, -1.0]), -0.8)
+    for kind in ("inequality_constraints", "equality_constraints"):
+        assert_close(optimise(BOWL, unit_box(2), **{kind: [total]})[0], tensor([[0.4, 0.4]]), 1e-4)
+    best, _ = optimize_acqf(
+        BOWL,
+        unit_box(2),
+        1,
+        2,
+        gen_candidates=gen_candidates_lbfgs,
+        nonlinear_inequality_constraints=[(lambda x: 0.5 - (x**2).sum(), True)],
+        batch_initial_conditions=0.3 * rand(2, 1, 2),
+    )
+    assert_close(best, tensor([[0.5, 0.5]]), 1e-4)
+
+
+def test_a_timeout_returns_the_best_so_far_and_unknown_options_pass():
+    starts = rand(3, 1, 4)
+    best, value = gen_candidates_lbfgs(starts, ROSENBROCK, 0, 1, timeout_sec=0, options={"x": 1})
+    assert_close((best, value), (starts, ROSENBROCK(starts)))
+
+
+def test_nan_never_wins():
+    holed = Landscape(lambda x: torch.where(x[..., 0] > 0.5, torch.nan, x[..., 0]))
+    best, value = gen_candidates_lbfgs(tensor([[[0.2]], [[0.9]]]), holed, 0.0, 1.0)
+    assert value.argmax() == 0
+    assert best[0].item() == pytest.approx(0.5, abs=1e-6)
+
+
+def test_it_runs_on_another_device(device):
+    X, Y = data()
+    model, starts, options = freeze(gp(X, Y)), rand(3, 1, 2), {"maxiter": 4}
+    expected = gen_candidates_lbfgs(starts, LogMGFI(model, 1.0, 1.0), 0, 1, options=options)
+    criterion = LogMGFI(model.to(device), 1.0, 1.0)
+    actual = gen_candidates_lbfgs(starts.to(device), criterion, 0, 1, options=options)
+    assert actual[0].device.type == device.type
+    assert_close([t.cpu() for t in actual], list(expected), 1e-6)
