@@ -11,7 +11,7 @@ from torch import Tensor
 
 # An exact GP keeps several n x n matrices while it is fitted: 4000 points stay under 2 GiB.
 MAX_OBSERVATIONS = 4000
-MAX_Q = 512
+MAX_Q = 256
 # The cost of a moment grows with its order, and E[I^g] leaves float64 long before this.
 MAX_ORDER = 500
 

@@ -8,10 +8,10 @@ from pathlib import Path
 import torch
 from botorch.acquisition import AcquisitionFunction
 from botorch.models import SingleTaskGP
-from botorch.models.fully_bayesian import SaasFullyBayesianSingleTaskGP
 from botorch.models.model import Model
 from botorch.models.transforms import Standardize
 from botorch.posteriors import GPyTorchPosterior
+from botorch.posteriors.fully_bayesian import GaussianMixturePosterior
 from gpytorch.distributions import MultitaskMultivariateNormal, MultivariateNormal
 from linear_operator.operators import BlockDiagLinearOperator, DiagLinearOperator
 
@@ -39,24 +39,24 @@ def data(n=12, d=2, m=1, seed=0):
 def gp(X, Y, lengthscale=0.25, noise=1e-3, **kwargs):
     kwargs.setdefault("outcome_transform", Standardize(Y.shape[-1], min_stdv=1e-30))
     model = SingleTaskGP(X, Y, **kwargs)
-    model.covar_module.lengthscale = lengthscale
+    model.covar_module.lengthscale = X.new_tensor(lengthscale)
     if "train_Yvar" not in kwargs:
         model.likelihood.noise = noise
     return model.eval()
 
 
-def saas(X, Y, members=slice(None)):
-    """A fully Bayesian GP with three given hyperparameter draws."""
-    model = SaasFullyBayesianSingleTaskGP(X, Y)
-    draws = {
-        "lengthscale": 0.2 + 0.3 * rand(3, 1, X.shape[-1], seed=1),
-        "outputscale": tensor([0.7, 1.0, 1.6]),
-        "mean": tensor([-0.2, 0.0, 0.3]),
-        "noise": tensor([[1e-3], [2e-3], [5e-3]]),
-    }
-    modules = model.pyro_model.load_mcmc_samples({k: v[members] for k, v in draws.items()})
-    model.mean_module, model.covar_module, model.likelihood = modules[:3]
-    return model.eval()
+class Mixture(SingleTaskGP):
+    """Three GPs, laid out as BoTorch's fully Bayesian models are. Those need JAX."""
+
+    _is_ensemble = True
+
+    def __init__(self, X, Y, members=slice(None)):
+        lengthscales = tensor([0.2, 0.3, 0.45])[members]
+        super().__init__(*(t.expand(len(lengthscales), -1, -1) for t in (X, Y)))
+        self.covar_module.lengthscale = lengthscales.view(-1, 1, 1)
+
+    def posterior(self, X, *args, **kwargs):
+        return GaussianMixturePosterior(super().posterior(X.unsqueeze(-3), *args, **kwargs).mvn)
 
 
 class Direct(Model):

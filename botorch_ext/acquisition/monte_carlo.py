@@ -12,6 +12,7 @@ from torch import Tensor
 from botorch_ext import _checks as check
 from botorch_ext.acquisition.base import as_batch, cast_result
 from botorch_ext.models.gaussian import as_gaussian, is_plain_snapshot, model_rows, splits_freely
+from botorch_ext.models.posterior import GaussianPosterior
 from botorch_ext.numerics.autodiff import chunk_rows, map_rows
 from botorch_ext.numerics.improvement import log_mean_exp
 from botorch_ext.numerics.smoothing import log_step
@@ -25,6 +26,16 @@ def gaussian_if_possible(
     """The posterior at X, with jitter that scales with the outcome where it is Gaussian."""
     posterior = criterion.model.posterior(X, posterior_transform=transform)
     return as_gaussian(posterior) or posterior
+
+
+def mirror(posterior: Posterior, samples: Tensor, signs: Tensor | float) -> Tensor:
+    """Reflect Gaussian samples of minimised outputs in their mean.
+
+    Their distribution stays, and minimising Y becomes maximising −Y draw by draw.
+    """
+    if not isinstance(posterior, GaussianPosterior):
+        return samples
+    return samples + (1 - signs) * (posterior.mean - samples)
 
 
 def log_feasibility(constraints: Constraints, samples: Tensor, eta: float, fat: bool) -> Tensor:

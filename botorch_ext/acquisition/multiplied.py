@@ -23,6 +23,7 @@ from botorch_ext.acquisition.monte_carlo import (
     Constraints,
     gaussian_if_possible,
     log_feasibility,
+    mirror,
     score_batches,
 )
 from botorch_ext.numerics.autodiff import Formula, Partials
@@ -103,6 +104,7 @@ class _MultipliedMonteCarlo(MultiObjectiveMCAcquisitionFunction):
     ) -> None:
         super().__init__(model, sampler=sampler, objective=objective, X_pending=X_pending)
         self.constraints, self.eta = constraints, float(check.positive("eta", eta))
+        self._outputs_are_objectives = objective is None
         m = model.num_outputs if objective is None else None
         if (outcomes := getattr(objective, "outcomes", None)) is not None:
             m = len(outcomes)
@@ -114,7 +116,10 @@ class _MultipliedMonteCarlo(MultiObjectiveMCAcquisitionFunction):
         return score_batches(self, X, self._score, lambda q: q * width, self.ref_point.dim() > 1)
 
     def _score(self, X: Tensor) -> Tensor:
-        samples = self.get_posterior_samples(gaussian_if_possible(self, X))
+        posterior = gaussian_if_possible(self, X)
+        samples = self.get_posterior_samples(posterior)
+        if self._outputs_are_objectives:
+            samples = mirror(posterior, samples, self.signs.to(samples))
         draws = len(self.sample_shape) - 1
         values = self.objective(samples, X=X).flatten(0, draws)
         if values.shape[-1] != len(self.signs):

@@ -90,7 +90,7 @@ def mean_and_sigma(
 
 
 def as_gaussian(posterior: Posterior) -> GaussianPosterior | None:
-    """The posterior with unit-free jitter, or None unless it is Gaussian with independent outputs."""
+    """The posterior with unit-free jitter; None unless it is Gaussian with independent outputs."""
     if isinstance(posterior, GaussianPosterior):
         return posterior
     if not isinstance(posterior, GPyTorchPosterior):

@@ -48,8 +48,12 @@ class GPState:
     def _correlate(self, x: Tensor, z: Tensor, norms: Tensor | None) -> tuple[Tensor, Tensor]:
         if len(self.kernels) == 1:
             return correlate(self.kernels[0], x, z, norms)
-        parts = zip(self.kernels, x.chunk(len(self.std)), z.chunk(len(self.std)), strict=True)
-        k, decay = zip(*(correlate(*part) for part in parts), strict=True)
+        rows = len(x) // len(self.kernels)
+        parts = (
+            correlate(kernel, x[i * rows : (i + 1) * rows], z[i * rows : (i + 1) * rows])
+            for i, kernel in enumerate(self.kernels)
+        )
+        k, decay = zip(*parts, strict=True)
         return torch.cat(k), torch.cat(decay)
 
     def _project(self, X: Tensor) -> tuple[Tensor, Tensor, Tensor]:

@@ -1,6 +1,7 @@
 """Hand-written derivatives as single autograd nodes, and evaluation in bounded memory."""
 
 from collections.abc import Callable
+from contextlib import AbstractContextManager
 from typing import Any
 
 import torch
@@ -12,6 +13,11 @@ Partials = tuple[Tensor, ...]
 Formula = Callable[..., Partials]
 Pullback = Callable[..., Tensor]
 Pulled = tuple[Tensor, Tensor, Pullback]
+
+
+def low_overhead(device: torch.device) -> AbstractContextManager:
+    """No autograd. Inference mode saves a quarter more on small tensors, where a device has it."""
+    return torch.inference_mode() if device.type in ("cpu", "cuda") else torch.no_grad()
 
 
 def chunk_rows(width: int, device: torch.device, least: int = 1) -> int:
@@ -29,8 +35,10 @@ def map_rows(function: Callable[[Tensor], Tensor], X: Tensor, rows: int) -> Tens
         return function(X)
     if torch.is_grad_enabled() and X.requires_grad:
         parts = (
-            checkpoint(function, x, use_reentrant=False, preserve_rng_state=False)
-            for x in X.split(rows)
+            checkpoint(
+                function, X[start : start + rows], use_reentrant=False, preserve_rng_state=False
+            )
+            for start in range(0, len(X), rows)
         )
         return torch.cat(list(parts))
     # Small results kept between large temporaries would fragment the heap, so allocate once.
@@ -93,8 +101,8 @@ class _Fused(torch.autograd.Function):
         if X.shape[1] <= ctx.rows:
             grad = ctx.pullback(first, second)
         else:
-            chunks = zip(*(t.split(ctx.rows, 1) for t in (X, first, second)), strict=True)
-            grad = torch.cat([ctx.function(x)[2](a, b) for x, a, b in chunks], 1)
+            cuts = (slice(start, start + ctx.rows) for start in range(0, X.shape[1], ctx.rows))
+            grad = torch.cat([ctx.function(X[:, c])[2](first[:, c], second[:, c]) for c in cuts], 1)
         return None, grad.sum_to_size(X.shape), None
 
 

@@ -44,13 +44,14 @@ def log_gei(delta: Tensor, sigma: Tensor, g: Tensor, g_max: int) -> Partials:
         return log_ei(delta, sigma) if g_max else log_pi(delta, sigma)
 
     def select_order(rows: Tensor) -> Tensor:
-        u, scale, order = rows.T.contiguous()
+        u, scale, order = (rows[:, i].contiguous() for i in range(3))
         index = order.long().unsqueeze(0)
         return torch.cat([t.gather(0, index) for t in log_moments(u, scale, g_max)]).T
 
     table = torch.stack(torch.broadcast_tensors(delta / sigma, sigma, g), -1)
     rows = chunk_rows(g_max, delta.device, least=4096)
-    return map_rows(select_order, table.view(-1, 3), rows).reshape(table.shape).unbind(-1)
+    table = map_rows(select_order, table.view(-1, 3), rows).reshape(table.shape)
+    return table[..., 0], table[..., 1], table[..., 2]
 
 
 def log_mgfi(delta: Tensor, sigma: Tensor, t: Tensor, scale: Tensor) -> Partials:

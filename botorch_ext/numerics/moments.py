@@ -22,6 +22,11 @@ def first_ratio(u: Tensor, a_0: Tensor) -> Tensor:
     return torch.where(u < FAR_TAIL, u / torch.rsub(u * u, -2.0), u + a_0)
 
 
+def orders_to(g: int, like: Tensor) -> Tensor:
+    """1 to g on a new first axis. `torch.arange` does not reach every device."""
+    return like.new_ones(g, *[1] * like.dim()).cumsum(0)
+
+
 def switch_point(g: int) -> float:
     """The u below which the upward recurrence to order g would lose more than four digits."""
     return -4.5 / math.sqrt(g) - 8.0 / g**1.5
@@ -44,7 +49,7 @@ def slopes(u: Tensor, g: int) -> Tensor:
     for k in range(1, g):
         ratio = torch.addcdiv(high, one, ratio, value=k)
         ratios.append(ratio)
-    orders = torch.arange(1, g + 1, dtype=u.dtype, device=u.device).view(g, *[1] * u.dim())
+    orders = orders_to(g, u)
 
     depth, start = -u.clamp_max(switch), 4 * g + 14
     # Solve the recurrence at the starting order with a_{k−1} ≈ a_k − 1 / √(u² + 4k).
@@ -62,7 +67,7 @@ def slopes(u: Tensor, g: int) -> Tensor:
 def log_moments(u: Tensor, sigma: Tensor, g: int) -> tuple[Tensor, Tensor, Tensor]:
     """log(σ^k M_k(u)) for k = 0 to g on a new first axis, and its partials by delta and σ."""
     a = slopes(u, g)
-    orders = torch.arange(1, g + 1, dtype=u.dtype, device=u.device).view(g, *[1] * u.dim())
+    orders = orders_to(g, u)
     by_delta = a / sigma
     steps = torch.cat([torch.special.log_ndtr(u).unsqueeze(0), (orders / by_delta[1:]).log()])
     # The partial by σ is (k − u a_k) / σ, which cancels; a_k a_{k−1} / σ is the same number.

@@ -12,6 +12,7 @@ from functools import cache
 import torch
 from torch import Tensor
 
+from botorch_ext.numerics.autodiff import low_overhead
 from botorch_ext.numerics.curvature import DenseInverse, LimitedInverse, dot
 
 ValueAndGradient = Callable[[Tensor], tuple[Tensor, Tensor]]
@@ -52,8 +53,7 @@ def ascend(
     """
     deadline = math.inf if timeout_sec is None else time.monotonic() + timeout_sec
     dtype, separable = x.dtype, cache(separable)
-    # Tensors this small cost only their overhead, which inference mode cuts by a quarter.
-    with torch.inference_mode():
+    with low_overhead(x.device):
         # Search z in the unit cube, in float64. `lerp` maps 0 and 1 to the bounds exactly.
         x, low, high = (t.double() for t in (x.clamp(lower, upper), lower, upper))
         zero = torch.where(low.isfinite(), low, torch.where(high.isfinite(), high - 1, x))
@@ -76,7 +76,7 @@ def ascend(
         radius, base = torch.full_like(f, first_step), f - first_step * steepest
         nil, unity, quarter, leader = (f.new_full((), v) for v in (0, 1, 0.25, -math.inf))
         least = f.new_full((), max(tolerance, 30 * torch.finfo(dtype).eps))
-        rows, best_x, best_f = torch.arange(len(x), device=x.device), x, f
+        rows, best_x, best_f = torch.arange(len(x)).to(x.device), x, f
 
         for _ in range(max_iter):
             free = torch.where(g > nil, ceiling, floor).ne_(z)

@@ -10,7 +10,7 @@ from botorch_ext.numerics.quasi_newton import ValueAndGradient, ascend
 
 
 def value_and_gradient(acq_function: AcquisitionFunction, q: int) -> ValueAndGradient:
-    """The criterion as a function of `b x 1 x (q d)` rows, fused where the criterion offers that."""
+    """The criterion as a function of `b x 1 x (q d)` rows, fused where it offers that."""
     offer = getattr(acq_function, "fused_objective", None)
     if q == 1 and offer is not None and (fused := offer()) is not None:
         return fused

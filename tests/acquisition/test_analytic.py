@@ -1,6 +1,6 @@
 import pytest
 import torch
-from botorch.acquisition import LogExpectedImprovement, LogProbabilityOfImprovement
+from botorch.acquisition.analytic import LogExpectedImprovement, LogProbabilityOfImprovement
 from botorch.acquisition.objective import ScalarizedPosteriorTransform
 
 from botorch_ext import acquisition as A

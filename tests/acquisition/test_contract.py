@@ -14,11 +14,11 @@ from botorch_ext.optim import gen_candidates_lbfgs
 from tests.acquisition.cases import CASES
 from tests.helpers import (
     Direct,
+    Mixture,
     assert_close,
     data,
     gp,
     rand,
-    saas,
     tensor,
     unit_box,
     value_and_grad,
@@ -94,7 +94,7 @@ def test_a_float32_model_gives_float32_and_is_left_alone(case):
         )
         assert value.dtype == gradient.dtype == torch.float32
         assert gradient.isfinite().all()
-        assert_close(value[:5].double(), expected, 2e-2, atol=1e-3 * expected.abs().max())
+        assert_close(value[:5].double(), expected, 1e-3, atol=1e-4 * expected.abs().max().item())
     assert_close(model.state_dict(), before, 0)
 
 
@@ -103,7 +103,7 @@ def test_an_ensemble_is_averaged_over_its_members(case):
     X, Y, best, points = problem(case)
 
     def score(members):
-        parts = [saas(X, Y[:, [j]], members) for j in range(case.m)]
+        parts = [Mixture(X, Y[:, [j]], members) for j in range(case.m)]
         criterion = case(
             parts[0] if case.m == 1 else ModelListGP(*parts), best + 0.1 * rand(5, case.m)
         )

@@ -25,7 +25,7 @@ from gpytorch.means import LinearMean, ZeroMean
 
 from botorch_ext.models import freeze
 from botorch_ext.models.state import GPState
-from tests.helpers import assert_close, data, gp, rand, saas, tensor, unit_box, value_and_grad
+from tests.helpers import Mixture, assert_close, data, gp, rand, tensor, unit_box, value_and_grad
 
 BOUNDS = 10 * unit_box(3) - 2
 
@@ -39,6 +39,12 @@ def build(nu=2.5, m=1, n=15, ard=True, scaled=True, fixed=False, zero=False, **k
     batch = torch.Size([m] if m > 1 else [])
     options = {"ard_num_dims": 3 if ard else None, "batch_shape": batch}
     kernel = RBFKernel(**options) if nu is None else MaternKernel(nu, **options)
+    if nu == 0.5:
+        # GPyTorch puts a point 1e-8 from itself, which this kernel's kink passes on in full.
+        exact = "donot_use_mm_for_euclid_dist"
+        kernel.covar_dist = lambda a, b, diag=False, **_: (
+            (a - b).norm(dim=-1) if diag else torch.cdist(a, b, compute_mode=exact)
+        )
     kwargs.setdefault("input_transform", Normalize(3, bounds=BOUNDS))
     model = SingleTaskGP(
         10 * X - 2,
@@ -77,12 +83,7 @@ def test_values_and_gradients_match_for_every_supported_part(nu, m, ard, scaled,
     model = build(nu, m, ard=ard, scaled=scaled, fixed=fixed, zero=ard != scaled)
     frozen = freeze(model)
     assert_same_posterior(frozen, model, points(4, 1))
-    if nu != 0.5:
-        assert_same_posterior(frozen, model, points(2, 3), observation_noise=True)
-    else:
-        # GPyTorch's distance from a point to itself is 1e-8 when it tracks gradients.
-        ours, theirs = (source.posterior(points(2, 3)) for source in (frozen, model))
-        assert_close(ours.mvn.covariance_matrix, theirs.mvn.covariance_matrix, 1e-6)
+    assert_same_posterior(frozen, model, points(2, 3), observation_noise=True)
 
 
 @pytest.mark.parametrize(
@@ -171,8 +172,10 @@ def test_fantasies_match_botorch_and_a_list_can_be_conditioned():
     assert_same_posterior(ours, theirs, points(5, 1, 2))
     pair = ModelListGP(build(None, n=9), build(1.5))
     pair.posterior(X)
-    ours, theirs = (
-        s.condition_on_observations([X, X + 1], rand(2, 2)) for s in (freeze(pair), pair)
+    Y, each = rand(2, 2), [X, X + 1]
+    ours = freeze(pair).condition_on_observations(each, Y)
+    theirs = ModelListGP(
+        *(pair.models[j].condition_on_observations(each[j], Y[:, [j]]) for j in range(2))
     )
     assert_same_posterior(ours, theirs, points(3))
     with pytest.raises(UnsupportedError, match="no gradient"):
@@ -192,7 +195,9 @@ def stock_criterion(name, model, X, Y):
 
 
 @pytest.mark.parametrize("name", ["LogEI", "qLogEI", "qLogNEI", "qLogEHVI"])
-def test_botorch_criteria_run_unchanged(name):
+def test_botorch_criteria_run_unchanged(name, monkeypatch):
+    # qLogEHVI would spend a minute compiling a kernel that has nothing to do with the model.
+    monkeypatch.setattr("botorch.acquisition.multi_objective.logei._load_attempted", True)
     X, Y = data(m=2 if name == "qLogEHVI" else 1)
     model, q = gp(X, Y), 1 if name == "LogEI" else 2
     ours, theirs = (stock_criterion(name, source, X, Y) for source in (freeze(model), model))
@@ -260,7 +265,7 @@ def test_what_cannot_be_reproduced_is_refused_by_name(options, name):
 
 
 def test_other_models_and_wrong_inputs_are_refused():
-    with pytest.raises(UnsupportedError, match="SaasFullyBayesian"):
-        freeze(saas(*data()))
+    with pytest.raises(UnsupportedError, match="Mixture"):
+        freeze(Mixture(*data()))
     with pytest.raises(ValueError, match="batch x q x 3"):
         freeze(build()).posterior(rand(4, 1))
