@@ -1,5 +1,6 @@
 """Criteria, as BoTorch acquisition functions. Larger is better."""
 
+from botorch_ext.acquisition import input_constructors  # noqa: F401  (registers them with BoTorch)
 from botorch_ext.acquisition.analytic import (
     MGFI,
     GeneralizedExpectedImprovement,
@@ -8,6 +9,7 @@ from botorch_ext.acquisition.analytic import (
     LogWeightedExpectedImprovement,
     WeightedExpectedImprovement,
 )
+from botorch_ext.acquisition.batch import qLogGeneralizedExpectedImprovement, qLogMGFI
 from botorch_ext.acquisition.multiplied import (
     LogMultipliedExpectedImprovement,
     MultipliedExpectedImprovement,
@@ -15,9 +17,12 @@ from botorch_ext.acquisition.multiplied import (
     qLogMultipliedExpectedImprovement,
     qMultipliedExpectedImprovement,
 )
+from botorch_ext.acquisition.niching import NichingAcquisition
+from botorch_ext.acquisition.vector import PIEI, StackedCriteria, qCriteriaHypervolume
 
 __all__ = [
     "MGFI",
+    "PIEI",
     "GeneralizedExpectedImprovement",
     "LogGeneralizedExpectedImprovement",
     "LogMGFI",
@@ -25,7 +30,12 @@ __all__ = [
     "LogWeightedExpectedImprovement",
     "MultipliedExpectedImprovement",
     "MultipliedqExpectedImprovement",
+    "NichingAcquisition",
+    "StackedCriteria",
     "WeightedExpectedImprovement",
+    "qCriteriaHypervolume",
+    "qLogGeneralizedExpectedImprovement",
+    "qLogMGFI",
     "qLogMultipliedExpectedImprovement",
     "qMultipliedExpectedImprovement",
 ]

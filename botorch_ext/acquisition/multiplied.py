@@ -10,6 +10,7 @@ They reward predictions that beat a reference point in every objective. All take
 
 from collections.abc import Sequence
 
+import numpy as np
 import torch
 from botorch.acquisition.multi_objective import MultiObjectiveMCAcquisitionFunction
 from botorch.acquisition.multi_objective.objective import MCMultiOutputObjective
@@ -19,6 +20,7 @@ from torch import Tensor
 
 from botorch_ext import _checks as check
 from botorch_ext.acquisition.base import ClosedFormCriterion, Parameters, model_device
+from botorch_ext.acquisition.conditional import ConditionalGain, multiplied_gain
 from botorch_ext.acquisition.monte_carlo import (
     Constraints,
     gaussian_if_possible,
@@ -26,6 +28,7 @@ from botorch_ext.acquisition.monte_carlo import (
     mirror,
     score_batches,
 )
+from botorch_ext.models.draws import Draws
 from botorch_ext.numerics.autodiff import Formula, Partials
 from botorch_ext.numerics.improvement import exponentiate, log_mean_exp, log_mei
 from botorch_ext.numerics.smoothing import log_positive_part, soft_maximum
@@ -165,6 +168,16 @@ class qLogMultipliedExpectedImprovement(qMultipliedExpectedImprovement):
     """
 
     _log = True
+
+    @property
+    def has_closed_gain(self) -> bool:
+        """Whether `conditional_gain` describes this criterion."""
+        plain = self._outputs_are_objectives and not self.constraints and self.ref_point.dim() == 1
+        return plain and type(self).forward is _MultipliedMonteCarlo.forward
+
+    def conditional_gain(self, draws: Draws, rng: np.random.Generator) -> ConditionalGain:
+        """What a further point adds to this criterion, given draws at the batch so far."""
+        return multiplied_gain(draws, self.ref_point, self.signs, rng)
 
     def _reduce(self, excess: Tensor, log_weight: Tensor | None) -> Tensor:
         volume = log_positive_part(excess).sum(-1)

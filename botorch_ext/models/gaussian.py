@@ -3,7 +3,7 @@
 import torch
 from botorch.acquisition.objective import PosteriorTransform
 from botorch.exceptions import UnsupportedError
-from botorch.models.model import Model
+from botorch.models.model import Model, ModelList
 from botorch.posteriors import GPyTorchPosterior, Posterior, PosteriorList
 from botorch.utils.transforms import is_ensemble
 from gpytorch.distributions import MultitaskMultivariateNormal
@@ -33,13 +33,22 @@ def splits_freely(model: Model) -> bool:
     return len(batch_shape(model)) <= is_ensemble(model)
 
 
+def training_inputs(model: Model) -> Tensor | None:
+    """The `n x d` training inputs of the model, or of the first of a list, if it shows them."""
+    model = model.models[0] if isinstance(model, ModelList) else model
+    if getattr(model, "_has_transformed_inputs", False):
+        inputs = model._original_train_inputs
+    else:
+        inputs = (getattr(model, "train_inputs", None) or [None])[0]
+    return None if inputs is None else inputs.detach()[(0,) * (inputs.dim() - 2)]
+
+
 def model_rows(model: Model, X: Tensor) -> int:
     """How many q-batches to give an unfrozen model at once; GPyTorch copies its data for each."""
-    inputs = getattr(model, "train_inputs", None) or [X.new_empty(256, 1)]
-    while not isinstance(inputs, Tensor):
-        inputs = inputs[0]
+    inputs = training_inputs(model)
+    n = 256 if inputs is None else len(inputs)
     copies = model.num_outputs * batch_shape(model).numel()
-    width = copies * inputs.shape[-2] * (X.shape[-1] + X.shape[-2])
+    width = copies * (n + X.shape[-2]) * (X.shape[-1] + X.shape[-2])
     return chunk_rows(width // 32, X.device)
 
 

@@ -39,6 +39,18 @@ class GaussianPosterior(GPyTorchPosterior):
         scale = cov.detach().diagonal(0, -2, -1).amax(-1)[..., None, None]
         return cls(mean.movedim(0, -1).shape, scale, lambda: (mean, cov))
 
+    @classmethod
+    def from_root(cls, mean: Tensor, root: Tensor) -> "GaussianPosterior":
+        """Wrap a mean and the lower Cholesky factor of a covariance."""
+        posterior = cls.from_moments(mean, root @ root.mT)
+        posterior.root = root
+        return posterior
+
+    @cached_property
+    def root(self) -> Tensor:
+        """The Cholesky factor that samples are drawn with, outputs first."""
+        return cholesky(self.joint[1], self.scale)
+
     @cached_property
     def joint(self) -> tuple[Tensor, Tensor]:
         """The mean and the covariance of each output, outputs first."""
@@ -97,8 +109,8 @@ class GaussianPosterior(GPyTorchPosterior):
                 f"`base_samples` must start with the sample shape {tuple(sample_shape)}; got "
                 f"{tuple(base_samples.shape)}."
             )
-        mean, cov = self.joint
-        root, (q, m), b = cholesky(cov, self.scale), self._shape[-2:], self.batch_shape.numel()
+        mean = self.joint[0]
+        root, (q, m), b = self.root, self._shape[-2:], self.batch_shape.numel()
         draws = base_samples if self._is_mt else base_samples.unsqueeze(-1)
         draws = draws.expand(self._extended_shape(sample_shape))
         draws = draws.reshape(sample_shape.numel(), b, q, m).permute(3, 1, 2, 0)

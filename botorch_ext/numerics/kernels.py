@@ -15,6 +15,11 @@ KERNEL_SCALES = {
 }
 
 
+def distances(x: Tensor, z: Tensor) -> Tensor:
+    """Euclidean distances that are exact near 0, which `torch.cdist`'s default is not."""
+    return torch.cdist(x, z, compute_mode="donot_use_mm_for_euclid_dist")
+
+
 def embed(X: Tensor, categories: Sequence[tuple[int, int]]) -> Tensor:
     """Append a one-hot code for each categorical column, given as (column, number of choices).
 
@@ -47,7 +52,7 @@ def correlate(
     far = 70.0 if x.dtype == torch.float64 else 25.0
     if kernel == "matern12":
         # The kink at 0 would turn the rounding error of the expanded square into its root.
-        r = torch.cdist(x, z, compute_mode="donot_use_mm_for_euclid_dist").clamp_max(far)
+        r = distances(x, z).clamp_max(far)
         k = (-r).exp()
         return k, torch.where(r > 0, k / r, 0.0)
     if z_norms is None:

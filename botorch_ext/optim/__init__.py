@@ -1,5 +1,20 @@
 """Maximisers of criteria."""
 
+from botorch_ext.optim.box import Box
+from botorch_ext.optim.evolution import gen_candidates_evolution
+from botorch_ext.optim.greedy import optimize_acqf_greedy
+from botorch_ext.optim.higa import optimize_acqf_higa
 from botorch_ext.optim.lbfgs import gen_candidates_lbfgs
+from botorch_ext.optim.moi import optimize_acqf_moi
+from botorch_ext.optim.niching import gen_candidates_niching, optimize_acqf_niching
 
-__all__ = ["gen_candidates_lbfgs"]
+__all__ = [
+    "Box",
+    "gen_candidates_evolution",
+    "gen_candidates_lbfgs",
+    "gen_candidates_niching",
+    "optimize_acqf_greedy",
+    "optimize_acqf_higa",
+    "optimize_acqf_moi",
+    "optimize_acqf_niching",
+]

@@ -7,7 +7,6 @@ from botorch.acquisition import AcquisitionFunction
 from botorch.generation import gen_candidates_scipy
 from torch import Tensor
 
-from botorch_ext.numerics.autodiff import narrow
 from botorch_ext.optim.generators import (
     Bound,
     FixedFeatures,
@@ -69,4 +68,4 @@ def gen_candidates_lbfgs(
             timeout_sec=timeout_sec,
         )
     shape = initial_conditions.shape
-    return best.view(shape), narrow(value.detach(), X.dtype).view(shape[:-2])
+    return best.view(shape), value.detach().to(X.dtype).view(shape[:-2])

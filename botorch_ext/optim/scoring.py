@@ -1,12 +1,28 @@
 """Calling any acquisition function the way that the optimizers need: in bulk, and for gradients."""
 
+import math
+from collections.abc import Callable
+
 import torch
 from botorch.acquisition import AcquisitionFunction
 from torch import Tensor
 
-from botorch_ext.acquisition.base import ClosedFormCriterion
 from botorch_ext.models.gaussian import is_plain_snapshot
+from botorch_ext.numerics.autodiff import map_rows
 from botorch_ext.numerics.quasi_newton import ValueAndGradient, ascend
+
+
+def evaluate(criterion: Callable[[Tensor], Tensor], X: Tensor) -> Tensor:
+    """A single-point criterion at `N x ... x d` points, as it gives it."""
+    with torch.no_grad():
+        # Our criteria chunk their own work; this bounds the memory of the others.
+        own = hasattr(criterion, "fused_objective") or X.dim() > 2
+        return map_rows(criterion, X.unsqueeze(-2), len(X) if own else 2048)
+
+
+def score(criterion: Callable[[Tensor], Tensor], X: Tensor) -> Tensor:
+    """`evaluate` in float64, with NaN ranked last."""
+    return evaluate(criterion, X).double().nan_to_num(-math.inf, math.inf, -math.inf)
 
 
 def value_and_gradient(acq_function: AcquisitionFunction, q: int) -> ValueAndGradient:
@@ -35,7 +51,7 @@ def value_and_gradient(acq_function: AcquisitionFunction, q: int) -> ValueAndGra
 
 def takes_any_rows(acq_function: AcquisitionFunction, X: Tensor) -> bool:
     """False if the criterion has a parameter, or a model, for each row of X."""
-    if isinstance(acq_function, ClosedFormCriterion) and is_plain_snapshot(acq_function.model):
+    if hasattr(acq_function, "batched") and is_plain_snapshot(acq_function.model):
         return not acq_function.batched
     try:
         with torch.inference_mode(False), torch.no_grad():

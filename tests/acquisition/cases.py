@@ -51,4 +51,8 @@ CASES = [
     Case(A.qMultipliedExpectedImprovement, m=2, limit=4, sampled=True),
     Case(A.qLogMultipliedExpectedImprovement, m=2, limit=4, sampled=True),
     Case(A.MultipliedqExpectedImprovement, m=2, limit=4, sampled=True),
+    Case(A.qLogMGFI, {"t": 1.0}, limit=torch.e, sampled=True),
+    Case(A.qLogGeneralizedExpectedImprovement, {"g": 0}, limit=1, sampled=True),
+    Case(A.qLogGeneralizedExpectedImprovement, {"g": 1}, limit=2, sampled=True),
+    Case(A.qLogGeneralizedExpectedImprovement, {"g": 4}, limit=16, sampled=True),
 ]

@@ -1,0 +1,152 @@
+"""How Ax, through BoTorch's registry, builds each criterion from a model and its training data.
+
+BoTorch silently drops `objective`, `constraints` and `posterior_transform` for a constructor that
+does not name them, so each one here names all three and refuses those that it cannot honour.
+"""
+
+from collections.abc import Callable
+from typing import Any
+
+import torch
+from botorch.acquisition import AcquisitionFunction
+from botorch.acquisition.input_constructors import ACQF_INPUT_CONSTRUCTOR_REGISTRY, get_best_f_mc
+from botorch.acquisition.multi_objective.objective import WeightedMCMultiOutputObjective
+from botorch.acquisition.objective import GenericMCObjective, IdentityMCObjective
+from botorch.exceptions import UnsupportedError
+from botorch.models.model import Model
+from torch import Tensor
+
+from botorch_ext.acquisition import analytic, batch, multiplied
+from botorch_ext.acquisition.niching import NichingAcquisition
+from botorch_ext.acquisition.vector import PIEI, qCriteriaHypervolume
+
+Inputs = dict[str, Any]
+
+# What Ax offers to every constructor. A criterion that has no use for one of these loses nothing.
+_CONTEXT = ("training_data", "X_baseline", "bounds", "constraints_tuple", "ref_point")
+
+
+def _register(build: Callable[..., Inputs], *classes: type, **defaults: Any) -> None:
+    def construct(model: Model, training_data: Any = None, **given: Any) -> Inputs:
+        given = {name: value for name, value in given.items() if value is not None}
+        context = {name: given.pop(name, None) for name in _CONTEXT}
+        return build(model, {**context, "training_data": training_data}, **{**defaults, **given})
+
+    for cls in classes:
+        ACQF_INPUT_CONSTRUCTOR_REGISTRY[cls] = construct
+
+
+def _refuse(options: Inputs, instead: str, *names: str) -> None:
+    for name in names:
+        value = options.pop(name, None)
+        if value is not None and not (isinstance(value, list | Tensor) and len(value) == 0):
+            raise UnsupportedError(f"This criterion cannot take `{name}`. Use {instead}.")
+
+
+def _observed(context: Inputs, options: Inputs) -> Tensor:
+    """The objective at the training points."""
+    data = context["training_data"]
+    sets = list(data.values()) if isinstance(data, dict) else [data]
+    Y = torch.cat([dataset.Y for dataset in sets], -1)
+    if (transform := options.get("posterior_transform")) is not None:
+        Y = transform.evaluate(Y=Y, X=sets[0].X).view(len(Y), -1)
+    objective = options.get("objective") or IdentityMCObjective()
+    return objective(Y.unsqueeze(0), X=sets[0].X)
+
+
+def _improvement(model: Model, context: Inputs, **options: Any) -> Inputs:
+    if "best_f" not in options:
+        # BoTorch's helper only maximises, so hand it the mirrored objective.
+        sign = 1 if options.get("maximize", True) else -1
+        objective = options.get("objective") or IdentityMCObjective()
+        options["best_f"] = (
+            sign
+            * get_best_f_mc(
+                context["training_data"],
+                GenericMCObjective(lambda samples, X=None: sign * objective(samples, X=X)),
+                options.get("posterior_transform"),
+                options.get("constraints"),
+                model,
+            ).squeeze()
+        )
+    if "t" in options and "scale" not in options:
+        options["scale"] = float(_observed(context, options).std().nan_to_num()) or 1.0
+    return {"model": model, **options}
+
+
+def _analytic(model: Model, context: Inputs, **options: Any) -> Inputs:
+    instead = "`qLogMGFI` or `qLogGeneralizedExpectedImprovement`"
+    _refuse(options, instead, "objective", "constraints", "X_pending")
+    return _improvement(model, context, **options)
+
+
+def _multiplied(model: Model, context: Inputs, **options: Any) -> Inputs:
+    _refuse(options, "an `objective`", "posterior_transform")
+    if context["ref_point"] is None:
+        raise ValueError("`ref_point` is needed; in Ax, give each objective a threshold.")
+    return {"model": model, "ref_point": context["ref_point"], **options}
+
+
+def _analytic_multiplied(model: Model, context: Inputs, **options: Any) -> Inputs:
+    inputs, objective = _multiplied(model, context, **options), options.get("objective")
+    # Ax states the objectives' directions as weights on all the outputs.
+    if (
+        type(objective) is WeightedMCMultiOutputObjective
+        and len(objective.weights) == model.num_outputs
+    ):
+        outcomes = getattr(objective, "outcomes", torch.arange(model.num_outputs))
+        weights = objective.weights[outcomes.argsort()]
+        ref_point = torch.as_tensor(inputs["ref_point"], dtype=torch.float64, device=weights.device)
+        inputs.update(
+            ref_point=ref_point[outcomes.argsort()] / weights, maximize=weights > 0, objective=None
+        )
+    _refuse(inputs, "`qLogMultipliedExpectedImprovement`", "objective", "constraints", "X_pending")
+    return inputs
+
+
+def _niching(
+    model: Model,
+    context: Inputs,
+    acqf_class: type[AcquisitionFunction] = analytic.LogGeneralizedExpectedImprovement,
+    **options: Any,
+) -> Inputs:
+    """Options that are not the wrapper's go to the constructor of `acqf_class`."""
+    own = {name: options.pop(name) for name in ("q", "radius", "X_pending") if name in options}
+    inner = ACQF_INPUT_CONSTRUCTOR_REGISTRY[acqf_class](model=model, **context, **options)
+    bounds = context["bounds"]
+    if not isinstance(bounds, Tensor):
+        bounds = torch.tensor(bounds, dtype=torch.float64).T.to(next(model.buffers()).device)
+    return {"acq_function": acqf_class(**inner), "bounds": bounds, **own}
+
+
+def _front(
+    model: Model, context: Inputs, X_pending: Tensor | None = None, **options: Any
+) -> Inputs:
+    return {"criteria": PIEI(**_analytic(model, context, **options)), "X_pending": X_pending}
+
+
+_register(_analytic, analytic.MGFI, analytic.LogMGFI, t=1.0)
+_register(
+    _analytic,
+    analytic.GeneralizedExpectedImprovement,
+    analytic.LogGeneralizedExpectedImprovement,
+    g=1,
+)
+_register(
+    _analytic, analytic.WeightedExpectedImprovement, analytic.LogWeightedExpectedImprovement, w=0.5
+)
+_register(_improvement, batch.qLogMGFI, t=1.0)
+_register(_improvement, batch.qLogGeneralizedExpectedImprovement, g=1)
+_register(
+    _analytic_multiplied,
+    multiplied.MultipliedExpectedImprovement,
+    multiplied.LogMultipliedExpectedImprovement,
+)
+_register(
+    _multiplied,
+    multiplied.qMultipliedExpectedImprovement,
+    multiplied.qLogMultipliedExpectedImprovement,
+    multiplied.MultipliedqExpectedImprovement,
+)
+_register(_niching, NichingAcquisition)
+_register(_front, qCriteriaHypervolume)

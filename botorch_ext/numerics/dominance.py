@@ -1,0 +1,98 @@
+"""Pareto ranks and hypervolume, for maximisation.
+
+The tensor versions stay on the device and can be differentiated. Everything else asks moocore.
+"""
+
+import moocore
+import numpy as np
+import torch
+from torch import Tensor
+
+# `hypervolume` holds q^(k − 1) numbers for each set of q points in k dimensions.
+MAX_SLICES = 2**22
+
+
+def pareto_ranks(Y: Tensor) -> Tensor:
+    """The non-dominated layer, from 0, of each of `q x k` points, without a trip to the host."""
+    gap = Y.unsqueeze(0) - Y.unsqueeze(1)
+    # A rank is the length of the longest chain of dominating points. jumps[j] links the ends of
+    # chains of length 2^j, and each point takes the jumps that it can, longest first.
+    jumps = [((gap.amin(-1) >= 0) & (gap.amax(-1) > 0)).to(Y.dtype)]
+    while 2 ** len(jumps) < len(Y):
+        jumps.append((jumps[-1] @ jumps[-1]).sign())
+    reached = torch.eye(len(Y), dtype=Y.dtype, device=Y.device)
+    ranks = torch.zeros_like(Y[:, :1])
+    for power, jump in reversed(list(enumerate(jumps))):
+        further = (reached @ jump).sign()
+        possible = further.amax(-1, keepdim=True)
+        reached, ranks = torch.lerp(reached, further, possible), ranks + 2**power * possible
+    return ranks.squeeze(-1)
+
+
+def hypervolume(Y: Tensor) -> Tensor:
+    """The volume between the origin and each set of non-negative points, `batch x q x k`."""
+    q, k = Y.shape[-2:]
+    if k == 1:
+        return Y.amax((-2, -1))
+    if q ** (k - 1) > MAX_SLICES:
+        raise ValueError(
+            f"The hypervolume of {q} points in {k} criteria takes {q}^{k - 1} slices, above the "
+            f"limit of {MAX_SLICES}; use fewer points or criteria."
+        )
+    Y = Y.gather(-2, Y[..., -1:].argsort(-2, descending=True).expand_as(Y))
+    heights = Y[..., -1] - torch.nn.functional.pad(Y[..., 1:, -1], (0, 1))
+    if k == 2:
+        return (heights * Y[..., 0].cummax(-1).values).sum(-1)
+    above = Y.new_ones(q, q).tril().unsqueeze(-1)
+    return (heights * hypervolume(Y[..., :-1].unsqueeze(-3) * above)).sum(-1)
+
+
+def layer_weights(logs: Tensor) -> Tensor:
+    """The gradient of each point's own layer's hypervolume by its `q x k` log-values.
+
+    A row is divided by the volume of that point's own box, so nothing underflows.
+    """
+    ranks, k = pareto_ranks(logs), logs.shape[-1]
+    gap = logs.unsqueeze(0) - logs.unsqueeze(1)
+    # Face j of a point's box is hidden by the points of its layer that are higher in criterion j.
+    hides = ((gap > 0) & (ranks.unsqueeze(0) == ranks.unsqueeze(1)).unsqueeze(-1)).movedim(-1, 0)
+    shadows = gap.clamp_max(0).exp().repeat(1, 1, 2)[..., 1:].unfold(-1, k - 1, 1)[..., :k, :]
+    return 1 - hypervolume(shadows.movedim(-2, 0) * hides.unsqueeze(-1)).T
+
+
+def rescale(values: np.ndarray) -> np.ndarray:
+    """Map each column's finite range to [0, 1], and +inf to 2."""
+    finite = np.isfinite(values)
+    low = np.where(finite, values, np.inf).min(0)
+    span = np.where(finite, values, -np.inf).max(0) - low
+    with np.errstate(invalid="ignore"):
+        scaled = (values - low) / np.where(span > 0, span, 1)
+    return np.where(finite, scaled, 2.0 * (values > 0))
+
+
+def least_contributor(front: np.ndarray, reference: float) -> int:
+    """The point of a front whose loss costs the least hypervolume."""
+    if front.shape[1] == 1 or len(front) == 1:
+        return int(front[:, 0].argmin())
+    corner = np.full(front.shape[1], reference)
+    return int(moocore.hv_contributions(front, ref=corner, maximise=True).argmin())
+
+
+def host_ranks(values: np.ndarray) -> np.ndarray:
+    """The non-dominated layers, from 0."""
+    if values.shape[1] == 1:
+        return np.unique(-values[:, 0], return_inverse=True)[1]
+    ranks = moocore.pareto_rank(values, maximise=True)
+    return ranks - ranks.min()
+
+
+def best_subset(ranks: np.ndarray, values: np.ndarray, size: int, reference: float) -> np.ndarray:
+    """The indices of `size` points: whole layers first, then the next one thinned out.
+
+    It is thinned by dropping the least hypervolume contributor, and recomputing, until it fits.
+    """
+    last = np.sort(ranks)[min(size, len(ranks)) - 1]
+    kept, layer = np.flatnonzero(ranks < last), np.flatnonzero(ranks == last)
+    while len(kept) + len(layer) > size:
+        layer = np.delete(layer, least_contributor(values[layer], reference))
+    return np.concatenate([kept, layer])

@@ -1,0 +1,164 @@
+"""The region that an optimizer searches."""
+
+import itertools
+import math
+from collections.abc import Sequence
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from botorch_ext import _checks as check
+from botorch_ext.numerics.kernels import distances, embed
+from botorch_ext.numerics.sampling import sobol
+
+
+class Box:
+    """Bounds, some of whose columns may be discrete. Accepted wherever `bounds` is.
+
+    Args:
+        bounds: `2 x d`.
+        integers: Columns that take the whole numbers between their bounds.
+        categories: Columns that take the codes 0 to their upper bound, in no order.
+    """
+
+    def __init__(
+        self, bounds: Tensor, integers: Sequence[int] = (), categories: Sequence[int] = ()
+    ) -> None:
+        self.bounds = check.box_bounds(bounds)
+        self.lower, self.upper, self.d = self.bounds[0], self.bounds[1], self.bounds.shape[1]
+        low, high = self.bounds.tolist()
+        self.discrete = sorted({*integers, *categories})
+        if any(not 0 <= j < self.d or low[j] % 1 or high[j] % 1 for j in self.discrete) or any(
+            low[j] for j in categories
+        ):
+            raise ValueError(
+                f"Discrete columns {self.discrete} need whole bounds, and categories a lower bound "
+                f"of 0; got {[low, high]}."
+            )
+        self.categories = tuple((j, int(high[j]) + 1) for j in sorted(categories))
+        self.is_discrete = self._mask(self.discrete)
+        self.is_category = self._mask(categories)
+        self.width = self.upper - self.lower
+        self._divisor = self.width.masked_fill(self.width == 0, 1.0)
+        self._levels = [
+            int(high[j] - low[j]) + 1 if j in self.discrete or low[j] == high[j] else math.inf
+            for j in range(self.d)
+        ]
+        # How many points there are; infinite with any continuous column.
+        self.size = math.inf if math.inf in self._levels else math.prod(self._levels)
+
+    def _mask(self, columns: Sequence[int]) -> Tensor:
+        return self.tensor([j in columns for j in range(self.d)]) > 0
+
+    @classmethod
+    def of(cls, bounds: "Tensor | Box") -> "Box":
+        """`bounds` as a box."""
+        return bounds if isinstance(bounds, Box) else cls(bounds)
+
+    def tensor(self, values: object) -> Tensor:
+        """`values` with the dtype and on the device of the bounds."""
+        if not isinstance(values, Tensor):
+            values = torch.from_numpy(np.array(values, dtype=np.float64))
+        return values.to(self.bounds)
+
+    def points(self, *sets: Tensor | None) -> Tensor:
+        """The given `k x d` sets of points in one tensor, which may be empty."""
+        for X in sets:
+            if X is not None and (X.dim() != 2 or X.shape[1] != self.d):
+                raise ValueError(f"Pending points must be k x {self.d}; got {tuple(X.shape)}.")
+        given = [self.tensor(X.detach()) for X in sets if X is not None and len(X)]
+        return torch.cat(given) if given else self.bounds[:0]
+
+    def to_unit(self, X: Tensor) -> Tensor:
+        """Coordinates in the unit cube, in which each discrete value has a cell of equal size."""
+        if not self.discrete:
+            return (X - self.lower) / self._divisor
+        cells = self.is_discrete.to(X.dtype)
+        return (X - self.lower + cells / 2) / (self.width + cells).masked_fill(self.width == 0, 1.0)
+
+    def from_unit(self, unit: Tensor) -> Tensor:
+        """The point of the box at the given coordinates."""
+        X = torch.lerp(self.lower, self.upper, unit)
+        return self.snap(X + self.is_discrete * (unit - 0.5) if self.discrete else X)
+
+    def snap(self, X: Tensor) -> Tensor:
+        """The nearest point of the box."""
+        X = torch.where(self.is_discrete, X.round(), X) if self.discrete else X
+        return X.clamp(self.lower, self.upper)
+
+    def sample(self, n: int, rng: np.random.Generator) -> Tensor:
+        """n quasi-random points; all of them, if a discrete box has no more."""
+        if self.discrete and self.size <= n:
+            grid = itertools.product(*(range(int(levels)) for levels in self._levels))
+            return self.lower + self.tensor(rng.permutation(list(grid)))
+        return self.from_unit(self.tensor(sobol(n, self.d, rng)))
+
+    def around(self, X: Tensor, n: int, rng: np.random.Generator) -> Tensor:
+        """n points near the given ones, at distances from a thousandth of the box to a third."""
+        unit = self.to_unit(X)[rng.integers(len(X), size=n).tolist()]
+        steps = rng.standard_normal((n, self.d)) * 10 ** rng.uniform(-3, -0.5, (n, 1))
+        moved = (unit + self.tensor(steps)).clamp(0, 1)
+        if self.discrete:
+            redraw = self.tensor(rng.random((n, self.d))) < 1.5 / self.d
+            moved = torch.where(
+                redraw & self.is_discrete, self.tensor(rng.random((n, self.d))), moved
+            )
+        return self.from_unit(moved)
+
+    def neighbours(self, X: Tensor) -> Tensor:
+        """The points that differ from each of `b x d` in one discrete column, `b x moves x d`."""
+        sizes, moves = dict(self.categories), []
+        for j in self.discrete:
+            steps = range(1, sizes[j]) if j in sizes else (-2, -1, 1, 2)
+            moves += [[step * (i == j) for i in range(self.d)] for step in steps]
+        moved = X.unsqueeze(1) + self.tensor(moves or [[0] * self.d])
+        return self.snap(torch.where(self.is_category, moved % (self.upper + 1), moved))
+
+    def features(self, X: Tensor) -> Tensor:
+        """Coordinates for distances: the unit cube, with different categories 1 apart."""
+        if not self.categories:
+            return self.to_unit(X)
+        codes = embed(X, self.categories)[..., self.d :]
+        return torch.cat([self.to_unit(X) * ~self.is_category, codes], -1)
+
+    def gaps(self, X: Tensor, others: Tensor) -> Tensor:
+        """The distance from each point to the nearest of `others`; infinite if there are none."""
+        if not len(others):
+            return torch.full_like(X[:, 0], math.inf)
+        return distances(self.features(X), self.features(others)).amin(-1)
+
+    def is_new(self, X: Tensor, taken: Tensor) -> Tensor:
+        """Whether each point differs from all those taken by more than rounding."""
+        return self.gaps(X, taken) > (0 if self.size < math.inf else 1e-6)
+
+    def farthest(self, taken: Tensor, n: int, rng: np.random.Generator) -> Tensor:
+        """n space-filling points: each the farthest in a sample from all before it."""
+        pool = self.sample(max(256, 4 * n, 2 * len(taken) + n if self.discrete else 0), rng)
+        gaps, chosen = self.gaps(pool, taken), []
+        for _ in range(n):
+            if not gaps.max() > 0:
+                raise ValueError(
+                    f"The box has no further distinct point: it holds {self.size}, and "
+                    f"{len(taken) + len(chosen)} are taken. Ask for fewer."
+                )
+            best = int(gaps.argmax())
+            chosen.append(pool[best : best + 1])
+            gaps = torch.minimum(gaps, self.gaps(pool, chosen[-1]))
+        return self.points(*chosen)
+
+    def distinct(self, X: Tensor, taken: Tensor, rng: np.random.Generator) -> Tensor:
+        """X snapped into the box, with a space-filling point in place of each repeat."""
+        rows, repeats = [], []
+        X = self.snap(X)
+        for i in range(len(X)):
+            rows.append(X[i : i + 1])
+            if rows[i].isfinite().all() and self.is_new(rows[i], taken):
+                taken = self.points(taken, rows[i])
+            else:
+                repeats.append(i)
+        if repeats:
+            spare = self.farthest(taken, len(repeats), rng)
+            for j, i in enumerate(repeats):
+                rows[i] = spare[j : j + 1]
+        return self.points(*rows)

@@ -1,0 +1,150 @@
+"""Batches built one point at a time, each step in closed form."""
+
+from typing import Any
+
+import numpy as np
+import torch
+from botorch.acquisition import AcquisitionFunction
+from botorch.exceptions import UnsupportedError
+from botorch.optim import optimize_acqf
+from torch import Tensor
+
+from botorch_ext import _checks as check
+from botorch_ext.models.draws import Draws
+from botorch_ext.models.gaussian import as_gaussian, splits_freely
+from botorch_ext.numerics.kernels import distances
+from botorch_ext.numerics.sampling import Seed, generator, seeded_globals, sobol_normal
+from botorch_ext.optim.box import Box
+from botorch_ext.optim.generators import refuse_constraints
+from botorch_ext.optim.lbfgs import gen_candidates_lbfgs
+from botorch_ext.optim.search import first_new, search
+
+
+def optimize_acqf_greedy(
+    acq_function: AcquisitionFunction,
+    bounds: Tensor | Box,
+    q: int,
+    num_restarts: int = 20,
+    raw_samples: int = 1024,
+    *,
+    num_draws: int | None = None,
+    extra_starts: Tensor | None = None,
+    X_avoid: Tensor | None = None,
+    seed: Seed = None,
+    **constraints: Any,
+) -> tuple[Tensor, Tensor]:
+    """Choose q points, each the best addition to those chosen or pending.
+
+    Given joint draws at those points, the gain from one more has a closed form for `qLogMGFI`,
+    `qLogGeneralizedExpectedImprovement` and `qLogMultipliedExpectedImprovement`. Other criteria
+    that take pending points, and these three with an objective, outcome constraints or a model
+    whose outputs are not independent Gaussians, go through BoTorch's sequential mode.
+
+    Args:
+        acq_function: The criterion. Its `X_pending` is honoured and left as it is.
+        bounds: `2 x d`.
+        q: How many points.
+        num_restarts: Local searches for each point.
+        raw_samples: Quasi-random points from which their starts are chosen.
+        num_draws: Joint draws. By default 64, or 128 for more than 8 points.
+        extra_starts: Further `k x d` points to choose starts from.
+        X_avoid: Points that must not be returned, besides the pending ones.
+        seed: Makes the batch repeatable. By default it follows `torch.manual_seed`.
+
+    Returns:
+        The `q x d` points, and the criterion's value for the whole batch.
+    """
+    refuse_constraints("optimize_acqf_greedy", constraints)
+    box, rng, q = Box.of(bounds), generator(seed), check.batch_size(q)
+    check.count("raw_samples", raw_samples, check.count("num_restarts", num_restarts))
+    sample = box.points(box.sample(raw_samples, rng), extra_starts)
+    batch = greedy_batch(
+        acq_function, box, q, sample, num_restarts, box.points(X_avoid), rng, num_draws
+    )
+    with torch.no_grad(), seeded_globals(rng):
+        return batch, acq_function(batch).squeeze(0)
+
+
+def greedy_batch(
+    criterion: Any,
+    box: Box,
+    q: int,
+    sample: Tensor,
+    num_restarts: int,
+    avoid: Tensor,
+    rng: np.random.Generator,
+    num_draws: int | None = None,
+) -> Tensor:
+    """The points of `optimize_acqf_greedy`, with starts chosen from `sample`."""
+    pending = box.points(getattr(criterion, "X_pending", None))
+    taken = box.points(pending, avoid)
+    m = _independent_outputs(criterion, sample[:2])
+    if m is None:
+        with seeded_globals(rng):
+            if q == 1:
+                return first_new(
+                    box, search(criterion, box, sample, num_restarts, rng)[0], taken, rng
+                )
+            return box.distinct(
+                _sequential(criterion, box, q, num_restarts, len(sample)), taken, rng
+            )
+
+    given = len(pending) + q - 1
+    size = (64 if given < 8 else 128) if num_draws is None else check.count("num_draws", num_draws)
+    scores = sobol_normal(size, given * m, rng).view(size, given, m).permute(2, 1, 0)
+    # Flipping the scores of minimised outputs makes minimising Y the same as maximising −Y.
+    scores = scores.to(box.bounds.device) * criterion.signs.to(box.bounds.device).view(-1, 1, 1)
+    draws = Draws(criterion.model, getattr(criterion, "posterior_transform", None), scores)
+    newest, peaks, batch = pending, None, []
+    for _ in range(q):
+        if len(newest):
+            draws.add(newest)
+        gain = criterion.conditional_gain(draws, rng)
+        ranked, _ = search(gain, box, box.points(peaks, sample), num_restarts, rng)
+        newest = first_new(box, ranked, taken, rng)
+        # The peaks that lost this round are the best guesses for the next.
+        peaks, taken = _thin(box, ranked[:num_restarts]), box.points(taken, newest)
+        batch.append(newest)
+    return torch.cat(batch)
+
+
+def _thin(box: Box, X: Tensor) -> Tensor:
+    """One point of each cluster."""
+    features = box.features(X)
+    repeated = (distances(features, features) < 0.02).to(X.dtype).tril(-1).amax(-1)
+    return X[repeated == 0]
+
+
+def _independent_outputs(criterion: Any, probe: Tensor) -> int | None:
+    """How many outputs the closed form sees, or None if it does not apply."""
+    if not (getattr(criterion, "has_closed_gain", False) and splits_freely(criterion.model)):
+        return None
+    transform = getattr(criterion, "posterior_transform", None)
+    with torch.no_grad():
+        posterior = as_gaussian(criterion.model.posterior(probe, posterior_transform=transform))
+    return None if posterior is None else len(criterion.signs)
+
+
+def _sequential(criterion: Any, box: Box, q: int, num_restarts: int, raw_samples: int) -> Tensor:
+    if not hasattr(criterion, "X_pending"):
+        try:
+            criterion.set_X_pending(None)
+        except UnsupportedError as error:
+            raise UnsupportedError(
+                f"{type(criterion).__name__} takes no pending points, so it cannot give q={q}. Use "
+                "its q-form, or wrap it in `NichingAcquisition`."
+            ) from error
+    pending = criterion.X_pending
+    try:
+        return optimize_acqf(
+            criterion,
+            box.bounds,
+            q,
+            num_restarts,
+            raw_samples,
+            options={"init_batch_limit": 256},
+            sequential=True,
+            gen_candidates=gen_candidates_lbfgs,
+        )[0]
+    finally:
+        criterion.set_X_pending(pending)

@@ -1,0 +1,96 @@
+import pytest
+import torch
+from botorch.acquisition.input_constructors import get_acqf_input_constructor
+from botorch.acquisition.multi_objective.objective import WeightedMCMultiOutputObjective
+from botorch.acquisition.objective import GenericMCObjective
+from botorch.exceptions import UnsupportedError
+from botorch.utils.datasets import SupervisedDataset
+
+from botorch_ext import acquisition as A
+from tests.helpers import assert_close, data, gp, rand, tensor
+
+SCALAR = [getattr(A, name) for name in A.__all__ if name not in ("PIEI", "StackedCriteria")]
+
+
+def build(cls, m=1, **options):
+    X, Y = data(m=m)
+    dataset = SupervisedDataset(X, Y, feature_names=["a", "b"], outcome_names=list("yz")[:m])
+    options = {"training_data": dataset, "bounds": [(0.0, 1.0)] * 2, "X_pending": None, **options}
+    return cls(**get_acqf_input_constructor(cls)(model=gp(X, Y), **options)), Y
+
+
+@pytest.mark.parametrize("cls", SCALAR)
+def test_every_scalar_criterion_can_be_built_from_data(cls):
+    m = 2 if "Multiplied" in cls.__name__ else 1
+    criterion, Y = build(cls, m, ref_point=tensor([0.0, 0.0]))
+    assert criterion(rand(3, 1, 2)).shape == (3,)
+    if hasattr(criterion, "best_f"):
+        assert criterion.best_f == Y.max()
+        assert build(cls, maximize=False)[0].best_f == Y.min()
+    if hasattr(criterion, "scale"):
+        assert_close(criterion.scale, Y.std())
+
+
+def test_the_bar_is_the_best_feasible_value_and_constraints_are_kept():
+    constraints = [lambda samples: samples[..., 1] + 0.5]
+    objective = GenericMCObjective(lambda samples, X=None: samples[..., 0])
+    criterion, Y = build(A.qLogMGFI, 2, objective=objective, constraints=constraints)
+    assert criterion.best_f == Y[Y[:, 1] <= -0.5, 0].max()
+    assert criterion.constraints is constraints
+
+
+def test_weights_become_directions_for_analytic_mei():
+    objective = WeightedMCMultiOutputObjective(tensor([-1.0, 1.0]), outcomes=[1, 0])
+    criterion, _ = build(
+        A.LogMultipliedExpectedImprovement, 2, objective=objective, ref_point=tensor([-0.5, 0.2])
+    )
+    assert (criterion.ref_point.tolist(), criterion.signs.tolist()) == ([0.2, 0.5], [1, -1])
+
+
+@pytest.mark.parametrize("option", [{"constraints": [torch.sum]}, {"X_pending": rand(1, 2)}])
+def test_what_an_analytic_form_cannot_honour_is_refused(option):
+    with pytest.raises(UnsupportedError, match="qLogMGFI"):
+        build(A.LogMGFI, **option)
+
+
+def run_ax(cls, objective, evaluate, batches, q, outcome_constraints=None):
+    from ax.adapter.registry import Generators
+    from ax.api.client import Client
+    from ax.api.configs import RangeParameterConfig
+    from ax.generation_strategy.generation_node import GenerationNode
+    from ax.generation_strategy.generation_strategy import GenerationStrategy
+    from ax.generation_strategy.generator_spec import GeneratorSpec
+
+    client = Client(random_seed=0)
+    client.configure_experiment([RangeParameterConfig(n, (0.0, 1.0), "float") for n in "ab"])
+    client.configure_optimization(objective, outcome_constraints)
+    for a, b in rand(6, 2).tolist():
+        client.complete_trial(client.attach_trial({"a": a, "b": b}), evaluate(a, b))
+    search = {"optimizer_kwargs": {"num_restarts": 4, "raw_samples": 64}}
+    spec = GeneratorSpec(
+        Generators.BOTORCH_MODULAR,
+        generator_kwargs={"botorch_acqf_class": cls},
+        generator_gen_kwargs={"model_gen_options": search},
+    )
+    client.set_generation_strategy(GenerationStrategy(nodes=[GenerationNode("ours", [spec])]))
+    results = []
+    for _ in range(batches):
+        for index, point in client.get_next_trials(q).items():
+            results.append(evaluate(**point))
+            client.complete_trial(index, results[-1])
+    return results
+
+
+@pytest.mark.parametrize(("cls", "q"), [(A.LogMGFI, 1), (A.qLogMGFI, 2)])
+def test_mgfi_drives_an_ax_experiment(cls, q):
+    results = run_ax(cls, "-y", lambda a, b: {"y": (a - 0.3) ** 2 + (b - 0.6) ** 2}, 8 // q, q)
+    assert min(result["y"] for result in results) < 3e-3
+
+
+def test_q_mei_drives_an_ax_experiment_to_its_thresholds():
+    def evaluate(a, b):
+        return {"y": a**2 + (b - 0.5) ** 2, "z": -((a - 1) ** 2) - (b - 0.5) ** 2}
+
+    thresholds = ["y <= 0.3", "z >= -0.3"]
+    results = run_ax(A.qLogMultipliedExpectedImprovement, "-y, z", evaluate, 3, 2, thresholds)
+    assert any(result["y"] <= 0.3 and result["z"] >= -0.3 for result in results)

@@ -1,0 +1,53 @@
+import pytest
+import torch
+from botorch.acquisition import LogExpectedImprovement
+from botorch.acquisition.objective import ScalarizedPosteriorTransform
+from botorch.exceptions import UnsupportedError
+from botorch.optim import optimize_acqf
+from botorch.sampling import SobolQMCNormalSampler
+
+from botorch_ext import acquisition as A
+from botorch_ext.models import freeze
+from botorch_ext.optim import optimize_acqf_greedy
+from tests.helpers import assert_close, data, gp, rand, tensor, unit_box
+
+SUM = ScalarizedPosteriorTransform(tensor([1.0, 1.0]))
+
+
+@pytest.mark.parametrize(
+    ("m", "build"),
+    [
+        (1, lambda model: A.qLogGeneralizedExpectedImprovement(model, 1.5, 1)),
+        (
+            1,
+            lambda model: A.qLogGeneralizedExpectedImprovement(model, 1.5, 3, X_pending=rand(2, 2)),
+        ),
+        (1, lambda model: A.qLogMGFI(model, 1.5, 1.0)),
+        (2, lambda model: A.qLogMGFI(model, 2.5, 1.0, posterior_transform=SUM)),
+        (2, lambda model: A.qLogMultipliedExpectedImprovement(model, [0.5, 0.5])),
+    ],
+)
+def test_the_batch_is_as_good_as_botorchs_sequential_one(m, build):
+    criterion, judge = (build(freeze(gp(*data(m=m)))) for _ in range(2))
+    judge.sampler = SobolQMCNormalSampler(torch.Size([2**14]), seed=1)
+    pending = criterion.X_pending
+    ours, value = optimize_acqf_greedy(criterion, unit_box(2), 4, seed=0)
+    assert criterion.X_pending is pending
+    assert_close(value, criterion(ours)[0])
+    theirs, _ = optimize_acqf(criterion, unit_box(2), 4, 6, 128, sequential=True)
+    assert (judge(ours) - judge(theirs)).exp() > 0.98
+
+
+def test_outcome_constraints_are_honoured_through_the_fallback():
+    model = freeze(gp(*data(40)))
+    criterion = A.qLogMGFI(model, 0.0, 1.0, constraints=[lambda samples: samples[..., 0] - 1.0])
+    batch, _ = optimize_acqf_greedy(criterion, unit_box(2), 2, 4, 64, seed=0)
+    assert 0.8 < model.posterior(batch).mean[0] < 1.0
+
+
+@pytest.mark.parametrize("build", [LogExpectedImprovement, lambda m, b: A.LogMGFI(m, b, 1)])
+def test_an_analytic_criterion_gives_one_point_and_refuses_more(build):
+    criterion = build(gp(*data()), 1.5)
+    assert optimize_acqf_greedy(criterion, unit_box(2), 1)[1] >= criterion(rand(999, 1, 2)).max()
+    with pytest.raises(UnsupportedError, match="Use"):
+        optimize_acqf_greedy(criterion, unit_box(2), 2)
