@@ -1,1 +1,7 @@
 """Fast, tail-exact criteria, batch optimizers and targeting methods for BoTorch."""
+
+from botorch_ext import strategies
+from botorch_ext.loop import Optimizer, minimize
+from botorch_ext.space import Categorical, Integer, Real
+
+__all__ = ["Categorical", "Integer", "Optimizer", "Real", "minimize", "strategies"]

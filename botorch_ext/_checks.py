@@ -12,6 +12,8 @@ from torch import Tensor
 # An exact GP keeps several n x n matrices while it is fitted: 4000 points stay under 2 GiB.
 MAX_OBSERVATIONS = 4000
 MAX_Q = 256
+# moocore ranks no more.
+MAX_OBJECTIVES = 31
 # The cost of a moment grows with its order, and E[I^g] leaves float64 long before this.
 MAX_ORDER = 500
 
@@ -123,13 +125,19 @@ def box_bounds(bounds: Any) -> Tensor:
     return bounds.detach()
 
 
-def data(X: Tensor, Y: Tensor, d: int) -> None:
+def data(X: Tensor, Y: Tensor, d: int | None = None) -> None:
     """Check training data: X is `n x d`, Y is `n x m`, and both are finite."""
     if not (isinstance(X, Tensor) and isinstance(Y, Tensor)):
         raise TypeError(f"`X` and `Y` must be tensors; got {type(X)} and {type(Y)}.")
-    if X.dim() != 2 or Y.dim() != 2 or len(X) != len(Y) or X.shape[1] != d or not Y.numel():
+    if (
+        X.dim() != 2
+        or Y.dim() != 2
+        or len(X) != len(Y)
+        or d not in (None, X.shape[1])
+        or not Y.numel()
+    ):
         raise ValueError(
-            f"`X` must be n x {d} and `Y` n x m, with n at least 1; got {tuple(X.shape)} and "
+            f"`X` must be n x {d or 'd'} and `Y` n x m, with n at least 1; got {tuple(X.shape)} and "
             f"{tuple(Y.shape)}. For one objective pass `Y.unsqueeze(-1)`."
         )
     for name, tensor in (("X", X), ("Y", Y)):

@@ -1,5 +1,9 @@
 """Surrogates, as BoTorch models."""
 
+from botorch_ext.models.bootstrap import BootstrapGP
+from botorch_ext.models.fit import fit_gp
+from botorch_ext.models.forest import RandomForest
+from botorch_ext.models.mars import MARS
 from botorch_ext.models.snapshot import freeze
 
-__all__ = ["freeze"]
+__all__ = ["MARS", "BootstrapGP", "RandomForest", "fit_gp", "freeze"]

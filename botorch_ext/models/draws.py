@@ -7,8 +7,8 @@ from torch import Tensor
 
 from botorch_ext.models.gaussian import is_plain_snapshot, joint, mean_and_sigma, root
 from botorch_ext.models.state import GPState
+from botorch_ext.models.views import given_factor
 from botorch_ext.numerics.autodiff import fused
-from botorch_ext.numerics.linalg import cholesky
 
 
 class Draws:
@@ -45,10 +45,7 @@ class Draws:
             return
         posterior = joint(self.model, self.points, self.transform)
         mean, cov = posterior.joint
-        # An unfrozen model's covariance carries rounding errors the size of its prior's.
-        ridge = torch.finfo(cov.dtype).eps ** 0.5 * posterior.scale
-        eye = torch.eye(len(self.points), dtype=cov.dtype, device=cov.device)
-        self._factor = cholesky(cov + ridge * eye, posterior.scale).movedim(0, -3).double()
+        self._factor = given_factor(cov).movedim(0, -3).double()
         values = mean.movedim(0, -2).unsqueeze(-1) + self._factor @ scores
         self.values = values.transpose(-1, -3)
 

@@ -98,6 +98,19 @@ def mean_and_sigma(
     return both[..., 0], both[..., 1]
 
 
+def pooled_moments(model: Model, X: Tensor) -> tuple[Tensor, Tensor]:
+    """μ and σ, `batch x m`, at `batch x 1 x d` points. An ensemble's are those of its mixture."""
+    mean, sigma = (t.reshape(*X.shape[:-2], -1, t.shape[-1]) for t in mean_and_sigma(model, X))
+    if mean.shape[-2] == 1:
+        return mean.squeeze(-2), sigma.squeeze(-2)
+    return mean.mean(-2), (sigma.square().mean(-2) + mean.var(-2, correction=0)).sqrt()
+
+
+def pooled_mean(model: Model, X: Tensor) -> Tensor:
+    """The prediction, `k x m`, at `k x d` points."""
+    return pooled_moments(model, X.unsqueeze(1))[0].to(X.dtype)
+
+
 def as_gaussian(posterior: Posterior) -> GaussianPosterior | None:
     """The posterior with unit-free jitter; None unless it is Gaussian with independent outputs."""
     if isinstance(posterior, GaussianPosterior):

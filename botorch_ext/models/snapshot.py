@@ -23,7 +23,7 @@ from botorch_ext.models.frozen import FrozenGP
 from botorch_ext.models.mixed_kernel import MixedKernel
 from botorch_ext.models.state import Categories, build_state, merge_states
 
-_MATERN = {0.5: "matern12", 1.5: "matern32", 2.5: "matern52"}
+MATERN = {0.5: "matern12", 1.5: "matern32", 2.5: "matern52"}
 
 
 def freeze(model: Model) -> FrozenGP:
@@ -108,7 +108,7 @@ def _read_kernel(outer: Any, like: Tensor) -> tuple[str, Categories, Tensor, Ten
     if type(kernel) is RBFKernel:
         name = "rbf"
     elif type(kernel) is MaternKernel:
-        name = _MATERN[kernel.nu]
+        name = MATERN[kernel.nu]
     elif type(kernel) is MixedKernel and outer.active_dims is None:
         name, categories = kernel.kernel, kernel.categories
     else:

@@ -149,6 +149,14 @@ class GPState:
         state, mean, root = self.extend(X, noise)
         return state.observe(torch.linalg.solve_triangular(root, Y - mean, upper=False))
 
+    def with_best_mean(self) -> "GPState":
+        """The same GP with the constant mean that maximises its likelihood."""
+        ones = torch.linalg.solve_triangular(
+            self.factor, torch.ones_like(self.whitened), upper=False
+        )
+        shift = (ones * self.whitened).sum(1, keepdim=True) / ones.square().sum(1, keepdim=True)
+        return replace(self, offset=self.offset + shift, whitened=self.whitened - shift * ones)
+
     def tensors(self) -> dict[str, Tensor]:
         """The tensor fields by name."""
         return {name: t for name, t in vars(self).items() if isinstance(t, Tensor)}

@@ -70,12 +70,12 @@ def rescale(values: np.ndarray) -> np.ndarray:
     return np.where(finite, scaled, 2.0 * (values > 0))
 
 
-def least_contributor(front: np.ndarray, reference: float) -> int:
-    """The point of a front whose loss costs the least hypervolume."""
+def least_contributor(front: np.ndarray, reference: float, fixed: int = 0) -> int:
+    """The point of a front, the first `fixed` aside, whose loss costs the least hypervolume."""
     if front.shape[1] == 1 or len(front) == 1:
-        return int(front[:, 0].argmin())
+        return fixed + int(front[fixed:, 0].argmin())
     corner = np.full(front.shape[1], reference)
-    return int(moocore.hv_contributions(front, ref=corner, maximise=True).argmin())
+    return fixed + int(moocore.hv_contributions(front, ref=corner, maximise=True)[fixed:].argmin())
 
 
 def host_ranks(values: np.ndarray) -> np.ndarray:
@@ -86,13 +86,17 @@ def host_ranks(values: np.ndarray) -> np.ndarray:
     return ranks - ranks.min()
 
 
-def best_subset(ranks: np.ndarray, values: np.ndarray, size: int, reference: float) -> np.ndarray:
+def best_subset(
+    ranks: np.ndarray, values: np.ndarray, size: int, reference: float, fixed: int = 0
+) -> np.ndarray:
     """The indices of `size` points: whole layers first, then the next one thinned out.
 
     It is thinned by dropping the least hypervolume contributor, and recomputing, until it fits.
+    The first `fixed` points take up hypervolume but are not chosen.
     """
-    last = np.sort(ranks)[min(size, len(ranks)) - 1]
-    kept, layer = np.flatnonzero(ranks < last), np.flatnonzero(ranks == last)
-    while len(kept) + len(layer) > size:
-        layer = np.delete(layer, least_contributor(values[layer], reference))
-    return np.concatenate([kept, layer])
+    last = np.sort(ranks[fixed:])[min(size, len(ranks) - fixed) - 1]
+    kept, layer = fixed + np.flatnonzero(ranks[fixed:] < last), np.flatnonzero(ranks == last)
+    held = int((layer < fixed).sum())
+    while len(kept) + len(layer) - held > size:
+        layer = np.delete(layer, least_contributor(values[layer], reference, held))
+    return np.concatenate([kept, layer[held:]])

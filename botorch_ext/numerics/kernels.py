@@ -68,7 +68,7 @@ def correlate(
     k = torch.addcmul(fall, fall, r)
     if kernel == "matern32":
         return k, fall
-    return torch.addcmul(k, square, fall, value=1 / 3), k.mul_(1 / 3)
+    return torch.addcmul(k, square, fall, value=1 / 3, out=square), k.mul_(1 / 3)
 
 
 def pull_points(weights: Tensor, x: Tensor, z: Tensor) -> Tensor:

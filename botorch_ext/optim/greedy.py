@@ -93,7 +93,8 @@ def greedy_batch(
     size = (64 if given < 8 else 128) if num_draws is None else check.count("num_draws", num_draws)
     scores = sobol_normal(size, given * m, rng).view(size, given, m).permute(2, 1, 0)
     # Flipping the scores of minimised outputs makes minimising Y the same as maximising −Y.
-    scores = scores.to(box.bounds.device) * criterion.signs.to(box.bounds.device).view(-1, 1, 1)
+    signs = torch.nn.functional.pad(criterion.signs, (0, m - len(criterion.signs)), value=1.0)
+    scores = scores.to(box.bounds.device) * signs.to(box.bounds.device).view(-1, 1, 1)
     draws = Draws(criterion.model, getattr(criterion, "posterior_transform", None), scores)
     newest, peaks, batch = pending, None, []
     for _ in range(q):
@@ -122,7 +123,7 @@ def _independent_outputs(criterion: Any, probe: Tensor) -> int | None:
     transform = getattr(criterion, "posterior_transform", None)
     with torch.no_grad():
         posterior = as_gaussian(criterion.model.posterior(probe, posterior_transform=transform))
-    return None if posterior is None else len(criterion.signs)
+    return None if posterior is None else posterior.mean.shape[-1]
 
 
 def _sequential(criterion: Any, box: Box, q: int, num_restarts: int, raw_samples: int) -> Tensor:

@@ -136,10 +136,10 @@ def find_peaks(
         # Climbing freely tells peaks from flanks: a point on a flank ends on a peak already taken.
         peaks, heights = refine(criterion, box, box.points(evolved, seeds), tolerance=1e-10)
         heights = heights.masked_fill(heights <= values.min(), -math.inf)
-        chosen = _take_apart(box, peaks, heights, chosen, niches, radius, _SAME_PEAK * radius)
+        chosen = take_apart(box, peaks, heights, chosen, niches, radius, _SAME_PEAK * radius)
     if (found := len(chosen)) < niches:
         pool = box.points(evolved, sample)
-        chosen = _take_apart(box, pool, score(criterion, pool), chosen, niches, radius, 1e-5)
+        chosen = take_apart(box, pool, score(criterion, pool), chosen, niches, radius, 1e-5)
         if len(chosen) > found and time.monotonic() < deadline and not box.discrete:
             chosen = box.points(chosen[:found], _polish_in_place(criterion, box, chosen, found))
     X = box.points(chosen[len(pending) :], box.farthest(chosen, niches - len(chosen), rng))
@@ -156,7 +156,7 @@ def _hilltops(box: Box, X: Tensor, values: Tensor, count: int) -> Tensor:
     return X[isolation.topk(min(count, len(X))).indices]
 
 
-def _take_apart(
+def take_apart(
     box: Box, X: Tensor, values: Tensor, chosen: Tensor, size: int, radius: float, least: float
 ) -> Tensor:
     """Add points to `chosen`, best first and `radius` apart, shrinking it as far as `least`."""

@@ -1,0 +1,82 @@
+"""Problems, timers and tables that the benchmarks share."""
+
+import argparse
+import platform
+import time
+import warnings
+from collections.abc import Callable, Iterable, Sequence
+from pathlib import Path
+from typing import Any
+
+import botorch
+import torch
+from botorch.fit import fit_gpytorch_mll
+from botorch.models import SingleTaskGP
+from botorch.models.transforms import Normalize
+from gpytorch.mlls import ExactMarginalLogLikelihood
+from torch import Tensor
+
+RESULTS = Path(__file__).parent / "results"
+
+
+def parser(description: str | None, sections: Iterable[str] = ()) -> argparse.ArgumentParser:
+    """A command line that names sections to run, by default all."""
+    result = argparse.ArgumentParser(description=description)
+    if sections := list(sections):
+        result.add_argument("sections", nargs="*", default=sections, help=", ".join(sections))
+    result.add_argument("--threads", type=int, default=1)
+    return result
+
+
+def start(arguments: argparse.Namespace) -> None:
+    """Set the threads, which both sides of a comparison share, and say where this ran."""
+    warnings.simplefilter("ignore")
+    torch.set_num_threads(arguments.threads)
+    cuda = str(getattr(arguments, "device", "")).startswith("cuda")
+    hardware = torch.cuda.get_device_name(arguments.device) if cuda else platform.machine()
+    print(
+        f"{hardware}, threads: {arguments.threads}, torch {torch.__version__}, BoTorch {botorch.__version__}"
+    )
+
+
+def timed(function: Callable[[], Any], seed: int = 0) -> tuple[float, Any]:
+    """Seconds and result of one call, with a GPU drained on both sides of it."""
+
+    def now() -> float:
+        if torch.cuda.is_initialized():
+            torch.cuda.synchronize()
+        return time.perf_counter()
+
+    torch.manual_seed(seed)
+    begin = now()
+    result = function()
+    return now() - begin, result
+
+
+def table(title: str, header: Sequence[str], rows: Iterable[Sequence[Any]]) -> None:
+    """Print a Markdown table, each row as soon as it is ready."""
+
+    def line(cells: Iterable[Any]) -> None:
+        texts = (f"{cell:.3g}" if isinstance(cell, float) else str(cell) for cell in cells)
+        print(f"| {' | '.join(texts)} |", flush=True)
+
+    print(f"\n{title}\n")
+    line(header)
+    line(["---"] * len(header))
+    for row in rows:
+        line(row)
+
+
+def observe(problem: Any, n: int, seed: int, **to: Any) -> tuple[Tensor, Tensor, Tensor]:
+    """n uniform points, the negated problem's values there, and its bounds."""
+    generator = torch.Generator().manual_seed(seed)
+    unit = torch.rand(n, problem.dim, dtype=torch.float64, generator=generator)
+    X = torch.lerp(*problem.bounds, unit)
+    return X.to(**to), -problem(X).view(n, -1).to(**to), problem.bounds.to(**to)
+
+
+def fit_stock(X: Tensor, Y: Tensor, bounds: Tensor) -> SingleTaskGP:
+    """BoTorch's default GP, fitted by BoTorch."""
+    model = SingleTaskGP(X, Y, input_transform=Normalize(X.shape[1], bounds=bounds))
+    fit_gpytorch_mll(ExactMarginalLogLikelihood(model.likelihood, model))
+    return model

@@ -1,0 +1,73 @@
+"""Single-objective problems by name, so that a worker can build its own."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+import torch
+from botorch import test_functions as stock
+
+from botorch_ext.test_functions import Himmelblau, MFunction
+
+
+@dataclass(frozen=True)
+class Problem:
+    """A function to minimise, its (low, high) pairs and its least value."""
+
+    f: Callable[[np.ndarray], float]
+    space: list[tuple[float, float]]
+    optimum: float
+
+
+def bbob(functions: range, *dimensions: int) -> list[str]:
+    return [f"f{function}/{d}" for d in dimensions for function in functions]
+
+
+def _tune_boosting() -> Problem:
+    from sklearn.datasets import load_breast_cancer
+    from sklearn.ensemble import GradientBoostingClassifier
+    from sklearn.model_selection import cross_val_score
+
+    X, y = load_breast_cancer(return_X_y=True)
+
+    def loss(x: np.ndarray) -> float:
+        rate, rows, columns, leaf, depth = 10 ** x[0], x[1], x[2], 10 ** x[3], round(x[4])
+        model = GradientBoostingClassifier(
+            learning_rate=rate,
+            n_estimators=30,
+            subsample=rows,
+            max_features=columns,
+            min_samples_leaf=round(leaf),
+            max_depth=depth,
+            random_state=0,
+        )
+        return -cross_val_score(model, X, y, cv=3, scoring="neg_log_loss").mean()
+
+    return Problem(loss, [(-2.5, 0), (0.2, 1), (0.05, 0.5), (0, 2), (1, 5)], 0.0)
+
+
+def make(name: str, run: int) -> Problem:
+    """The problem of one run. "f15/5" is BBOB's f15 in 5-D, with the run as its instance."""
+    if name == "boosting":
+        return _tune_boosting()
+    if "/" in name:
+        import ioh
+
+        function, d = map(int, name[1:].split("/"))
+        problem = ioh.get_problem(function, instance=run, dimension=d)
+        return Problem(problem, [(-5.0, 5.0)] * d, problem.optimum.y)
+    function = {
+        "Hartmann": lambda: stock.Hartmann(6),
+        "log Hartmann": lambda: stock.Hartmann(6),
+        "M": MFunction,
+        "Branin": stock.Branin,
+        "Rastrigin": lambda: stock.Rastrigin(2, bounds=[(0.0, 1.5)] * 2),
+        "Himmelblau": Himmelblau,
+        "Ackley": lambda: stock.Ackley(2, bounds=[(-5.0, 5.0)] * 2),
+    }[name]()
+    view = (lambda y: -math.log(-y)) if name.startswith("log") else float
+    space = [tuple(pair) for pair in function.bounds.T.tolist()]
+    return Problem(
+        lambda x: view(function(torch.as_tensor(x)).item()), space, view(function.optimal_value)
+    )

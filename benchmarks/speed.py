@@ -1,0 +1,235 @@
+"""Our time beside stock BoTorch's on the same fitted model, with the quality of each result.
+
+Both sides are warmed up and take turns. Our time includes `freeze`.
+"""
+
+import copy
+from collections.abc import Callable
+from statistics import mean, median
+from typing import Any
+
+import torch
+from botorch.acquisition import (
+    LogExpectedImprovement,
+    PosteriorMean,
+    PosteriorStandardDeviation,
+    qLogExpectedImprovement,
+)
+from botorch.acquisition.multi_objective.logei import qLogExpectedHypervolumeImprovement
+from botorch.fit import fit_gpytorch_mll
+from botorch.optim import optimize_acqf
+from botorch.sampling import SobolQMCNormalSampler
+from botorch.test_functions import DTLZ2, DTLZ5, DTLZ7, Ackley, Hartmann, Michalewicz
+from botorch.utils.multi_objective.box_decompositions import FastNondominatedPartitioning
+from gpytorch.mlls import ExactMarginalLogLikelihood
+from torch.profiler import profile
+
+from benchmarks.common import fit_stock, observe, parser, start, table, timed
+from botorch_ext import acquisition as A
+from botorch_ext import optim
+from botorch_ext.models import fit_gp, freeze
+
+PROBLEMS = {"Hartmann": Hartmann(6), "Ackley": Ackley(6), "Michalewicz": Michalewicz(6)}
+SEARCH = {"num_restarts": 20, "raw_samples": 1024}
+TIMES = ["stock (s)", "ours (s)", "ratio"]
+
+
+def race(
+    stock: Callable[[], Any],
+    ours: Callable[[], Any],
+    quality: Callable[[Any, Any], float],
+    seeds: int,
+    warm: bool = True,
+) -> list[float]:
+    """Median seconds of each side, their ratio, and the mean `quality(stock's, ours)`."""
+    if warm:
+        stock()
+    ours()
+    runs = [(timed(stock, seed), timed(ours, seed)) for seed in range(seeds)]
+    theirs, mine = (median(run[side][0] for run in runs) for side in (0, 1))
+    return [theirs, mine, theirs / mine, mean(float(quality(a[1], b[1])) for a, b in runs)]
+
+
+def fitted(problem: Any, n: int, to: dict) -> tuple[Any, torch.Tensor, torch.Tensor]:
+    X, Y, bounds = observe(problem, n, 0, **to)
+    return fit_stock(X, Y, bounds), Y, bounds
+
+
+def one_point(
+    model: Any,
+    Y: torch.Tensor,
+    bounds: torch.Tensor,
+    cls: type = A.LogGeneralizedExpectedImprovement,
+) -> Any:
+    arguments = [Y.amax(0)] if cls is A.LogMultipliedExpectedImprovement else [Y.max(), 1]
+    criterion = cls(freeze(model), *arguments, **({"scale": Y.std()} if cls is A.LogMGFI else {}))
+    return optimize_acqf(criterion, bounds, 1, **SEARCH, gen_candidates=optim.gen_candidates_lbfgs)
+
+
+def product_share(function: Callable[[], Any], seconds: float) -> str:
+    """The time in the products with the cached factor, as a share of the unprofiled time."""
+    with profile() as trace:
+        function()
+    events = [e for e in trace.key_averages() if e.key == "aten::linalg_solve_triangular"]
+    spent = sum(e.device_time_total or e.cpu_time_total for e in events)
+    return f"{spent / 1e6 / seconds:.0%}"
+
+
+def single(to: dict) -> None:
+    def row(name: str, n: int) -> list[Any]:
+        model, Y, bounds = case = fitted(PROBLEMS[name], n, to)
+        times = race(
+            lambda: optimize_acqf(LogExpectedImprovement(model, Y.max()), bounds, 1, **SEARCH),
+            lambda: one_point(*case),
+            lambda theirs, ours: (ours[1] - theirs[1]).exp(),
+            seeds=15 if n < 1000 else 5,
+        )
+        others = [
+            median(timed(lambda cls=cls: one_point(*case, cls), seed)[0] for seed in range(5))
+            for cls in (A.LogMGFI, A.LogMultipliedExpectedImprovement)
+        ]
+        return [name, n, *times, product_share(lambda: one_point(*case), times[1]), *others]
+
+    header = ["problem", "n", *TIMES, "EI, ours / stock", "in products", "MGFI (s)", "mEI (s)"]
+    table("One point", header, (row(name, n) for n in (50, 200, 1000) for name in PROBLEMS))
+
+
+def judged(judge: Any) -> Callable[[Any, Any], float]:
+    judge.sampler = SobolQMCNormalSampler(torch.Size([16384]), seed=12345)
+    return lambda theirs, ours: (judge(ours[0]) - judge(theirs[0])).exp().item()
+
+
+def greedy(to: dict) -> None:
+    def row(name: str, q: int) -> list[Any]:
+        model, Y, bounds = fitted(PROBLEMS[name], 100, to)
+
+        def stock(q: int = q) -> Any:
+            criterion = qLogExpectedImprovement(model, Y.max())
+            return optimize_acqf(criterion, bounds, q, **SEARCH, sequential=True)
+
+        def ours() -> Any:
+            criterion = A.qLogGeneralizedExpectedImprovement(freeze(model), Y.max(), 1)
+            return optim.optimize_acqf_greedy(criterion, bounds, q, **SEARCH)
+
+        stock(2)
+        quality = judged(qLogExpectedImprovement(model, Y.max(), tau_max=1e-6))
+        return [name, q, *race(stock, ours, quality, seeds=2 if q < 32 else 1, warm=False)]
+
+    rows = (row(name, q) for q in (8, 32) for name in PROBLEMS)
+    table("Greedy q-EI, n = 100", ["problem", "q", *TIMES, "q-EI, ours / stock"], rows)
+
+
+def targeted(to: dict) -> None:
+    def row(kind: type, m: int) -> list[Any]:
+        model, Y, bounds = fitted(kind(dim=m + 2, num_objectives=m), 50, to)
+        # Just beyond the most balanced observation, so that none dominates it.
+        scaled = (Y - Y.mean(0)) / Y.std(0)
+        target = Y[scaled.amin(1).argmax()] + 0.05 * Y.std(0)
+
+        def stock(q: int = 4) -> Any:
+            cells = FastNondominatedPartitioning(target, Y)
+            criterion = qLogExpectedHypervolumeImprovement(model, target, cells)
+            return optimize_acqf(criterion, bounds, q, **SEARCH, sequential=True)
+
+        def ours() -> Any:
+            criterion = A.qLogMultipliedExpectedImprovement(freeze(model), target)
+            return optim.optimize_acqf_greedy(criterion, bounds, 4, **SEARCH)
+
+        stock(1)
+        quality = judged(A.qLogMultipliedExpectedImprovement(model, target))
+        return [kind.__name__, m, *race(stock, ours, quality, seeds=1, warm=False)]
+
+    rows = (row(kind, m) for m in (2, 4, 6) for kind in (DTLZ2, DTLZ5, DTLZ7))
+    header = ["problem", "objectives", *TIMES, "q-mEI, ours / stock"]
+    table("Greedy q-mEI against sequential qLogEHVI, q = 4, n = 50", header, rows)
+
+
+def frozen(to: dict) -> None:
+    def row(name: str) -> list[Any]:
+        model, Y, bounds = fitted(PROBLEMS[name], 100, to)
+        X = torch.lerp(*bounds, torch.rand(20, 4, 6, **to)).requires_grad_()
+
+        def calls(source: Any) -> torch.Tensor:
+            criterion = qLogExpectedImprovement(source, Y.max())
+            return [torch.autograd.grad(criterion(X).sum(), X)[0] for _ in range(30)][-1]
+
+        def error(theirs: torch.Tensor, ours: torch.Tensor) -> float:
+            return (ours - theirs).norm() / theirs.norm()
+
+        return [name, *race(lambda: calls(model), lambda: calls(freeze(model)), error, seeds=7)]
+
+    title = "BoTorch's qLogEI on the snapshot: 30 values and gradients of 20 batches of 4, n = 100"
+    table(title, ["problem", *TIMES, "gradient error"], map(row, PROBLEMS))
+
+
+def fitting(to: dict) -> None:
+    def row(name: str, n: int) -> list[Any]:
+        test_X, test_Y, bounds = observe(PROBLEMS[name], 1000, 99, **to)
+
+        def data() -> tuple[torch.Tensor, ...]:
+            return observe(PROBLEMS[name], n, torch.initial_seed(), **to)
+
+        def errors(*models: Any) -> float:
+            theirs, ours = ((model.posterior(test_X).mean - test_Y).norm() for model in models)
+            return (ours / theirs).item()
+
+        def fit_of(model: Any) -> float:
+            mll = ExactMarginalLogLikelihood(model.likelihood, model).train()
+            return n * mll(model(*model.train_inputs), model.train_targets).item()
+
+        times = race(lambda: fit_stock(*data()), lambda: fit_gp(*data()), errors, seeds=9)
+        ours = fit_gp(*data())
+        same = copy.deepcopy(ours)
+        for parameter, value in (
+            ("raw_lengthscale", 0.5),
+            ("raw_outputscale", 1),
+            ("raw_noise", 0.01),
+            ("raw_constant", 0),
+        ):
+            next(p for key, p in same.named_parameters() if key.endswith(parameter)).data.fill_(
+                value
+            )
+        seconds, _ = timed(
+            lambda: fit_gpytorch_mll(ExactMarginalLogLikelihood(same.likelihood, same))
+        )
+        return [name, n, *times, seconds / times[1], fit_of(ours) - fit_of(same)]
+
+    header = [
+        "problem",
+        "n",
+        *TIMES,
+        "test RMSE, ours / stock",
+        "ratio, same model",
+        "log posterior, ours − stock",
+    ]
+    table("Fitting from cold", header, (row(name, n) for n in (50, 200) for name in PROBLEMS))
+
+
+def populations(to: dict) -> None:
+    model, Y, bounds = fitted(PROBLEMS["Hartmann"], 100, to)
+    runs = {
+        "optimize_acqf_niching": lambda m: A.LogGeneralizedExpectedImprovement(m, Y.max(), 1),
+        "optimize_acqf_higa": lambda m: A.PIEI(m, Y.max()),
+        "optimize_acqf_moi": lambda m: [PosteriorMean(m), PosteriorStandardDeviation(m)],
+    }
+
+    def row(name: str) -> list[Any]:
+        def run(source: Any) -> torch.Tensor:
+            return getattr(optim, name)(runs[name](source), bounds, 8)[1].view(8, -1)[:, 0].max()
+
+        return [name, *race(lambda: run(model), lambda: run(freeze(model)), lambda a, b: b - a, 3)]
+
+    header = ["optimizer", "unfrozen (s)", "frozen (s)", "ratio", "best value, frozen − unfrozen"]
+    table("Population methods, q = 8, n = 100, Hartmann", header, map(row, runs))
+
+
+SECTIONS = {f.__name__: f for f in (single, greedy, targeted, frozen, fitting, populations)}
+
+if __name__ == "__main__":
+    cli = parser(__doc__, SECTIONS)
+    cli.add_argument("--device", default="cpu")
+    cli.add_argument("--dtype", default="float64", choices=["float64", "float32"])
+    arguments = cli.parse_args()
+    start(arguments)
+    for section in arguments.sections:
+        SECTIONS[section]({"device": arguments.device, "dtype": getattr(torch, arguments.dtype)})

@@ -1,0 +1,113 @@
+"""Run a study and report mean ranks. Each run is saved as it ends, so the same command resumes.
+
+Every method starts from the same Latin hypercube.
+"""
+
+import csv
+import time
+import warnings
+from concurrent.futures import Executor, as_completed
+from pathlib import Path
+
+import loky
+import numpy as np
+import pandas as pd
+import scikit_posthocs
+import torch
+from scipy import stats
+
+from benchmarks.common import RESULTS, parser, table
+from benchmarks.methods import Task
+from benchmarks.problems import make
+from benchmarks.protocols import STUDIES, Study
+
+COLUMNS = ["problem", "run", "method", "regret", "seconds"]
+
+
+def one_run(study: Study, name: str, run: int, method: str, threads: int) -> list:
+    warnings.simplefilter("ignore")
+    torch.set_num_threads(threads)
+    problem = make(name, run)
+    n_init, budget, q = study.sizes(name, len(problem.space))
+    unit = stats.qmc.LatinHypercube(len(problem.space), rng=run).random(n_init)
+    task = Task(problem, stats.qmc.scale(unit, *np.transpose(problem.space)), budget, q, run)
+    begin = time.perf_counter()
+    best = study.methods[method](task)
+    return [
+        name,
+        run,
+        method,
+        f"{best - problem.optimum:.6g}",
+        f"{time.perf_counter() - begin:.2f}",
+    ]
+
+
+def complete(
+    study: Study, path: Path, executor: Executor, methods: list[str], threads: int = 1
+) -> None:
+    """Add the runs of `methods` that the file lacks."""
+    # A line that an interruption tore has no newline yet.
+    text = path.read_text().rpartition("\n")[0] if path.exists() else ""
+    rows = list(csv.reader(text.splitlines())) or [COLUMNS]
+    done = {tuple(row[:3]) for row in rows}
+    futures = [
+        executor.submit(one_run, study, name, run, method, threads)
+        for run in study.runs
+        for name in study.problems
+        for method in methods
+        if (name, str(run), method) not in done
+    ]
+    with path.open("a", newline="", buffering=1) as file:
+        file.truncate(len(text.encode()) + bool(text))
+        writer = csv.writer(file, lineterminator="\n")
+        writer.writerows([] if text else rows)
+        for future in as_completed(futures):
+            writer.writerow(future.result())
+
+
+def report(title: str, study: Study, path: Path) -> None:
+    """Ranks are taken within each run. The tests take problems as blocks, or runs if there are few."""
+    results = pd.read_csv(path)
+    runs = results.pivot_table("regret", ["problem", "run"], "method").dropna()
+    runs = runs[[method for method in study.methods if method in runs]]
+    if runs.shape[1] < 3:
+        return
+    ranks, medians = runs.rank(axis=1), runs.groupby("problem").median()
+    blocks = ranks.groupby("problem").mean() if len(medians) >= 10 else ranks
+    overall = stats.friedmanchisquare(*blocks.to_numpy().T).pvalue
+    pairwise = scikit_posthocs.posthoc_conover_friedman(
+        blocks.reset_index(drop=True), p_adjust="holm"
+    )
+    first, seconds = runs.columns[0], results.groupby("method").seconds.mean()
+
+    def row(method: str) -> list:
+        wins = f"{(medians[first] < medians[method]).sum()} of {len(medians)}"
+        against = ["", ""] if method == first else [wins, float(pairwise[first][method])]
+        return [method, ranks[method].mean(), *against, seconds[method]]
+
+    header = ["method", "mean rank", f"problems where {first} is better", "p", "seconds a run"]
+    caption = f"{title}: {len(runs)} runs of each method, Friedman's p = {overall:.2g}"
+    table(caption, header, map(row, ranks.mean().sort_values().index))
+
+
+if __name__ == "__main__":
+    cli = parser(__doc__, STUDIES)
+    cli.add_argument("--full", action="store_true", help="the paper's protocol: days of computing")
+    cli.add_argument("--workers", type=int, default=2, help="local processes")
+    cli.add_argument("--dask", metavar="ADDRESS", help="run on this scheduler's cluster instead")
+    cli.add_argument("--methods", nargs="*", help="run only these")
+    cli.add_argument("--results", type=Path, default=RESULTS, help="an empty folder starts afresh")
+    arguments = cli.parse_args()
+    if arguments.dask:
+        from distributed import Client
+
+        pool = Client(arguments.dask).get_executor()
+    else:
+        pool = loky.get_reusable_executor(arguments.workers)
+    arguments.results.mkdir(parents=True, exist_ok=True)
+    for section in arguments.sections:
+        chosen = STUDIES[section](arguments.full)
+        saved = arguments.results / f"{section}{'_full' * arguments.full}.csv"
+        names = list(chosen.methods) if arguments.methods is None else arguments.methods
+        complete(chosen, saved, pool, names, arguments.threads)
+        report(section, chosen, saved)

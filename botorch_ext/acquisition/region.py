@@ -1,0 +1,44 @@
+"""The two criteria that aim at the region beyond a point, with outputs that are constraints.
+
+Larger is better in the objectives, which come first. The other outputs are feasible up to 0.
+"""
+
+from functools import partial
+
+import numpy as np
+import torch
+from botorch.acquisition.multi_objective.objective import GenericMCMultiOutputObjective
+from botorch.models.model import Model
+from torch import Tensor
+
+from botorch_ext.acquisition.conditional import ConditionalGain
+from botorch_ext.acquisition.multiplied import qLogMultipliedExpectedImprovement
+from botorch_ext.models.draws import Draws
+from botorch_ext.numerics.cells import free_cells, log_cell_improvement
+from botorch_ext.numerics.gains import weigh_by_feasibility
+
+MAX_CELLS = 200
+
+
+class ReachRegion(qLogMultipliedExpectedImprovement):
+    """log q-mEI whose constraints are plain outputs, which keeps the greedy closed form."""
+
+    has_closed_gain = True
+
+    def __init__(self, model: Model, corner: Tensor, X_pending: Tensor) -> None:
+        m, pending = len(corner), X_pending if len(X_pending) else None
+        objective, limits = None, None
+        if model.num_outputs > m:
+            objective = GenericMCMultiOutputObjective(lambda samples, X=None: samples[..., :m])
+            limits = [partial(torch.select, dim=-1, index=j) for j in range(m, model.num_outputs)]
+        super().__init__(model, corner, objective=objective, constraints=limits, X_pending=pending)  # type: ignore[arg-type]
+
+
+def fill_region(model: Model, corner: Tensor, front: np.ndarray) -> ConditionalGain:
+    """The log of the expected hypervolume that one point adds to `front` beyond `corner`."""
+    cells = free_cells(front, corner.double().cpu().numpy(), MAX_CELLS)
+    lower, upper = (torch.from_numpy(side).to(corner.device) for side in cells)
+    formula = partial(log_cell_improvement, lower=lower, upper=upper)
+    nothing = Draws(model, None, corner.new_zeros(model.num_outputs, 0, 1))
+    weighted = weigh_by_feasibility(formula, model.num_outputs - len(corner))
+    return ConditionalGain(nothing, weighted, len(lower))

@@ -1,0 +1,127 @@
+"""An append-only JSON Lines file with one writer. docs/loop.md describes the records."""
+
+import json
+import os
+import warnings
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+from filelock import FileLock, Timeout
+
+from botorch_ext import _checks as check
+
+FORMAT = 1
+_OPENING = b'{"type": "botorch_ext journal"'
+
+Record = dict[str, Any]
+
+
+class JournalError(ValueError):
+    """A journal is damaged, in use, too new, or belongs to another problem."""
+
+
+class Journal:
+    """Holds the file's lock from construction until `close`, or until the process ends."""
+
+    def __init__(self, path: str | os.PathLike[str]) -> None:
+        self.path = Path(path).expanduser().resolve()
+        self.path.parent.mkdir(parents=True, exist_ok=True)
+        self._lock = FileLock(f"{self.path}.lock", thread_local=False)
+        try:
+            self._lock.acquire(timeout=0)
+        except Timeout:
+            raise self.error(
+                "is in use by another writer. Close that optimizer, or choose another path"
+            ) from None
+        self._size, self._needs_newline = 0, False
+
+    def error(self, problem: str) -> JournalError:
+        """An error that names this file."""
+        return JournalError(f"The journal {self.path} {problem}.")
+
+    def _read(self) -> list[Record]:
+        """The records, header first. The file is not changed until the next `append`."""
+        content = self.path.read_bytes() if self.path.exists() else b""
+        *lines, tail = content.split(b"\n")
+        self._size = len(content) - len(tail)
+        if _parse(tail) is not None:
+            lines.append(tail)
+            self._size, self._needs_newline = len(content), True
+        elif not lines and not _OPENING.startswith(tail[: len(_OPENING)]):
+            raise self.error("is some other file. Choose another path")
+        elif tail:
+            message = f"The journal {self.path} ends in a torn line, which is left out."
+            warnings.warn(message, RuntimeWarning, stacklevel=5)
+
+        records = []
+        for number, line in enumerate(lines, 1):
+            if (record := _parse(line)) is None:
+                raise self.damaged(number, "it is not a JSON object")
+            if number == 1:
+                self._check_header(record)
+            records.append(record)
+        return records
+
+    def damaged(self, line: int, why: object) -> JournalError:
+        """The error for a line that cannot be used."""
+        return self.error(f"is damaged at line {line}: {why}. Mend or remove that line")
+
+    def _check_header(self, header: Record) -> None:
+        if header.get("type") != "botorch_ext journal" or not isinstance(header.get("format"), int):
+            raise self.error("is some other file, or has lost its first line. Choose another path")
+        if header["format"] > FORMAT:
+            raise self.error(
+                f"has format {header['format']}, newer than the {FORMAT} that this version reads. "
+                "Upgrade botorch_ext"
+            )
+
+    def replay(self, header: Record, apply: Callable[[Record], None]) -> Record:
+        """Give each record to `apply` and return the file's header; a new file gets `header`."""
+        records = self._read()
+        if not records:
+            self.append([{"type": "botorch_ext journal", "format": FORMAT, **header}])
+            return header
+        for key in ("space", "maximize"):
+            if records[0].get(key) != header[key]:
+                raise self.error(
+                    f"was written for another `{key}`: {records[0].get(key)}, not {header[key]}. "
+                    "Pass the same one, or choose another path"
+                )
+        for line, record in enumerate(records, 1):
+            try:
+                if line > 1:
+                    apply(record)
+                else:
+                    check.count("seed", record["seed"], 0)
+                    check.count("n_init", record["n_init"])
+            except (KeyError, TypeError, ValueError) as error:
+                raise self.damaged(line, repr(error)) from error
+        return records[0]
+
+    def append(self, records: list[Record]) -> None:
+        """Add records, and return once they are on the disk."""
+        if not self._lock.is_locked:
+            raise self.error("is closed. Open it with a new optimizer")
+        text = "".join(json.dumps(record, allow_nan=False) + "\n" for record in records)
+        data = b"\n" * self._needs_newline + text.encode()
+        with self.path.open("ab") as file:
+            # Only what a crash or a full disk left of a line lies beyond `_size`.
+            if file.tell() > self._size:
+                file.truncate(self._size)
+            file.write(data)
+            file.flush()
+            os.fsync(file.fileno())
+        self._size, self._needs_newline = self._size + len(data), False
+
+    def close(self) -> None:
+        """Let another writer in."""
+        self._lock.release()
+
+
+def _parse(line: bytes) -> Record | None:
+    try:
+        record = json.loads(line)
+    except ValueError:
+        return None
+    return record if isinstance(record, dict) else None

@@ -1,0 +1,96 @@
+"""A whole optimisation in one call."""
+
+import os
+from collections.abc import Callable, Sequence
+from concurrent.futures import Executor
+from contextlib import closing
+from typing import Any
+
+import torch
+from torch import Tensor
+from tqdm.auto import tqdm
+
+from botorch_ext import _checks as check
+from botorch_ext.loop.driver import Driver
+from botorch_ext.loop.result import Result
+from botorch_ext.loop.run import Run
+from botorch_ext.loop.workers import start_workers
+from botorch_ext.strategies import Strategy
+from botorch_ext.strategies.step import ModelFactory
+
+
+def minimize(
+    f: Callable[[Any], Any],
+    space: Any,
+    budget: int,
+    *,
+    q: int = 1,
+    strategy: Strategy | None = None,
+    target: float | Sequence[float] | Tensor | None = None,
+    n_init: int | None = None,
+    executor: Executor | str | None = None,
+    journal: str | os.PathLike[str] | None = None,
+    seed: int | None = None,
+    progress: bool = True,
+    asynchronous: bool = False,
+    timeout: float | None = None,
+    callback: Callable[[Result], bool | None] | None = None,
+    model_factory: ModelFactory | None = None,
+    device: torch.device | str | None = None,
+) -> Result:
+    """Minimise an expensive function of one or several objectives.
+
+    An evaluation that raises, returns NaN, inf or None, or loses its worker is recorded as failed,
+    and the run goes on. Ctrl-C raises as usual, with the result so far as the exception's `result`.
+    Arguments that are not listed here are those of `Optimizer`.
+
+    Args:
+        f: Takes one point, a 1-D array or for a named space a dict, and returns a number or one
+            for each objective.
+        budget: How many evaluations in all, counting the initial design and those in the journal.
+        q: How many evaluations run at once, or form a batch.
+        executor: None evaluates in this process, one point after another. "processes" starts q
+            local processes. Any `concurrent.futures.Executor` is used as it is, and left running.
+        progress: Show a progress bar.
+        asynchronous: Refill each slot as soon as it frees. The points then depend on timing.
+        timeout: Seconds after which an evaluation counts as failed. With no executor it implies
+            "processes", whose worker is killed. On your own executor, time in its queue counts.
+        callback: Called with the result so far after each evaluation. If it returns True, the
+            evaluations that are running are finished and the run ends.
+    """
+    q, budget = check.batch_size(q), check.count("budget", budget)
+    workers = start_workers(f, executor, timeout)
+    run = Run(space, False, strategy, target, budget, device, model_factory)
+    run.open(journal, seed, n_init, q)
+    bar = tqdm(total=budget, initial=len(run.history.trials), unit="eval", disable=not progress)
+
+    def report(message: str) -> Result:
+        return run.result(message, in_ask_order=not asynchronous)
+
+    def on_result() -> bool:
+        if not progress and callback is None:
+            return False
+        result = report("The run is going on.")
+        bar.set_postfix(_status(result), refresh=False)
+        bar.update()
+        return callback is not None and bool(callback(result))
+
+    driver = Driver(run, workers, q, on_result)
+    with closing(run), closing(workers), bar:
+        try:
+            driver.asynchronously() if asynchronous else driver.in_batches()
+        except BaseException as error:
+            if run.history.m is not None or isinstance(error, KeyboardInterrupt):
+                driver.record(workers.successes())
+                error.result = report("The run was interrupted.")  # type: ignore[attr-defined]
+            raise
+    run.stop_if_all_failed(at_end=True)
+    spent = len(run.history.trials) >= budget
+    return report(driver.stopped or ("The budget is spent." if spent else "The space is used up."))
+
+
+def _status(result: Result) -> dict[str, Any]:
+    status = (
+        {"best": result.fun} if isinstance(result.fun, float) else {"front": len(result.pareto_Y)}
+    )
+    return status | ({"failed": len(result.failures)} if result.failures else {})

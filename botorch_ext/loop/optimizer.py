@@ -1,0 +1,106 @@
+"""The ask/tell interface."""
+
+import os
+from collections.abc import Mapping, Sequence
+from typing import Any, Self
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from botorch_ext import _checks as check
+from botorch_ext.loop.history import read_outcome
+from botorch_ext.loop.result import Result
+from botorch_ext.loop.run import Run
+from botorch_ext.strategies import Strategy
+from botorch_ext.strategies.step import ModelFactory
+
+
+class Optimizer:
+    """Ask for points, evaluate them however you like, and tell the results in any order.
+
+    Args:
+        space: A `2 x d` tensor, scipy's `Bounds`, a list of `(low, high)` tuples, or a dict from
+            name to `Real`, `Integer` or `Categorical`.
+        maximize: A bool, or one for each objective.
+        strategy: By default `Auto` for one objective and `Targeted` for several.
+        target: The outcomes to reach, in their own units and signs.
+        n_init: The size of the Latin hypercube that starts the run. Points told beforehand count
+            toward it. By default d + 4, and at most a third of the budget.
+        budget: How many evaluations are planned, for schedules. It is not enforced.
+        seed: The same seed and the same results give the same points.
+        journal: A file that records every ask and tell. If it exists the run resumes, and points
+            that were asked but never told are offered again first.
+        device: Where the model lives. By default where `space` does.
+        model_factory: A function of (X, Y, bounds) that returns a fitted BoTorch model. It sees
+            log-scaled variables as their logs and categories as their positions.
+    """
+
+    def __init__(
+        self,
+        space: Any,
+        *,
+        maximize: bool | Sequence[bool],
+        strategy: Strategy | None = None,
+        target: float | Sequence[float] | Tensor | None = None,
+        n_init: int | None = None,
+        budget: int | None = None,
+        seed: int | None = None,
+        journal: str | os.PathLike[str] | None = None,
+        device: torch.device | str | None = None,
+        model_factory: ModelFactory | None = None,
+    ) -> None:
+        self._run = Run(space, maximize, strategy, target, budget, device, model_factory)
+        self._run.open(journal, seed, n_init)
+
+    def ask(self, q: int = 1) -> Any:
+        """The next q points: a `q x d` tensor, or a list of dicts for a named space.
+
+        They count as pending until told. Fewer come back when a discrete space runs out.
+        """
+        run, q = self._run, check.batch_size(q)
+        again = run.unanswered[:q]
+        new = run.hand_out(run.plan(q - len(again), q)()) if len(again) < q else []
+        del run.unanswered[:q]
+        return run.space.points([run.history.pending[key] for key in again + new])
+
+    def tell(self, X: Any, Y: Any) -> None:
+        """Record results. If anything is wrong with them, nothing is recorded.
+
+        Args:
+            X: One point or n of them, asked for or not, as lists, arrays, tensors or dicts.
+            Y: n numbers, or `n x m`. NaN, inf, None or an exception marks a failed evaluation.
+        """
+        run, rows = self._run, self._run.space.rows(X)
+        Y = Y.detach().cpu().double().numpy() if isinstance(Y, Tensor) else Y
+        values = list(Y) if np.iterable(Y) and not isinstance(Y, str) else [Y]
+        if len(rows) == 1 < len(values):
+            lone = isinstance(X, Mapping) if run.space.names else check.as_double("X", X).dim() < 2
+            values = [values] if lone or len(values) == run.history.m else values
+        if len(values) != len(rows):
+            raise ValueError(f"`X` has {len(rows)} points but `Y` has {len(values)} results.")
+        run.record(run.history.identify(rows), rows, [read_outcome(value) for value in values])
+
+    def result(self) -> Result:
+        """The best point and everything told so far."""
+        return self._run.result(f"{len(self._run.history.trials)} evaluations so far.")
+
+    @property
+    def pending(self) -> Any:
+        """The points that were asked for and not yet told."""
+        return self._run.space.points(list(self._run.history.pending.values()))
+
+    @property
+    def converged(self) -> bool:
+        """Whether the strategy's stopping rule was met at the last `ask`."""
+        return self._run.converged
+
+    def close(self) -> None:
+        """Release the journal. Leaving a `with` block, or dropping the optimizer, does the same."""
+        self._run.close()
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *exception: object) -> None:
+        self.close()

@@ -1,0 +1,236 @@
+"""The state that `Optimizer` and `minimize` both drive: a problem, its history and its journal."""
+
+import os
+import secrets
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from botorch_ext import _checks as check
+from botorch_ext.loop.history import History, Outcome, Row
+from botorch_ext.loop.journal import Journal, Record
+from botorch_ext.loop.result import Result, summarise
+from botorch_ext.models.refit import RefittedGP
+from botorch_ext.space import Space
+from botorch_ext.strategies import Auto, Strategy, Targeted
+from botorch_ext.strategies.base import warn_of_flat_data
+from botorch_ext.strategies.model_free import latin_hypercube
+from botorch_ext.strategies.step import ModelFactory, Step
+
+
+@dataclass
+class Proposal:
+    """Points that have been chosen but not yet handed out, and the model's new warm start."""
+
+    rows: list[Row]
+    memory: dict[str, Any] | None = None
+    converged: bool = False
+
+
+def default_design_size(d: int, budget: int | None, q: int) -> int:
+    """d + 4 points, or a third of the budget if that is less, rounded up to whole batches."""
+    size = d + 4 if budget is None else max(2, min(d + 4, budget // 3))
+    return -(-size // q) * q
+
+
+class Run:
+    """Takes the arguments of `Optimizer`, and is ready once `open` has been called."""
+
+    def __init__(
+        self,
+        space: Any,
+        maximize: bool | Sequence[bool],
+        strategy: Strategy | None,
+        target: Any,
+        budget: int | None,
+        device: torch.device | str | None,
+        factory: ModelFactory | None,
+    ) -> None:
+        if strategy is not None and not isinstance(strategy, Strategy):
+            raise TypeError(
+                f"`strategy` must be an instance such as `strategies.Auto()`; got {strategy!r}."
+            )
+        self.space, self._strategy = Space(space, device), strategy
+        self._factory = factory or (strategy.surrogate if strategy else None)
+        flags = check.as_double("maximize", maximize)
+        directions = (check.signs(maximize, flags.numel()) > 0).tolist()
+        self._maximize = directions if flags.dim() else directions[0]
+        self._target = None if target is None else check.point("target", target, None).cpu()
+        self.budget = None if budget is None else check.count("budget", budget)
+        self.history, self.converged, self._warned = History(self.space), False, False
+        self._journal: Journal | None = None
+        fits_gp = self._factory is None and self.strategy.uses_model
+        if self.budget and fits_gp and not self.strategy.repeats_points:
+            check.observations(self.budget)
+        # Refuse now what would otherwise fail after the first expensive evaluation.
+        if flags.dim() or target is not None:
+            self._orientation(self._expected_outcomes)
+
+    def open(
+        self, path: str | os.PathLike[str] | None, seed: int | None, n_init: int | None, q: int = 1
+    ) -> None:
+        """Start, or resume from the journal at `path`."""
+        given = {}
+        if seed is not None:
+            given["seed"] = check.count("seed", seed, 0)
+        if n_init is not None:
+            given["n_init"] = check.count("n_init", n_init, high=check.MAX_OBSERVATIONS)
+        header: Record = {
+            "space": self.space.describe(),
+            "maximize": self._maximize,
+            "seed": secrets.randbits(48),
+            "n_init": default_design_size(self.space.d, self.budget, q),
+            **given,
+        }
+        if path is not None:
+            self._journal = Journal(path)
+            try:
+                header = self._journal.replay(header, self.history.apply) | given
+                if self.history.m:
+                    self._orientation(self.history.m)
+            except BaseException:
+                self.close()
+                raise
+        self._seed, self.n_init = header["seed"], header["n_init"]
+        # Asked for before an interruption and never told.
+        self.unanswered = list(self.history.pending)
+        self._told_before = len(self.history.trials)
+
+    def close(self) -> None:
+        """Release the journal."""
+        if self._journal is not None:
+            self._journal.close()
+
+    def _strategy_for(self, m: int) -> Strategy:
+        return self._strategy or (Targeted() if m > 1 else Auto())
+
+    @property
+    def strategy(self) -> Strategy:
+        """The user's, or the default for as many outcomes as have been seen."""
+        return self._strategy_for(self.history.m or 1)
+
+    @property
+    def _expected_outcomes(self) -> int:
+        objectives = np.size(self._maximize if self._target is None else self._target.tolist())
+        return self.history.m or self.strategy.outcomes(objectives)
+
+    def _orientation(self, m: int) -> tuple[Tensor, Tensor | None]:
+        return self._strategy_for(m).orientation(m, self._maximize, self._target)
+
+    @cached_property
+    def _design(self) -> Tensor:
+        box, rng = self.space.box, np.random.default_rng([self._seed, 0])
+        return latin_hypercube(box, self.n_init, box.points(), rng)
+
+    @property
+    def room(self) -> float:
+        """How many more points the space can give."""
+        if self.space.box.size == np.inf or self.strategy.repeats_points:
+            return np.inf
+        return self.space.box.size - len(set(map(tuple, self.history.known)))
+
+    def plan(self, q: int, batch: int, standby: bool = False) -> Callable[[], Proposal]:
+        """A function that chooses q points from the history as it is now, on any thread.
+
+        Schedules count iterations of `batch` points. With `standby`, the strategy's filler chooses.
+        """
+        self.stop_if_all_failed()
+        history, box, first = self.history, self.space.box, self.history.next_id
+        q, rng = int(min(q, self.room)), np.random.default_rng([self._seed, 1, first])
+        taken = self.space.encode(history.known)
+        # A strategy that repeats points may go on where no new ones are left.
+        fresh = int(min(q, box.size - len(set(map(tuple, history.known)))))
+        start = box.points()
+        if first < self.n_init and fresh:
+            start = box.distinct(self._design[first : first + fresh], taken, rng)
+        if history.m is None and len(start) < fresh:
+            start = box.points(
+                start, box.farthest(box.points(taken, start), fresh - len(start), rng)
+            )
+        if history.m is None or len(start) == q:
+            return lambda: Proposal(self.space.decode(start))
+
+        strategy = (standby and self.strategy.standby) or self.strategy
+        signs, goal = self._orientation(history.m)
+        before = history.memory
+        gp = RefittedGP(box.categories, before)
+        step = Step(
+            self._factory or gp,
+            *history.training_data(signs, strategy.constraints),
+            box.tensor(signs),
+            box,
+            box.points(self.space.encode(list(history.pending.values())), start),
+            rng,
+            None if goal is None else box.tensor(goal),
+            max(first - self.n_init, 0) // batch,
+            self.budget and max(-((self.n_init - self.budget) // batch), 1),
+        )
+        if strategy.uses_model and step.is_flat and len(step.X) >= self.n_init and not self._warned:
+            self._warned = True
+            warn_of_flat_data(step)
+
+        def choose() -> Proposal:
+            X = box.points(start, strategy.run(step, q - len(start)))
+            memory = None if gp.memory == before else gp.memory
+            return Proposal(self.space.decode(X), memory, "converged" in step.notes)
+
+        return choose
+
+    def stop_if_all_failed(self, at_end: bool = False) -> None:
+        """Raise once a whole initial design has failed. A resumed run gets another try."""
+        new = self.history.trials[self._told_before :]
+        if self.history.m is None and new and (at_end or len(new) >= self.n_init):
+            raise RuntimeError(
+                f"All {len(new)} evaluations failed. The first one's reason:\n\n"
+                f"{min(new, key=lambda trial: trial.id).reason}"
+            )
+
+    def without_repeats(self, proposal: Proposal) -> Proposal:
+        """The points of a proposal that nothing has taken while it waited."""
+        known = set() if self.strategy.repeats_points else set(map(tuple, self.history.known))
+        return replace(proposal, rows=[row for row in proposal.rows if tuple(row) not in known])
+
+    def hand_out(self, proposal: Proposal) -> list[int]:
+        """Make the points pending, and return their ids."""
+        first, self.converged = self.history.next_id, proposal.converged
+        if proposal.rows:
+            self._commit(
+                [{"type": "ask", "id": first, "x": proposal.rows, "model": proposal.memory}]
+            )
+        return list(range(first, self.history.next_id))
+
+    def record(self, ids: list[int], rows: list[Row], outcomes: list[Outcome]) -> None:
+        """Take in results: all of them, or none if any has the wrong length."""
+        lengths = {len(y) for y, _ in outcomes if y is not None}
+        if len(lengths | {self.history.m} - {None}) > 1:
+            raise ValueError(
+                f"`Y` must have {self.history.m or 'equally many'} values for each point; got "
+                f"{sorted(lengths)}."
+            )
+        if lengths and self.history.m is None:
+            self._orientation(lengths.pop())
+        self._commit(
+            [
+                {"type": "tell", "id": key, "x": row, "y": y, "error": reason}
+                for key, row, (y, reason) in zip(ids, rows, outcomes, strict=True)
+            ]
+        )
+        self.unanswered = [key for key in self.unanswered if key in self.history.pending]
+
+    def _commit(self, records: list[Record]) -> None:
+        if self._journal is not None:
+            self._journal.append(records)
+        for record in records:
+            self.history.apply(record)
+
+    def result(self, message: str, in_ask_order: bool = False) -> Result:
+        """What has been found."""
+        trials = self.history.trials
+        trials = sorted(trials, key=lambda trial: trial.id) if in_ask_order else trials
+        m = self._expected_outcomes
+        return summarise(trials, self.space, self._strategy_for(m), *self._orientation(m), message)

@@ -1,0 +1,234 @@
+"""Search spaces: a box, or named variables.
+
+A point travels as a *row* of floats: a real's value, an integer's value, a category's position.
+"""
+
+import math
+import re
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import torch
+from scipy.optimize import Bounds
+from torch import Tensor
+
+from botorch_ext import _checks as check
+from botorch_ext.optim.box import Box
+
+__all__ = ["Categorical", "Integer", "Real"]
+
+
+@dataclass(frozen=True)
+class Real:
+    """A number from `low` to `high`. With `log=True` it is searched on a log scale."""
+
+    low: float
+    high: float
+    log: bool = False
+
+    def __post_init__(self) -> None:
+        check.parameter("high", self.high, float(check.parameter("low", self.low)))
+        if self.log and self.low <= 0:
+            raise ValueError(f"`low` must be above 0 on a log scale; got {self.low}.")
+
+
+@dataclass(frozen=True)
+class Integer:
+    """A whole number from `low` to `high`, both included."""
+
+    low: int
+    high: int
+
+    def __post_init__(self) -> None:
+        low = float(check.parameter("low", self.low, -(2**53), 2**53, whole=True))
+        check.parameter("high", self.high, low, 2**53, whole=True)
+
+
+@dataclass(frozen=True)
+class Categorical:
+    """One of `choices`, which have no order and may be any objects."""
+
+    choices: Sequence[Any]
+
+    def __post_init__(self) -> None:
+        # A set's order changes from one process to the next, which would scramble a journal.
+        if isinstance(self.choices, str | set | frozenset) or len(self.choices) == 0:
+            raise ValueError(f"`choices` must be a non-empty list; got {self.choices!r}.")
+        object.__setattr__(self, "choices", tuple(self.choices))
+        if any(self.position(choice) != i for i, choice in enumerate(self.choices)):
+            raise ValueError(f"`choices` must not repeat a value; got {self.choices!r}.")
+
+    @property
+    def low(self) -> int:
+        return 0
+
+    @property
+    def high(self) -> int:
+        return len(self.choices) - 1
+
+    def position(self, value: Any) -> int | None:
+        """Where `value` stands among the choices. 1, 1.0 and True may all be choices."""
+        equal = [i for i, c in enumerate(self.choices) if c is value or np.array_equal(c, value)]
+        return min(equal, key=lambda i: type(self.choices[i]) is not type(value), default=None)
+
+
+Variable = Real | Integer | Categorical
+
+
+def _read_bounds(space: Any) -> Tensor:
+    if isinstance(space, Tensor):
+        return check.box_bounds(space).cpu().double()
+    if isinstance(space, Bounds):
+        return check.box_bounds(np.stack(np.broadcast_arrays(space.lb, space.ub)))
+    table = check.as_double("space", space)
+    if table.dim() != 2 or 2 not in table.shape:
+        raise ValueError(
+            "`space` must be a 2 x d tensor, scipy's Bounds, a list of (low, high) tuples or a "
+            f"dict of Real, Integer and Categorical; got {space!r}."
+        )
+    as_pairs = table.shape[1] == 2
+    if table.shape == (2, 2) and not all(isinstance(pair, tuple) for pair in space):
+        as_rows, as_pairs = (
+            bool((table[0] <= table[1]).all()),
+            bool((table[:, 0] <= table[:, 1]).all()),
+        )
+        if as_rows and as_pairs:
+            raise ValueError(
+                f"`space` is ambiguous. For (low, high) pairs write "
+                f"{[tuple(row) for row in table.tolist()]}; for a lower and an upper row write "
+                f"torch.tensor({table.tolist()})."
+            )
+    return check.box_bounds(table.T if as_pairs else table)
+
+
+def _label(choice: Any) -> Any:
+    """A category as JSON that is the same in every process."""
+    choice = choice.item() if isinstance(choice, np.generic) else choice
+    if (
+        choice is None
+        or isinstance(choice, str | int)
+        or (isinstance(choice, float) and math.isfinite(choice))
+    ):
+        return choice
+    return re.sub(r" at 0x[0-9a-fA-F]+", "", repr(choice))
+
+
+class Space:
+    """Any of the ways to give a space, and the conversions between its points and rows."""
+
+    def __init__(self, space: Any, device: torch.device | str | None = None) -> None:
+        self.names: list[str] | None = None
+        if isinstance(space, Mapping):
+            if not space or not all(
+                isinstance(k, str) and isinstance(v, Variable) for k, v in space.items()
+            ):
+                raise ValueError(
+                    f"`space` must map names to Real, Integer or Categorical; got {space!r}."
+                )
+            self.names, self.variables = list(space), list(space.values())
+        else:
+            self.variables = [Real(*pair) for pair in _read_bounds(space).T.tolist()]
+        like = (
+            space
+            if isinstance(space, Tensor)
+            else torch.zeros(0, dtype=torch.float64, device="cpu")
+        )
+        self.dtype = like.dtype if like.is_floating_point() else torch.float64
+        self.device, self.d = torch.device(device or like.device), len(self.variables)
+        self.limits = np.array([[v.low, v.high] for v in self.variables], dtype=np.float64).T
+        self._logs = np.array([isinstance(v, Real) and v.log for v in self.variables])
+        integers, categories = (
+            [j for j, v in enumerate(self.variables) if isinstance(v, kind)]
+            for kind in (Integer, Categorical)
+        )
+        self.box = Box(self.encode(self.limits), integers, categories)
+
+    def encode(self, rows: Any) -> Tensor:
+        """Rows as the model and the optimizers see them."""
+        X = np.array(rows, dtype=np.float64).reshape(-1, self.d)
+        X[:, self._logs] = np.log(X[:, self._logs])
+        return torch.from_numpy(X).to(self.device)
+
+    def decode(self, X: Tensor) -> list[list[float]]:
+        """The inverse of `encode`, exact on the bounds."""
+        rows = X.cpu().numpy().astype(np.float64)
+        ends = [rows == end for end in self.box.bounds.cpu().numpy()]
+        rows[:, self._logs] = np.exp(rows[:, self._logs])
+        return np.select(ends, list(self.limits), rows).clip(*self.limits).tolist()
+
+    def point(self, row: Sequence[float]) -> Any:
+        """A row as the objective takes it: an array, or a dict."""
+        if self.names is None:
+            return np.array(row, dtype=np.float64)
+        return {
+            name: v.choices[int(x)]
+            if isinstance(v, Categorical)
+            else int(x)
+            if isinstance(v, Integer)
+            else x
+            for name, v, x in zip(self.names, self.variables, row, strict=True)
+        }
+
+    def points(self, rows: Sequence[Sequence[float]]) -> Any:
+        """Rows as `ask` returns them: a tensor, or a list of dicts."""
+        if self.names is None:
+            return (
+                torch.tensor(rows, dtype=self.dtype, device="cpu").view(-1, self.d).to(self.device)
+            )
+        return [self.point(row) for row in rows]
+
+    def rounding(self, rows: np.ndarray) -> np.ndarray:
+        """How far rounding to 6 digits, significant or decimal, can move each number."""
+        slack = np.minimum(
+            np.maximum(5.1e-6 * abs(rows), 5.1e-7), 0.05 * np.ptp(self.limits, axis=0)
+        )
+        slack = np.where(
+            np.ptp(self.limits, axis=0) > 0, slack, np.maximum(5.1e-6 * abs(rows), 5.1e-7)
+        )
+        return slack * [isinstance(v, Real) for v in self.variables]
+
+    def rows(self, X: Any) -> list[list[float]]:
+        """The user's points, or one point, as checked rows."""
+        if self.names is not None:
+            X = [self._read_dict(point) for point in ([X] if isinstance(X, Mapping) else X)]
+        table = check.parameter("X", X).cpu().numpy()
+        if table.ndim < 2 and (self.d == 1 or table.size in (0, self.d)):
+            table = table.reshape(-1, self.d)
+        if table.ndim != 2 or table.shape[1] != self.d:
+            raise ValueError(f"`X` must be n x {self.d}; got shape {table.shape}.")
+        inside = table.clip(*self.limits)
+        wrong = abs(table - inside) > self.rounding(table)
+        wrong[:, self.box.discrete] |= table[:, self.box.discrete] % 1 != 0
+        for i, j in np.argwhere(wrong)[:1]:
+            name = repr(self.names[j]) if self.names else f"column {j}"
+            raise ValueError(
+                f"`X` has {table[i, j]} for {name}, which is outside {self.variables[j]}."
+            )
+        return inside.tolist()
+
+    def _read_dict(self, point: Any) -> list[Any]:
+        assert self.names is not None
+        if not isinstance(point, Mapping) or set(point) != set(self.names):
+            raise ValueError(f"A point must be a dict with the keys {self.names}; got {point!r}.")
+        row = []
+        for name, v in zip(self.names, self.variables, strict=True):
+            row.append(v.position(point[name]) if isinstance(v, Categorical) else point[name])
+            if row[-1] is None:
+                raise ValueError(f"`X` has {point[name]!r} for {name!r}, which is outside {v}.")
+        return row
+
+    def describe(self) -> list[dict[str, Any]]:
+        """The space as JSON."""
+        entries: list[dict[str, Any]] = []
+        for name, v in zip(self.names or [""] * self.d, self.variables, strict=True):
+            entry: dict[str, Any] = {"name": name, "type": type(v).__name__.lower()}
+            if isinstance(v, Categorical):
+                entry["choices"] = [_label(choice) for choice in v.choices]
+            else:
+                entry.update(
+                    low=float(v.low), high=float(v.high), log=bool(getattr(v, "log", False))
+                )
+            entries.append(entry)
+        return entries

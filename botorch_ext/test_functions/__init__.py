@@ -1,0 +1,5 @@
+"""Problems from the papers that BoTorch lacks. Like BoTorch's, they are minimised."""
+
+from botorch_ext.test_functions.synthetic import P1, Himmelblau, MFunction, SyntheticESP
+
+__all__ = ["P1", "Himmelblau", "MFunction", "SyntheticESP"]
