@@ -14,6 +14,8 @@ from botorch.fit import fit_gpytorch_mll
 from botorch.models import SingleTaskGP
 from botorch.models.transforms import Normalize
 from gpytorch.mlls import ExactMarginalLogLikelihood
+from pymoo.core.problem import Problem
+from pymoo.optimize import minimize
 from torch import Tensor
 
 RESULTS = Path(__file__).parent / "results"
@@ -34,9 +36,8 @@ def start(arguments: argparse.Namespace) -> None:
     torch.set_num_threads(arguments.threads)
     cuda = str(getattr(arguments, "device", "")).startswith("cuda")
     hardware = torch.cuda.get_device_name(arguments.device) if cuda else platform.machine()
-    print(
-        f"{hardware}, threads: {arguments.threads}, torch {torch.__version__}, BoTorch {botorch.__version__}"
-    )
+    versions = f"torch {torch.__version__}, BoTorch {botorch.__version__}"
+    print(f"{hardware}, threads: {arguments.threads}, {versions}")
 
 
 def timed(function: Callable[[], Any], seed: int = 0) -> tuple[float, Any]:
@@ -80,3 +81,18 @@ def fit_stock(X: Tensor, Y: Tensor, bounds: Tensor) -> SingleTaskGP:
     model = SingleTaskGP(X, Y, input_transform=Normalize(X.shape[1], bounds=bounds))
     fit_gpytorch_mll(ExactMarginalLogLikelihood(model.likelihood, model))
     return model
+
+
+def evolve(algorithm: Any, problem: Any, budget: int) -> Tensor:
+    """Every outcome of a plain pymoo run on a BoTorch problem, seeded as torch last was."""
+    seen = []
+
+    class Recorded(Problem):
+        def _evaluate(self, x: Any, out: dict, *args: Any, **kwargs: Any) -> None:
+            seen.append(problem(torch.from_numpy(x)))
+            out["F"] = seen[-1].numpy()
+
+    low, high = problem.bounds.numpy()
+    task = Recorded(n_var=problem.dim, n_obj=problem.num_objectives, xl=low, xu=high)
+    minimize(task, algorithm, ("n_eval", budget), seed=torch.initial_seed())
+    return torch.cat(seen)[:budget]

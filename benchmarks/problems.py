@@ -24,6 +24,12 @@ def bbob(functions: range, *dimensions: int) -> list[str]:
     return [f"f{function}/{d}" for d in dimensions for function in functions]
 
 
+def _colville(x: np.ndarray) -> float:
+    a, b, c, e = x
+    valleys = 100 * (a**2 - b) ** 2 + (a - 1) ** 2 + (c - 1) ** 2 + 90 * (c**2 - e) ** 2
+    return valleys + 10.1 * ((b - 1) ** 2 + (e - 1) ** 2) + 19.8 * (b - 1) * (e - 1)
+
+
 def _tune_boosting() -> Problem:
     from sklearn.datasets import load_breast_cancer
     from sklearn.ensemble import GradientBoostingClassifier
@@ -51,6 +57,8 @@ def make(name: str, run: int) -> Problem:
     """The problem of one run. "f15/5" is BBOB's f15 in 5-D, with the run as its instance."""
     if name == "boosting":
         return _tune_boosting()
+    if name == "Colville":
+        return Problem(_colville, [(-10.0, 10.0)] * 4, 0.0)
     if "/" in name:
         import ioh
 
@@ -63,6 +71,9 @@ def make(name: str, run: int) -> Problem:
         "M": MFunction,
         "Branin": stock.Branin,
         "Rastrigin": lambda: stock.Rastrigin(2, bounds=[(0.0, 1.5)] * 2),
+        "Rastrigin 5": lambda: stock.Rastrigin(5),
+        "Rastrigin 10": lambda: stock.Rastrigin(10),
+        "Rosenbrock": lambda: stock.Rosenbrock(2),
         "Himmelblau": Himmelblau,
         "Ackley": lambda: stock.Ackley(2, bounds=[(-5.0, 5.0)] * 2),
     }[name]()

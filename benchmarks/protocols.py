@@ -41,14 +41,14 @@ def mgfi(full: bool) -> Study:
 
 
 def niching(full: bool) -> Study:
-    peaks = {"log Hartmann": 3, "M": 4, "Branin": 3, "Rastrigin": 4, "Himmelblau": 4, "Ackley": 9}
+    peaks = {"log Hartmann": 3, "M": 10, "Branin": 3, "Rastrigin": 6, "Himmelblau": 4, "Ackley": 9}
     methods = {"niching": ours(S.Niching())}
     methods |= {f"liar, {lie}": ours(S.ConstantLiar(lie)) for lie in ("min", "max", "mix")}
 
     def sizes(name: str, d: int) -> tuple[int, int, int]:
         return 5 * d, 5 * d + 10 * peaks[name], peaks[name]
 
-    return Study(list(peaks), range(1, 101 if full else 9), sizes, methods)
+    return Study(list(peaks), range(1, 101 if full else 6), sizes, methods)
 
 
 def moi(full: bool) -> Study:
@@ -70,8 +70,8 @@ def hybrid(full: bool, workers: int) -> Study:
         "portfolio": ours(S.Portfolio()),
         "EA": ours(S.Evolution()),
     }
-    problems = bbob(range(1, 25, 1 if full else 2), 5)
-    runs, iterations = (range(1, 31), 50) if full else (range(1, 3), 15)
+    problems = ["Rosenbrock", "Rastrigin 5", "Rastrigin 10", "Branin", "Hartmann", "Colville"]
+    runs, iterations = (range(1, 31), 50) if full else (range(1, 4), 15)
     return Study(problems, runs, lambda *_: (workers, workers * (iterations + 1), workers), methods)
 
 
@@ -83,24 +83,20 @@ def default(full: bool) -> Study:
     """The default was tuned on instances from 101 up."""
     return Study(
         bbob(range(1, 25), 3, 5),
-        range(1, 16 if full else 4),
+        range(1, 16 if full else 2),
         lambda _, d: (10, 15 * d, 1),
         _peers(),
     )
 
 
 def batches(full: bool) -> Study:
-    return Study(
-        bbob(range(1, 25), 3, 5),
-        range(1, 16 if full else 3),
-        lambda _, d: (10, 15 * d, 5),
-        _peers(),
-    )
+    problems = bbob(range(1, 25), *((3, 5) if full else (3,)))
+    return Study(problems, range(1, 16 if full else 2), lambda _, d: (10, 15 * d, 5), _peers())
 
 
 def boosting(full: bool) -> Study:
     methods = _peers() | {"random": ours(S.RandomSearch())}
-    return Study(["boosting"], range(1, 31 if full else 9), lambda *_: (10, 40, 1), methods)
+    return Study(["boosting"], range(1, 31 if full else 6), lambda *_: (10, 40, 1), methods)
 
 
 STUDIES: dict[str, Callable[[bool], Study]] = {

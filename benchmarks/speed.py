@@ -164,7 +164,7 @@ def frozen(to: dict) -> None:
 
 def fitting(to: dict) -> None:
     def row(name: str, n: int) -> list[Any]:
-        test_X, test_Y, bounds = observe(PROBLEMS[name], 1000, 99, **to)
+        test_X, test_Y, _ = observe(PROBLEMS[name], 1000, 99, **to)
 
         def data() -> tuple[torch.Tensor, ...]:
             return observe(PROBLEMS[name], n, torch.initial_seed(), **to)

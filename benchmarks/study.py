@@ -66,7 +66,7 @@ def complete(
 
 
 def report(title: str, study: Study, path: Path) -> None:
-    """Ranks are taken within each run. The tests take problems as blocks, or runs if there are few."""
+    """Ranks are taken within each run. The tests' blocks are problems; with few, runs."""
     results = pd.read_csv(path)
     runs = results.pivot_table("regret", ["problem", "run"], "method").dropna()
     runs = runs[[method for method in study.methods if method in runs]]

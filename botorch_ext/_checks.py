@@ -137,7 +137,7 @@ def data(X: Tensor, Y: Tensor, d: int | None = None) -> None:
         or not Y.numel()
     ):
         raise ValueError(
-            f"`X` must be n x {d or 'd'} and `Y` n x m, with n at least 1; got {tuple(X.shape)} and "
+            f"`X` must be n x {d or 'd'} and `Y` n x m, with n >= 1; got {tuple(X.shape)} and "
             f"{tuple(Y.shape)}. For one objective pass `Y.unsqueeze(-1)`."
         )
     for name, tensor in (("X", X), ("Y", Y)):

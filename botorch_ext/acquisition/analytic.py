@@ -78,10 +78,15 @@ class GeneralizedExpectedImprovement(ImprovementCriterion):
     ) -> None:
         g = check.parameter("g", g, 0, check.MAX_ORDER, whole=True)
         super().__init__(model, best_f, maximize, posterior_transform, g=g)
+        self._known: tuple[Tensor | None, int | None, int] = None, None, 0
 
     def _log_formula(self, get: Parameters) -> Formula:
-        g = get("g")
-        return partial(log_gei, g=g, g_max=int(g.max()))
+        g = self.get_buffer("g")
+        # Reading a number waits for the device, so do it again only when the buffer has changed.
+        version = None if g.is_inference() else g._version
+        if version is None or self._known[0] is not g or self._known[1] != version:
+            self._known = g, version, int(g.max())
+        return partial(log_gei, g=get("g"), g_max=self._known[2])
 
 
 class LogGeneralizedExpectedImprovement(GeneralizedExpectedImprovement):

@@ -1,4 +1,4 @@
-"""The two criteria that aim at the region beyond a point, with outputs that are constraints.
+"""Criteria that aim at the region beyond a point, with outputs that are constraints.
 
 Larger is better in the objectives, which come first. The other outputs are feasible up to 0.
 """
@@ -14,8 +14,10 @@ from torch import Tensor
 from botorch_ext.acquisition.conditional import ConditionalGain
 from botorch_ext.acquisition.multiplied import qLogMultipliedExpectedImprovement
 from botorch_ext.models.draws import Draws
+from botorch_ext.numerics.autodiff import Formula, Partials
 from botorch_ext.numerics.cells import free_cells, log_cell_improvement
 from botorch_ext.numerics.gains import weigh_by_feasibility
+from botorch_ext.numerics.improvement import log_pi
 
 MAX_CELLS = 200
 
@@ -39,6 +41,19 @@ def fill_region(model: Model, corner: Tensor, front: np.ndarray) -> ConditionalG
     cells = free_cells(front, corner.double().cpu().numpy(), MAX_CELLS)
     lower, upper = (torch.from_numpy(side).to(corner.device) for side in cells)
     formula = partial(log_cell_improvement, lower=lower, upper=upper)
-    nothing = Draws(model, None, corner.new_zeros(model.num_outputs, 0, 1))
-    weighted = weigh_by_feasibility(formula, model.num_outputs - len(corner))
-    return ConditionalGain(nothing, weighted, len(lower))
+    return _single_point(model, formula, len(corner), len(lower))
+
+
+def hit_region(model: Model, corner: Tensor) -> ConditionalGain:
+    """The log of the chance that one point is feasible and lies beyond `corner`."""
+
+    def formula(mean: Tensor, sigma: Tensor) -> Partials:
+        value, *partials = log_pi(mean - corner, sigma)
+        return value.sum(-1, keepdim=True), *partials
+
+    return _single_point(model, formula, len(corner), 1)
+
+
+def _single_point(model: Model, formula: Formula, m: int, width: int) -> ConditionalGain:
+    nothing = Draws(model, None, torch.zeros(model.num_outputs, 0, 1))
+    return ConditionalGain(nothing, weigh_by_feasibility(formula, model.num_outputs - m), width)

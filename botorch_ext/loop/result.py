@@ -37,6 +37,7 @@ class Result:
         target_met: Whether a feasible point is at least as good as the target in every objective;
             None without a target.
         message: Why the run ended.
+        maximize: The direction of each objective in Y. Any further columns are constraints.
     """
 
     x: Any
@@ -48,6 +49,7 @@ class Result:
     failures: list[Failure] = field(repr=False)
     target_met: bool | None
     message: str
+    maximize: list[bool] = field(repr=False)
 
 
 def summarise(
@@ -60,6 +62,7 @@ def summarise(
 ) -> Result:
     """The result of the given trials. `goal` is the target, multiplied by the signs."""
     Y, good = outcomes(trials, len(signs)), [trial for trial in trials if trial.y is not None]
+    maximize = (signs > 0).tolist()[: len(signs) - strategy.constraints]
     X = space.encode([trial.x for trial in good]).cpu()
     rows, values, signs = strategy.estimates(X, outcomes(good, len(signs)), signs)
     m = len(signs) - strategy.constraints
@@ -88,4 +91,5 @@ def summarise(
         [Failure(i, space.point(t.x), t.reason or "") for i, t in enumerate(trials) if t.y is None],
         met,
         message + {None: "", True: " The target was met.", False: " The target was not met."}[met],
+        maximize,
     )

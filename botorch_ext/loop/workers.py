@@ -58,7 +58,7 @@ class _Job:
 
 
 class OnExecutor(InProcess):
-    """With no executor, each slot has a loky process to itself, so one can die or be killed alone."""
+    """With no executor each slot has its own loky process, which can die or be killed alone."""
 
     jobs: dict[int, _Job]
 

@@ -78,12 +78,14 @@ def _read_start(model: Model, training: Training) -> Tensor:
     return torch.cat([scales / (stretch.abs() * training.width), rest], -1).log()
 
 
-def _with_prior(name: str, prior: LogNormal, like: Tensor) -> dict[str, Any]:
+def _with_prior(
+    name: str, prior: LogNormal, like: Tensor, shift: Tensor | float = 0.0
+) -> dict[str, Any]:
     location, width = like.new_tensor([math.log(prior.mode) + prior.width**2, prior.width])
     limits = Interval(like.new_tensor(prior.low), like.new_tensor(prior.high), transform=None)
     limits.lower_bound, limits.upper_bound = like.new_tensor(prior.low), like.new_tensor(prior.high)
     return {
-        f"{name}_prior": LogNormalPrior(location, width, validate_args=False),
+        f"{name}_prior": LogNormalPrior(location + shift, width, validate_args=False),
         f"{name}_constraint": limits,
     }
 
@@ -94,7 +96,11 @@ def _build_model(training: Training, logs: Tensor) -> SingleTaskGP:
     length, scale, noise = training.priors
     batch = torch.Size([m] if m > 1 else [])
 
-    options = {"ard_num_dims": d, "batch_shape": batch, **_with_prior("lengthscale", length, X)}
+    options = {
+        "ard_num_dims": d,
+        "batch_shape": batch,
+        **_with_prior("lengthscale", length, X, training.log_reach.to(dtype)),
+    }
     base: Kernel
     if training.categories:
         base = MixedKernel(training.kernel, training.categories, **options)

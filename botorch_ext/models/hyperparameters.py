@@ -68,6 +68,8 @@ class Training:
         ordered = self.spread.diagonal() > 0
         self.lower = torch.where(ordered, lower, 0.0)
         self.width = torch.where(ordered & (upper > lower), upper - lower, 1.0)
+        # Two random categories lie about three times as far apart as two random numbers in [0, 1].
+        self.log_reach = math.log(3) * (1 - self.spread.diagonal())
         self.level = self.Y.mean(0)
         unit = self.Y.std(0) if n > 1 else torch.zeros_like(self.level)
         self.unit = torch.where(self.Y.amax(0) > self.Y.amin(0), unit, 1.0)
@@ -85,9 +87,14 @@ class Training:
         length, *rest = (getattr(prior, field) for prior in self.priors)
         return self.X.new_tensor([length] * self.d + rest)
 
+    @property
+    def mode(self) -> Tensor:
+        """The log-hyperparameters that the prior favours."""
+        return self._column("mode").log() + torch.nn.functional.pad(self.log_reach, (0, 2))
+
     def fit(self, start: Tensor | None = None, tolerance: float = 1e-4) -> tuple[Tensor, Tensor]:
         """The most probable log-hyperparameters, and the m log posteriors there."""
-        mode, low, high = (self._column(field).log() for field in ("mode", "low", "high"))
+        mode, low, high = self.mode, self._column("low").log(), self._column("high").log()
         precision, d, n = self._column("width") ** -2, self.d, len(self.X)
         if self.fixed_noise is not None:
             low[-1] = high[-1] = mode[-1]
@@ -98,10 +105,11 @@ class Training:
 
         def likelihood(logs: Tensor, rows: slice) -> tuple[Tensor, ...]:
             values = logs.exp()
-            lengths = values[..., :d] @ self.spread if self.categories else values[..., :d]
+            stretch = values[..., :d].reciprocal()
+            stretch = stretch @ self.spread if self.categories else stretch
             noise = values[..., -1:] if self.fixed_noise is None else self.fixed_noise[rows]
             return marginal_likelihood(
-                self.kernel, features / lengths, y[rows], values[..., d:-1], noise
+                self.kernel, features * stretch, y[rows], values[..., d:-1], noise
             )
 
         def fit_outputs(rows: slice) -> tuple[Tensor, Tensor]:

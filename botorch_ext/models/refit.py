@@ -18,13 +18,24 @@ class RefittedGP:
     def __init__(self, categories: Categories, memory: dict[str, Any] | None = None) -> None:
         self.categories, self.memory = categories, memory
 
+    def factor(self, X: Tensor, Y: Tensor, bounds: Tensor) -> Tensor:
+        """The Cholesky factors at X under the last fit, or with none under the prior's mode."""
+        training = Training(X, Y, bounds, categories=self.categories)
+        known = self.memory is not None and len(self.memory["logs"]) == training.m
+        logs = (
+            training.X.new_tensor(self.memory["logs"])
+            if self.memory and known
+            else training.mode.expand(training.m, -1)
+        )
+        return training.snapshot(logs).state.factor
+
     def __call__(self, X: Tensor, Y: Tensor, bounds: Tensor) -> FrozenGP:
         training, n = Training(X, Y, bounds, categories=self.categories), len(X)
         memory: dict[str, Any] = {"logs": [], "fitted_at": 0, "restarted_at": 0}
         if self.memory is not None and len(self.memory["logs"]) == training.m:
             memory = dict(self.memory)
         logs = training.X.new_tensor(memory["logs"])
-        # One more point in a hundred hardly moves the hyperparameters, and fitting is the main cost.
+        # One more point in a hundred hardly moves the hyperparameters, and fitting is costly.
         if n >= 1.05 * memory["fitted_at"]:
             fits = [training.fit(logs, 1e-2)] if len(logs) else []
             # A warm start alone would stay in a mode that early, scarce data happened to favour.

@@ -10,7 +10,7 @@ from torch import Tensor
 
 from botorch_ext.numerics.autodiff import Formula, Partials
 from botorch_ext.numerics.improvement import log_ei, log_mei, log_mgfi, log_pi
-from botorch_ext.numerics.moments import log_moments
+from botorch_ext.numerics.moments import log_moments, orders_to
 
 # Once a draw has improved, PI cannot gain. This share of it keeps the search from going flat.
 _LEAK = 1e-12
@@ -25,10 +25,11 @@ def log_gei_beyond(
     """
     u = delta / sigma
     logs, by_delta, by_sigma = (t[first:] for t in log_moments(u, sigma, g))
-    table = [[g - k, math.log(math.comb(g, k))] for k in range(first, g + 1)]
-    constants = u.new_tensor(table).view(-1, 2, *[1] * u.dim())
-    power, excess = constants[:, 0], excess.clamp_min(1e-100)
-    terms = logs + torch.addcmul(constants[:, 1], power, excess.log())
+    # k + 1, made on the device: a table copied from the host would wait for it.
+    counts = orders_to(g + 1, u)[first:]
+    power, excess = (g + 1) - counts, excess.clamp_min(1e-100)
+    log_binomials = math.lgamma(g + 1) - counts.lgamma() - (power + 1).lgamma()
+    terms = logs + torch.addcmul(log_binomials, power, excess.log())
     shares = terms.softmax(0)
     return terms.logsumexp(0), *((shares * t).sum(0) for t in (by_delta, by_sigma, power / excess))
 

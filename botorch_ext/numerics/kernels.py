@@ -27,9 +27,13 @@ def embed(X: Tensor, categories: Sequence[tuple[int, int]]) -> Tensor:
     """
     if not categories:
         return X
-    columns, codes = zip(*((j, c) for j, size in categories for c in range(size)), strict=True)
-    hits = X[..., list(columns)].round() == X.new_tensor(codes)
-    return torch.cat([X, hits.to(X.dtype) * math.sqrt(0.5)], -1)
+    columns, sizes = zip(*categories, strict=True)
+    d, counts = X.shape[-1], X.new_tensor(sizes)
+    codes = torch.minimum(
+        X.detach()[..., list(columns)].round().nan_to_num(0).clamp_min(0), counts - 1
+    )
+    places = (codes + (counts.cumsum(0) - counts + d)).long()
+    return torch.nn.functional.pad(X, (0, sum(sizes))).scatter_(-1, places, math.sqrt(0.5))
 
 
 def feature_map(d: int, categories: Sequence[tuple[int, int]], like: Tensor) -> Tensor:

@@ -32,13 +32,16 @@ class Repeats:
 
     @property
     def steadied_variance(self) -> np.ndarray:
-        """`variance` with one more run's worth of the typical one, as two runs can agree by luck."""
+        """`variance` with one run's worth of the typical one added: two runs can agree by luck."""
         known = self.variance[self.count > 1]
         return (self._squares + (np.median(known) if len(known) else 0)) / self.count.clip(min=1)
 
 
 def allocate(mean: np.ndarray, variance: np.ndarray, runs: np.ndarray, total: int) -> np.ndarray:
-    """OCBA (Chen et al.): how many of `total` further runs each design gets. Larger means are better."""
+    """OCBA: how many of `total` further runs each design gets, when larger means are better.
+
+    As in the published example, what rounding down leaves over goes to the best design.
+    """
     best, scale = mean.argmax(), max(np.ptp(mean), np.sqrt(variance.max())) or 1.0
     variance = (variance / scale**2).clip(min=1e-24)
     ratios = variance / np.square((mean - mean[best]) / scale).clip(min=1e-24)
@@ -50,7 +53,6 @@ def allocate(mean: np.ndarray, variance: np.ndarray, runs: np.ndarray, total: in
         if not (sharing & (extra < 0)).any():
             break
         sharing &= extra >= 0
-    extra = np.where(sharing, extra, 0)
-    whole = extra.astype(int)
-    whole[np.argsort(whole - extra, kind="stable")[: total - whole.sum()]] += 1
+    whole = np.where(sharing, extra, 0).astype(int)
+    whole[best] += total - whole.sum()
     return whole

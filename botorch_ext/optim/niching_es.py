@@ -1,4 +1,4 @@
-"""The niching DR2 evolution strategy (Wang, "Infill Criteria", Algorithm 9), in the unit cube."""
+"""The niching DR2 evolution strategy (Wang's thesis, Algorithm 9), in the unit cube."""
 
 import math
 import time

@@ -112,7 +112,7 @@ class Strategy:
 
     def run(self, step: Step, q: int) -> Tensor:
         """`propose`, for a request that has been checked and turned."""
-        if self.uses_model and step.is_flat:
+        if self.uses_model and step.is_flat and not self.repeats_points:
             return step.box.farthest(step.taken, q, step.rng)
         with torch.no_grad():
             X = self._propose(step, q).detach()
@@ -122,5 +122,5 @@ class Strategy:
         raise NotImplementedError
 
     def estimates(self, X: Tensor, Y: Tensor, signs: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-        """What a result chooses from: rows of X by index, their outcomes, and the outcomes' signs."""
+        """What a result chooses from: indices into X, their outcomes, and the outcomes' signs."""
         return torch.arange(len(X), device="cpu"), Y, signs

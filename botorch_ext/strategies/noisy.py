@@ -21,7 +21,7 @@ class _Repeating(Strategy):
     def __init__(self, repeats: int, strategy: Strategy) -> None:
         if not isinstance(strategy, Strategy) or strategy.repeats_points or strategy.constraints:
             raise ValueError(
-                f"`strategy` must be one without repeats or constraints of its own; got {strategy!r}."
+                f"`strategy` must have no repeats or constraints of its own; got {strategy!r}."
             )
         self.repeats, self.strategy = check.count("repeats", repeats, 2), strategy
         self.surrogate = strategy.surrogate
@@ -132,8 +132,12 @@ class OCBA(_Repeating):
         total, ready = most if ending else min(most, due), np.flatnonzero(runs.count >= 2)
         if total <= 0 or not len(ready):
             return []
-        shares = allocate(runs.mean[ready], runs.steadied_variance[ready], planned[ready], total)
-        return np.repeat(ready, shares).tolist()
+        # A few runs would all be lost to rounding, so plan further ahead and serve the neediest.
+        shares = allocate(
+            runs.mean[ready], runs.steadied_variance[ready], planned[ready], total + 20
+        )
+        needs = np.concatenate([np.arange(share, 0, -1) for share in shares])
+        return np.repeat(ready, shares)[np.argsort(-needs, kind="stable")[:total]].tolist()
 
     def estimates(self, X: Tensor, Y: Tensor, signs: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         runs = Repeats(X.numpy(), Y[:, 0].numpy())

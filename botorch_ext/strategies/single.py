@@ -14,9 +14,11 @@ from botorch_ext.acquisition.formulas import FormulaCriterion, confidence_bound
 from botorch_ext.models.gaussian import pooled_mean
 from botorch_ext.models.views import tell
 from botorch_ext.numerics.sampling import draw_seed
+from botorch_ext.optim.niching import take_apart
+from botorch_ext.optim.search import search
 from botorch_ext.strategies.base import Strategy
 from botorch_ext.strategies.schedules import Exponential, Schedule, Stepwise
-from botorch_ext.strategies.step import Step
+from botorch_ext.strategies.step import RESTARTS, Step
 
 # Each criterion's default parameter and its largest; None if it has none.
 _PARAMETERS: dict[str, tuple[float | Schedule, float] | None] = {
@@ -56,11 +58,19 @@ def batch_by_lies(
     return torch.cat(batch)
 
 
+def _best_predictions(step: Step, mean: AcquisitionFunction, q: int) -> Tensor:
+    box, size = step.box, len(step.pending) + q
+    X, values = search(mean, box, step.sample(), RESTARTS, step.rng)
+    values = values.masked_fill(~box.is_new(X, step.taken), -torch.inf)
+    batch = take_apart(box, X, values, step.pending, size, 0.05, 1e-5)[len(step.pending) :]
+    return box.points(batch, box.farthest(box.points(step.taken, batch), q - len(batch), step.rng))
+
+
 class SingleCriterion(Strategy):
     """Maximise one criterion, whose parameter may follow a schedule.
 
     Batches use the greedy q-form for "ei", "pi", "gei" and "mgfi", the kriging believer for "ucb"
-    and "wei", and niching for "mean", which believing leaves unchanged.
+    and "wei", and for "mean", which believing leaves unchanged, the best points 0.05 apart.
 
     Args:
         criterion: "ei", "pi", "mean" (the best prediction), "ucb" (μ + λσ), "wei", "gei", "mgfi".
@@ -103,10 +113,8 @@ class SingleCriterion(Strategy):
         value, model = self._value(step.iteration, step.iterations), step.model
         criterion: AcquisitionFunction
         if self.criterion == "mean":
-            criterion = A.NichingAcquisition(
-                self._single(step, model, step.best), step.box.bounds, radius=0.05
-            )
-        elif self.criterion == "mgfi":
+            return _best_predictions(step, self._single(step, model, step.best), q)
+        if self.criterion == "mgfi":
             criterion = A.qLogMGFI(model, step.best, value, scale=step.Y.std())
         else:
             criterion = A.qLogGeneralizedExpectedImprovement(model, step.best, int(value))

@@ -3,7 +3,6 @@
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 import torch
@@ -16,6 +15,7 @@ from botorch_ext.models.refit import RefittedGP
 from botorch_ext.models.snapshot import freeze_if_possible
 from botorch_ext.models.views import orient, tell
 from botorch_ext.numerics.sampling import seeded_globals
+from botorch_ext.numerics.warping import likeliest_offset, squeeze
 from botorch_ext.optim.box import Box
 from botorch_ext.optim.greedy import greedy_batch
 from botorch_ext.optim.scoring import score
@@ -39,8 +39,7 @@ class Step:
         pending: Points that are being evaluated.
         iteration: How many batches came before this one, the initial design aside.
         iterations: How many there will be in all, if that is known.
-        notes: What the strategy reports back: "converged" ends a run, and "reference" is the
-            point that it aimed at.
+        notes: What the strategy reports back: "converged" ends a run.
     """
 
     source: Model | ModelFactory
@@ -53,7 +52,7 @@ class Step:
     target: Tensor | None = None
     iteration: int = 0
     iterations: int | None = None
-    notes: dict[str, Any] = field(default_factory=dict)
+    notes: set[str] = field(default_factory=set)
 
     @cached_property
     def model(self) -> Model:
@@ -98,6 +97,14 @@ class Step:
         """Whether the outcomes give a model nothing to learn from."""
         return len(self.Y) < 2 or bool((self.Y.amax(0) == self.Y.amin(0)).all())
 
+    def warped(self) -> "Step":
+        """The same request with the bad tails squeezed. A model of the user's sees no warp."""
+        if not isinstance(self.source, RefittedGP):
+            return self
+        gaps = self.Y.amax(0) - self.Y
+        offset = likeliest_offset(gaps, self.source.factor(self.X, self.Y, self.box.bounds))
+        return replace(self, Y=squeeze(gaps, offset), target=None)
+
     def after(self, *points: Tensor) -> "Step":
         """The same request, and the same model, with further points pending."""
         step = replace(self, pending=self.box.points(self.pending, *points))
@@ -105,7 +112,7 @@ class Step:
         return step
 
     def sample(self, leaders: Tensor | None = None) -> Tensor:
-        """Points to start searches from: over the box, and near the best, where peaks are narrow."""
+        """Starts for a search: over the box, and near the best points, where peaks are narrow."""
         if leaders is None:
             leaders = self.X[self.Y[:, 0].topk(min(4, len(self.X))).indices]
         return self.box.points(

@@ -8,15 +8,15 @@ from torch import Tensor
 
 from botorch_ext import _checks as check
 from botorch_ext import targeting
-from botorch_ext.acquisition.region import ReachRegion, fill_region
+from botorch_ext.acquisition.region import ReachRegion, fill_region, hit_region
 from botorch_ext.models.gaussian import pooled_mean
 from botorch_ext.models.views import orient, tell
 from botorch_ext.strategies.base import Strategy
 from botorch_ext.strategies.step import Step
 from botorch_ext.targeting.reference import closeness, non_dominated
 
-# With `widen`, the target is aimed at directly while this share of simulated fronts reaches it.
-_PLAUSIBLE = 0.1
+# With `widen`, the target is aimed at directly while some point has this chance of meeting it.
+_PLAUSIBLE = 1e-3
 # How far toward the Nadir the region opens once the search has converged without meeting a target.
 _OPENING = 0.2
 
@@ -28,10 +28,10 @@ class Targeted(Strategy):
     point. A target out of reach leads to the nearest part of the front.
 
     Args:
-        widen: False is the paper's R/C-mEI, which keeps refining one point of the front. True aims
-            at the target itself while that is plausible, and once it is met fills the target's
-            region by hypervolume improvement. With no target, or one out of reach, it fills the
-            region around the point that it has converged to.
+        widen: False is the paper's R/C-mEI, which keeps refining one point of the front. True takes
+            the point that is likeliest to meet the target while that is plausible, and once it is
+            met fills the target's region by hypervolume improvement. With no target, or one out of
+            reach, it fills the region around the point that it has converged to.
         constraints: How many of the outcomes, counted from the last, are constraints that are
             feasible up to 0. `maximize` and `target` cover the objectives only.
         stop: End the run once it has converged.
@@ -54,24 +54,48 @@ class Targeted(Strategy):
 
     def _propose(self, step: Step, q: int) -> Tensor:
         step, m = self._without_constants(step)
-        Y = step.Y.double().cpu().numpy()
-        corner, filling = self._aim(step, m, _feasible_front(Y, m))
-        step.notes["reference"] = corner
-        violation = (Y[:, m:].clip(min=0) / (Y[:, m:].std(0) + 1e-300)).sum(1)
-        order = np.lexsort((-closeness(Y[:, :m], corner.cpu().numpy()), violation))
-        sample = step.sample(step.X[order[: 8 if filling else 4].tolist()])
-        if not filling:
-            return step.maximize(ReachRegion(step.model, corner, step.pending), q, sample)
+        front, target = _feasible_front(step.Y.double().cpu().numpy(), m), step.target
+        if not len(front) or m == 1:
+            corner = step.box.tensor(front[0]) if len(front) else step.Y[:, :m].amin(0)
+            return _reach(step, corner, q)
+        met = target is not None and (front >= target.cpu().numpy()).all(1).any()
+        if self.widen and target is not None:
+            if met:
+                if self.stop:
+                    self._reference(step, front)
+                return _fill(step, target, q)
+            chance = hit_region(step.model, target)
+            surest = step.maximize(chance, 1, _sample(step, target))
+            if chance(surest.unsqueeze(0)).exp() > _PLAUSIBLE:
+                # mEI would hold out for a wide margin, and so needs more evaluations to get there.
+                first = step.box.points(None if len(step.pending) else surest)
+                return step.box.points(first, _reach(step.after(first), target, q - len(first)))
+        reference, nadir, converged = self._reference(step, front)
+        if target is not None and not met and (reference >= target).all():
+            # An Ideal that is still a guess would lead the search past a target not yet reached.
+            reference = target
+        if converged and self.widen:
+            return _fill(step, torch.minimum(reference, reference.lerp(nadir, _OPENING)), q)
+        return _reach(step, reference, q)
 
-        model, newest, batch = step.model, step.pending, []
-        for _ in range(q):
-            if len(newest):
-                believed = pooled_mean(model, newest)
-                model, Y = tell(model, newest), np.vstack([Y, believed.cpu().numpy()])
-            criterion = fill_region(model, corner, _feasible_front(Y, m))
-            newest = step.after(*batch).maximize(criterion, 1, sample)
-            batch.append(newest)
-        return torch.cat(batch)
+    def _reference(self, step: Step, observed: np.ndarray) -> tuple[Tensor, Tensor, bool]:
+        """The moving reference point, the Nadir, and whether the search has converged."""
+        front, target = torch.from_numpy(observed), step.target
+        limits = step.Y.shape[1] - front.shape[1]
+        drawn = targeting.simulate_fronts(step.model, step.box, constraints=limits, seed=step.rng)
+        fronts = [Y.cpu().double() for Y in drawn] or [front]
+        ideal, nadir = targeting.ideal_and_nadir(fronts)
+        reference = targeting.moving_reference(front, ideal, nadir, target)
+        # The model may be sure of a front that no evaluation has come near yet.
+        lag = np.median([((Y - reference) / (ideal - nadir)).amin(1).max() for Y in fronts])
+        converged = (
+            (self.stop or self.widen)
+            and not lag > 10 * self.tolerance
+            and (targeting.line_uncertainty(fronts, ideal, nadir, target) < self.tolerance)
+        )
+        if converged and self.stop:
+            step.notes.add("converged")
+        return reference.to(step.Y.device), nadir.to(step.Y.device), converged
 
     def _without_constants(self, step: Step) -> tuple[Step, int]:
         """The request without outcomes that cannot guide it, and how many objectives are left."""
@@ -90,40 +114,32 @@ class Targeted(Strategy):
             objectives
         )
 
-    def _aim(self, step: Step, m: int, observed: np.ndarray) -> tuple[Tensor, bool]:
-        """The corner of the region to aim at, and whether to fill the region or just to reach it."""
-        target, front = step.target, torch.from_numpy(observed).to(step.Y.device)
-        if not len(front):
-            return step.Y[:, :m].amin(0), False
-        if m == 1:
-            return front[0], False
-        met = target is not None and bool((front >= target).all(1).any())
-        if target is not None and self.widen and met and not self.stop:
-            return target, True
 
-        drawn = targeting.simulate_fronts(
-            step.model, step.box, constraints=step.Y.shape[1] - m, seed=step.rng
-        )
-        fronts = [Y.cpu().double() for Y in drawn] or [front.cpu()]
-        ideal, nadir = targeting.ideal_and_nadir(fronts)
-        reaching = (
-            0 if target is None else np.mean([(target.cpu() <= Y).all(1).any() for Y in fronts])
-        )
-        direct = self.widen and (met or reaching >= _PLAUSIBLE)
-        converged = (self.stop or (self.widen and not direct)) and (
-            targeting.line_uncertainty(fronts, ideal, nadir, target) < self.tolerance
-        )
-        # The model may be sure of a front that no evaluation has come near yet.
-        reference = targeting.moving_reference(front, ideal, nadir, target)
-        lag = np.median([((Y - reference.cpu()) / (ideal - nadir)).amin(1).max() for Y in fronts])
-        converged = converged and not lag > 10 * self.tolerance
-        if converged and self.stop and (met or not direct):
-            step.notes["converged"] = True
-        if target is not None and direct:
-            return target, met
-        if converged and self.widen:
-            return torch.minimum(reference, reference.lerp(nadir.to(reference), _OPENING)), True
-        return reference, False
+def _sample(step: Step, corner: Tensor, leaders: int = 4) -> Tensor:
+    """Starts over the box, and around the feasible points that do best toward the corner."""
+    Y, m = step.Y.double().cpu().numpy(), len(corner)
+    violation = (Y[:, m:].clip(min=0) / (Y[:, m:].std(0) + 1e-300)).sum(1)
+    order = np.lexsort((-closeness(Y[:, :m], corner.cpu().numpy()), violation))
+    return step.sample(step.X[order[:leaders].tolist()])
+
+
+def _reach(step: Step, corner: Tensor, q: int) -> Tensor:
+    if not q:
+        return step.box.points()
+    return step.maximize(ReachRegion(step.model, corner, step.pending), q, _sample(step, corner))
+
+
+def _fill(step: Step, corner: Tensor, q: int) -> Tensor:
+    """Hypervolume improvement, believing the prediction at each chosen or pending point."""
+    model, Y, sample = step.model, step.Y, _sample(step, corner, 8)
+    newest, batch = step.pending, []
+    for _ in range(q):
+        if len(newest):
+            model, Y = tell(model, newest), torch.cat([Y, pooled_mean(model, newest)])
+        front = _feasible_front(Y.double().cpu().numpy(), len(corner))
+        newest = step.after(*batch).maximize(fill_region(model, corner, front), 1, sample)
+        batch.append(newest)
+    return torch.cat(batch)
 
 
 def _feasible_front(Y: np.ndarray, m: int) -> np.ndarray:

@@ -5,6 +5,7 @@ from collections.abc import Mapping
 
 import numpy as np
 import torch
+from botorch.test_functions import multi_objective
 from botorch.test_functions.base import MultiObjectiveTestProblem
 from botorch.test_functions.synthetic import SyntheticTestFunction
 from torch import Tensor
@@ -62,6 +63,16 @@ class P1(MultiObjectiveTestProblem):
         root = ((10.5 - a) * (a + 5.5) * (c + 0.5)).sqrt()
         return torch.stack(
             [(bowl + 5 * a / math.pi) ** 2 + 10 * wave, -root - bowl**2 / 30 - wave / 3], -1
+        )
+
+
+class ZDT3(multi_objective.ZDT3):
+    """ZDT3 as published. BoTorch's has the same front, but lacks the factor g on f₂."""
+
+    def _evaluate_true(self, X: Tensor) -> Tensor:
+        first, g = X[..., 0], 1 + 9 * X[..., 1:].mean(-1)
+        return torch.stack(
+            [first, g - (first * g).sqrt() - first * torch.sin(10 * math.pi * first)], -1
         )
 
 

@@ -1,0 +1,157 @@
+"""Tensor operations and trips to the host in one iteration: what a GPU would launch and wait for.
+
+They are counted on the CPU, and do not depend on the machine.
+"""
+
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+import numpy as np
+import torch
+from botorch.acquisition import LogExpectedImprovement, qLogExpectedImprovement
+from botorch.generation import gen_candidates_scipy
+from botorch.models import SingleTaskGP
+from botorch.sampling import SobolQMCNormalSampler
+from torch import Tensor
+from torch.overrides import TorchFunctionMode
+from torch.utils._python_dispatch import TorchDispatchMode  # noqa: PLC2701
+
+from benchmarks.common import table
+from botorch_ext import acquisition as A
+from botorch_ext import optim
+from botorch_ext.models import freeze
+from botorch_ext.models.draws import Draws
+from botorch_ext.optim.box import Box
+from botorch_ext.optim.niching_es import evolve_niches
+from botorch_ext.optim.scoring import score
+
+# Each of these makes the host wait: for a value, for a shape, or for a copy of its own memory.
+_WAITS = {
+    "_local_scalar_dense",
+    "item",
+    "is_nonzero",
+    "equal",
+    "allclose",
+    "nonzero",
+    "masked_select",
+    "_unique2",
+    "unique_dim",
+    "_linalg_check_errors",
+    "linalg_cholesky",
+    "lift_fresh",
+}
+
+
+class Count(TorchDispatchMode):
+    """Counts operations, views aside, and synchronisations while `of` runs a function."""
+
+    operations = synchronisations = 0
+
+    def __torch_dispatch__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        name = func.overloadpacket.__name__
+        masked = (
+            name.startswith("index")
+            and isinstance(args[1], list)
+            and any(index is not None and index.dtype == torch.bool for index in args[1])
+        )
+        self.operations += not func.is_view
+        self.synchronisations += masked or name in _WAITS
+        return func(*args, **(kwargs or {}))
+
+    @classmethod
+    def of(cls, function: Callable[[], Any]) -> np.ndarray:
+        count = cls()
+
+        class Exports(TorchFunctionMode):
+            """On the CPU these never reach the dispatcher."""
+
+            def __torch_function__(
+                self, func: Any, types: Any, args: Any = (), kwargs: Any = None
+            ) -> Any:
+                count.synchronisations += func in (Tensor.numpy, Tensor.tolist, Tensor.__array__)
+                return func(*args, **(kwargs or {}))
+
+        function()
+        with Exports(), count:
+            function()
+        return np.array([count.operations, count.synchronisations])
+
+
+def per_iteration(run: Callable[[int], Any], k: int) -> np.ndarray:
+    """The difference between 2k iterations and k, which leaves out the set-up."""
+    return (Count.of(partial(run, 2 * k)) - Count.of(partial(run, k))) / k
+
+
+def workloads(size: int = 1) -> dict[str, Callable[[], np.ndarray]]:
+    """Each gives (operations, synchronisations). `size` multiplies restarts, draws and objectives."""
+    generator, rng = torch.Generator().manual_seed(0), np.random.default_rng(0)
+    rand = partial(torch.rand, dtype=torch.float64, generator=generator)
+    X, box = rand(30, 6), Box(torch.tensor([[0.0] * 6, [1.0] * 6]).double())
+    Y = (X @ (4 * rand(6, 2 * size))).sin()
+    stock = SingleTaskGP(X, Y[:, :1])
+    stock.covar_module.lengthscale = 0.5
+    one, several, best = freeze(stock), freeze(SingleTaskGP(X, Y)), Y[:, 0].max()
+    starts, batches = rand(8 * size, 1, 6), rand(4 * size, 4, 6).requires_grad_()
+    log_ei = A.LogGeneralizedExpectedImprovement(one, best, 1)
+
+    def sampler() -> dict[str, Any]:
+        return {"sampler": SobolQMCNormalSampler(torch.Size([64 * size]), seed=0)}
+
+    def climbing(criterion: Any, generate: Any = optim.gen_candidates_lbfgs) -> np.ndarray:
+        return per_iteration(
+            lambda k: generate(starts, criterion, 0.0, 1.0, options={"maxiter": k}), 2
+        )
+
+    def stock_climbing() -> np.ndarray:
+        criterion, calls = LogExpectedImprovement(stock, best), []
+        criterion.register_forward_hook(lambda *_: calls.append(0))
+        return 2 * Count.of(lambda: gen_candidates_scipy(starts, criterion, 0.0, 1.0)) / len(calls)
+
+    def greedy(criterion: Any) -> np.ndarray:
+        draws = Draws(
+            criterion.model,
+            None,
+            torch.from_numpy(rng.normal(size=(len(criterion.signs), 3, 64 * size))),
+        )
+        draws.add(batches[0, :3].detach())
+        return climbing(criterion.conditional_gain(draws, rng))
+
+    def call(criterion: Any) -> np.ndarray:
+        return Count.of(lambda: torch.autograd.grad(criterion(batches).sum(), batches))
+
+    def niching(k: int) -> None:
+        evolve_niches(partial(score, log_ei), box, starts[:, 0], 4, 0.3, k, rng, np.inf)
+
+    def higa(k: int) -> None:
+        optim.optimize_acqf_higa(
+            A.PIEI(one, best), box, 4, iterations=k, raw_samples=64 * size, seed=0
+        )
+
+    batch_forms = {
+        "q-EI": A.qLogGeneralizedExpectedImprovement(one, best, 1, **sampler()),
+        "q-GEI, g = 3": A.qLogGeneralizedExpectedImprovement(one, best, 3, **sampler()),
+        "q-MGFI": A.qLogMGFI(one, best, 1.0, **sampler()),
+        "q-mEI": A.qLogMultipliedExpectedImprovement(several, Y.amin(0), **sampler()),
+    }
+    return {
+        "BoTorch: LogEI in gen_candidates_scipy": stock_climbing,
+        "log EI in gen_candidates_lbfgs": partial(climbing, log_ei),
+        "log mEI in gen_candidates_lbfgs": partial(
+            climbing, A.LogMultipliedExpectedImprovement(several, Y.amax(0))
+        ),
+        **{f"greedy {name}": partial(greedy, form) for name, form in batch_forms.items()},
+        "BoTorch: qLogEI, value and gradient": partial(
+            call, qLogExpectedImprovement(stock, best, **sampler())
+        ),
+        **{
+            f"{name}, value and gradient": partial(call, form) for name, form in batch_forms.items()
+        },
+        "niching, 4 peaks": partial(per_iteration, niching, 10),
+        "HIGA, 4 points": partial(per_iteration, higa, 30),
+    }
+
+
+if __name__ == "__main__":
+    rows = ([name, *(f"{value:.4g}" for value in work())] for name, work in workloads().items())
+    table("In one iteration", ["work", "operations", "synchronisations"], rows)

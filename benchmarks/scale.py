@@ -1,0 +1,95 @@
+"""Time and peak memory at the usual size and at ten times it, one axis at a time.
+
+Each measurement has a process of its own, so its peak includes the imports.
+"""
+
+import resource
+from typing import Any
+
+import loky
+import torch
+
+from benchmarks.common import parser, start, table, timed
+from botorch_ext import acquisition as A
+from botorch_ext.models import fit_gp, freeze
+from botorch_ext.optim import optimize_acqf_greedy
+
+# (work, the axis, its usual size, the power of it that the arithmetic needs)
+CASES = [
+    ("fit_gp", "n", 200, 3),
+    ("one point", "n", 200, 2),
+    ("one point", "d", 6, 1),
+    ("greedy q-EI", "q", 13, 2),
+    ("greedy q-mEI", "m", 2, 1),
+    ("joint q-mEI of 64 batches", "m", 2, 1),
+    ("log EI of candidates", "candidates", 10**5, 1),
+    ("q-EI of candidates", "candidates", 10**5, 1),
+]
+
+
+def measure(
+    work: str, threads: int, n: int = 200, d: int = 6, q: int = 4, m: int = 1, candidates: int = 0
+) -> tuple[float, float]:
+    torch.set_num_threads(threads)
+    torch.manual_seed(0)
+    X, bounds = torch.rand(n, d).double(), torch.tensor([[0.0] * d, [1.0] * d]).double()
+    Y = (X[:, :6] @ (3 * torch.randn(6, m).double())).sin() + 0.05 * torch.randn(n, m)
+    model, points = fit_gp(X[:200], Y[:200], bounds), torch.rand(candidates, 1, d).double()
+    if n > 200:
+        model.posterior(X[:1])
+        model = model.condition_on_observations(X[200:], Y[200:])
+
+    def ei() -> Any:
+        return A.qLogGeneralizedExpectedImprovement(freeze(model), Y.max(), 1)
+
+    def mei() -> Any:
+        return A.qLogMultipliedExpectedImprovement(freeze(model), Y.mean(0) - 0.5)
+
+    def log_ei() -> Any:
+        return A.LogGeneralizedExpectedImprovement(freeze(model), Y.max(), 1)
+
+    batches = torch.rand(64, q, d).double().requires_grad_()
+    runs = {
+        "fit_gp": lambda: fit_gp(X, Y, bounds),
+        "one point": lambda: optimize_acqf_greedy(log_ei(), bounds, 1),
+        "greedy q-EI": lambda: optimize_acqf_greedy(ei(), bounds, q),
+        "greedy q-mEI": lambda: optimize_acqf_greedy(mei(), bounds, q),
+        "joint q-mEI of 64 batches": lambda: mei()(batches).sum().backward(),
+        "log EI of candidates": lambda: log_ei()(points),
+        "q-EI of candidates": lambda: ei()(points),
+    }
+    seconds = timed(runs[work])[0]
+    seconds = timed(runs[work])[0] if seconds < 2 else seconds
+    return seconds, resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**20
+
+
+def row(work: str, axis: str, usual: int, power: int, threads: int) -> list[Any]:
+    sizes, results = (usual, 128 if axis == "q" else 10 * usual), []
+    for size in sizes:
+        with loky.ProcessPoolExecutor(1) as pool:
+            results.append(pool.submit(measure, work, threads, **{axis: size}).result())
+    (small, _), (large, memory) = results
+    return [
+        work,
+        f"{axis} = {sizes[0]} to {sizes[1]}",
+        small,
+        large,
+        large / small,
+        10**power,
+        memory,
+    ]
+
+
+if __name__ == "__main__":
+    arguments = parser(__doc__).parse_args()
+    start(arguments)
+    header = [
+        "work",
+        "axis",
+        "usual (s)",
+        "large (s)",
+        "growth",
+        "arithmetic, at most",
+        "peak (GiB)",
+    ]
+    table("Scale", header, (row(*case, arguments.threads) for case in CASES))

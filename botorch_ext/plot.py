@@ -1,0 +1,225 @@
+"""Figures. Each function draws on `ax`, or on a new figure, and returns the axes.
+
+They need matplotlib, which the `plot` extra installs.
+"""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import torch
+from botorch.acquisition import AcquisitionFunction
+from torch import Tensor
+
+from botorch_ext import _checks as check
+from botorch_ext.acquisition import PIEI
+from botorch_ext.acquisition.multiplied import Directions, Point
+from botorch_ext.loop import Result
+from botorch_ext.models.gaussian import pooled_mean, pooled_moments, training_inputs
+from botorch_ext.optim.box import Box
+from botorch_ext.optim.scoring import evaluate
+from botorch_ext.targeting.reference import non_dominated
+
+try:
+    from matplotlib import pyplot
+    from matplotlib.axes import Axes
+    from matplotlib.ticker import MaxNLocator
+except ImportError as error:
+    raise ImportError("Figures need matplotlib: install botorch_ext[plot].") from error
+
+__all__ = ["convergence", "criterion", "front", "pi_ei_front"]
+
+_BATCH: dict[str, Any] = {
+    "marker": "*",
+    "s": 160,
+    "c": "C3",
+    "edgecolors": "white",
+    "zorder": 5,
+    "label": "batch",
+}
+
+
+def _axes(ax: Axes | None) -> Axes:
+    return ax or pyplot.subplots(figsize=(6, 4), layout="constrained")[1]
+
+
+def _array(values: Any) -> np.ndarray:
+    return check.as_double("values", values).cpu().numpy()
+
+
+def _outcomes(run: Result | Tensor, maximize: Directions | None) -> tuple[np.ndarray, np.ndarray]:
+    """The objectives, with NaN where a point failed or is infeasible, and their signs."""
+    if isinstance(run, Result):
+        Y, signs = _array(run.Y), 2.0 * np.array(run.maximize) - 1
+        feasible = (Y[:, len(signs) :] <= 0).all(1, keepdims=True)
+        return np.where(feasible, Y[:, : len(signs)], np.nan), signs
+    Y = _array(run).reshape(len(run), -1)
+    return Y, check.signs(True if maximize is None else maximize, Y.shape[1]).cpu().numpy()
+
+
+def convergence(
+    runs: Result | Tensor | Mapping[str, Result | Tensor],
+    *,
+    maximize: bool | None = None,
+    optimum: float | None = None,
+    ax: Axes | None = None,
+) -> Axes:
+    """The best value so far against the number of evaluations.
+
+    Args:
+        runs: A result or n outcomes, or several of them by label.
+        maximize: For plain outcomes, True by default. A result knows its own direction.
+        optimum: If given, the gap to it is drawn on a log scale.
+    """
+    ax, labelled = _axes(ax), runs if isinstance(runs, Mapping) else {"": runs}
+    for label, run in labelled.items():
+        Y, signs = _outcomes(run, maximize)
+        if len(signs) != 1:
+            raise ValueError(f"`runs` must have one objective; got {len(signs)}. Use `front`.")
+        best = np.fmax.accumulate(Y[:, 0] * signs) * signs
+        ax.step(
+            np.arange(len(Y)) + 1,
+            best if optimum is None else abs(best - optimum),
+            where="post",
+            label=label,
+        )
+    ax.set(xlabel="evaluations", ylabel="best value" if optimum is None else "gap to the optimum")
+    ax.set_yscale("linear" if optimum is None else "log")
+    ax.xaxis.set_major_locator(MaxNLocator(integer=True))
+    if isinstance(runs, Mapping):
+        ax.legend()
+    return ax
+
+
+@torch.no_grad()
+def criterion(
+    acq_function: AcquisitionFunction,
+    bounds: Tensor,
+    batch: Tensor | None = None,
+    *,
+    ax: Axes | None = None,
+) -> Axes:
+    """A single-point criterion over one or two inputs, with the data and a chosen `q x d` batch.
+
+    With one input the model's mean and two standard deviations are drawn above the criterion.
+    A log criterion is drawn as its exponential, scaled to a maximum of 1.
+    """
+    box, model = Box(bounds), acq_function.model
+    if box.d > 2:
+        raise ValueError(f"`bounds` must have one or two columns to be drawn; got {box.d}.")
+    steps = torch.linspace(0, 1, 500 if box.d == 1 else 120, device="cpu")
+    grid = box.from_unit(box.tensor(torch.cartesian_prod(*[steps] * box.d).view(-1, box.d)))
+    values = _array(evaluate(acq_function, grid))
+    if values.shape != (len(grid),):
+        raise ValueError("`acq_function` must give one value for each point. See `pi_ei_front`.")
+    name, chosen, inputs = type(acq_function).__name__, box.points(batch), training_inputs(model)
+    if getattr(acq_function, "_log", False):
+        values, name = np.exp(values - values.max()), f"exp({name}), scaled"
+    ax, x = _axes(ax), _array(grid).T
+
+    if box.d == 2:
+        filled = ax.contourf(*(t.reshape(len(steps), -1) for t in (*x, values)), 20, cmap="Blues")
+        ax.figure.colorbar(filled, ax=ax, ticks=MaxNLocator(5))
+        if inputs is not None:
+            ax.scatter(*_array(inputs).T, s=14, c="black", label="observed", clip_on=False)
+        if len(chosen):
+            ax.scatter(*_array(chosen).T, clip_on=False, **_BATCH)
+        ax.set(xlabel="$x_1$", ylabel="$x_2$", title=name)
+    else:
+        mean, sigma = (_array(t)[:, 0] for t in pooled_moments(model, grid.unsqueeze(1)))
+        ax.plot(x[0], mean, label="mean ± 2σ")
+        ax.fill_between(x[0], mean - 2 * sigma, mean + 2 * sigma, alpha=0.2)
+        for points, style in (
+            (inputs, {"s": 14, "c": "black", "zorder": 4, "label": "observed"}),
+            (chosen, _BATCH),
+        ):
+            if points is not None and len(points):
+                ax.scatter(_array(points)[:, 0], _array(pooled_mean(model, points))[:, 0], **style)
+        low, high = ax.get_ylim()
+        floor, heights = low - 0.4 * (high - low), (values - values.min()) / (np.ptp(values) or 1)
+        ax.fill_between(
+            x[0], floor, floor + heights * (low - floor), color="C1", alpha=0.6, label="criterion"
+        )
+        ax.set(xlabel="$x$", ylabel="outcome", title=name, ylim=(floor, high), xlim=x[0, [0, -1]])
+    if ax.get_legend_handles_labels()[0]:
+        ax.legend(fontsize="small")
+    return ax
+
+
+def front(
+    Y: Result | Tensor,
+    *,
+    maximize: Directions | None = None,
+    target: Point | None = None,
+    ideal: Point | None = None,
+    nadir: Point | None = None,
+    references: Sequence[Point] | Tensor | None = None,
+    objectives: tuple[int, int] = (0, 1),
+    ax: Axes | None = None,
+) -> Axes:
+    """Outcomes and their front, with whichever landmarks of `botorch_ext.targeting` are given.
+
+    Args:
+        Y: A result, or `n x m` outcomes.
+        maximize: As in `convergence`; a bool, or one for each objective.
+        references: The path of the moving reference point, `k x m`.
+        objectives: The two to draw. The front is that of all objectives.
+    """
+    values, signs = _outcomes(Y, maximize)
+    if len(signs) < 2:
+        raise ValueError("`Y` must have two or more objectives. For one, use `convergence`.")
+    shown = [check.count("objectives", j, 0, len(signs) - 1) for j in objectives]
+    ax, values = _axes(ax), values[np.isfinite(values).all(1)]
+    best = non_dominated(values * signs)
+    ax.scatter(*values[~best][:, shown].T, s=12, c="0.7", label="dominated")
+    ax.scatter(*values[best][:, shown].T, s=22, c="C0", label="front", zorder=3)
+
+    def read(name: str, points: Any) -> np.ndarray:
+        return _array(check.point(name, points, len(signs)))[..., shown]
+
+    marks = {
+        "Ideal": (ideal, "^", "C2"),
+        "target": (target, "s", "C3"),
+        "Nadir": (nadir, "v", "C4"),
+    }
+    corners = {
+        name: read(name.lower(), mark[0]) for name, mark in marks.items() if mark[0] is not None
+    }
+    for name, corner in corners.items():
+        ax.scatter(*corner, marker=marks[name][1], c=marks[name][2], s=60, label=name, zorder=4)
+    if len(corners) > 1:
+        ax.plot(*np.transpose(list(corners.values())), ":", color="0.4")
+    if references is not None:
+        ax.plot(
+            *read("references", references).T,
+            ".-",
+            color="C1",
+            linewidth=1,
+            label="reference point",
+        )
+    if target is not None:
+        limits = np.array([ax.get_xlim(), ax.get_ylim()])
+        (x, y), (far_x, far_y) = corners["target"], np.where(signs[shown] > 0, *limits.T[::-1])
+        ax.fill([x, far_x, far_x, x], [y, y, far_y, far_y], color="C3", alpha=0.08, linewidth=0)
+        ax.set(xlim=limits[0], ylim=limits[1])
+    ax.set(xlabel=f"objective {shown[0] + 1}", ylabel=f"objective {shown[1] + 1}")
+    ax.legend(fontsize="small")
+    return ax
+
+
+def pi_ei_front(
+    criteria: PIEI, bounds: Tensor, batch: Tensor | None = None, *, ax: Axes | None = None
+) -> Axes:
+    """PI against EI for a sample of the box, with its front and a chosen `q x d` batch."""
+    if not isinstance(criteria, PIEI):
+        raise ValueError(f"`criteria` must be a `PIEI`; got {type(criteria).__name__}.")
+    ax, box = _axes(ax), Box(bounds)
+    logs = _array(evaluate(criteria.log_values, box.sample(8192, np.random.default_rng(0))))
+    best = np.exp(logs[non_dominated(logs)])
+    ax.scatter(*np.exp(logs).T, s=4, c="0.75", label="sample of the box", rasterized=True)
+    ax.plot(*best[best[:, 0].argsort()].T, ".-", label="its front")
+    if batch is not None:
+        ax.scatter(*np.exp(_array(evaluate(criteria.log_values, box.points(batch)))).T, **_BATCH)
+    ax.set(xlabel="probability of improvement", ylabel="expected improvement")
+    ax.legend(fontsize="small")
+    return ax

@@ -1,0 +1,32 @@
+"""A new strategy joins the contract by a row here."""
+
+from botorch_ext import strategies as S
+
+SINGLE = {
+    "auto": S.Auto(),
+    **{name: S.SingleCriterion(name) for name in ("ei", "pi", "mean", "ucb", "wei", "gei", "mgfi")},
+    "wei-greedy": S.SingleCriterion("wei", 0.8),
+    "mgfi-linear": S.SingleCriterion("mgfi", S.Linear()),
+    "believer": S.KrigingBeliever(),
+    **{f"liar-{lie}": S.ConstantLiar(lie) for lie in ("min", "mean", "max", "mix")},
+    **{f"multi-{name}": S.MultiInstance(name) for name in ("ucb", "ucb_lognormal", "mgfi")},
+    "mgei": S.MGEI(),
+    "scalarization": S.RandomScalarization(),
+    "niching": S.Niching(),
+    "piei": S.PIEI(),
+    "moi": S.MOIMBO(),
+    "moi-ei": S.MOIMBO("ei", "nb", "hv"),
+    "portfolio": S.Portfolio(),
+    **{f"hybrid-{filler}": S.SMBOEA(filler) for filler in ("ea", "random", "lhs")},
+    "hybrid-filling": S.SMBOEA(space_filling=True),
+}
+SEVERAL = {
+    "targeted": S.Targeted(),
+    "targeted-paper": S.Targeted(widen=False),
+    "mspot": S.MSPOT(),
+    "mspot-forest": S.MSPOT("forest", archive=True),
+    "mspot-mars-nsga2": S.MSPOT("mars", "nsga2", evaluations=80),
+    "mspot-smsemoa": S.MSPOT("gp", "smsemoa", evaluations=80),
+}
+MODEL_FREE = {"random": S.RandomSearch(), "lhs": S.LatinHypercube(), "ea": S.Evolution()}
+ALL = SINGLE | SEVERAL | MODEL_FREE

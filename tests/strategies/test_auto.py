@@ -1,0 +1,51 @@
+import numpy as np
+import pytest
+import torch
+
+from botorch_ext import minimize
+from botorch_ext import strategies as S
+from botorch_ext.models.refit import RefittedGP
+from botorch_ext.numerics.warping import likeliest_offset
+from tests.helpers import assert_close, data, gp, unit_box
+
+
+def test_the_warp_undoes_an_exponential_and_leaves_a_smooth_outcome_alone():
+    X, Y = data(60)
+    factor = RefittedGP(())(X, Y, unit_box(2)).state.factor
+    gaps = Y.max() - Y
+    assert likeliest_offset(gaps, factor) > 30 * gaps.median()
+    assert 0.5 < likeliest_offset(gaps.expm1(), factor) < 2
+
+
+@pytest.mark.parametrize("q", [1, 4])
+def test_the_local_model_resolves_what_one_model_cannot(q):
+    def best(strategy):
+        return minimize(
+            lambda x: np.abs(x - 0.3).sum() ** 2,
+            [(-5, 5)] * 2,
+            44,
+            q=q,
+            strategy=strategy,
+            seed=0,
+            progress=False,
+        ).fun
+
+    assert best(None) < 0.1 * best(S.SingleCriterion())
+
+
+@pytest.mark.parametrize("iteration", [0, 1])
+def test_units_do_not_matter(iteration):
+    X, Y = data(20)
+    plain, scaled = (
+        S.Auto().propose(None, X, Z, unit_box(2), iteration=iteration, seed=0)
+        for Z in (Y, 1e-9 * (Y + 7))
+    )
+    assert_close(plain, scaled, 1e-3)
+
+
+def test_with_the_users_model_it_is_greedy_q_ei():
+    X, Y = data()
+    batches = (
+        s.propose(gp(X, Y), X, Y, unit_box(2), 3, seed=0) for s in (S.Auto(), S.SingleCriterion())
+    )
+    assert torch.equal(*batches)

@@ -1,0 +1,59 @@
+import pytest
+import torch
+from botorch.acquisition import LogExpectedImprovement, PosteriorMean, UpperConfidenceBound
+
+from botorch_ext import strategies as S
+from tests.helpers import data, gp, unit_box
+
+GRID = torch.cartesian_prod(*[torch.linspace(0, 1, 60, dtype=torch.float64)] * 2).unsqueeze(1)
+
+
+def assert_maximises(criterion, x):
+    with torch.no_grad():
+        assert criterion(x.view(1, 1, 2)) >= criterion(GRID).max() - 1e-4
+
+
+@pytest.mark.parametrize(
+    ("name", "peer"),
+    [
+        ("ei", LogExpectedImprovement),
+        ("mean", lambda m, _: PosteriorMean(m)),
+        ("ucb", lambda m, _: UpperConfidenceBound(m, 4.0)),
+    ],
+)
+def test_one_point_maximises_botorchs_criterion(name, peer):
+    X, Y = data()
+    model = gp(X, Y)
+    assert_maximises(
+        peer(model, Y.max()), S.SingleCriterion(name).propose(model, X, Y, unit_box(2))
+    )
+
+
+@pytest.mark.parametrize("lie", ["min", "mean", "max", None])
+def test_the_second_point_maximises_ei_on_the_model_that_was_told_the_lie(lie):
+    X, Y = data()
+    model = gp(X, Y, outcome_transform=None)
+    batch = (S.ConstantLiar(lie) if lie else S.KrigingBeliever()).propose(
+        model, X, Y, unit_box(2), 2
+    )
+    told = getattr(Y, lie)().view(1, 1) if lie else model.posterior(batch[:1]).mean.detach()
+    noise = torch.cat([torch.full_like(Y, 1e-3), torch.full_like(told, 1e-6)])
+    X, Y = torch.cat([X, batch[:1]]), torch.cat([Y, told])
+    peer = gp(X, Y, train_Yvar=noise, outcome_transform=None)
+    assert_maximises(LogExpectedImprovement(peer, Y.max()), batch[1])
+
+
+def test_the_hybrid_gives_the_best_prediction_and_then_fills():
+    X, Y = data()
+    model = gp(X, Y)
+    batch = S.SMBOEA().propose(model, X, Y, unit_box(2), 15)
+    assert len(batch.unique(dim=0)) == 15
+    assert_maximises(PosteriorMean(model), batch[0])
+
+
+def test_schedules_follow_the_thesis():
+    assert [S.Exponential()(i, 10) for i in (0, 1, 10, 99)] == pytest.approx(
+        [2, 2 * 0.05**0.1, 0.1, 0.1]
+    )
+    assert [S.Linear()(i, 10) for i in (0, 1, 10)] == pytest.approx([2, 2 - 0.19, 0.1])
+    assert [S.Stepwise()(i, None) for i in (0, 34, 35)] == [20, 1, 0]
