@@ -84,7 +84,7 @@ def per_iteration(run: Callable[[int], Any], k: int) -> np.ndarray:
 
 
 def workloads(size: int = 1) -> dict[str, Callable[[], np.ndarray]]:
-    """Each gives (operations, synchronisations). `size` multiplies restarts, draws and objectives."""
+    """Each gives (operations, synchronisations). `size` scales restarts, draws and objectives."""
     generator, rng = torch.Generator().manual_seed(0), np.random.default_rng(0)
     rand = partial(torch.rand, dtype=torch.float64, generator=generator)
     X, box = rand(30, 6), Box(torch.tensor([[0.0] * 6, [1.0] * 6]).double())

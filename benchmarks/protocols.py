@@ -60,7 +60,12 @@ def moi(full: bool) -> Study:
         "liar, min": ours(S.ConstantLiar("min")),
     }
     runs, more = (range(1, 11), 40) if full else (range(1, 2), 8)
-    return Study(bbob(range(1, 25), 5), runs, lambda _, d: (5 * d, (5 + more) * d, 5), methods)
+    return Study(
+        bbob(range(1, 25, 1 if full else 2), 5),
+        runs,
+        lambda _, d: (5 * d, (5 + more) * d, 5),
+        methods,
+    )
 
 
 def hybrid(full: bool, workers: int) -> Study:

@@ -43,6 +43,10 @@ def _axes(ax: Axes | None) -> Axes:
     return ax or pyplot.subplots(figsize=(6, 4), layout="constrained")[1]
 
 
+def _dots(ax: Axes, points: np.ndarray, **style: Any) -> None:
+    ax.scatter(points[:, 0], points[:, 1], **style)
+
+
 def _array(values: Any) -> np.ndarray:
     return check.as_double("values", values).cpu().numpy()
 
@@ -121,9 +125,9 @@ def criterion(
         filled = ax.contourf(*(t.reshape(len(steps), -1) for t in (*x, values)), 20, cmap="Blues")
         ax.figure.colorbar(filled, ax=ax, ticks=MaxNLocator(5))
         if inputs is not None:
-            ax.scatter(*_array(inputs).T, s=14, c="black", label="observed", clip_on=False)
+            _dots(ax, _array(inputs), s=14, c="black", label="observed", clip_on=False)
         if len(chosen):
-            ax.scatter(*_array(chosen).T, clip_on=False, **_BATCH)
+            _dots(ax, _array(chosen), clip_on=False, **_BATCH)
         ax.set(xlabel="$x_1$", ylabel="$x_2$", title=name)
     else:
         mean, sigma = (_array(t)[:, 0] for t in pooled_moments(model, grid.unsqueeze(1)))
@@ -171,8 +175,8 @@ def front(
     shown = [check.count("objectives", j, 0, len(signs) - 1) for j in objectives]
     ax, values = _axes(ax), values[np.isfinite(values).all(1)]
     best = non_dominated(values * signs)
-    ax.scatter(*values[~best][:, shown].T, s=12, c="0.7", label="dominated")
-    ax.scatter(*values[best][:, shown].T, s=22, c="C0", label="front", zorder=3)
+    _dots(ax, values[~best][:, shown], s=12, c="0.7", label="dominated")
+    _dots(ax, values[best][:, shown], s=22, c="C0", label="front", zorder=3)
 
     def read(name: str, points: Any) -> np.ndarray:
         return _array(check.point(name, points, len(signs)))[..., shown]
@@ -186,7 +190,7 @@ def front(
         name: read(name.lower(), mark[0]) for name, mark in marks.items() if mark[0] is not None
     }
     for name, corner in corners.items():
-        ax.scatter(*corner, marker=marks[name][1], c=marks[name][2], s=60, label=name, zorder=4)
+        _dots(ax, corner[None], marker=marks[name][1], c=marks[name][2], s=60, label=name, zorder=4)
     if len(corners) > 1:
         ax.plot(*np.transpose(list(corners.values())), ":", color="0.4")
     if references is not None:
@@ -216,10 +220,10 @@ def pi_ei_front(
     ax, box = _axes(ax), Box(bounds)
     logs = _array(evaluate(criteria.log_values, box.sample(8192, np.random.default_rng(0))))
     best = np.exp(logs[non_dominated(logs)])
-    ax.scatter(*np.exp(logs).T, s=4, c="0.75", label="sample of the box", rasterized=True)
+    _dots(ax, np.exp(logs), s=4, c="0.75", label="sample of the box", rasterized=True)
     ax.plot(*best[best[:, 0].argsort()].T, ".-", label="its front")
     if batch is not None:
-        ax.scatter(*np.exp(_array(evaluate(criteria.log_values, box.points(batch)))).T, **_BATCH)
+        _dots(ax, np.exp(_array(evaluate(criteria.log_values, box.points(batch)))), **_BATCH)
     ax.set(xlabel="probability of improvement", ylabel="expected improvement")
     ax.legend(fontsize="small")
     return ax

@@ -1,4 +1,5 @@
-"""MGFI, generalised EI and weighted EI (Wang, "Infill Criteria").
+"""MGFI, generalised EI and weighted EI (Wang, "Stochastic and deterministic algorithms for
+continuous black-box optimization", chapter 4).
 
 With Y ~ N(μ, σ²) the prediction, u = (μ − best_f) / σ and I = max(Y − best_f, 0). All take:
 

@@ -151,7 +151,7 @@ class _BatchImprovement(SampleReducingMCAcquisitionFunction):
         X = torch.lerp(X, X.roll(1, 0), 0.5)[:32].unsqueeze(1)
         with torch.no_grad():
             posterior = self.model.posterior(X, posterior_transform=self.posterior_transform)
-            samples = get_sampler(posterior, torch.Size([64]), seed=0)(posterior)
+            samples = get_sampler(posterior, torch.Size([64]), seed=0)(posterior)  # type: ignore[arg-type]
             self._warn_of_tail(self.objective(samples, X=X).double())
 
     @property

@@ -63,7 +63,7 @@ def _improvement(model: Model, context: Inputs, **options: Any) -> Inputs:
             sign
             * get_best_f_mc(
                 context["training_data"],
-                GenericMCObjective(lambda samples, X=None: sign * objective(samples, X=X)),
+                GenericMCObjective(lambda samples, X=None: sign * objective(samples, X=X)),  # type: ignore[misc]
                 options.get("posterior_transform"),
                 options.get("constraints"),
                 model,
@@ -88,12 +88,11 @@ def _multiplied(model: Model, context: Inputs, **options: Any) -> Inputs:
 
 
 def _analytic_multiplied(model: Model, context: Inputs, **options: Any) -> Inputs:
-    inputs, objective = _multiplied(model, context, **options), options.get("objective")
+    inputs = _multiplied(model, context, **options)
+    objective: Any = options.get("objective")
     # Ax states the objectives' directions as weights on all the outputs.
-    if (
-        type(objective) is WeightedMCMultiOutputObjective
-        and len(objective.weights) == model.num_outputs
-    ):
+    weighted = type(objective) is WeightedMCMultiOutputObjective
+    if weighted and len(objective.weights) == model.num_outputs:
         outcomes = getattr(objective, "outcomes", torch.arange(model.num_outputs))
         weights = objective.weights[outcomes.argsort()]
         ref_point = torch.as_tensor(inputs["ref_point"], dtype=torch.float64, device=weights.device)
@@ -111,7 +110,9 @@ def _niching(
     **options: Any,
 ) -> Inputs:
     """Options that are not the wrapper's go to the constructor of `acqf_class`."""
-    own = {name: options.pop(name) for name in ("q", "radius", "X_pending") if name in options}
+    own: Inputs = {
+        name: options.pop(name) for name in ("q", "radius", "X_pending") if name in options
+    }
     inner = ACQF_INPUT_CONSTRUCTOR_REGISTRY[acqf_class](model=model, **context, **options)
     bounds = context["bounds"]
     if not isinstance(bounds, Tensor):

@@ -92,6 +92,7 @@ class _MultipliedMonteCarlo(MultiObjectiveMCAcquisitionFunction):
     _default_sample_shape = torch.Size([512])
     ref_point: Tensor
     signs: Tensor
+    objective: MCMultiOutputObjective
 
     def __init__(
         self,

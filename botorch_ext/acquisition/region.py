@@ -31,7 +31,7 @@ class ReachRegion(qLogMultipliedExpectedImprovement):
         m, pending = len(corner), X_pending if len(X_pending) else None
         objective, limits = None, None
         if model.num_outputs > m:
-            objective = GenericMCMultiOutputObjective(lambda samples, X=None: samples[..., :m])
+            objective = GenericMCMultiOutputObjective(lambda samples, X=None: samples[..., :m])  # type: ignore[misc]
             limits = [partial(torch.select, dim=-1, index=j) for j in range(m, model.num_outputs)]
         super().__init__(model, corner, objective=objective, constraints=limits, X_pending=pending)  # type: ignore[arg-type]
 

@@ -73,7 +73,7 @@ class Driver:
         try:
             while self._left or self.workers.jobs:
                 if planning is not None and planning.done():
-                    planning, reserve = None, planning.result()
+                    reserve, planning = planning.result(), None
                 free, reserve = (
                     min(self.q - len(self.workers.jobs), self._left),
                     run.without_repeats(reserve),

@@ -64,12 +64,14 @@ class Run:
         self.budget = None if budget is None else check.count("budget", budget)
         self.history, self.converged, self._warned = History(self.space), False, False
         self._journal: Journal | None = None
-        fits_gp = self._factory is None and self.strategy.uses_model
-        if self.budget and fits_gp and not self.strategy.repeats_points:
-            check.observations(self.budget)
+        self._check_size(self.budget or 0)
         # Refuse now what would otherwise fail after the first expensive evaluation.
         if flags.dim() or target is not None:
             self._orientation(self._expected_outcomes)
+
+    def _check_size(self, n: int) -> None:
+        if self._factory is None and self.strategy.uses_model and not self.strategy.repeats_points:
+            check.observations(n)
 
     def open(
         self, path: str | os.PathLike[str] | None, seed: int | None, n_init: int | None, q: int = 1
@@ -140,6 +142,7 @@ class Run:
         Schedules count iterations of `batch` points. With `standby`, the strategy's filler chooses.
         """
         self.stop_if_all_failed()
+        self._check_size(len(self.history.trials))
         history, box, first = self.history, self.space.box, self.history.next_id
         q, rng = int(min(q, self.room)), np.random.default_rng([self._seed, 1, first])
         taken = self.space.encode(history.known)

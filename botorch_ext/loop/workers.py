@@ -96,7 +96,8 @@ class OnExecutor(InProcess):
     def collect(self, also: Future | None = None) -> dict[int, Any]:
         futures = [job.future for job in self.jobs.values()] + ([also] if also else [])
         wait(futures, None if self.timeout == math.inf else 0.05, FIRST_COMPLETED)
-        ended, self._collected = {}, {}
+        ended: dict[int, Any] = {}
+        self._collected = {}
         for key, job in list(self.jobs.items()):
             if not job.future.done() and time.monotonic() < job.deadline:
                 continue
@@ -107,12 +108,10 @@ class OnExecutor(InProcess):
                 continue
             if job.own_pool is not None:
                 self._idle.append(job.own_pool)
-            cancelled = RuntimeError("The executor cancelled the evaluation.")
-            ended[key] = (
-                cancelled
-                if job.future.cancelled()
-                else job.future.exception() or job.future.result()
-            )
+            if job.future.cancelled():
+                ended[key] = RuntimeError("The executor cancelled the evaluation.")
+            else:
+                ended[key] = job.future.exception() or job.future.result()
             if isinstance(ended[key], KeyboardInterrupt):
                 raise KeyboardInterrupt
         return ended

@@ -35,7 +35,8 @@ def splits_freely(model: Model) -> bool:
 
 def training_inputs(model: Model) -> Tensor | None:
     """The `n x d` training inputs of the model, or of the first of a list, if it shows them."""
-    model = model.models[0] if isinstance(model, ModelList) else model
+    if isinstance(model, ModelList):
+        return training_inputs(model.models[0])  # type: ignore[arg-type]
     if getattr(model, "_has_transformed_inputs", False):
         inputs = model._original_train_inputs
     else:

@@ -57,7 +57,7 @@ def _values(X: np.ndarray, term: Term) -> np.ndarray:
     return (side * (X[:, column] - knot)).clip(min=0) if side else X[:, column] - knot
 
 
-def _direction(vectors: np.ndarray, sizes: np.ndarray) -> np.ndarray:
+def _direction(vectors: np.ndarray, sizes: np.ndarray | np.floating) -> np.ndarray:
     """Unit vectors along the last axis; 0 where only rounding error is left of `sizes`."""
     norms = np.linalg.norm(vectors, axis=-1, keepdims=True)
     return vectors / np.where(norms > 1e-7 * sizes, norms, np.inf)

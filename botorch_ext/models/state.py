@@ -38,9 +38,9 @@ class GPState:
 
     def rows(self, q: int = 1) -> int:
         """How many q-batches to predict at once."""
-        members, n, _ = self.points.shape
+        members, n, f = self.points.shape
         # Fewer than 256 columns would starve the triangular solve.
-        return chunk_rows(members * q * (n + q), self.points.device, least=max(1, 256 // q))
+        return chunk_rows(members * q * (max(n, f) + q), self.points.device, least=max(1, 256 // q))
 
     def _features(self, X: Tensor) -> Tensor:
         return embed(X - self.center, self.categories) * self.stretch

@@ -90,6 +90,9 @@ def orient(model: Model, signs: Tensor, outputs: list[int] | None = None) -> Mod
 
 
 class _Told(View):
+    X: Tensor
+    Y: Tensor
+
     def __init__(self, base: Model, X: Tensor, Y: Tensor) -> None:
         if isinstance(base, _Told):
             base, X, Y = base.base, torch.cat([base.X, X]), torch.cat([base.Y, Y])

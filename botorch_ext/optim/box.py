@@ -3,6 +3,7 @@
 import itertools
 import math
 from collections.abc import Sequence
+from functools import cached_property
 
 import numpy as np
 import torch
@@ -106,13 +107,15 @@ class Box:
             )
         return self.from_unit(moved)
 
+    @cached_property
+    def _moves(self) -> Tensor:
+        sizes, eye = dict(self.categories), np.eye(self.d)
+        steps = {j: range(1, sizes[j]) if j in sizes else (-2, -1, 1, 2) for j in self.discrete}
+        return self.tensor([step * eye[j] for j in steps for step in steps[j]] or 0 * eye[:1])
+
     def neighbours(self, X: Tensor) -> Tensor:
         """The points that differ from each of `b x d` in one discrete column, `b x moves x d`."""
-        sizes, moves = dict(self.categories), []
-        for j in self.discrete:
-            steps = range(1, sizes[j]) if j in sizes else (-2, -1, 1, 2)
-            moves += [[step * (i == j) for i in range(self.d)] for step in steps]
-        moved = X.unsqueeze(1) + self.tensor(moves or [[0] * self.d])
+        moved = X.unsqueeze(1) + self._moves
         return self.snap(torch.where(self.is_category, moved % (self.upper + 1), moved))
 
     def features(self, X: Tensor) -> Tensor:
@@ -135,7 +138,8 @@ class Box:
     def farthest(self, taken: Tensor, n: int, rng: np.random.Generator) -> Tensor:
         """n space-filling points: each the farthest in a sample from all before it."""
         pool = self.sample(max(256, 4 * n, 2 * len(taken) + n if self.discrete else 0), rng)
-        gaps, chosen = self.gaps(pool, taken), []
+        gaps = self.gaps(pool, taken)
+        chosen: list[Tensor] = []
         for _ in range(n):
             if not gaps.max() > 0:
                 raise ValueError(

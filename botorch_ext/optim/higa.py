@@ -1,4 +1,4 @@
-"""HIGA-MO: gradient ascent of the hypervolume (Wang, "Infill Criteria", section 4.2)."""
+"""HIGA-MO: gradient ascent of the hypervolume (Wang's thesis, section 4.2)."""
 
 import math
 from collections.abc import Callable

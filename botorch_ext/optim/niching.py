@@ -35,7 +35,7 @@ def optimize_acqf_niching(
     seed: Seed = None,
     **constraints: Any,
 ) -> tuple[Tensor, Tensor]:
-    """Find q separate peaks by niching DR2 with a gradient polish (Wang, "Infill Criteria").
+    """Find q separate peaks by niching DR2 with a gradient polish (Wang's thesis).
 
     Peaks are taken best first, each `radius` from the others and from pending points. If that
     leaves too few the radius shrinks, and if the criterion has too few, the rest are the best

@@ -43,7 +43,7 @@ class Exponential:
 class Stepwise:
     """A table from an iteration to the value that holds from then on.
 
-    The default takes GEI's g from 20 to 0 by iteration 35, as Wang's "Infill Criteria" describes.
+    The default takes GEI's g from 20 to 0 by iteration 35, as Wang's thesis describes.
     It gives only those two ends, so the steps between are this package's.
     """
 

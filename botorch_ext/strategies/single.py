@@ -45,7 +45,8 @@ def batch_by_lies(
 ) -> Tensor:
     """Choose points one at a time, telling the model `lie` at each; by default its prediction."""
     model, best, sample = step.model, step.best, step.sample()
-    newest, batch = step.pending, []
+    newest = step.pending
+    batch: list[Tensor] = []
     for _ in range(q):
         if len(newest):
             told = pooled_mean(model, newest) if lie is None else lie

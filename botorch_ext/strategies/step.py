@@ -124,7 +124,9 @@ class Step:
     ) -> Tensor:
         """The criterion's best new point, or its greedy batch."""
         sample = self.sample() if sample is None else sample
-        return greedy_batch(criterion, self.box, q, sample, RESTARTS, self.taken, self.rng)
+        # With many discrete columns, each step of a restart scores hundreds of neighbours.
+        restarts = RESTARTS if len(self.box.discrete) < 16 else 2
+        return greedy_batch(criterion, self.box, q, sample, restarts, self.taken, self.rng)
 
     def peaks_of_each(
         self, build: Callable[..., AcquisitionFunction], restarts: int = 4, **parameters: Tensor

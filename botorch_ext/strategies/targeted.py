@@ -132,7 +132,8 @@ def _reach(step: Step, corner: Tensor, q: int) -> Tensor:
 def _fill(step: Step, corner: Tensor, q: int) -> Tensor:
     """Hypervolume improvement, believing the prediction at each chosen or pending point."""
     model, Y, sample = step.model, step.Y, _sample(step, corner, 8)
-    newest, batch = step.pending, []
+    newest = step.pending
+    batch: list[Tensor] = []
     for _ in range(q):
         if len(newest):
             model, Y = tell(model, newest), torch.cat([Y, pooled_mean(model, newest)])

@@ -98,7 +98,7 @@ def front_center(Y: Tensor, ideal: Point, nadir: Point, *, maximize: Directions 
 
 
 def _dominates(better: np.ndarray, worse: np.ndarray) -> np.ndarray:
-    return (better >= worse).all(-1) & (better > worse).any(-1)
+    return np.asarray((better >= worse).all(-1) & (better > worse).any(-1))
 
 
 def moving_reference(

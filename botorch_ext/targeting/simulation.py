@@ -16,10 +16,6 @@ from botorch_ext.optim.box import Box
 from botorch_ext.optim.search import refine
 from botorch_ext.targeting.reference import non_dominated
 
-# A point stays off a simulated front if it pays over 100 units of one objective for 1 of another.
-# Along an edge where an objective is constant, sampling noise would otherwise set the Nadir.
-_TRADE_OFF = 0.01
-
 
 def simulate_fronts(
     model: Model,
@@ -53,16 +49,32 @@ def simulate_fronts(
     shape = torch.Size([check.count("num_fronts", num_fronts)])
     size = check.count("num_points", num_points, high=check.MAX_OBSERVATIONS)
     with torch.no_grad(), seeded_globals(rng):
-        points, unit = _simulation_points(model, box, m, size, rng)
+        points = _simulation_points(model, box, m, size, rng)
         posterior = model.posterior(points)
         draws = (as_gaussian(posterior) or posterior).rsample(shape)
-    fronts = []
-    for draw in draws.reshape(-1, len(points), model.num_outputs).double().cpu().numpy():
-        values = draw[(draw[:, m:] <= 0).all(1), :m]
-        scaled = values / unit
-        kept = values[non_dominated(scaled + _TRADE_OFF * scaled.sum(1, keepdims=True))]
-        fronts += [box.tensor(kept * signs.numpy())] if len(kept) else []
-    return fronts
+    table = draws.reshape(-1, len(points), model.num_outputs).double().cpu().numpy()
+    fronts = [values for draw in table if len(values := draw[(draw[:, m:] <= 0).all(1), :m])]
+    fronts = [values[non_dominated(values)] for values in fronts]
+    noise = np.median(table.std(0), 0)[:m]
+    return [box.tensor(front * signs.numpy()) for front in _trim(fronts, noise)]
+
+
+def _trim(fronts: list[np.ndarray], noise: np.ndarray) -> list[np.ndarray]:
+    """Drop the points that pay very much of one objective for very little of another.
+
+    Along an edge where an objective is constant, a draw's wiggles would otherwise set the Nadir.
+    Bounding the trade-off at α leaves an error of about noise / α there, and cuts about α / 2 off
+    the end of a convex front, so α is chosen to balance the two.
+    """
+    if not fronts:
+        return fronts
+    unit = np.maximum(np.median([np.ptp(front, axis=0) for front in fronts], 0), noise) + 1e-300
+    alpha = np.clip(np.sqrt(2 * (noise / unit).max()), 0.01, 0.2)
+    scaled = ((front - front.max(0)) / unit for front in fronts)
+    return [
+        front[non_dominated(z + alpha * z.sum(1, keepdims=True))]
+        for front, z in zip(fronts, scaled, strict=True)
+    ]
 
 
 class _WeightedBound(AcquisitionFunction):
@@ -79,9 +91,7 @@ class _WeightedBound(AcquisitionFunction):
 
 def _simulation_points(
     model: Model, box: Box, m: int, size: int, rng: np.random.Generator
-) -> tuple[Tensor, np.ndarray]:
-    """The points, and each objective's spread over the box."""
-
+) -> Tensor:
     def predict(X: Tensor) -> list[np.ndarray]:
         return [t.cpu().numpy() for t in pooled_moments(model, X.unsqueeze(1))]
 
@@ -102,7 +112,7 @@ def _simulation_points(
     unit = np.sqrt(mean.var(0) + np.square(sigma).mean(0))[:m].clip(min=1e-300)
 
     directions = np.eye(m) if m < 3 else np.vstack([np.eye(m), 1 - np.eye(m)])
-    weights = (directions + _TRADE_OFF) / unit
+    weights = (directions + 0.02) / unit
     starts = pool[((mean + sigma)[:, :m] @ weights.T).argmax(0).tolist()]
     bound = _WeightedBound(model, torch.from_numpy(weights).to(pool.device))
     ends = refine(bound, box, starts, max_iter=20, tolerance=1e-4)[0]
@@ -112,4 +122,4 @@ def _simulation_points(
     best = most_promising(box.points(ends, between, pool), size)
     for _ in range(2):
         best = most_promising(box.points(best, box.around(best[: size // 2 + 1], 256, rng)), size)
-    return box.points(ends, best)[:size], unit
+    return box.points(ends, best)[:size]

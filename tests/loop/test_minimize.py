@@ -45,7 +45,9 @@ def test_49_slots_beat_random_search():
         run(problem, problem.space, 70, q=10, strategy=strategies.RandomSearch(), seed=s).fun
         for s in range(5)
     )
-    assert run(problem, problem.space, 70, q=5, strategy=strategies.SMBOEA()).fun < baseline
+    assert (
+        run(problem, problem.space, 70, q=5, n_init=30, strategy=strategies.SMBOEA()).fun < baseline
+    )
 
 
 @pytest.mark.parametrize("asynchronous", [False, True])

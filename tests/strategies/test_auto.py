@@ -13,7 +13,7 @@ def test_the_warp_undoes_an_exponential_and_leaves_a_smooth_outcome_alone():
     X, Y = data(60)
     factor = RefittedGP(())(X, Y, unit_box(2)).state.factor
     gaps = Y.max() - Y
-    assert likeliest_offset(gaps, factor) > 30 * gaps.median()
+    assert likeliest_offset(gaps, factor) > 3 * gaps.max()
     assert 0.5 < likeliest_offset(gaps.expm1(), factor) < 2
 
 

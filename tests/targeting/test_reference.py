@@ -89,7 +89,7 @@ def test_line_uncertainty_of_a_normally_shifted_front_is_its_deviation_over_root
     [
         (ZDT1(2), (12, 5), [0, 0], [1, 1]),
         (ZDT3(2), (40, 4), [0, -0.773], [0.852, 1]),
-        (DTLZ2(4, 3), (4, 4, 3, 3), [0, 0, 0], [1, 1, 1]),
+        (DTLZ2(4, 3), (5, 5, 3, 3), [0, 0, 0], [1, 1, 1]),
     ],
 )
 def test_simulated_fronts_find_ends_that_lie_on_the_boundary(problem, grid, ideal, nadir):
