@@ -4,7 +4,7 @@ PIP := $(BIN)/pip install --quiet --constraint constraints.txt
 # qLogEHVI, a peer in the benchmarks, looks for ninja on the PATH.
 export PATH := $(CURDIR)/$(BIN):$(PATH)
 
-.PHONY: demo test test-slow lint wheel bench
+.PHONY: demo test test-slow lint wheel bench docs
 
 demo: .venv/core
 	$(BIN)/python examples/vehicle_safety.py
@@ -26,6 +26,9 @@ wheel: .venv/dev
 
 bench: .venv/dev
 	$(BIN)/python -m benchmarks.speed $(ARGS)
+
+docs: .venv/dev
+	$(BIN)/python docs/build_api.py
 
 .venv/core: pyproject.toml constraints.txt
 	test -x $(BIN)/python || $(PYTHON) -m venv .venv

@@ -82,7 +82,7 @@ def single(to: dict) -> None:
             lambda: optimize_acqf(LogExpectedImprovement(model, Y.max()), bounds, 1, **SEARCH),
             lambda: one_point(*case),
             lambda theirs, ours: (ours[1] - theirs[1]).exp(),
-            seeds=15 if n < 1000 else 5,
+            seeds=11 if n < 1000 else 3,
         )
         others = [
             median(timed(lambda cls=cls: one_point(*case, cls), seed)[0] for seed in range(5))
@@ -145,21 +145,31 @@ def targeted(to: dict) -> None:
 
 
 def frozen(to: dict) -> None:
-    def row(name: str) -> list[Any]:
-        model, Y, bounds = fitted(PROBLEMS[name], 100, to)
-        X = torch.lerp(*bounds, torch.rand(20, 4, 6, **to)).requires_grad_()
+    """The ceiling is the ratio if the model cost nothing: the rest is BoTorch's own reduction."""
 
-        def calls(source: Any) -> torch.Tensor:
-            criterion = qLogExpectedImprovement(source, Y.max())
-            return [torch.autograd.grad(criterion(X).sum(), X)[0] for _ in range(30)][-1]
+    def row(name: str, n: int, q: int) -> list[Any]:
+        model, Y, bounds = fitted(PROBLEMS[name], n, to)
+        X = torch.lerp(*bounds, torch.rand(20, q, 6, **to)).requires_grad_()
+
+        def calls(criterion: Any, by: torch.Tensor = X) -> torch.Tensor:
+            return [torch.autograd.grad(criterion(X).sum(), by)[0] for _ in range(30)][-1]
+
+        def on(source: Any) -> Any:
+            return qLogExpectedImprovement(source, Y.max())
 
         def error(theirs: torch.Tensor, ours: torch.Tensor) -> float:
             return (ours - theirs).norm() / theirs.norm()
 
-        return [name, *race(lambda: calls(model), lambda: calls(freeze(model)), error, seeds=7)]
+        times = race(lambda: calls(on(model)), lambda: calls(on(freeze(model))), error, seeds=5)
+        bare = on(freeze(model))
+        samples = bare.get_posterior_samples(bare.model.posterior(X)).detach().requires_grad_()
+        bare._get_samples_and_objectives = lambda X: (samples, samples.squeeze(-1))
+        floor = median(timed(lambda: calls(bare, samples))[0] for _ in range(3))
+        return [name, n, q, *times, times[0] / floor]
 
-    title = "BoTorch's qLogEI on the snapshot: 30 values and gradients of 20 batches of 4, n = 100"
-    table(title, ["problem", *TIMES, "gradient error"], map(row, PROBLEMS))
+    title = "BoTorch's qLogEI on the snapshot: 30 values and gradients of 20 batches"
+    rows = (row(name, n, q) for n, q in ((100, 1), (100, 4), (500, 4)) for name in PROBLEMS)
+    table(title, ["problem", "n", "q", *TIMES, "gradient error", "ceiling"], rows)
 
 
 def fitting(to: dict) -> None:
@@ -177,7 +187,7 @@ def fitting(to: dict) -> None:
             mll = ExactMarginalLogLikelihood(model.likelihood, model).train()
             return n * mll(model(*model.train_inputs), model.train_targets).item()
 
-        times = race(lambda: fit_stock(*data()), lambda: fit_gp(*data()), errors, seeds=9)
+        times = race(lambda: fit_stock(*data()), lambda: fit_gp(*data()), errors, seeds=5)
         ours = fit_gp(*data())
         same = copy.deepcopy(ours)
         for parameter, value in (

@@ -132,9 +132,12 @@ class Run:
     @property
     def room(self) -> float:
         """How many more points the space can give."""
-        if self.space.box.size == np.inf or self.strategy.repeats_points:
-            return np.inf
-        return self.space.box.size - len(set(map(tuple, self.history.known)))
+        return np.inf if self.strategy.repeats_points and self.history.m else self._untried
+
+    @property
+    def _untried(self) -> float:
+        size = self.space.box.size
+        return size if size == np.inf else size - len(set(map(tuple, self.history.known)))
 
     def plan(self, q: int, batch: int, standby: bool = False) -> Callable[[], Proposal]:
         """A function that chooses q points from the history as it is now, on any thread.
@@ -147,7 +150,7 @@ class Run:
         q, rng = int(min(q, self.room)), np.random.default_rng([self._seed, 1, first])
         taken = self.space.encode(history.known)
         # A strategy that repeats points may go on where no new ones are left.
-        fresh = int(min(q, box.size - len(set(map(tuple, history.known)))))
+        fresh = int(min(q, self._untried))
         start = box.points()
         if first < self.n_init and fresh:
             start = box.distinct(self._design[first : first + fresh], taken, rng)

@@ -69,7 +69,7 @@ def _trim(fronts: list[np.ndarray], noise: np.ndarray) -> list[np.ndarray]:
     if not fronts:
         return fronts
     unit = np.maximum(np.median([np.ptp(front, axis=0) for front in fronts], 0), noise) + 1e-300
-    alpha = np.clip(np.sqrt(2 * (noise / unit).max()), 0.01, 0.2)
+    alpha = np.clip(np.sqrt(2 * (noise / unit).max()), 0.01, 0.12)
     scaled = ((front - front.max(0)) / unit for front in fronts)
     return [
         front[non_dominated(z + alpha * z.sum(1, keepdims=True))]

@@ -135,7 +135,8 @@ def test_the_seed_decides_and_the_global_generators_are_untouched(seed):
     assert states() == before
 
 
-def test_many_asks_keep_no_tensors():
+@pytest.mark.parametrize("asks", [10, pytest.param(200, marks=pytest.mark.slow)])
+def test_many_asks_keep_no_tensors(asks):
     def tensors():
         gc.collect()
         return sum(type(o) is torch.Tensor for o in gc.get_objects())
@@ -144,7 +145,7 @@ def test_many_asks_keep_no_tensors():
     optimizer.tell(*data())
     optimizer.ask()
     before = tensors()
-    for _ in range(25):
+    for _ in range(asks):
         optimizer.ask()
     assert tensors() <= before
 

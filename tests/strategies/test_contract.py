@@ -6,9 +6,12 @@ import pytest
 import torch
 from botorch.exceptions import InputDataWarning
 
-from botorch_ext import Categorical, Integer, Real, minimize
+from botorch_ext import Categorical, Integer, Optimizer, Real, minimize
 from botorch_ext import strategies as S
 from botorch_ext.models import freeze
+from botorch_ext.numerics import quasi_newton
+from botorch_ext.optim import niching
+from botorch_ext.strategies import populations
 from tests.helpers import Mixture, data, gp, rand, tensor, unit_box
 from tests.strategies.cases import ALL, MODEL_FREE, SEVERAL, SINGLE
 
@@ -71,21 +74,46 @@ def test_a_model_that_cannot_be_frozen(name):
     assert_new(batch, 1, unit_box(2), X, pending)
 
 
-@every
-def test_another_device(name, device, monkeypatch):
-    # The lazy device replays its whole graph at each read, so the searches are cut short.
-    from botorch_ext.numerics import quasi_newton
-    from botorch_ext.optim import niching
-    from botorch_ext.strategies import populations
+@pytest.fixture
+def device(device, monkeypatch):
+    """The lazy device replays its whole graph at each read, so there searches are cut short."""
+
+    def briefly(optimize):
+        return lambda *args, **options: optimize(*args, **options | {"iterations": 2})
 
     if device.type == "lazy":
         monkeypatch.setattr(quasi_newton, "range", lambda n: range(1), raising=False)
         monkeypatch.setattr(niching.find_peaks, "__defaults__", (None, 1, np.inf))
-        for function in ("optimize_acqf_higa", "optimize_acqf_moi"):
-            short = functools.partial(
-                lambda f, *a, **k: f(*a, **k | {"iterations": 2}), getattr(populations, function)
-            )
-            monkeypatch.setattr(populations, function, short)
+        for name in ("optimize_acqf_higa", "optimize_acqf_moi"):
+            monkeypatch.setattr(populations, name, briefly(getattr(populations, name)))
+    return device
+
+
+@pytest.mark.parametrize("strategy", [S.Auto(), S.OCBA(reruns=0), S.Robust(2)])
+def test_a_run_on_another_device(strategy, device):
+    optimizer = Optimizer([(0, 1)] * 2, maximize=True, strategy=strategy, device=device, seed=0)
+    optimizer.tell(*(t.repeat(2, 1) for t in data(6)))
+    batch = optimizer.ask(2)
+    optimizer.tell(batch, batch.sum(1))
+    assert batch.device.type == optimizer.result().Y.device.type == device.type
+    assert not len(optimizer.pending)
+
+
+@pytest.mark.parametrize("name", ["auto", "targeted", "targeted-paper"])
+def test_the_default_model_in_float32(name):
+    X, Y = (t.float() for t in observed(name))
+    assert_new(ALL[name].propose(None, X, 4000 * Y, unit_box(2), 3), 3, unit_box(2), X)
+
+
+@pytest.mark.parametrize("target", [[-9, -9], [2.0, 2.0]], ids=["met", "not met"])
+def test_a_target_on_another_device(target, device):
+    X, Y = data(m=2)
+    inputs = (t.to(device) for t in (freeze(gp(X, Y)), X, Y, unit_box(2)))
+    assert_new(S.Targeted().propose(*inputs, 2, target=target).cpu(), 2, unit_box(2), X)
+
+
+@every
+def test_another_device(name, device):
     X, Y = observed(name)
     model = None if ALL[name].surrogate else freeze(gp(X, Y)).to(device)
     on_device = (t.to(device) for t in (X, Y, unit_box(2)))

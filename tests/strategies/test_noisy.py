@@ -76,3 +76,10 @@ def test_a_used_up_space_is_run_again(strategy, noise):
         progress=False,
     )
     assert len(result.X) == 20 and {p["k"] for p in result.X} == {1, 2, 3}
+
+
+@pytest.mark.parametrize("asynchronous", [False, True])
+def test_a_small_space_that_only_fails_ends_the_run(asynchronous):
+    options = {"q": 4, "strategy": OCBA(), "asynchronous": asynchronous, "progress": False}
+    with pytest.raises(RuntimeError, match="All 2 evaluations failed"):
+        minimize(lambda p: None, {"k": Integer(1, 2)}, 20, **options)

@@ -1,0 +1,42 @@
+from concurrent.futures import ThreadPoolExecutor
+from functools import partial
+
+import pytest
+
+from benchmarks import targeting
+from benchmarks.protocols import STUDIES, Study
+from benchmarks.study import complete, report
+
+
+def test_a_study_shares_its_designs_resumes_and_ranks(tmp_path, capsys):
+    designs, path = [], tmp_path / "study.csv"
+
+    def method(value, task):
+        designs.append(task.design.tobytes())
+        return value
+
+    methods = {name: partial(method, value) for name, value in (("b", 2), ("a", 1), ("c", 3))}
+    study = Study(["Branin", "Colville"], range(1, 4), lambda *_: (4, 8, 1), methods)
+    with ThreadPoolExecutor(1) as pool:
+        complete(study, path, pool, list(methods))
+        assert len(designs) == 18 and len(set(designs)) == 6
+        path.write_text(path.read_text()[:-5])
+        complete(study, path, pool, list(methods))
+    assert len(designs) == len(path.read_text().splitlines()) == 19
+    report("toy", study, path)
+    assert (
+        "| a | 1 | 0 of 2 |" in (shown := capsys.readouterr().out) and "| c | 3 | 2 of 2 |" in shown
+    )
+
+
+@pytest.mark.parametrize("name", STUDIES)
+def test_the_full_protocol_holds_the_reduced_one(name):
+    reduced, full = STUDIES[name](False), STUDIES[name](True)
+    assert set(reduced.problems) <= set(full.problems) and set(reduced.runs) < set(full.runs)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("name", "least"), [("P1", 0.620 - 0.165), ("ZDT3", 0.634 - 0.078)])
+def test_the_papers_method_is_within_the_spread_of_its_tables(name, least):
+    method = partial(targeting.targeted, widen=False)
+    assert float(targeting.measure(targeting.PAPER[name], method, range(10))[1].split()[0]) > least
