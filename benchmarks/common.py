@@ -40,6 +40,15 @@ def start(arguments: argparse.Namespace) -> None:
     print(f"{hardware}, threads: {arguments.threads}, {versions}")
 
 
+def run_sections(description: str | None, *functions: Callable[[], None]) -> None:
+    """The whole command line of a benchmark whose sections take no arguments."""
+    sections = {function.__name__: function for function in functions}
+    arguments = parser(description, sections).parse_args()
+    start(arguments)
+    for name in arguments.sections:
+        sections[name]()
+
+
 def timed(function: Callable[[], Any], seed: int = 0) -> tuple[float, Any]:
     """Seconds and result of one call, with a GPU drained on both sides of it."""
 

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from benchmarks.common import parser, start, table, timed
+from benchmarks.common import run_sections, table, timed
 from benchmarks.methods import Task, optuna_gp
 from benchmarks.problems import make
 from botorch_ext import minimize, strategies
@@ -111,10 +111,5 @@ def slots() -> None:
     )
 
 
-SECTIONS = {f.__name__: f for f in (optuna, busy, slots)}
-
 if __name__ == "__main__":
-    arguments = parser(__doc__, SECTIONS).parse_args()
-    start(arguments)
-    for section in arguments.sections:
-        SECTIONS[section]()
+    run_sections(__doc__, optuna, busy, slots)

@@ -11,7 +11,7 @@ from pymoo.algorithms.moo.sms import SMSEMOA
 from scipy.optimize import dual_annealing
 from torch import from_numpy, initial_seed
 
-from benchmarks.common import evolve, parser, start, table, timed
+from benchmarks.common import evolve, run_sections, table, timed
 from botorch_ext import Real, minimize
 from botorch_ext.numerics.dominance import best_subset, host_ranks
 from botorch_ext.strategies import MSPOT, OCBA, Robust
@@ -98,10 +98,5 @@ def tuning() -> None:
     )
 
 
-SECTIONS = {f.__name__: f for f in (fronts, tuning)}
-
 if __name__ == "__main__":
-    arguments = parser(__doc__, SECTIONS).parse_args()
-    start(arguments)
-    for section in arguments.sections:
-        SECTIONS[section]()
+    run_sections(__doc__, fronts, tuning)

@@ -19,7 +19,7 @@ from botorch.utils.multi_objective.box_decompositions import FastNondominatedPar
 from pymoo.algorithms.moo.nsga2 import NSGA2
 from torch import Tensor
 
-from benchmarks.common import evolve, fit_stock, parser, start, table, timed
+from benchmarks.common import evolve, fit_stock, run_sections, table, timed
 from botorch_ext import Optimizer
 from botorch_ext.strategies import Targeted
 from botorch_ext.test_functions import P1, ZDT3
@@ -148,10 +148,5 @@ def centre() -> None:
     table("No target, medians of 5 seeds", header, (row(*case) for case in cases))
 
 
-SECTIONS = {f.__name__: f for f in (paper, unseen, centre)}
-
 if __name__ == "__main__":
-    arguments = parser(__doc__, SECTIONS).parse_args()
-    start(arguments)
-    for section in arguments.sections:
-        SECTIONS[section]()
+    run_sections(__doc__, paper, unseen, centre)

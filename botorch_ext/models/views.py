@@ -95,7 +95,8 @@ class _Told(View):
 
     def __init__(self, base: Model, X: Tensor, Y: Tensor) -> None:
         if isinstance(base, _Told):
-            base, X, Y = base.base, torch.cat([base.X, X]), torch.cat([base.Y, Y])
+            X, Y = torch.cat([base.X, X]), torch.cat([base.Y, Y])
+            base = base.base
         super().__init__(base, base.num_outputs)
         self.X, self.Y = X, Y
 
