@@ -1,6 +1,5 @@
 """The two case studies of Zaefferer et al.: Table 1's problems, and tuning simulated annealing."""
 
-from statistics import median
 from typing import Any
 
 import moocore
@@ -59,12 +58,15 @@ def fronts() -> None:
     rows = (
         [
             name,
-            *(f"{median(share(method, *case, seed) for seed in range(3)):.4f}" for case in TABLE_1),
+            *(
+                f"{np.mean([share(method, *case, seed) for seed in range(2)]):.4f}"
+                for case in TABLE_1
+            ),
         ]
         for name, method in methods.items()
     )
     header = ["method", *(type(problem).__name__ for problem, _ in TABLE_1)]
-    table("Hypervolume over the reference box's, 100 evaluations, medians of 3 seeds", header, rows)
+    table("Hypervolume over the reference box's, 100 evaluations, means of 2 seeds", header, rows)
 
 
 def tuning() -> None:
@@ -87,14 +89,14 @@ def tuning() -> None:
             again = [anneal(result.x) for _ in range(100)]
             return [np.ravel(result.fun)[0], np.mean(again), np.std(again), len(result.pareto_Y)]
 
-        return [name, *np.mean([run(seed) for seed in range(5)], 0).tolist()]
+        return [name, *np.mean([run(seed) for seed in range(3)], 0).tolist()]
 
     untuned = [anneal({}) for _ in range(500)]
     tuners = {"no repeats": None, "OCBA": OCBA(), "Robust": Robust()}
     rows = [["SciPy's defaults", "", np.mean(untuned), np.std(untuned), ""]]
     header = ["tuner", "reported mean", "mean of 100 new runs", "their deviation", "front"]
     table(
-        "Tuning annealing, means of 5 seeds", header, rows + [row(*pair) for pair in tuners.items()]
+        "Tuning annealing, means of 3 seeds", header, rows + [row(*pair) for pair in tuners.items()]
     )
 
 

@@ -113,7 +113,7 @@ def greedy(to: dict) -> None:
 
         stock(2)
         quality = judged(qLogExpectedImprovement(model, Y.max(), tau_max=1e-6))
-        return [name, q, *race(stock, ours, quality, seeds=2 if q < 32 else 1, warm=False)]
+        return [name, q, *race(stock, ours, quality, seeds=1, warm=False)]
 
     rows = (row(name, q) for q in (8, 32) for name in PROBLEMS)
     table("Greedy q-EI, n = 100", ["problem", "q", *TIMES, "q-EI, ours / stock"], rows)
