@@ -75,8 +75,10 @@ def score_batches(
 
     if batched or not splits_freely(model) or (pending is not None and pending.dim() > 2):
         return score_rows(X)
-    # Chunks of 2 million numbers: smaller ones would be recomputed in most backward passes.
+    # Chunks are recomputed in the backward pass, so up to 2 million numbers go in one piece.
     size = chunk_rows(width(q) // 16, X.device)
+    if X.shape[:-2].numel() > size:
+        size = chunk_rows(width(q) // 2, X.device, least=-(-size // 16))
     if not is_plain_snapshot(model):
         size = min(size, model_rows(model, X))
     return map_rows(score_rows, X.flatten(0, -3), size).view(X.shape[:-2])

@@ -36,11 +36,20 @@ class ReachRegion(qLogMultipliedExpectedImprovement):
         super().__init__(model, corner, objective=objective, constraints=limits, X_pending=pending)  # type: ignore[arg-type]
 
 
-def fill_region(model: Model, corner: Tensor, front: np.ndarray) -> ConditionalGain:
-    """The log of the expected hypervolume that one point adds to `front` beyond `corner`."""
+def fill_region(
+    model: Model, corner: Tensor, front: np.ndarray, doubt: float = 1.0
+) -> ConditionalGain:
+    """The log of the expected hypervolume that one point adds to `front` beyond `corner`.
+
+    The objectives' σ is multiplied by `doubt`.
+    """
     cells = free_cells(front, corner.double().cpu().numpy(), MAX_CELLS)
     lower, upper = (torch.from_numpy(side).to(corner.device) for side in cells)
-    formula = partial(log_cell_improvement, lower=lower, upper=upper)
+
+    def formula(mean: Tensor, sigma: Tensor) -> Partials:
+        value, by_mean, by_sigma = log_cell_improvement(mean, sigma * doubt, lower, upper)
+        return value, by_mean, by_sigma * doubt
+
     return _single_point(model, formula, len(corner), len(lower))
 
 

@@ -164,7 +164,7 @@ class Run:
         strategy = (standby and self.strategy.standby) or self.strategy
         signs, goal = self._orientation(history.m)
         before = history.memory
-        gp = RefittedGP(box.categories, before)
+        gp = RefittedGP(box.categories, before, strategy.expects_no_noise)
         step = Step(
             self._factory or gp,
             *history.training_data(signs, strategy.constraints),

@@ -25,15 +25,19 @@ class LogNormal:
     high: float
 
 
-def priors(d: int, dtype: torch.dtype) -> tuple[LogNormal, LogNormal, LogNormal]:
-    """Those of a lengthscale, the outputscale and the noise, on unit inputs and outcomes."""
+def priors(d: int, dtype: torch.dtype, quiet: bool) -> tuple[LogNormal, LogNormal, LogNormal]:
+    """Those of a lengthscale, the outputscale and the noise, on unit inputs and outcomes.
+
+    `quiet` expects no noise and shorter lengthscales, so that it takes strong evidence to explain
+    fine structure away.
+    """
     # float32 cannot factorise a matrix whose noise is a millionth of its variance.
     exact = dtype == torch.float64
     return (
         # Growing with √d keeps the model's complexity steady, as BoTorch's default does.
-        LogNormal(0.25 * math.sqrt(d), 0.9, 0.005, 1e3),
+        LogNormal((0.17 if quiet else 0.25) * math.sqrt(d), 1.1 if quiet else 0.9, 0.005, 1e3),
         LogNormal(1.0, 2.0, 1e-2, 1e4 if exact else 10.0),
-        LogNormal(1e-4, 4.0, 1e-6 if exact else 1e-4, 10.0),
+        LogNormal(*((1e-6, 2.0) if quiet else (1e-4, 4.0)), 1e-6 if exact else 1e-4, 10.0),
     )
 
 
@@ -51,6 +55,7 @@ class Training:
         Yvar: Tensor | None = None,
         kernel: str = "matern52",
         categories: Categories = (),
+        quiet: bool = False,
     ) -> None:
         bounds = check.box_bounds(bounds)
         check.data(X, Y, bounds.shape[1])
@@ -61,7 +66,7 @@ class Training:
         self.kernel, self.categories, self.dtype = kernel, categories, X.dtype
         self.X, self.Y = X.detach().double(), Y.detach().double()
         (n, self.d), self.m = X.shape, Y.shape[1]
-        self.priors = priors(self.d, X.dtype)
+        self.priors = priors(self.d, X.dtype, quiet)
 
         self.spread = feature_map(self.d, categories, self.X)
         lower, upper = bounds.to(self.X)[0], bounds.to(self.X)[1]

@@ -15,8 +15,10 @@ class RefittedGP:
     `memory` is all that it keeps, in plain lists and numbers so that a journal can hold it.
     """
 
-    def __init__(self, categories: Categories, memory: dict[str, Any] | None = None) -> None:
-        self.categories, self.memory = categories, memory
+    def __init__(
+        self, categories: Categories, memory: dict[str, Any] | None = None, quiet: bool = False
+    ) -> None:
+        self.categories, self.memory, self.quiet = categories, memory, quiet
 
     def factor(self, X: Tensor, Y: Tensor, bounds: Tensor) -> Tensor:
         """The Cholesky factors at X under the last fit, or with none under the prior's mode."""
@@ -30,7 +32,7 @@ class RefittedGP:
         return training.snapshot(logs).state.factor
 
     def __call__(self, X: Tensor, Y: Tensor, bounds: Tensor) -> FrozenGP:
-        training, n = Training(X, Y, bounds, categories=self.categories), len(X)
+        training, n = Training(X, Y, bounds, categories=self.categories, quiet=self.quiet), len(X)
         memory: dict[str, Any] = {"logs": [], "fitted_at": 0, "restarted_at": 0}
         if self.memory is not None and len(self.memory["logs"]) == training.m:
             memory = dict(self.memory)

@@ -29,6 +29,7 @@ class Strategy:
     uses_model: ClassVar[bool] = True
     most_objectives: ClassVar[int] = 1
     repeats_points: ClassVar[bool] = False
+    expects_no_noise: ClassVar[bool] = False
     # How many of the outcomes, counted from the last, are constraints: feasible up to 0.
     constraints: int = 0
     # In an asynchronous run: what fills a free slot while the model is busy, and how many points
@@ -75,7 +76,9 @@ class Strategy:
         check.data(X, Y, box.d)
         signs, goal = self.orientation(Y.shape[1], maximize, target)
         step = Step(
-            (self.surrogate or RefittedGP(box.categories)) if model is None else model,
+            (self.surrogate or RefittedGP(box.categories, quiet=self.expects_no_noise))
+            if model is None
+            else model,
             box.tensor(X.detach()),
             box.tensor(Y.detach()) * box.tensor(signs),
             box.tensor(signs),

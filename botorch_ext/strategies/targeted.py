@@ -19,13 +19,16 @@ from botorch_ext.targeting.reference import closeness, non_dominated
 _PLAUSIBLE = 1e-3
 # How far toward the Nadir the region opens once the search has converged without meeting a target.
 _OPENING = 0.2
+# With the region in hand, long shots elsewhere seldom pay, so filling counts this share of σ.
+_DOUBT = 0.75
 
 
 class Targeted(Strategy):
     """Aim at a target, or with none at the centre of the front (Gaudrie et al.).
 
     It maximises mEI, or greedy q-mEI for batches and pending points, at the moving reference
-    point. A target out of reach leads to the nearest part of the front.
+    point. A target out of reach leads to the nearest part of the front. As in the paper, the default
+    model expects no noise, though it learns it from strong evidence.
 
     Args:
         widen: False is the paper's R/C-mEI, which keeps refining one point of the front. True takes
@@ -38,7 +41,7 @@ class Targeted(Strategy):
         tolerance: The line uncertainty below which it has converged.
     """
 
-    most_objectives = check.MAX_OBJECTIVES
+    most_objectives, expects_no_noise = check.MAX_OBJECTIVES, True
 
     def __init__(
         self,
@@ -138,7 +141,7 @@ def _fill(step: Step, corner: Tensor, q: int) -> Tensor:
         if len(newest):
             model, Y = tell(model, newest), torch.cat([Y, pooled_mean(model, newest)])
         front = _feasible_front(Y.double().cpu().numpy(), len(corner))
-        newest = step.after(*batch).maximize(fill_region(model, corner, front), 1, sample)
+        newest = step.after(*batch).maximize(fill_region(model, corner, front, _DOUBT), 1, sample)
         batch.append(newest)
     return torch.cat(batch)
 
