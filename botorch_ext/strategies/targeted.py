@@ -19,7 +19,7 @@ from botorch_ext.targeting.reference import closeness, non_dominated
 _PLAUSIBLE = 1e-3
 # How far toward the Nadir the region opens once the search has converged without meeting a target.
 _OPENING = 0.2
-# With the region in hand, long shots elsewhere seldom pay, so filling counts this share of σ.
+# With the region in hand, long shots seldom pay, so filling counts this share of σ.
 _DOUBT = 0.75
 
 
@@ -27,8 +27,8 @@ class Targeted(Strategy):
     """Aim at a target, or with none at the centre of the front (Gaudrie et al.).
 
     It maximises mEI, or greedy q-mEI for batches and pending points, at the moving reference
-    point. A target out of reach leads to the nearest part of the front. As in the paper, the default
-    model expects no noise, though it learns it from strong evidence.
+    point. A target out of reach leads to the nearest part of the front. As in the paper, the
+    default model expects no noise, though it learns it from strong evidence.
 
     Args:
         widen: False is the paper's R/C-mEI, which keeps refining one point of the front. True takes
