@@ -13,7 +13,7 @@ from torch import Tensor
 MAX_OBSERVATIONS = 4000
 MAX_Q = 256
 # moocore ranks no more.
-MAX_OBJECTIVES = 31
+MAX_OBJECTIVES = 255
 # The cost of a moment grows with its order, and E[I^g] leaves float64 long before this.
 MAX_ORDER = 500
 
