@@ -1,6 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
-PIP := $(BIN)/pip install --quiet --constraint constraints.txt
+# Byte-compiling every module of torch and Ax would take longer than installing them.
+PIP := $(BIN)/pip install --quiet --no-compile --constraint constraints.txt
 # qLogEHVI, a peer in the benchmarks, looks for ninja on the PATH.
 export PATH := $(CURDIR)/$(BIN):$(PATH)
 
