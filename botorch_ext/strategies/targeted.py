@@ -90,7 +90,8 @@ class Targeted(Strategy):
         ideal, nadir = targeting.ideal_and_nadir(fronts)
         reference = targeting.moving_reference(front, ideal, nadir, target)
         # The model may be sure of a front that no evaluation has come near yet.
-        lag = np.median([((Y - reference) / (ideal - nadir)).amin(1).max() for Y in fronts])
+        margins = [((Y - reference) / (ideal - nadir)).amin(1).max() for Y in (front, *fronts)]
+        lag = np.median(margins[1:]) - float(margins[0])
         converged = (
             (self.stop or self.widen)
             and not lag > 10 * self.tolerance

@@ -81,7 +81,9 @@ def run_ax(cls, objective, evaluate, batches, q, outcome_constraints=None):
     return results
 
 
-@pytest.mark.parametrize(("cls", "q"), [(A.LogMGFI, 1), (A.qLogMGFI, 2)])
+@pytest.mark.parametrize(
+    ("cls", "q"), [pytest.param(A.LogMGFI, 1, marks=pytest.mark.slow), (A.qLogMGFI, 2)]
+)
 def test_mgfi_drives_an_ax_experiment(cls, q):
     results = run_ax(cls, "-y", lambda a, b: {"y": (a - 0.3) ** 2 + (b - 0.6) ** 2}, 8 // q, q)
     assert min(result["y"] for result in results) < 3e-3
