@@ -81,11 +81,13 @@ def _read_start(model: Model, training: Training) -> Tensor:
 def _with_prior(
     name: str, prior: LogNormal, like: Tensor, shift: Tensor | float = 0.0
 ) -> dict[str, Any]:
-    location, width = like.new_tensor([math.log(prior.mode) + prior.width**2, prior.width])
+    # Each needs memory of its own, or `load_state_dict` cannot write to it.
+    location = like.new_tensor(math.log(prior.mode) + prior.width**2) + shift
+    width = torch.full_like(location, prior.width)
     limits = Interval(like.new_tensor(prior.low), like.new_tensor(prior.high), transform=None)
     limits.lower_bound, limits.upper_bound = like.new_tensor(prior.low), like.new_tensor(prior.high)
     return {
-        f"{name}_prior": LogNormalPrior(location + shift, width, validate_args=False),
+        f"{name}_prior": LogNormalPrior(location, width, validate_args=False),
         f"{name}_constraint": limits,
     }
 
