@@ -1,0 +1,83 @@
+"""What was written against the first release, commit 180d930, keeps working.
+
+The files beside this one were made by that commit and are never edited: its signatures, the examples
+of its manual, and state dicts of its models. tests/loop/test_journal.py opens its journal.
+"""
+
+import functools
+import importlib
+import json
+from pathlib import Path
+
+import pytest
+import torch
+
+from botorch_ext.models import fit_gp, freeze
+from tests.helpers import assert_close, unit_box
+from tests.released.signatures import describe
+
+HERE = Path(__file__).parent
+SIGNATURES = json.loads((HERE / "signatures.json").read_text())
+STATE_DICTS = torch.load(HERE / "state_dicts.pt")
+VARIADIC = ("VAR_POSITIONAL", "VAR_KEYWORD")
+
+
+def breaks(released, current):
+    """The ways in which a call that fitted the released parameters may no longer fit."""
+    by_name = {name: (kind, default) for name, kind, default in current}
+    for position, (name, kind, default) in enumerate(released):
+        if kind in VARIADIC:
+            if kind not in [kind for kind, _ in by_name.values()]:
+                yield f"{name} is gone"
+        elif name not in by_name:
+            yield f"{name} is gone"
+        elif kind == "POSITIONAL_OR_KEYWORD" and current[position][:2] != [name, kind]:
+            yield f"{name} has moved"
+        elif default is not None and by_name[name][1] != default:
+            yield f"the default of {name} has changed"
+    known = [name for name, _, _ in released]
+    for name, kind, default in current:
+        if name not in known and default is None and kind not in VARIADIC:
+            yield f"{name} is new and required"
+
+
+@pytest.mark.parametrize("key", SIGNATURES)
+def test_a_released_name_still_takes_its_arguments(key):
+    module_name, path = key.split(":")
+    module = importlib.import_module(module_name)
+    assert path.split(".")[0] in module.__all__
+    thing = functools.reduce(getattr, path.split("."), module)
+    if SIGNATURES[key] is not None:
+        assert list(breaks(SIGNATURES[key], describe(thing))) == []
+
+
+def test_each_kind_of_break_is_seen():
+    released = [["a", "POSITIONAL_OR_KEYWORD", None], ["b", "KEYWORD_ONLY", "1"]]
+    assert not list(breaks(released, [*released, ["c", "KEYWORD_ONLY", "0"]]))
+    for current in (
+        released[:1],
+        [["c", "POSITIONAL_OR_KEYWORD", "0"], *released],
+        [released[0], ["b", "KEYWORD_ONLY", "2"]],
+        [*released, ["c", "KEYWORD_ONLY", None]],
+    ):
+        assert len(list(breaks(released, current))) == 1
+
+
+@pytest.mark.parametrize("page", sorted((HERE / "manual").iterdir()), ids=lambda page: page.stem)
+def test_the_released_examples_run(page, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    names = {}
+    exec(compile(page.read_text(), page.name, "exec"), names)
+    assert names["more"].shape == (8, 2) if page.stem == "choosing" else len(names["result"].Y) > 0
+
+
+@pytest.mark.parametrize("name", STATE_DICTS)
+@pytest.mark.parametrize("kind", ["model", "frozen"])
+def test_a_released_state_dict_loads_and_predicts_as_it_did(name, kind):
+    saved = STATE_DICTS[name]
+    model = fit_gp(saved["X"], saved["Y"], unit_box(2), **saved["options"])
+    model.covar_module.base_kernel.lengthscale = 5.0
+    model = freeze(model) if kind == "frozen" else model
+    model.load_state_dict(saved[kind])
+    posterior = model.posterior(saved["points"])
+    assert_close((posterior.mean, posterior.variance), (saved["mean"], saved["variance"]))
