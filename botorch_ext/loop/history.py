@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from botorch_ext import _checks as check
-from botorch_ext.loop.journal import Record
+from botorch_ext.loop.lines import Record
 from botorch_ext.space import Space
 
 Row = list[float]

@@ -5,16 +5,14 @@ import os
 import warnings
 from collections.abc import Callable
 from pathlib import Path
-from typing import Any
 
 from filelock import FileLock, Timeout
 
 from botorch_ext import _checks as check
+from botorch_ext.loop.lines import Record, read_lines
 
 FORMAT = 1
-_OPENING = b'{"type": "botorch_ext journal"'
-
-Record = dict[str, Any]
+_OPENING = '{"type": "botorch_ext journal"'
 
 
 class JournalError(ValueError):
@@ -34,33 +32,32 @@ class Journal:
             raise self.error(
                 "is in use by another writer. Close that optimizer, or choose another path"
             ) from None
-        self._size, self._needs_newline = 0, False
+        self._size = 0
+        self._encoding = "utf-8"
+        self._needs_newline = False
 
     def error(self, problem: str) -> JournalError:
         """An error that names this file."""
         return JournalError(f"The journal {self.path} {problem}.")
 
-    def _read(self) -> list[Record]:
-        """The records, header first. The file is not changed until the next `append`."""
-        content = self.path.read_bytes() if self.path.exists() else b""
-        *lines, tail = content.split(b"\n")
-        self._size = len(content) - len(tail)
-        if _parse(tail) is not None:
-            lines.append(tail)
-            self._size, self._needs_newline = len(content), True
-        elif not lines and not _OPENING.startswith(tail[: len(_OPENING)]):
+    def _read(self) -> dict[int, Record]:
+        """The records by line number, header first. The file is not changed until `append`."""
+        lines = read_lines(self.path.read_bytes() if self.path.exists() else b"")
+        if not lines.records and not _OPENING.startswith(lines.torn[: len(_OPENING)].strip("\0")):
             raise self.error("is some other file. Choose another path")
-        elif tail:
+        records: dict[int, Record] = {}
+        for number, record in lines.records.items():
+            if not records:
+                self._check_header(record or {})
+            if record is None:
+                raise self.damaged(number, "it is not a JSON object")
+            records[number] = record
+        if lines.torn:
             message = f"The journal {self.path} ends in a torn line, which is left out."
             warnings.warn(message, RuntimeWarning, stacklevel=5)
-
-        records = []
-        for number, line in enumerate(lines, 1):
-            if (record := _parse(line)) is None:
-                raise self.damaged(number, "it is not a JSON object")
-            if number == 1:
-                self._check_header(record)
-            records.append(record)
+        self._size = lines.size
+        self._encoding = lines.encoding
+        self._needs_newline = lines.needs_newline
         return records
 
     def damaged(self, line: int, why: object) -> JournalError:
@@ -69,7 +66,9 @@ class Journal:
 
     def _check_header(self, header: Record) -> None:
         if header.get("type") != "botorch_ext journal" or not isinstance(header.get("format"), int):
-            raise self.error("is some other file, or has lost its first line. Choose another path")
+            raise self.error(
+                "is some other file, or its first line is lost or damaged. Choose another path"
+            )
         if header["format"] > FORMAT:
             raise self.error(
                 f"has format {header['format']}, newer than the {FORMAT} that this version reads. "
@@ -82,29 +81,30 @@ class Journal:
         if not records:
             self.append([{"type": "botorch_ext journal", "format": FORMAT, **header}])
             return header
+        first, stored = next(iter(records.items()))
         for key in ("space", "maximize"):
-            if records[0].get(key) != header[key]:
+            if stored.get(key) != header[key]:
                 raise self.error(
-                    f"was written for another `{key}`: {records[0].get(key)}, not {header[key]}. "
+                    f"was written for another `{key}`: {stored.get(key)}, not {header[key]}. "
                     "Pass the same one, or choose another path"
                 )
-        for line, record in enumerate(records, 1):
+        for line, record in records.items():
             try:
-                if line > 1:
+                if line > first:
                     apply(record)
                 else:
                     check.count("seed", record["seed"], 0)
                     check.count("n_init", record["n_init"])
             except (KeyError, TypeError, ValueError) as error:
                 raise self.damaged(line, repr(error)) from error
-        return records[0]
+        return stored
 
     def append(self, records: list[Record]) -> None:
         """Add records, and return once they are on the disk."""
         if not self._lock.is_locked:
             raise self.error("is closed. Open it with a new optimizer")
         text = "".join(json.dumps(record, allow_nan=False) + "\n" for record in records)
-        data = b"\n" * self._needs_newline + text.encode()
+        data = ("\n" * self._needs_newline + text).encode(self._encoding)
         with self.path.open("ab") as file:
             # Only what a crash or a full disk left of a line lies beyond `_size`.
             if file.tell() > self._size:
@@ -117,11 +117,3 @@ class Journal:
     def close(self) -> None:
         """Let another writer in."""
         self._lock.release()
-
-
-def _parse(line: bytes) -> Record | None:
-    try:
-        record = json.loads(line)
-    except ValueError:
-        return None
-    return record if isinstance(record, dict) else None

@@ -13,7 +13,8 @@ from torch import Tensor
 
 from botorch_ext import _checks as check
 from botorch_ext.loop.history import History, Outcome, Row
-from botorch_ext.loop.journal import Journal, Record
+from botorch_ext.loop.journal import Journal
+from botorch_ext.loop.lines import Record
 from botorch_ext.loop.result import Result, summarise
 from botorch_ext.models.refit import RefittedGP
 from botorch_ext.space import Space

@@ -138,3 +138,44 @@ def test_format_1_opens_whole(path):
         assert result.x == {"rate": 0.01, "depth": 3, "kind": None}
         assert result.failures[0].reason == "ValueError: diverged"
         assert len(optimizer.pending) == 1 and optimizer.pending == optimizer.ask(2)[:1]
+
+
+RESAVED = {
+    "CR": lambda text: text.replace("\n", "\r").encode(),
+    "CRLF": lambda text: text.replace("\n", "\r\n").encode(),
+    "blank lines": lambda text: ("\n" + text.replace("\n", "\n \t\n") + "\n ").encode(),
+    "no last line end": lambda text: text.rstrip().encode(),
+    "byte-order mark": lambda text: text.encode("utf-8-sig"),
+    "UTF-16": lambda text: text.replace("\n", "\r\n").encode("utf-16"),
+    "UTF-16, big-endian": lambda text: text.encode("utf-16-be"),
+}
+
+
+@pytest.mark.filterwarnings("ignore:.*torn")
+@pytest.mark.parametrize("resave", RESAVED.values(), ids=RESAVED)
+@pytest.mark.parametrize("torn", ["", '{"type": "tell", "id": 4, "x": [0.', "\0\0\0"])
+def test_a_file_saved_again_by_an_editor_opens_whole_and_is_only_added_to(resave, torn, path):
+    run(budget=4, journal=path)
+    whole = path.read_text()
+    path.write_bytes(resave(whole + torn))
+    calls = []
+    run(lambda x: calls.append(x) or bowl(x), budget=6, journal=path)
+    assert len(calls) == 2 and path.read_bytes().startswith(resave(whole).rstrip())
+    assert torch.equal(run(pytest.fail, budget=6, journal=path).X, run(budget=6).X)
+
+
+@pytest.mark.parametrize(
+    "damage",
+    [
+        lambda text: text.replace("\n", " "),
+        lambda text: text.replace("\n", " ").replace('"seed"', "seed"),
+        lambda text: text.replace("}\n", "}", 99).replace("}{", "}\n{", 2),
+        lambda text: text + "notes on this run",
+    ],
+)
+def test_only_a_torn_record_is_ever_cut_away(damage, path):
+    run(budget=4, journal=path)
+    path.write_text(text := damage(path.read_text()))
+    with pytest.raises(JournalError):
+        run(journal=path)
+    assert path.read_text() == text
