@@ -22,7 +22,7 @@ from botorch_ext import acquisition as A
 from botorch_ext import optim
 from botorch_ext.models import freeze
 from botorch_ext.models.draws import Draws
-from botorch_ext.optim.box import Box
+from botorch_ext.numerics.box import Box
 from botorch_ext.optim.niching_es import evolve_niches
 from botorch_ext.optim.scoring import score
 

@@ -16,7 +16,7 @@ from botorch_ext.acquisition import PIEI
 from botorch_ext.acquisition.multiplied import Directions, Point
 from botorch_ext.loop import Result
 from botorch_ext.models.gaussian import pooled_mean, pooled_moments, training_inputs
-from botorch_ext.optim.box import Box
+from botorch_ext.numerics.box import Box
 from botorch_ext.optim.scoring import evaluate
 from botorch_ext.targeting.reference import non_dominated
 

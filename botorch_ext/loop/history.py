@@ -11,7 +11,7 @@ from torch import Tensor
 
 from botorch_ext import _checks as check
 from botorch_ext.loop.lines import Record
-from botorch_ext.space import Space
+from botorch_ext.space.conversion import Space
 
 Row = list[float]
 # The numbers, or else the reason for a failure.

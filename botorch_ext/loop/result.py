@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from botorch_ext.loop.history import Trial, outcomes
-from botorch_ext.space import Space
+from botorch_ext.space.conversion import Space
 from botorch_ext.strategies.base import Strategy
 from botorch_ext.targeting.reference import closeness, non_dominated
 

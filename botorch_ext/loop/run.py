@@ -17,7 +17,7 @@ from botorch_ext.loop.journal import Journal
 from botorch_ext.loop.lines import Record
 from botorch_ext.loop.result import Result, summarise
 from botorch_ext.models.refit import RefittedGP
-from botorch_ext.space import Space
+from botorch_ext.space.conversion import Space
 from botorch_ext.strategies import Auto, Strategy, Targeted
 from botorch_ext.strategies.base import warn_of_flat_data
 from botorch_ext.strategies.model_free import latin_hypercube

@@ -1,6 +1,6 @@
 """Maximisers of criteria."""
 
-from botorch_ext.optim.box import Box
+from botorch_ext.numerics.box import Box
 from botorch_ext.optim.evolution import gen_candidates_evolution
 from botorch_ext.optim.greedy import optimize_acqf_greedy
 from botorch_ext.optim.higa import optimize_acqf_higa

@@ -16,8 +16,8 @@ from pymoo.operators.mutation.pm import mut_pm
 from torch import Tensor
 
 from botorch_ext import _checks as check
+from botorch_ext.numerics.box import Box
 from botorch_ext.numerics.sampling import draw_seed, seeded_globals
-from botorch_ext.optim.box import Box
 from botorch_ext.optim.generators import Bound, FixedFeatures, refuse_constraints
 from botorch_ext.optim.population import run_generator
 from botorch_ext.optim.scoring import score

@@ -12,9 +12,9 @@ from torch import Tensor
 from botorch_ext import _checks as check
 from botorch_ext.models.draws import Draws
 from botorch_ext.models.gaussian import as_gaussian, splits_freely
+from botorch_ext.numerics.box import Box
 from botorch_ext.numerics.kernels import distances
 from botorch_ext.numerics.sampling import Seed, generator, seeded_globals, sobol_normal
-from botorch_ext.optim.box import Box
 from botorch_ext.optim.generators import refuse_constraints
 from botorch_ext.optim.lbfgs import gen_candidates_lbfgs
 from botorch_ext.optim.search import first_new, search

@@ -8,9 +8,9 @@ from torch import Tensor
 
 from botorch_ext import _checks as check
 from botorch_ext.acquisition.vector import Criteria, as_vector
+from botorch_ext.numerics.box import Box
 from botorch_ext.numerics.dominance import host_ranks, least_contributor, rescale
 from botorch_ext.numerics.sampling import Seed, generator
-from botorch_ext.optim.box import Box
 from botorch_ext.optim.evolution import breed
 from botorch_ext.optim.generators import refuse_constraints
 from botorch_ext.optim.scoring import evaluate, score

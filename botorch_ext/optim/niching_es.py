@@ -8,7 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from botorch_ext.optim.box import Box
+from botorch_ext.numerics.box import Box
 
 OFFSPRING = 10
 RESTART_PERIOD = 10

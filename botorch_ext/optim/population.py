@@ -11,8 +11,8 @@ import torch
 from botorch.acquisition import AcquisitionFunction
 from torch import Tensor
 
+from botorch_ext.numerics.box import Box
 from botorch_ext.numerics.sampling import generator
-from botorch_ext.optim.box import Box
 from botorch_ext.optim.generators import Bound, FixedFeatures, as_restarts, read_limits
 
 # (criterion, box, b starts, generator, deadline) -> b points

@@ -7,7 +7,7 @@ import torch
 from botorch.acquisition import AcquisitionFunction
 from torch import Tensor
 
-from botorch_ext.optim.box import Box
+from botorch_ext.numerics.box import Box
 from botorch_ext.optim.scoring import climb, score
 
 # A restart that trails the leader by 100 times what it expects to gain will not be the one chosen.

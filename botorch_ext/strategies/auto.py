@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from botorch_ext.models.refit import RefittedGP
-from botorch_ext.optim.box import Box
+from botorch_ext.numerics.box import Box
 from botorch_ext.strategies.base import Strategy
 from botorch_ext.strategies.single import SingleCriterion
 from botorch_ext.strategies.step import Step

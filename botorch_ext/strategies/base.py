@@ -11,8 +11,8 @@ from torch import Tensor
 
 from botorch_ext import _checks as check
 from botorch_ext.models.refit import RefittedGP
+from botorch_ext.numerics.box import Box
 from botorch_ext.numerics.sampling import Seed, generator
-from botorch_ext.optim.box import Box
 from botorch_ext.strategies.step import ModelFactory, Step
 
 

@@ -14,9 +14,9 @@ from botorch_ext.models.gaussian import pooled_mean
 from botorch_ext.models.refit import RefittedGP
 from botorch_ext.models.snapshot import freeze_if_possible
 from botorch_ext.models.views import orient, tell
+from botorch_ext.numerics.box import Box
 from botorch_ext.numerics.sampling import seeded_globals
 from botorch_ext.numerics.warping import likeliest_offset, squeeze
-from botorch_ext.optim.box import Box
 from botorch_ext.optim.greedy import greedy_batch
 from botorch_ext.optim.scoring import score
 from botorch_ext.optim.search import first_new, refine

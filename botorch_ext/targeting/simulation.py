@@ -10,9 +10,9 @@ from botorch_ext import _checks as check
 from botorch_ext.acquisition.multiplied import Directions
 from botorch_ext.models.gaussian import as_gaussian, pooled_moments, training_inputs
 from botorch_ext.models.views import orient
+from botorch_ext.numerics.box import Box
 from botorch_ext.numerics.dominance import host_ranks
 from botorch_ext.numerics.sampling import Seed, generator, seeded_globals
-from botorch_ext.optim.box import Box
 from botorch_ext.optim.search import refine
 from botorch_ext.targeting.reference import non_dominated
 

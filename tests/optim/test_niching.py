@@ -4,9 +4,9 @@ from botorch.exceptions import UnsupportedError
 from botorch.optim import optimize_acqf
 
 from botorch_ext.acquisition import NichingAcquisition
+from botorch_ext.numerics.box import Box
 from botorch_ext.numerics.sampling import generator
 from botorch_ext.optim import gen_candidates_lbfgs, gen_candidates_niching, optimize_acqf_niching
-from botorch_ext.optim.box import Box
 from botorch_ext.optim.niching_es import evolve_niches
 from tests.helpers import Landscape, assert_close, rand, tensor, unit_box
 
