@@ -1,3 +1,6 @@
+import pickle
+from dataclasses import dataclass
+
 import numpy as np
 import pytest
 import torch
@@ -50,8 +53,43 @@ def test_a_square_table_is_ambiguous(space):
         lambda: Categorical("abc"),
         lambda: Categorical([1, 1]),
         lambda: Categorical({1, 2}),
+        lambda: Categorical(3),
+        lambda: Categorical([float("nan"), float("nan")]),
     ],
 )
 def test_bad_spaces_are_refused(make):
     with pytest.raises(ValueError, match=r"`(space|bounds|low|high|choices)`"):
         design(make())
+
+
+@dataclass
+class Layer:
+    width: int
+
+
+def test_odd_choices_are_matched_by_equality():
+    def make():
+        nested = [(1, (2, 3)), [[4], [5, 6]], {"a": [1]}, {1, 2}, np.arange(3), Layer(3), Layer(4)]
+        return [*nested, None, float("nan"), "nan", len, 1, 1.0, True, "1", bytearray(b"a")]
+
+    variable = Categorical(make())
+    assert [variable.position(value) for value in make()] == list(range(16))
+    assert [variable.position(value) for value in ([0, 1, 2], np.str_("1"), 7)] == [4, 14, None]
+    variable.choices[5].width = 9
+    assert variable.position(variable.choices[5]) == 5
+    assert pickle.loads(pickle.dumps(variable)).position(Layer(9)) == 5
+
+
+def test_choices_are_matched_in_linear_time():
+    comparisons = []
+
+    class Counted(str):
+        __hash__ = str.__hash__
+
+        def __eq__(self, other):
+            comparisons.append(other)
+            return str.__eq__(self, other)
+
+    variable = Categorical(Counted(i) for i in range(3000))
+    assert [variable.position(Counted(i)) for i in range(3000)] == list(range(3000))
+    assert len(comparisons) <= 3000

@@ -3,8 +3,6 @@
 A point travels as a *row* of floats: a real's value, an integer's value, a category's position.
 """
 
-import math
-import re
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -15,6 +13,7 @@ from torch import Tensor
 
 from botorch_ext import _checks as check
 from botorch_ext.numerics.box import Box
+from botorch_ext.space.choices import fingerprint, label
 from botorch_ext.space.variables import Categorical, Integer, Real, Variable
 
 
@@ -42,18 +41,6 @@ def _read_bounds(space: Any) -> Tensor:
                 f"torch.tensor({table.tolist()})."
             )
     return check.box_bounds(table.T if as_pairs else table)
-
-
-def _label(choice: Any) -> Any:
-    """A category as JSON that is the same in every process."""
-    choice = choice.item() if isinstance(choice, np.generic) else choice
-    if (
-        choice is None
-        or isinstance(choice, str | int)
-        or (isinstance(choice, float) and math.isfinite(choice))
-    ):
-        return choice
-    return re.sub(r" at 0x[0-9a-fA-F]+", "", repr(choice))
 
 
 class Space:
@@ -166,10 +153,19 @@ class Space:
         for name, v in zip(self.names or [""] * self.d, self.variables, strict=True):
             entry: dict[str, Any] = {"name": name, "type": type(v).__name__.lower()}
             if isinstance(v, Categorical):
-                entry["choices"] = [_label(choice) for choice in v.choices]
+                entry["choices"] = [label(choice) for choice in v.choices]
             else:
                 entry.update(
                     low=float(v.low), high=float(v.high), log=bool(getattr(v, "log", False))
                 )
             entries.append(entry)
         return entries
+
+    def fingerprints(self) -> dict[str, list[str | None]]:
+        """Those of the choices of each variable that has some which JSON cannot hold."""
+        found = {
+            name: [fingerprint(choice) for choice in variable.choices]
+            for name, variable in zip(self.names or (), self.variables, strict=False)
+            if isinstance(variable, Categorical)
+        }
+        return {name: digests for name, digests in found.items() if any(digests)}

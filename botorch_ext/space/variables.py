@@ -1,12 +1,12 @@
 """The kinds of variable that a named space is made of."""
 
-from collections.abc import Sequence
+from collections.abc import Hashable, Iterable, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
-import numpy as np
-
 from botorch_ext import _checks as check
+from botorch_ext.space.choices import equality_key
 
 
 @dataclass(frozen=True)
@@ -37,17 +37,39 @@ class Integer:
 
 @dataclass(frozen=True)
 class Categorical:
-    """One of `choices`, which have no order and may be any objects."""
+    """One of `choices`, which have no order and may be any objects. They are told apart by `==`."""
 
     choices: Sequence[Any]
 
     def __post_init__(self) -> None:
-        # A set's order changes from one process to the next, which would scramble a journal.
-        if isinstance(self.choices, str | set | frozenset) or len(self.choices) == 0:
+        # A set's order changes from one process to the next, which would scramble a seeded run.
+        is_list = isinstance(self.choices, Iterable) and not isinstance(
+            self.choices, str | set | frozenset
+        )
+        choices = tuple(self.choices) if is_list else ()
+        if not choices:
             raise ValueError(f"`choices` must be a non-empty list; got {self.choices!r}.")
-        object.__setattr__(self, "choices", tuple(self.choices))
-        if any(self.position(choice) != i for i, choice in enumerate(self.choices)):
-            raise ValueError(f"`choices` must not repeat a value; got {self.choices!r}.")
+        object.__setattr__(self, "choices", choices)
+        for equal in self._positions_by_key.values():
+            if len({type(choices[i]) for i in equal}) < len(equal):
+                raise ValueError(
+                    f"`choices` must not repeat a value; got {choices[equal[0]]!r} twice."
+                )
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        # The cached positions hold addresses, which mean nothing in a copy.
+        return type(self), (self.choices,)
+
+    @cached_property
+    def _positions_by_key(self) -> dict[Hashable, list[int]]:
+        positions: dict[Hashable, list[int]] = {}
+        for position, choice in enumerate(self.choices):
+            positions.setdefault(equality_key(choice), []).append(position)
+        return positions
+
+    @cached_property
+    def _position_by_address(self) -> dict[int, int]:
+        return {id(choice): position for position, choice in enumerate(self.choices)}
 
     @property
     def low(self) -> int:
@@ -59,7 +81,10 @@ class Categorical:
 
     def position(self, value: Any) -> int | None:
         """Where `value` stands among the choices. 1, 1.0 and True may all be choices."""
-        equal = [i for i, c in enumerate(self.choices) if c is value or np.array_equal(c, value)]
+        # By identity first: the objective may have changed a mutable choice.
+        if id(value) in self._position_by_address:
+            return self._position_by_address[id(value)]
+        equal = self._positions_by_key.get(equality_key(value), [])
         return min(equal, key=lambda i: type(self.choices[i]) is not type(value), default=None)
 
 
