@@ -59,7 +59,8 @@ class History:
 
     def _row(self, row: Row) -> Row:
         low, high = self.space.limits
-        if len(row) != self.space.d or not ((low <= row) & (row <= high)).all():
+        is_inside = len(row) == self.space.d and ((low <= row) & (row <= high)).all()
+        if not is_inside or any(row[j] % 1 for j in self.space.box.discrete):
             raise ValueError(f"{row} is not a point of the space")
         return row
 

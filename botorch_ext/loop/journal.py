@@ -3,13 +3,15 @@
 import json
 import os
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from pathlib import Path
 
 from filelock import FileLock, Timeout
 
 from botorch_ext import _checks as check
 from botorch_ext.loop.lines import Record, read_lines
+from botorch_ext.loop.recoding import Recoding, find_recoding
 
 FORMAT = 1
 _OPENING = '{"type": "botorch_ext journal"'
@@ -32,6 +34,7 @@ class Journal:
             raise self.error(
                 "is in use by another writer. Close that optimizer, or choose another path"
             ) from None
+        self._recoding = Recoding()
         self._size = 0
         self._encoding = "utf-8"
         self._needs_newline = False
@@ -81,29 +84,48 @@ class Journal:
         if not records:
             self.append([{"type": "botorch_ext journal", "format": FORMAT, **header}])
             return header
-        first, stored = next(iter(records.items()))
-        for key in ("space", "maximize"):
-            if stored.get(key) != header[key]:
-                raise self.error(
-                    f"was written for another `{key}`: {stored.get(key)}, not {header[key]}. "
-                    "Pass the same one, or choose another path"
-                )
+        first = min(records)
+        stored = records.pop(first)
+        with self._blaming(first):
+            check.count("seed", stored["seed"], 0)
+            check.count("n_init", stored["n_init"])
+            recoding = find_recoding(stored, header)
+        if recoding is None:
+            raise self._other_problem("space", stored, header)
+        if stored.get("maximize") != header["maximize"]:
+            raise self._other_problem("maximize", stored, header)
+        if recoding.ambiguous:
+            warnings.warn(
+                f"The journal {self.path} cannot tell some choices of {recoding.ambiguous} apart, "
+                "and takes them to be in their first order. Strings as choices avoid this.",
+                RuntimeWarning,
+                stacklevel=4,
+            )
+        self._recoding = recoding
         for line, record in records.items():
-            try:
-                if line > first:
-                    apply(record)
-                else:
-                    check.count("seed", record["seed"], 0)
-                    check.count("n_init", record["n_init"])
-            except (KeyError, TypeError, ValueError) as error:
-                raise self.damaged(line, repr(error)) from error
+            with self._blaming(line):
+                apply(recoding.from_file(record))
         return stored
+
+    @contextmanager
+    def _blaming(self, line: int) -> Iterator[None]:
+        try:
+            yield
+        except (AttributeError, IndexError, KeyError, TypeError, ValueError) as error:
+            raise self.damaged(line, repr(error)) from error
+
+    def _other_problem(self, key: str, stored: Record, header: Record) -> JournalError:
+        return self.error(
+            f"was written for another `{key}`: {stored.get(key)}, not {header[key]}. "
+            "Pass the same one, or choose another path"
+        )
 
     def append(self, records: list[Record]) -> None:
         """Add records, and return once they are on the disk."""
         if not self._lock.is_locked:
             raise self.error("is closed. Open it with a new optimizer")
-        text = "".join(json.dumps(record, allow_nan=False) + "\n" for record in records)
+        recoded = map(self._recoding.to_file, records)
+        text = "".join(json.dumps(record, allow_nan=False) + "\n" for record in recoded)
         data = ("\n" * self._needs_newline + text).encode(self._encoding)
         with self.path.open("ab") as file:
             # Only what a crash or a full disk left of a line lies beyond `_size`.
@@ -112,7 +134,8 @@ class Journal:
             file.write(data)
             file.flush()
             os.fsync(file.fileno())
-        self._size, self._needs_newline = self._size + len(data), False
+        self._size += len(data)
+        self._needs_newline = False
 
     def close(self) -> None:
         """Let another writer in."""

@@ -91,6 +91,8 @@ class Run:
             **given,
         }
         if path is not None:
+            if fingerprints := self.space.fingerprints():
+                header["fingerprints"] = fingerprints
             self._journal = Journal(path)
             try:
                 header = self._journal.replay(header, self.history.apply) | given
