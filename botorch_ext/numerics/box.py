@@ -13,6 +13,10 @@ from botorch_ext import _checks as check
 from botorch_ext.numerics.kernels import distances, embed
 from botorch_ext.numerics.sampling import sobol
 
+# How many other choices of one category a local search tries in a step. All of them would take time
+# quadratic in their number.
+_MOST_MOVES = 128
+
 
 class Box:
     """Bounds, some of whose columns may be discrete. Accepted wherever `bounds` is.
@@ -109,12 +113,18 @@ class Box:
 
     @cached_property
     def _moves(self) -> Tensor:
-        sizes, eye = dict(self.categories), np.eye(self.d)
-        steps = {j: range(1, sizes[j]) if j in sizes else (-2, -1, 1, 2) for j in self.discrete}
-        return self.tensor([step * eye[j] for j in steps for step in steps[j]] or 0 * eye[:1])
+        sizes = dict(self.categories)
+        eye = np.eye(self.d)
+        moves = []
+        for j in self.discrete:
+            steps: Sequence[int] = (-2, -1, 1, 2)
+            if j in sizes:
+                steps = range(1, sizes[j], -(-sizes[j] // _MOST_MOVES))
+            moves += [step * eye[j] for step in steps]
+        return self.tensor(moves or 0 * eye[:1])
 
     def neighbours(self, X: Tensor) -> Tensor:
-        """The points that differ from each of `b x d` in one discrete column, `b x moves x d`."""
+        """Points that differ from each of `b x d` in one discrete column, `b x moves x d`."""
         moved = X.unsqueeze(1) + self._moves
         return self.snap(torch.where(self.is_category, moved % (self.upper + 1), moved))
 

@@ -123,3 +123,9 @@ def test_the_progress_bar(capsys):
 def test_bad_arguments_are_refused_before_any_evaluation(options):
     with pytest.raises((ValueError, TypeError), match=rf"(?i){list(options)[-1]}"):
         run(lambda x: pytest.fail("evaluated"), SQUARE, 5, **options)
+
+
+def test_thousands_of_choices():
+    space = {"x": Real(0, 1), "c": Categorical([f"item {i}" for i in range(3000)])}
+    result = run(lambda p: (p["x"] - 0.3) ** 2, space, 12, q=2, n_init=6)
+    assert result.fun < 1e-3 and not result.failures
