@@ -2,6 +2,7 @@
 
 import math
 import operator
+import sys
 from collections.abc import Collection, Sequence
 from typing import Any
 
@@ -19,17 +20,40 @@ MAX_ORDER = 500
 
 
 def as_double(name: str, value: Any) -> Tensor:
-    """Copy `value` to a float64 tensor; `torch.as_tensor` would round a float to float32."""
-    if isinstance(value, Tensor):
+    """Copy `value` to a float64 tensor, with NaN for what is masked or missing.
+
+    `torch.as_tensor` would round a float to float32, and read the numbers behind a mask.
+    """
+    if isinstance(value, Tensor) and not value.is_complex():
         return value.detach().to(torch.float64, copy=True)
     try:
         if isinstance(value, list | tuple) and any(isinstance(v, Tensor) for v in value):
             return torch.stack([as_double(name, v).cpu() for v in value])
-        return torch.from_numpy(np.array(value, dtype=np.float64))
-    except (TypeError, ValueError, RuntimeError) as error:
+        return torch.from_numpy(_real_array(value))
+    except (TypeError, ValueError, RuntimeError, OverflowError) as error:
         raise ValueError(
             f"`{name}` must be a number or a rectangular array of numbers; got {value!r}."
         ) from error
+
+
+def is_pandas(value: Any, kind: str) -> bool:
+    """Whether `value` is a pandas "DataFrame" or "Series", without importing pandas."""
+    pandas = sys.modules.get("pandas")
+    return pandas is not None and isinstance(value, getattr(pandas, kind))
+
+
+def _real_array(value: Any) -> np.ndarray:
+    if is_pandas(value, "DataFrame") or is_pandas(value, "Series"):
+        value = value.to_numpy(dtype=object).tolist()
+    if isinstance(value, np.ma.MaskedArray):
+        return np.where(np.ma.getmaskarray(value), np.nan, _real_array(value.data))
+    if isinstance(value, list | tuple) and not set(map(type, value)) <= {int, float}:
+        return np.array([_real_array(item) for item in value])
+    if type(value).__name__ == "NAType":
+        return np.array(np.nan)
+    if np.asarray(value).dtype.kind in "cmM":
+        raise TypeError("NumPy would cast complex numbers and times to floats")
+    return np.array(value, dtype=np.float64)
 
 
 def parameter(
