@@ -5,7 +5,7 @@ from concurrent.futures import Future, ThreadPoolExecutor
 from dataclasses import replace
 from typing import Any
 
-from botorch_ext.loop.history import read_outcome
+from botorch_ext.loop.outcomes import read_outcome
 from botorch_ext.loop.run import Proposal, Run
 from botorch_ext.loop.workers import InProcess
 
@@ -43,11 +43,11 @@ class Driver:
         history = self.run.history
         for key in filter(history.pending.__contains__, results):
             try:
-                self.run.record([key], [history.pending[key]], [read_outcome(results[key])])
+                self.run.finish(key, read_outcome(results[key]))
             except ValueError as error:
                 if history.m is None or key not in history.pending:
                     raise
-                self.run.record([key], [history.pending[key]], [(None, str(error))])
+                self.run.finish(key, (None, str(error)))
 
     def _collect(self, also: Future | None = None) -> None:
         for key, value in self.workers.collect(also).items():

@@ -1,7 +1,6 @@
 """What a run has asked and been told. It changes only through journal records."""
 
 import math
-import traceback
 from dataclasses import dataclass
 from typing import Any
 
@@ -14,8 +13,6 @@ from botorch_ext.loop.lines import Record
 from botorch_ext.space.conversion import Space
 
 Row = list[float]
-# The numbers, or else the reason for a failure.
-Outcome = tuple[Row | None, str | None]
 
 
 @dataclass(frozen=True)
@@ -35,6 +32,8 @@ class History:
         self.space = space
         self.trials: list[Trial] = []
         self.pending: dict[int, Row] = {}
+        # Pending points in whose place another point was told. They are not offered again.
+        self.passed_over: set[int] = set()
         self.next_id = 0
         self.m: int | None = None
         self.memory: dict[str, Any] | None = None
@@ -56,6 +55,8 @@ class History:
             self.m = len(y)
         self.trials.append(Trial(key, self._row(record["x"]), y, record["error"]))
         self.pending.pop(key, None)
+        if "instead_of" in record:
+            self.passed_over.add(record["instead_of"])
 
     def _row(self, row: Row) -> Row:
         low, high = self.space.limits
@@ -68,26 +69,6 @@ class History:
     def known(self) -> list[Row]:
         """Every evaluated or pending point."""
         return [trial.x for trial in self.trials] + list(self.pending.values())
-
-    def identify(self, rows: list[Row]) -> list[int]:
-        """For each row, the id of the pending point that it is up to rounding, or a new id."""
-        keys, waiting = (
-            list(self.pending),
-            np.array(list(self.pending.values())).reshape(-1, self.space.d),
-        )
-        slack, unclaimed = self.space.rounding(waiting), np.ones(len(keys), dtype=bool)
-        ids, new = [], self.next_id
-        for row in rows:
-            gaps = abs(waiting - row)
-            matches = np.flatnonzero(unclaimed & (gaps <= slack).all(1))
-            if len(matches):
-                nearest = matches[gaps[matches].sum(1).argmin()]
-                unclaimed[nearest] = False
-                ids.append(keys[nearest])
-            else:
-                ids.append(new)
-                new += 1
-        return ids
 
     def training_data(self, signs: Tensor, constraints: int) -> tuple[Tensor, Tensor]:
         """X and the turned Y, in an order that does not depend on which result came first.
@@ -110,15 +91,3 @@ def outcomes(trials: list[Trial], m: int) -> Tensor:
     """`n x m`, with NaN for a failure."""
     table = np.array([trial.y or [math.nan] * m for trial in trials], dtype=np.float64)
     return torch.from_numpy(table.reshape(-1, m))
-
-
-def read_outcome(value: Any) -> Outcome:
-    """One result as numbers, or else the reason why it counts as failed."""
-    if isinstance(value, BaseException):
-        return None, "".join(traceback.format_exception(value)).strip()
-    numbers = check.as_double("Y", value).flatten().tolist()
-    if isinstance(value, str | bytes) or not numbers:
-        raise ValueError(f"`Y` must hold a number, or one for each objective; got {value!r}.")
-    if all(map(math.isfinite, numbers)):
-        return numbers, None
-    return None, f"The result was {None if value is None else numbers}."

@@ -1,15 +1,14 @@
 """The ask/tell interface."""
 
 import os
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from typing import Any, Self
 
-import numpy as np
 import torch
 from torch import Tensor
 
 from botorch_ext import _checks as check
-from botorch_ext.loop.history import read_outcome
+from botorch_ext.loop.outcomes import check_same_rows, list_results, read_outcome
 from botorch_ext.loop.result import Result
 from botorch_ext.loop.run import Run
 from botorch_ext.strategies import Strategy
@@ -68,18 +67,22 @@ class Optimizer:
         """Record results. If anything is wrong with them, nothing is recorded.
 
         Args:
-            X: One point or n of them, asked for or not, as lists, arrays, tensors or dicts.
-            Y: n numbers, or `n x m`. NaN, inf, None or an exception marks a failed evaluation.
+            X: One point or n of them, asked for or not, as lists, arrays, tensors, dicts or a
+                DataFrame. A pending point may come back rounded.
+            Y: n numbers, or `n x m`, read by position. NaN, inf, None, a masked entry or an
+                exception marks a failed evaluation.
         """
-        run, rows = self._run, self._run.space.rows(X)
-        Y = Y.detach().cpu().double().numpy() if isinstance(Y, Tensor) else Y
-        values = list(Y) if np.iterable(Y) and not isinstance(Y, str) else [Y]
-        if len(rows) == 1 < len(values):
-            lone = isinstance(X, Mapping) if run.space.names else check.as_double("X", X).dim() < 2
-            values = [values] if lone or len(values) == run.history.m else values
-        if len(values) != len(rows):
-            raise ValueError(f"`X` has {len(rows)} points but `Y` has {len(values)} results.")
-        run.record(run.history.identify(rows), rows, [read_outcome(value) for value in values])
+        run = self._run
+        table = run.space.read(X)
+        results = list_results(Y)
+        check_same_rows(X, Y)
+        is_flat = len(table) == 1 < len(results)
+        if is_flat and (run.space.is_one_point(X) or len(results) == run.history.m):
+            # These are the outcomes of one point.
+            results = [results]
+        if len(results) != len(table):
+            raise ValueError(f"`X` has {len(table)} points but `Y` has {len(results)} results.")
+        run.tell(table, [read_outcome(result) for result in results])
 
     def result(self) -> Result:
         """The best point and everything told so far."""

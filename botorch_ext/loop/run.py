@@ -1,5 +1,6 @@
 """The state that `Optimizer` and `minimize` both drive: a problem, its history and its journal."""
 
+import itertools
 import os
 import secrets
 from collections.abc import Callable, Sequence
@@ -12,9 +13,11 @@ import torch
 from torch import Tensor
 
 from botorch_ext import _checks as check
-from botorch_ext.loop.history import History, Outcome, Row
+from botorch_ext.loop.history import History, Row
 from botorch_ext.loop.journal import Journal
 from botorch_ext.loop.lines import Record
+from botorch_ext.loop.matching import match_pending
+from botorch_ext.loop.outcomes import Outcome
 from botorch_ext.loop.result import Result, summarise
 from botorch_ext.models.refit import RefittedGP
 from botorch_ext.space.conversion import Space
@@ -37,6 +40,11 @@ def default_design_size(d: int, budget: int | None, q: int) -> int:
     """d + 4 points, or a third of the budget if that is less, rounded up to whole batches."""
     size = d + 4 if budget is None else max(2, min(d + 4, budget // 3))
     return -(-size // q) * q
+
+
+def _tell_record(key: int, row: Row, outcome: Outcome) -> Record:
+    y, reason = outcome
+    return {"type": "tell", "id": key, "x": row, "y": y, "error": reason}
 
 
 class Run:
@@ -103,7 +111,8 @@ class Run:
                 raise
         self._seed, self.n_init = header["seed"], header["n_init"]
         # Asked for before an interruption and never told.
-        self.unanswered = list(self.history.pending)
+        self.unanswered = [k for k in self.history.pending if k not in self.history.passed_over]
+        self._resumed = set(self.unanswered)
         self._told_before = len(self.history.trials)
 
     def close(self) -> None:
@@ -213,23 +222,39 @@ class Run:
             )
         return list(range(first, self.history.next_id))
 
-    def record(self, ids: list[int], rows: list[Row], outcomes: list[Outcome]) -> None:
-        """Take in results: all of them, or none if any has the wrong length."""
-        lengths = {len(y) for y, _ in outcomes if y is not None}
-        if len(lengths | {self.history.m} - {None}) > 1:
+    def tell(self, table: np.ndarray, outcomes: list[Outcome]) -> None:
+        """Take in results at `n x d` points, which need not be pending ones."""
+        history = self.history
+        offered_again = self._resumed - set(self.unanswered) - history.passed_over
+        matches = match_pending(table, history.pending, offered_again, self.space)
+        was_asked = np.array([i in matches.same for i in range(len(table))], dtype=bool)
+        new_ids = itertools.count(history.next_id)
+        records = []
+        for i, row in enumerate(self.space.rows(table, was_asked)):
+            key = matches.same[i] if was_asked[i] else next(new_ids)
+            records.append(_tell_record(key, row, outcomes[i]))
+            if i in matches.replaced:
+                records[-1]["instead_of"] = matches.replaced[i]
+        self._record(records)
+
+    def finish(self, key: int, outcome: Outcome) -> None:
+        """Take in the result at a pending point."""
+        self._record([_tell_record(key, self.history.pending[key], outcome)])
+
+    def _record(self, records: list[Record]) -> None:
+        """Commit all the results, or none if any has the wrong length."""
+        history = self.history
+        lengths = {len(record["y"]) for record in records if record["y"] is not None}
+        if len(lengths | {history.m} - {None}) > 1:
             raise ValueError(
-                f"`Y` must have {self.history.m or 'equally many'} values for each point; got "
+                f"`Y` must have {history.m or 'equally many'} values for each point; got "
                 f"{sorted(lengths)}."
             )
-        if lengths and self.history.m is None:
+        if lengths and history.m is None:
             self._orientation(lengths.pop())
-        self._commit(
-            [
-                {"type": "tell", "id": key, "x": row, "y": y, "error": reason}
-                for key, row, (y, reason) in zip(ids, rows, outcomes, strict=True)
-            ]
-        )
-        self.unanswered = [key for key in self.unanswered if key in self.history.pending]
+        self._commit(records)
+        still_open = history.pending.keys() - history.passed_over
+        self.unanswered = [key for key in self.unanswered if key in still_open]
 
     def _commit(self, records: list[Record]) -> None:
         if self._journal is not None:

@@ -3,6 +3,7 @@
 A point travels as a *row* of floats: a real's value, an integer's value, a category's position.
 """
 
+import math
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -14,6 +15,7 @@ from torch import Tensor
 from botorch_ext import _checks as check
 from botorch_ext.numerics.box import Box
 from botorch_ext.space.choices import fingerprint, label
+from botorch_ext.space.rounding import Rounding
 from botorch_ext.space.variables import Categorical, Integer, Real, Variable
 
 
@@ -41,6 +43,14 @@ def _read_bounds(space: Any) -> Tensor:
                 f"torch.tensor({table.tolist()})."
             )
     return check.box_bounds(table.T if as_pairs else table)
+
+
+def _position(variable: Categorical, value: Any) -> int | None:
+    position = variable.position(value)
+    # pandas stores the choice None as NaN.
+    if position is None and isinstance(value, float) and math.isnan(value):
+        return variable.position(None)
+    return position
 
 
 class Space:
@@ -72,6 +82,8 @@ class Space:
             for kind in (Integer, Categorical)
         )
         self.box = Box(self.encode(self.limits), integers, categories)
+        is_real = np.array([isinstance(v, Real) for v in self.variables])
+        self.rounding = Rounding(np.ptp(self.limits, axis=0), is_real)
 
     def encode(self, rows: Any) -> Tensor:
         """Rows as the model and the optimizers see them."""
@@ -107,27 +119,31 @@ class Space:
             )
         return [self.point(row) for row in rows]
 
-    def rounding(self, rows: np.ndarray) -> np.ndarray:
-        """How far rounding to 6 digits, significant or decimal, can move each number."""
-        slack = np.minimum(
-            np.maximum(5.1e-6 * abs(rows), 5.1e-7), 0.05 * np.ptp(self.limits, axis=0)
-        )
-        slack = np.where(
-            np.ptp(self.limits, axis=0) > 0, slack, np.maximum(5.1e-6 * abs(rows), 5.1e-7)
-        )
-        return slack * [isinstance(v, Real) for v in self.variables]
-
-    def rows(self, X: Any) -> list[list[float]]:
-        """The user's points, or one point, as checked rows."""
+    def read(self, X: Any) -> np.ndarray:
+        """The user's points, or one point, as `n x d` finite numbers that may lie outside."""
         if self.names is not None:
-            X = [self._read_dict(point) for point in ([X] if isinstance(X, Mapping) else X)]
+            X = [self._read_named(point) for point in self._named_points(X)]
         table = check.parameter("X", X).cpu().numpy()
         if table.ndim < 2 and (self.d == 1 or table.size in (0, self.d)):
             table = table.reshape(-1, self.d)
         if table.ndim != 2 or table.shape[1] != self.d:
             raise ValueError(f"`X` must be n x {self.d}; got shape {table.shape}.")
+        return table
+
+    def is_one_point(self, X: Any) -> bool:
+        """Whether X is a point, and not a collection of them."""
+        if self.names is None:
+            return check.as_double("X", X).dim() < 2
+        return isinstance(X, Mapping) or check.is_pandas(X, "Series")
+
+    def rows(self, table: np.ndarray, was_asked: np.ndarray) -> list[list[float]]:
+        """The points that `read` gave, refused if they lie outside by more than rounding.
+
+        A point that `was_asked` for may have been rounded across a bound by any amount.
+        """
         inside = table.clip(*self.limits)
-        wrong = abs(table - inside) > self.rounding(table)
+        wrong = abs(table - inside) > self.rounding.of_storage(table)
+        wrong[was_asked] = self._logs & (table[was_asked] <= 0)
         wrong[:, self.box.discrete] |= table[:, self.box.discrete] % 1 != 0
         for i, j in np.argwhere(wrong)[:1]:
             name = repr(self.names[j]) if self.names else f"column {j}"
@@ -136,15 +152,35 @@ class Space:
             )
         return inside.tolist()
 
-    def _read_dict(self, point: Any) -> list[Any]:
+    def _named_points(self, X: Any) -> Any:
+        """X as a collection of mappings. A table may have further columns."""
+        assert self.names is not None
+        if check.is_pandas(X, "DataFrame"):
+            if missing := [name for name in self.names if list(X.columns).count(name) != 1]:
+                raise ValueError(f"The DataFrame `X` needs one column for each of {missing}.")
+            return X[self.names].to_dict("records")
+        if self.is_one_point(X):
+            X = [X]
+        if not np.iterable(X):
+            raise ValueError(
+                f"`X` must be a dict with the keys {self.names}, or a list; got {X!r}."
+            )
+        return [point.to_dict() if check.is_pandas(point, "Series") else point for point in X]
+
+    def _read_named(self, point: Any) -> list[Any]:
         assert self.names is not None
         if not isinstance(point, Mapping) or set(point) != set(self.names):
             raise ValueError(f"A point must be a dict with the keys {self.names}; got {point!r}.")
         row = []
-        for name, v in zip(self.names, self.variables, strict=True):
-            row.append(v.position(point[name]) if isinstance(v, Categorical) else point[name])
-            if row[-1] is None:
-                raise ValueError(f"`X` has {point[name]!r} for {name!r}, which is outside {v}.")
+        for name, variable in zip(self.names, self.variables, strict=True):
+            value = point[name]
+            if isinstance(variable, Categorical):
+                value = _position(variable, value)
+            if value is None:
+                raise ValueError(
+                    f"`X` has {point[name]!r} for {name!r}, which is outside {variable}."
+                )
+            row.append(value)
         return row
 
     def describe(self) -> list[dict[str, Any]]:
