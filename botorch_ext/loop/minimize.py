@@ -53,13 +53,13 @@ def minimize(
             local processes. Any `concurrent.futures.Executor` is used as it is, and left running.
         progress: Show a progress bar.
         asynchronous: Refill each slot as soon as it frees. The points then depend on timing.
-        timeout: Seconds after which an evaluation counts as failed. With no executor it implies
-            "processes", whose worker is killed. On your own executor, time in its queue counts.
+        timeout: Seconds from its start after which an evaluation counts as failed. With no
+            executor it implies "processes", whose worker is killed.
         callback: Called with the result so far after each evaluation. If it returns True, the
             evaluations that are running are finished and the run ends.
     """
     q, budget = check.batch_size(q), check.count("budget", budget)
-    workers = start_workers(f, executor, timeout)
+    workers = start_workers(f, executor, timeout, q)
     run = Run(space, False, strategy, target, budget, device, model_factory)
     run.open(journal, seed, n_init, q)
     bar = tqdm(total=budget, initial=len(run.history.trials), unit="eval", disable=not progress)

@@ -1,19 +1,31 @@
 """Evaluations in flight: in this process, in processes of our own, or on the user's executor."""
 
+import itertools
 import math
+import os
+import sys
+import tempfile
 import time
 import warnings
 from collections.abc import Callable
-from concurrent.futures import FIRST_COMPLETED, BrokenExecutor, Executor, Future, wait
+from concurrent.futures import (
+    FIRST_COMPLETED,
+    BrokenExecutor,
+    Executor,
+    Future,
+    ThreadPoolExecutor,
+    wait,
+)
 from dataclasses import dataclass
 from typing import Any
 
-import loky
-
 from botorch_ext import _checks as check
+from botorch_ext.loop.processes import LocalProcesses
+from botorch_ext.loop.task import make_task
 
-# A worker whose driver was killed has nobody to stop it, so it ends when it has been idle so long.
-_IDLE_SECONDS = 30
+_POLL_SECONDS = 0.05
+# How long evaluations may queue behind hung ones before the executor is given up.
+_PATIENCE_SECONDS = 10.0
 
 
 class InProcess:
@@ -52,69 +64,143 @@ class InProcess:
 
 @dataclass
 class _Job:
+    """One submission of a point.
+
+    Attributes:
+        own_pool: Its process, if that is one of ours.
+        start_file: What its worker creates on starting it; None on a cluster.
+        started_at: When that file was first seen.
+        was_cancelled: Whether the executor dropped an earlier submission of this point.
+    """
+
+    x: Any
     future: Future
-    own_pool: Any = None
-    deadline: float = math.inf
+    own_pool: Any
+    start_file: str | None
+    started_at: float = math.inf
+    was_cancelled: bool = False
+
+    def has_started(self) -> bool:
+        if self.started_at == math.inf and self.start_file and os.path.exists(self.start_file):
+            self.started_at = time.monotonic()
+        return self.started_at < math.inf
 
 
 class OnExecutor(InProcess):
-    """With no executor each slot has its own loky process, which can die or be killed alone."""
+    """Evaluates on the user's executor, or with none in local processes.
+
+    Only an evaluation that has started can fail. One that the executor drops is submitted again.
+    """
 
     jobs: dict[int, _Job]
 
-    def __init__(self, f: Callable[[Any], Any], executor: Executor | None, timeout: float) -> None:
+    def __init__(
+        self, f: Callable[[Any], Any], executor: Executor | None, timeout: float | None, q: int
+    ) -> None:
         super().__init__(f)
-        self.executor, self.timeout = executor, timeout
-        self._idle: list[Any] = []
+        self.executor = executor
+        self.timeout = timeout
+        self._is_dask = type(executor).__module__.startswith("distributed")
+        self._processes = LocalProcesses(q)
+        self._own_threads: ThreadPoolExecutor | None = None
+        self._folder = tempfile.TemporaryDirectory(ignore_cleanup_errors=True)
+        self._submissions = itertools.count()
         self._collected: dict[int, _Job] = {}
-        # Dask would answer a repeated point from its cache, which is wrong for a noisy function.
-        dask = type(executor).__module__.startswith("distributed")
-        self._options = {"pure": False} if dask else {}
+        # Evaluations that timed out and still hold one of the executor's workers.
+        self._hung: list[Future] = []
+        self._last_busy = time.monotonic()
 
     def submit(self, key: int, x: Any) -> None:
-        if self.executor is not None:
-            try:
-                future = self.executor.submit(self.f, x, **self._options)
-                self.jobs[key] = _Job(future, None, time.monotonic() + self.timeout)
-                return
-            except BrokenExecutor as error:
-                message = f"The executor broke ({error}). Going on in local processes."
-                warnings.warn(message, RuntimeWarning, stacklevel=2)
-                self.executor = None
-        pool = (
-            self._idle.pop() if self._idle else loky.ProcessPoolExecutor(1, timeout=_IDLE_SECONDS)
-        )
+        start_file = None
+        if self.executor is None or not self._is_dask:
+            start_file = os.path.join(self._folder.name, str(next(self._submissions)))
+        task = make_task(self.f, x, start_file, self.timeout)
+        self._last_busy = time.monotonic()
+        if self.executor is None:
+            future, pool = self._processes.submit(task)
+            self.jobs[key] = _Job(x, future, pool, start_file)
+            return
+        # Dask would answer a repeated point from its cache, which is wrong for a noisy function.
+        options = {"pure": False} if self._is_dask else {}
         try:
-            # The clock starts once the process is up and has imported what `f` needs.
-            ready = pool.submit(callable, self.f if self.timeout < math.inf else None)
-            job = self.jobs[key] = _Job(pool.submit(self.f, x), pool)
-        except BrokenExecutor:
-            pool.shutdown(wait=False)
-            return self.submit(key, x)
-        ready.add_done_callback(lambda _: setattr(job, "deadline", time.monotonic() + self.timeout))
+            self.jobs[key] = _Job(x, self.executor.submit(task, **options), None, start_file)
+        except BrokenExecutor as error:
+            message = f"The executor broke ({error}). Going on in local processes."
+            warnings.warn(message, RuntimeWarning, stacklevel=2)
+            self.executor = None
+            self.submit(key, x)
 
     def collect(self, also: Future | None = None) -> dict[int, Any]:
         futures = [job.future for job in self.jobs.values()] + ([also] if also else [])
-        wait(futures, None if self.timeout == math.inf else 0.05, FIRST_COMPLETED)
+        # `wait` does not see every cancellation, so it is never left to wait for long.
+        wait(futures, _POLL_SECONDS, FIRST_COMPLETED)
         ended: dict[int, Any] = {}
         self._collected = {}
         for key, job in list(self.jobs.items()):
-            if not job.future.done() and time.monotonic() < job.deadline:
-                continue
-            self._collected[key] = self.jobs.pop(key)
-            if not job.future.done():
+            if job.future.done() and self._was_dropped(job):
+                self._submit_again(key, job)
+            elif job.future.done():
+                self._collected[key] = self.jobs.pop(key)
+                ended[key] = self._result(job)
+            elif self._is_overdue(job):
+                self._stop(self.jobs.pop(key))
                 ended[key] = TimeoutError(f"The evaluation took more than {self.timeout:g} s.")
-                self._stop(job)
-                continue
-            if job.own_pool is not None:
-                self._idle.append(job.own_pool)
-            if job.future.cancelled():
-                ended[key] = RuntimeError("The executor cancelled the evaluation.")
-            else:
-                ended[key] = job.future.exception() or job.future.result()
-            if isinstance(ended[key], KeyboardInterrupt):
-                raise KeyboardInterrupt
+        self._leave_if_blocked()
         return ended
+
+    def _result(self, job: _Job) -> Any:
+        if job.own_pool is not None:
+            self._processes.release(job.own_pool)
+        error = job.future.exception()
+        if isinstance(error, KeyboardInterrupt):
+            raise KeyboardInterrupt
+        return job.future.result() if error is None else error
+
+    def _is_overdue(self, job: _Job) -> bool:
+        if self.timeout is None or not job.has_started():
+            return False
+        return time.monotonic() > job.started_at + self.timeout
+
+    @staticmethod
+    def _was_dropped(job: _Job) -> bool:
+        """Whether a job ended for a reason that says nothing about its point."""
+        if job.future.cancelled():
+            return True
+        is_broken = isinstance(job.future.exception(), BrokenExecutor)
+        return is_broken and job.own_pool is None and not job.has_started()
+
+    def _submit_again(self, key: int, job: _Job) -> None:
+        problem = (
+            "The executor has closed, or keeps cancelling evaluations. They are not counted as "
+            "failed, and a run with a journal starts them again when it is resumed."
+        )
+        if job.was_cancelled and job.future.cancelled():
+            raise RuntimeError(problem)
+        try:
+            self.submit(key, job.x)
+        except Exception as error:
+            raise RuntimeError(problem) from error
+        self.jobs[key].was_cancelled = job.future.cancelled()
+
+    def _leave_if_blocked(self) -> None:
+        """Move the queued evaluations elsewhere if hung ones hold all the executor's workers."""
+        self._hung = [future for future in self._hung if not future.done()]
+        if not self._hung or not self.jobs or any(map(_Job.has_started, self.jobs.values())):
+            self._last_busy = time.monotonic()
+        if time.monotonic() < self._last_busy + _PATIENCE_SECONDS:
+            return
+        if isinstance(self.executor, ThreadPoolExecutor):
+            # An objective that runs on threads may not survive pickling.
+            self.executor = self._own_threads = ThreadPoolExecutor(sys.maxsize)
+        else:
+            self.executor = None
+        place = "local processes" if self.executor is None else "new threads"
+        message = f"Hung evaluations hold all the executor's workers. Going on in {place}."
+        warnings.warn(message, RuntimeWarning, stacklevel=2)
+        self._hung.clear()
+        for key, job in list(self.jobs.items()):
+            job.future.cancel()
+            self.submit(key, job.x)
 
     def wind_down(self) -> None:
         """Everything that was submitted may already be running, so it is waited for."""
@@ -127,22 +213,23 @@ class OnExecutor(InProcess):
             if future.done() and not future.cancelled() and future.exception() is None
         }
 
-    @staticmethod
-    def _stop(job: _Job) -> None:
-        if job.own_pool is None:
-            job.future.cancel()
-        else:
-            job.own_pool.shutdown(kill_workers=True)
+    def _stop(self, job: _Job) -> None:
+        if job.own_pool is not None:
+            self._processes.kill(job.own_pool)
+        elif not job.future.cancel():
+            self._hung.append(job.future)
 
     def close(self) -> None:
         for job in self.jobs.values():
             self._stop(job)
-        for pool in self._idle:
-            pool.shutdown(kill_workers=True)
+        self._processes.close()
+        if self._own_threads is not None:
+            self._own_threads.shutdown(wait=False)
+        self._folder.cleanup()
 
 
 def start_workers(
-    f: Callable[[Any], Any], executor: Executor | str | None, timeout: float | None
+    f: Callable[[Any], Any], executor: Executor | str | None, timeout: float | None, q: int
 ) -> InProcess:
     """The workers that the arguments of `minimize` call for."""
     if not callable(f):
@@ -154,5 +241,5 @@ def start_workers(
         )
     if executor is None and timeout is None:
         return InProcess(f)
-    seconds = math.inf if timeout is None else float(check.positive("timeout", timeout))
-    return OnExecutor(f, executor if isinstance(executor, Executor) else None, seconds)
+    seconds = None if timeout is None else float(check.positive("timeout", timeout))
+    return OnExecutor(f, executor if isinstance(executor, Executor) else None, seconds, q)
