@@ -12,6 +12,7 @@ from botorch.acquisition import AcquisitionFunction
 from torch import Tensor
 
 from botorch_ext import _checks as check
+from botorch_ext._botorch import model_of
 from botorch_ext.acquisition import PIEI
 from botorch_ext.acquisition.multiplied import Directions, Point
 from botorch_ext.loop import Result
@@ -98,7 +99,7 @@ def convergence(
 @torch.no_grad()
 def criterion(
     acq_function: AcquisitionFunction,
-    bounds: Tensor,
+    bounds: Tensor | Box,
     batch: Tensor | None = None,
     *,
     ax: Axes | None = None,
@@ -108,18 +109,20 @@ def criterion(
     With one input the model's mean and two standard deviations are drawn above the criterion.
     A log criterion is drawn as its exponential, scaled to a maximum of 1.
     """
-    box, model = Box(bounds), acq_function.model
+    box, model = Box.of(bounds), model_of(acq_function)
     if box.d > 2:
         raise ValueError(f"`bounds` must have one or two columns to be drawn; got {box.d}.")
     steps = torch.linspace(0, 1, 500 if box.d == 1 else 120, device="cpu")
-    grid = box.from_unit(box.tensor(torch.cartesian_prod(*[steps] * box.d).view(-1, box.d)))
+    unit = box.tensor(torch.cartesian_prod(*[steps] * box.d).view(-1, box.d))
+    grid = box.snap(torch.lerp(box.lower, box.upper, unit))
     values = _array(evaluate(acq_function, grid))
     if values.shape != (len(grid),):
         raise ValueError("`acq_function` must give one value for each point. See `pi_ei_front`.")
     name, chosen, inputs = type(acq_function).__name__, box.points(batch), training_inputs(model)
     if getattr(acq_function, "_log", False):
         values, name = np.exp(values - values.max()), f"exp({name}), scaled"
-    ax, x = _axes(ax), _array(grid).T
+    # On a discrete column the grid repeats its points, so it is drawn where it was laid.
+    ax, x = _axes(ax), _array(torch.lerp(box.lower, box.upper, unit)).T
 
     if box.d == 2:
         filled = ax.contourf(*(t.reshape(len(steps), -1) for t in (*x, values)), 20, cmap="Blues")
@@ -212,12 +215,12 @@ def front(
 
 
 def pi_ei_front(
-    criteria: PIEI, bounds: Tensor, batch: Tensor | None = None, *, ax: Axes | None = None
+    criteria: PIEI, bounds: Tensor | Box, batch: Tensor | None = None, *, ax: Axes | None = None
 ) -> Axes:
     """PI against EI for a sample of the box, with its front and a chosen `q x d` batch."""
     if not isinstance(criteria, PIEI):
         raise ValueError(f"`criteria` must be a `PIEI`; got {type(criteria).__name__}.")
-    ax, box = _axes(ax), Box(bounds)
+    ax, box = _axes(ax), Box.of(bounds)
     logs = _array(evaluate(criteria.log_values, box.sample(8192, np.random.default_rng(0))))
     best = np.exp(logs[non_dominated(logs)])
     _dots(ax, np.exp(logs), s=4, c="0.75", label="sample of the box", rasterized=True)

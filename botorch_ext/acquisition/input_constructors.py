@@ -19,6 +19,7 @@ from torch import Tensor
 from botorch_ext.acquisition import analytic, batch, multiplied
 from botorch_ext.acquisition.niching import NichingAcquisition
 from botorch_ext.acquisition.vector import PIEI, qCriteriaHypervolume
+from botorch_ext.numerics.box import Box
 
 Inputs = dict[str, Any]
 
@@ -115,7 +116,7 @@ def _niching(
     }
     inner = ACQF_INPUT_CONSTRUCTOR_REGISTRY[acqf_class](model=model, **context, **options)
     bounds = context["bounds"]
-    if not isinstance(bounds, Tensor):
+    if not isinstance(bounds, Tensor | Box):
         bounds = torch.tensor(bounds, dtype=torch.float64).T.to(next(model.buffers()).device)
     return {"acq_function": acqf_class(**inner), "bounds": bounds, **own}
 

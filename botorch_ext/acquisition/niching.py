@@ -9,7 +9,9 @@ from botorch.exceptions import UnsupportedError
 from torch import Tensor
 
 from botorch_ext import _checks as check
+from botorch_ext._botorch import model_of
 from botorch_ext.acquisition.base import as_batch, cast_result
+from botorch_ext.numerics.box import Box
 from botorch_ext.numerics.sampling import sobol
 
 
@@ -28,26 +30,29 @@ class NichingAcquisition(AcquisitionFunction):
 
     Args:
         acq_function: The criterion.
-        bounds: `2 x d`. Distances are measured with this box scaled to the unit cube.
+        bounds: `2 x d`, or a `Box`. Distances are measured with it scaled to the unit cube.
         q: How many points are wanted in all. By default one more than are pending.
         radius: The reach of a pit. By default ½ √d / q^(1/d).
         X_pending: `k x d` points to keep away from.
     """
 
     bounds: Tensor
+    _is_category: Tensor
 
     def __init__(
         self,
         acq_function: AcquisitionFunction,
-        bounds: Tensor,
+        bounds: Tensor | Box,
         *,
         q: int | None = None,
         radius: float | None = None,
         X_pending: Tensor | None = None,
     ) -> None:
-        super().__init__(acq_function.model)
+        super().__init__(model_of(acq_function))
         self.acq_function, self._log = acq_function, getattr(acq_function, "_log", False)
-        self.register_buffer("bounds", check.box_bounds(bounds).clone())
+        box = Box.of(bounds)
+        self.register_buffer("bounds", box.bounds.clone())
+        self.register_buffer("_is_category", box.is_category, persistent=False)
         self.q = None if q is None else check.batch_size(q)
         self.radius = None if radius is None else float(check.positive("radius", radius))
         self.set_X_pending(X_pending)
@@ -83,5 +88,7 @@ class NichingAcquisition(AcquisitionFunction):
             return value
         width = (self.bounds[1] - self.bounds[0]).to(X)
         offset = (X - self.X_pending.to(X)) / width.masked_fill(width == 0, math.inf)
+        # Two different categories are one unit apart.
+        offset = torch.where(self._is_category.to(X.device), offset.sign(), offset)
         pits = (1 - offset.square().sum(-1) / self._reach**2).clamp_min(0).square().sum(-1)
         return cast_result(value.double() - self._depth * pits.double(), X.dtype, True)

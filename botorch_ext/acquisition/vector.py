@@ -11,6 +11,7 @@ from botorch.models.model import Model
 from torch import Tensor
 
 from botorch_ext import _checks as check
+from botorch_ext._botorch import model_of
 from botorch_ext.acquisition.analytic import LogGeneralizedExpectedImprovement
 from botorch_ext.acquisition.base import as_batch
 from botorch_ext.acquisition.monte_carlo import score_batches
@@ -41,7 +42,7 @@ class StackedCriteria(MultiOutputAcquisitionFunction):
     def __init__(self, criteria: Sequence[AcquisitionFunction]) -> None:
         if not criteria or not all(isinstance(c, AcquisitionFunction) for c in criteria):
             raise ValueError(f"`criteria` must hold acquisition functions; got {criteria!r}.")
-        super().__init__(criteria[0].model)
+        super().__init__(model_of(criteria[0]))
         self.criteria = torch.nn.ModuleList(criteria)
 
     def forward(self, X: Tensor) -> Tensor:

@@ -19,8 +19,8 @@ class Optimizer:
     """Ask for points, evaluate them however you like, and tell the results in any order.
 
     Args:
-        space: A `2 x d` tensor, scipy's `Bounds`, a list of `(low, high)` tuples, or a dict from
-            name to `Real`, `Integer` or `Categorical`.
+        space: A `2 x d` tensor, a `Box`, scipy's `Bounds`, a list of `(low, high)` tuples, or a
+            dict from name to `Real`, `Integer` or `Categorical`.
         maximize: A bool, or one for each objective.
         strategy: By default `Auto` for one objective and `Targeted` for several.
         target: The outcomes to reach, in their own units and signs.

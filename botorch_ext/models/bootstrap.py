@@ -12,6 +12,7 @@ from botorch_ext.models.hyperparameters import Training
 from botorch_ext.models.posterior import GaussianPosterior
 from botorch_ext.models.state import merge_states
 from botorch_ext.models.views import View
+from botorch_ext.numerics.box import Box
 from botorch_ext.numerics.sampling import Seed, generator
 
 
@@ -26,7 +27,7 @@ class BootstrapGP(View):
     Args:
         X: `n x d` inputs.
         Y: `n x m` outcomes.
-        bounds: `2 x d`.
+        bounds: `2 x d`, or a `Box`.
         replicates: How many refits.
         Yvar: As in `fit_gp`.
         kernel: As in `fit_gp`.
@@ -37,17 +38,16 @@ class BootstrapGP(View):
         self,
         X: Tensor,
         Y: Tensor,
-        bounds: Tensor,
+        bounds: Tensor | Box,
         *,
         replicates: int = 32,
         Yvar: Tensor | None = None,
         kernel: str = "matern52",
         seed: Seed = None,
     ) -> None:
-        training, count = (
-            Training(X, Y, bounds, Yvar, kernel),
-            check.count("replicates", replicates),
-        )
+        box = Box.of(bounds)
+        training = Training(X, Y, box.bounds, Yvar, kernel, box.categories)
+        count = check.count("replicates", replicates)
         logs, (n, m) = training.fit()[0], Y.shape
         fitted = training.snapshot(logs)
         super().__init__(fitted, m)
@@ -57,7 +57,7 @@ class BootstrapGP(View):
         whitened = scores * state.std
         outcomes = (state.offset + state.factor @ whitened).transpose(0, 1).reshape(n, m * count)
         noise = None if Yvar is None else Yvar.repeat_interleave(count, 1)
-        refit = Training(X, outcomes, bounds, noise, kernel)
+        refit = Training(X, outcomes, box.bounds, noise, kernel, box.categories)
         refits = refit.snapshot(refit.fit(logs.repeat_interleave(count, 0), 1e-3)[0]).state
         truths = state.select([j for j in range(m) for _ in range(count)])
         truths = replace(truths, whitened=whitened.mT.reshape(m * count, n, 1))

@@ -21,13 +21,14 @@ from botorch_ext import _checks as check
 from botorch_ext.models.hyperparameters import LogNormal, Training
 from botorch_ext.models.mixed_kernel import MixedKernel
 from botorch_ext.models.snapshot import MATERN, freeze
+from botorch_ext.numerics.box import Box
 from botorch_ext.numerics.kernels import KERNEL_SCALES
 
 
 def fit_gp(
     X: Tensor,
     Y: Tensor,
-    bounds: Tensor,
+    bounds: Tensor | Box,
     *,
     Yvar: Tensor | None = None,
     warm_start: Model | None = None,
@@ -44,18 +45,19 @@ def fit_gp(
     Args:
         X: `n x d` inputs.
         Y: `n x m` outcomes. Each gets hyperparameters of its own.
-        bounds: `2 x d`.
+        bounds: `2 x d`, or a `Box`, whose categories count as `categories`.
         Yvar: `n x m` known noise variances, in the units of Y squared. By default noise is learned.
         warm_start: An earlier model, frozen or not, whose hyperparameters start the search.
         kernel: "matern52", "matern32", "matern12" or "rbf".
         categories: Columns that hold the codes 0 to their upper bound, in no order.
     """
-    upper = check.box_bounds(bounds)[1].tolist()
+    box = Box.of(bounds)
+    upper = box.upper.tolist()
     sizes = tuple(
         (check.count("categories", j, 0, len(upper) - 1), int(upper[j]) + 1)
-        for j in sorted(categories)
+        for j in sorted({*categories, *box.category_columns})
     )
-    training = Training(X, Y, bounds, Yvar, kernel, sizes)
+    training = Training(X, Y, box.bounds, Yvar, kernel, sizes)
     start = None if warm_start is None else _read_start(warm_start, training)
     return _build_model(training, training.fit(start)[0])
 

@@ -2,7 +2,7 @@
 
 import itertools
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from functools import cached_property
 
 import numpy as np
@@ -28,8 +28,12 @@ class Box:
     """
 
     def __init__(
-        self, bounds: Tensor, integers: Sequence[int] = (), categories: Sequence[int] = ()
+        self, bounds: "Tensor | Box", integers: Sequence[int] = (), categories: Sequence[int] = ()
     ) -> None:
+        if isinstance(bounds, Box):
+            integers = [*integers, *bounds.discrete]
+            categories = [*categories, *bounds.category_columns]
+            bounds = bounds.bounds
         self.bounds = check.box_bounds(bounds)
         self.lower, self.upper, self.d = self.bounds[0], self.bounds[1], self.bounds.shape[1]
         low, high = self.bounds.tolist()
@@ -41,7 +45,8 @@ class Box:
                 f"Discrete columns {self.discrete} need whole bounds, and categories a lower bound "
                 f"of 0; got {[low, high]}."
             )
-        self.categories = tuple((j, int(high[j]) + 1) for j in sorted(categories))
+        self.category_columns = sorted(set(categories))
+        self.categories = tuple((j, int(high[j]) + 1) for j in self.category_columns)
         self.is_discrete = self._mask(self.discrete)
         self.is_category = self._mask(categories)
         self.width = self.upper - self.lower
@@ -60,6 +65,24 @@ class Box:
     def of(cls, bounds: "Tensor | Box") -> "Box":
         """`bounds` as a box."""
         return bounds if isinstance(bounds, Box) else cls(bounds)
+
+    def fix(self, features: Mapping[int, float | Tensor] | None) -> "Box":
+        """The box with some columns held at a value each, which may lie outside their bounds."""
+        if not features:
+            return self
+        bounds = self.bounds.clone()
+        fixed = set()
+        for column, value in features.items():
+            if not -self.d <= column < self.d:
+                raise ValueError(f"`fixed_features` names column {column}, but X has {self.d}.")
+            name = f"fixed_features[{column}]"
+            number = check.parameter(name, value, whole=column % self.d in self.discrete)
+            if number.numel() != 1:
+                raise ValueError(f"`{name}` must be a single number here; got {value}.")
+            bounds[:, column] = number.to(bounds).view(())
+            fixed.add(column % self.d)
+        categories = [j for j in self.category_columns if j not in fixed]
+        return Box(bounds, self.discrete, categories)
 
     def tensor(self, values: object) -> Tensor:
         """`values` with the dtype and on the device of the bounds."""

@@ -45,6 +45,18 @@ def _read_bounds(space: Any) -> Tensor:
     return check.box_bounds(table.T if as_pairs else table)
 
 
+def _box_variables(box: Box) -> list[Variable]:
+    variables: list[Variable] = []
+    for column, (low, high) in enumerate(box.bounds.T.tolist()):
+        if column in box.category_columns:
+            variables.append(Categorical(range(int(high) + 1)))
+        elif column in box.discrete:
+            variables.append(Integer(int(low), int(high)))
+        else:
+            variables.append(Real(low, high))
+    return variables
+
+
 def _position(variable: Categorical, value: Any) -> int | None:
     position = variable.position(value)
     # pandas stores the choice None as NaN.
@@ -66,6 +78,9 @@ class Space:
                     f"`space` must map names to Real, Integer or Categorical; got {space!r}."
                 )
             self.names, self.variables = list(space), list(space.values())
+        elif isinstance(space, Box):
+            self.variables = _box_variables(space)
+            space = space.bounds
         else:
             self.variables = [Real(*pair) for pair in _read_bounds(space).T.tolist()]
         like = (
