@@ -8,6 +8,7 @@ from typing import Any
 from botorch_ext.loop.outcomes import read_outcome
 from botorch_ext.loop.run import Proposal, Run
 from botorch_ext.loop.workers import InProcess
+from botorch_ext.numerics.sampling import sharing_globals
 
 
 class Driver:
@@ -83,7 +84,8 @@ class Driver:
                 if planning is None and not (reserve.rows or starting or run.unanswered):
                     wanted = min(run.strategy.points_per_fit, self._left) if has_standby else free
                     if wanted:
-                        planning = thread.submit(run.plan(wanted, wanted if has_standby else 1))
+                        choose = run.plan(wanted, wanted if has_standby else 1)
+                        planning = thread.submit(sharing_globals()(choose))
                 if free and run.unanswered:
                     self._start_unanswered(free)
                 elif free and reserve.rows:

@@ -3,6 +3,7 @@
 import contextlib
 import random
 from collections.abc import Iterator
+from contextvars import ContextVar
 
 import numpy as np
 import torch
@@ -12,6 +13,8 @@ from torch.quasirandom import SobolEngine
 from botorch_ext import _checks as check
 
 Seed = int | np.random.Generator | None
+
+_SHARES_GLOBALS = ContextVar("shares_globals", default=False)
 
 
 def generator(seed: Seed) -> np.random.Generator:
@@ -49,17 +52,46 @@ def sobol_normal(n: int, d: int, rng: np.random.Generator) -> Tensor:
     return torch.special.ndtri(points.clamp(1e-10, 1 - 1e-10))
 
 
+def torch_generator(seed: int) -> torch.Generator:
+    """A generator of torch's own, on the CPU."""
+    return torch.Generator("cpu").manual_seed(seed)
+
+
 @contextlib.contextmanager
-def seeded_globals(rng: np.random.Generator) -> Iterator[None]:
-    """Seed the global generators for code that uses them, and put them back afterwards."""
-    seed, numpy_state, python_state = draw_seed(rng), np.random.get_state(), random.getstate()
-    with torch.random.fork_rng(devices=range(torch.cuda.device_count())):
-        torch.default_generator.manual_seed(seed)
-        torch.cuda.manual_seed_all(seed)
+def sharing_globals() -> Iterator[None]:
+    """Mark this thread as running beside the user's code, so that `seeded_globals` does nothing."""
+    token = _SHARES_GLOBALS.set(True)
+    try:
+        yield
+    finally:
+        _SHARES_GLOBALS.reset(token)
+
+
+@contextlib.contextmanager
+def seeded_globals(seed: int, device: torch.device) -> Iterator[None]:
+    """Seed the global generators, and put them back afterwards.
+
+    This is for other people's code alone, such as a model factory. Another thread that draws
+    meanwhile gets numbers from the wrong stream, so this package's own code never needs it.
+    """
+    if _SHARES_GLOBALS.get():
+        yield
+        return
+    generators = [torch.default_generator]
+    if device.type == "cuda":
+        index = torch.cuda.current_device() if device.index is None else device.index
+        generators.append(torch.cuda.default_generators[index])
+    torch_states = [source.get_state() for source in generators]
+    numpy_state = np.random.get_state()
+    python_state = random.getstate()
+    try:
+        for source in generators:
+            source.manual_seed(seed)
         np.random.seed(seed)
         random.seed(seed)
-        try:
-            yield
-        finally:
-            np.random.set_state(numpy_state)
-            random.setstate(python_state)
+        yield
+    finally:
+        for source, state in zip(generators, torch_states, strict=True):
+            source.set_state(state)
+        np.random.set_state(numpy_state)
+        random.setstate(python_state)

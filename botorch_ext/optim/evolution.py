@@ -4,10 +4,13 @@ import copy
 import math
 import time
 from collections.abc import Callable
+from contextlib import nullcontext
 from typing import Any
 
 import numpy as np
 from botorch.acquisition import AcquisitionFunction
+from pymoo.algorithms.moo.nsga2 import NSGA2
+from pymoo.algorithms.moo.sms import SMSEMOA
 from pymoo.algorithms.soo.nonconvex.ga import GA
 from pymoo.core.algorithm import Algorithm
 from pymoo.core.problem import Problem
@@ -96,8 +99,9 @@ def run_pymoo(
             values = objectives(box.from_unit(box.tensor(x))).double().cpu().numpy()
             out["F"] = np.nan_to_num(-values, nan=1e300, posinf=1e300)
 
-    # Some of pymoo's algorithms still draw from NumPy's global generator.
-    with seeded_globals(rng):
+    seeded = seeded_globals(draw_seed(rng), box.bounds.device)
+    # Other algorithms, CMA-ES among them, may draw from NumPy's global generator.
+    with nullcontext() if type(algorithm) in (GA, NSGA2, SMSEMOA) else seeded:
         problem = UnitCube(n_var=box.d, n_obj=m, xl=0.0, xu=1.0)
         algorithm.setup(problem, termination=("n_gen", generations), seed=draw_seed(rng))
         algorithm.next()

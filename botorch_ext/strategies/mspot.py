@@ -14,13 +14,18 @@ from botorch_ext.models.mars import MARS
 from botorch_ext.numerics.dominance import best_subset, host_ranks, rescale
 from botorch_ext.optim.evolution import run_pymoo
 from botorch_ext.strategies.base import Strategy
-from botorch_ext.strategies.step import ModelFactory, Step
+from botorch_ext.strategies.step import SeededFactory, Step
 
-_SURROGATES: dict[str, ModelFactory | None] = {
-    "gp": None,
-    "forest": lambda X, Y, bounds: RandomForest(X, Y),
-    "mars": lambda X, Y, bounds: MARS(X, Y),
-}
+
+def _fit_forest(X: Tensor, Y: Tensor, bounds: Tensor, seed: int | None) -> RandomForest:
+    return RandomForest(X, Y, seed=seed)
+
+
+def _fit_mars(X: Tensor, Y: Tensor, bounds: Tensor, seed: int | None) -> MARS:
+    return MARS(X, Y)
+
+
+_SURROGATES = {"gp": None, "forest": SeededFactory(_fit_forest), "mars": SeededFactory(_fit_mars)}
 _SEARCHES = {"sampling": None, "nsga2": NSGA2, "smsemoa": SMSEMOA}
 
 

@@ -15,7 +15,7 @@ from botorch_ext.models.refit import RefittedGP
 from botorch_ext.models.snapshot import freeze_if_possible
 from botorch_ext.models.views import orient, tell
 from botorch_ext.numerics.box import Box
-from botorch_ext.numerics.sampling import seeded_globals
+from botorch_ext.numerics.sampling import draw_seed, seeded_globals
 from botorch_ext.numerics.warping import likeliest_offset, squeeze
 from botorch_ext.optim.greedy import greedy_batch
 from botorch_ext.optim.scoring import score
@@ -25,6 +25,16 @@ from botorch_ext.optim.search import first_new, refine
 ModelFactory = Callable[[Tensor, Tensor, Tensor], Model]
 
 RESTARTS = 8
+
+
+@dataclass(frozen=True)
+class SeededFactory:
+    """A model factory that takes a seed, and so leaves the global generators alone."""
+
+    fit: Callable[[Tensor, Tensor, Tensor, int | None], Model]
+
+    def __call__(self, X: Tensor, Y: Tensor, bounds: Tensor) -> Model:
+        return self.fit(X, Y, bounds, None)
 
 
 @dataclass
@@ -60,8 +70,10 @@ class Step:
         model, data = self.source, (self.X, self.Y * self.signs, self.box.bounds)
         if isinstance(model, RefittedGP):
             model = model(*data)
+        elif isinstance(model, SeededFactory):
+            model = model.fit(*data, draw_seed(self.rng))
         elif not isinstance(model, Model):
-            with seeded_globals(self.rng), torch.enable_grad():
+            with seeded_globals(draw_seed(self.rng), self.X.device), torch.enable_grad():
                 model = model(*(t.clone() for t in data))
         if not isinstance(model, Model) or model.num_outputs != self.Y.shape[1]:
             raise ValueError(

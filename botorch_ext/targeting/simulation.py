@@ -4,6 +4,7 @@ import numpy as np
 import torch
 from botorch.acquisition import AcquisitionFunction
 from botorch.models.model import Model
+from botorch.posteriors import Posterior
 from torch import Tensor
 
 from botorch_ext import _checks as check
@@ -12,7 +13,13 @@ from botorch_ext.models.gaussian import as_gaussian, pooled_moments, training_in
 from botorch_ext.models.views import orient
 from botorch_ext.numerics.box import Box
 from botorch_ext.numerics.dominance import host_ranks
-from botorch_ext.numerics.sampling import Seed, generator, seeded_globals
+from botorch_ext.numerics.sampling import (
+    Seed,
+    draw_seed,
+    generator,
+    seeded_globals,
+    torch_generator,
+)
 from botorch_ext.optim.search import refine
 from botorch_ext.targeting.reference import non_dominated
 
@@ -48,15 +55,29 @@ def simulate_fronts(
     model = orient(model, box.tensor(torch.cat([signs, signs.new_ones(constraints)])))
     shape = torch.Size([check.count("num_fronts", num_fronts)])
     size = check.count("num_points", num_points, high=check.MAX_OBSERVATIONS)
-    with torch.no_grad(), seeded_globals(rng):
+    draws_seed = draw_seed(rng)
+    with torch.no_grad():
         points = _simulation_points(model, box, m, size, rng)
-        posterior = model.posterior(points)
-        draws = (as_gaussian(posterior) or posterior).rsample(shape)
+        draws = _sample(model.posterior(points), shape, draws_seed)
     table = draws.reshape(-1, len(points), model.num_outputs).double().cpu().numpy()
     fronts = [values for draw in table if len(values := draw[(draw[:, m:] <= 0).all(1), :m])]
     fronts = [values[non_dominated(values)] for values in fronts]
     noise = np.median(table.std(0), 0)[:m]
     return [box.tensor(front * signs.numpy()) for front in _trim(fronts, noise)]
+
+
+def _sample(posterior: Posterior, shape: torch.Size, seed: int) -> Tensor:
+    gaussian = as_gaussian(posterior)
+    if gaussian is None:
+        with seeded_globals(seed, posterior.device):
+            return posterior.rsample(shape)
+    scores = torch.randn(
+        shape + gaussian.base_sample_shape,
+        generator=torch_generator(seed),
+        dtype=gaussian.dtype,
+        device="cpu",
+    )
+    return gaussian.rsample_from_base_samples(shape, scores.to(gaussian.device))
 
 
 def _trim(fronts: list[np.ndarray], noise: np.ndarray) -> list[np.ndarray]:
