@@ -51,7 +51,8 @@ class ConditionalGain(AcquisitionFunction):
         values = self.draws.values
         size = chunk_rows(values[..., :1, :].numel() * self.width, X.device, least=32)
         if self.draws.state is None:
-            size = min(size, model_rows(self.model, X.expand(-1, values.shape[-2] + 1, -1)))
+            with_batch = X.expand(*X.shape[:-2], values.shape[-2] + 1, -1)
+            size = min(size, model_rows(self.model, with_batch))
         return map_rows(score, X.flatten(0, -3), size).view(X.shape[:-2])
 
     def fused_objective(self) -> ValueAndGradient | None:

@@ -5,6 +5,7 @@ from collections.abc import Mapping
 from typing import Any
 
 import torch
+from botorch.acquisition import AcquisitionFunction, OneShotAcquisitionFunction
 from botorch.exceptions import UnsupportedError
 from torch import Tensor
 
@@ -47,6 +48,15 @@ def refuse_constraints(name: str, keywords: Mapping[str, Any]) -> None:
         raise UnsupportedError(
             f"`{name}` searches a box and cannot honour {', '.join(given)}. Use `optimize_acqf` "
             "with `gen_candidates_lbfgs`."
+        )
+
+
+def refuse_one_shot(name: str, criterion: AcquisitionFunction) -> None:
+    """For optimizers that score one point at a time."""
+    if isinstance(criterion, OneShotAcquisitionFunction):
+        raise UnsupportedError(
+            f"`{name}` cannot take {type(criterion).__name__}, whose points include those of its "
+            "fantasies. Use `optimize_acqf`."
         )
 
 

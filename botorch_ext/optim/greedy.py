@@ -1,22 +1,23 @@
 """Batches built one point at a time, each step in closed form."""
 
+from contextlib import AbstractContextManager, nullcontext
 from typing import Any
 
 import numpy as np
 import torch
 from botorch.acquisition import AcquisitionFunction
-from botorch.exceptions import UnsupportedError
-from botorch.optim import optimize_acqf
 from torch import Tensor
 
 from botorch_ext import _checks as check
+from botorch_ext.acquisition.base import ClosedFormCriterion
+from botorch_ext.acquisition.conditional import ConditionalGain
 from botorch_ext.models.draws import Draws
 from botorch_ext.models.gaussian import as_gaussian, splits_freely
 from botorch_ext.numerics.box import Box
 from botorch_ext.numerics.kernels import distances
-from botorch_ext.numerics.sampling import Seed, generator, seeded_globals, sobol_normal
-from botorch_ext.optim.generators import refuse_constraints
-from botorch_ext.optim.lbfgs import gen_candidates_lbfgs
+from botorch_ext.numerics.sampling import Seed, draw_seed, generator, seeded_globals, sobol_normal
+from botorch_ext.optim.generators import FixedFeatures, refuse_constraints, refuse_one_shot
+from botorch_ext.optim.pending import also_pending, pending_points
 from botorch_ext.optim.search import first_new, search
 
 
@@ -30,6 +31,7 @@ def optimize_acqf_greedy(
     num_draws: int | None = None,
     extra_starts: Tensor | None = None,
     X_avoid: Tensor | None = None,
+    fixed_features: FixedFeatures = None,
     seed: Seed = None,
     **constraints: Any,
 ) -> tuple[Tensor, Tensor]:
@@ -38,7 +40,7 @@ def optimize_acqf_greedy(
     Given joint draws at those points, the gain from one more has a closed form for `qLogMGFI`,
     `qLogGeneralizedExpectedImprovement` and `qLogMultipliedExpectedImprovement`. Other criteria
     that take pending points, and these three with an objective, outcome constraints or a model
-    whose outputs are not independent Gaussians, go through BoTorch's sequential mode.
+    whose outputs are not independent Gaussians, are given the chosen points as pending ones.
 
     Args:
         acq_function: The criterion. Its `X_pending` is honoured and left as it is.
@@ -49,20 +51,31 @@ def optimize_acqf_greedy(
         num_draws: Joint draws. By default 64, or 128 for more than 8 points.
         extra_starts: Further `k x d` points to choose starts from.
         X_avoid: Points that must not be returned, besides the pending ones.
+        fixed_features: Columns to hold at a value, as in `optimize_acqf`.
         seed: Makes the batch repeatable. By default it follows `torch.manual_seed`.
 
     Returns:
         The `q x d` points, and the criterion's value for the whole batch.
     """
     refuse_constraints("optimize_acqf_greedy", constraints)
-    box, rng, q = Box.of(bounds), generator(seed), check.batch_size(q)
+    box = Box.of(bounds).fix(fixed_features)
+    rng = generator(seed)
+    q = check.batch_size(q)
     check.count("raw_samples", raw_samples, check.count("num_restarts", num_restarts))
-    sample = box.points(box.sample(raw_samples, rng), extra_starts)
+    sample = box.points(box.sample(raw_samples, rng), box.snap(box.points(extra_starts)))
     batch = greedy_batch(
         acq_function, box, q, sample, num_restarts, box.points(X_avoid), rng, num_draws
     )
-    with torch.no_grad(), seeded_globals(rng):
+    with torch.no_grad(), _seeded(acq_function, box, rng):
         return batch, acq_function(batch).squeeze(0)
+
+
+def _seeded(criterion: Any, box: Box, rng: np.random.Generator) -> AbstractContextManager:
+    """A Monte Carlo criterion takes the seed of its default sampler from torch's own generator."""
+    seed = draw_seed(rng)
+    if isinstance(criterion, ClosedFormCriterion | ConditionalGain):
+        return nullcontext()
+    return seeded_globals(seed, box.bounds.device)
 
 
 def greedy_batch(
@@ -76,18 +89,13 @@ def greedy_batch(
     num_draws: int | None = None,
 ) -> Tensor:
     """The points of `optimize_acqf_greedy`, with starts chosen from `sample`."""
-    pending = box.points(getattr(criterion, "X_pending", None))
+    refuse_one_shot("optimize_acqf_greedy", criterion)
+    pending = box.points(pending_points(criterion))
     taken = box.points(pending, avoid)
     m = _independent_outputs(criterion, sample[:2])
     if m is None:
-        with seeded_globals(rng):
-            if q == 1:
-                return first_new(
-                    box, search(criterion, box, sample, num_restarts, rng)[0], taken, rng
-                )
-            return box.distinct(
-                _sequential(criterion, box, q, num_restarts, len(sample)), taken, rng
-            )
+        with _seeded(criterion, box, rng):
+            return _through_pending_points(criterion, box, q, sample, num_restarts, taken, rng)
 
     given = len(pending) + q - 1
     size = (64 if given < 8 else 128) if num_draws is None else check.count("num_draws", num_draws)
@@ -123,29 +131,25 @@ def _independent_outputs(criterion: Any, probe: Tensor) -> int | None:
     transform = getattr(criterion, "posterior_transform", None)
     with torch.no_grad():
         posterior = as_gaussian(criterion.model.posterior(probe, posterior_transform=transform))
-    return None if posterior is None else posterior.mean.shape[-1]
+    if posterior is None or posterior.mean.shape[-2] != len(probe):
+        return None
+    return posterior.mean.shape[-1]
 
 
-def _sequential(criterion: Any, box: Box, q: int, num_restarts: int, raw_samples: int) -> Tensor:
-    if not hasattr(criterion, "X_pending"):
-        try:
-            criterion.set_X_pending(None)
-        except UnsupportedError as error:
-            raise UnsupportedError(
-                f"{type(criterion).__name__} takes no pending points, so it cannot give q={q}. Use "
-                "its q-form, or wrap it in `NichingAcquisition`."
-            ) from error
-    pending = criterion.X_pending
-    try:
-        return optimize_acqf(
-            criterion,
-            box.bounds,
-            q,
-            num_restarts,
-            raw_samples,
-            options={"init_batch_limit": 256},
-            sequential=True,
-            gen_candidates=gen_candidates_lbfgs,
-        )[0]
-    finally:
-        criterion.set_X_pending(pending)
+def _through_pending_points(
+    criterion: AcquisitionFunction,
+    box: Box,
+    q: int,
+    sample: Tensor,
+    num_restarts: int,
+    taken: Tensor,
+    rng: np.random.Generator,
+) -> Tensor:
+    """Maximise the criterion itself q times, with the points chosen so far as pending ones."""
+    batch = box.points()
+    for _ in range(q):
+        with also_pending(criterion, batch):
+            ranked, _ = search(criterion, box, sample, num_restarts, rng)
+        newest = first_new(box, ranked, box.points(taken, batch), rng)
+        batch = box.points(batch, newest)
+    return batch

@@ -16,7 +16,7 @@ from botorch_ext.numerics.box import Box
 from botorch_ext.numerics.dominance import best_subset, host_ranks, layer_weights
 from botorch_ext.numerics.kernels import distances
 from botorch_ext.numerics.sampling import Seed, generator
-from botorch_ext.optim.generators import refuse_constraints
+from botorch_ext.optim.generators import FixedFeatures, refuse_constraints
 from botorch_ext.optim.scoring import evaluate, score
 
 LogValues = Callable[[Tensor], Tensor]
@@ -32,6 +32,7 @@ def optimize_acqf_higa(
     raw_samples: int = 2048,
     extra_starts: Tensor | None = None,
     X_pending: Tensor | None = None,
+    fixed_features: FixedFeatures = None,
     seed: Seed = None,
     **constraints: Any,
 ) -> tuple[Tensor, Tensor]:
@@ -50,17 +51,20 @@ def optimize_acqf_higa(
         raw_samples: Quasi-random points from which the first population is chosen.
         extra_starts: Further `k x d` points to choose it from.
         X_pending: `k x d` points that must not be returned.
+        fixed_features: Columns to hold at a value, as in `optimize_acqf`.
         seed: Makes the batch repeatable. By default it follows `torch.manual_seed`.
 
     Returns:
         The `q x d` points and their `q x k` values.
     """
     refuse_constraints("optimize_acqf_higa", constraints)
-    vector, box, rng, q = as_vector(criteria), Box.of(bounds), generator(seed), check.batch_size(q)
+    vector = as_vector(criteria)
+    box = Box.of(bounds).fix(fixed_features)
+    rng = generator(seed)
+    q = check.batch_size(q)
     steps = -(-check.count("iterations", iterations) // _ROUNDS)
-    pool = box.points(
-        box.sample(max(check.count("raw_samples", raw_samples), q), rng), extra_starts
-    )
+    sample = box.sample(max(check.count("raw_samples", raw_samples), q), rng)
+    pool = box.points(sample, box.snap(box.points(extra_starts)))
     log_values, pending = _in_logs(vector, pool), box.points(X_pending)
 
     def select(size: int, X: Tensor) -> Tensor:

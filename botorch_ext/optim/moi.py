@@ -12,7 +12,7 @@ from botorch_ext.numerics.box import Box
 from botorch_ext.numerics.dominance import host_ranks, least_contributor, rescale
 from botorch_ext.numerics.sampling import Seed, generator
 from botorch_ext.optim.evolution import breed
-from botorch_ext.optim.generators import refuse_constraints
+from botorch_ext.optim.generators import FixedFeatures, refuse_constraints
 from botorch_ext.optim.scoring import evaluate, score
 
 DISTANCES = ("nn", "nb", None)
@@ -28,6 +28,7 @@ def optimize_acqf_moi(
     selection: str = "first",
     iterations: int | None = None,
     X_pending: Tensor | None = None,
+    fixed_features: FixedFeatures = None,
     seed: Seed = None,
     **constraints: Any,
 ) -> tuple[Tensor, Tensor]:
@@ -47,6 +48,7 @@ def optimize_acqf_moi(
             least hypervolume contributor ("hv").
         iterations: How many children. By default 200 d, and at least 30 q.
         X_pending: `k x d` points that count as neighbours.
+        fixed_features: Columns to hold at a value, as in `optimize_acqf`.
         seed: Makes the batch repeatable. By default it follows `torch.manual_seed`.
 
     Returns:
@@ -56,7 +58,10 @@ def optimize_acqf_moi(
     distance = None if distance == "none" else distance
     check.choice("distance", distance, DISTANCES)
     check.choice("selection", selection, SELECTIONS)
-    vector, box, rng, q = as_vector(criteria), Box.of(bounds), generator(seed), check.batch_size(q)
+    vector = as_vector(criteria)
+    box = Box.of(bounds).fix(fixed_features)
+    rng = generator(seed)
+    q = check.batch_size(q)
     iterations = (
         max(200 * box.d, 30 * q) if iterations is None else check.count("iterations", iterations)
     )

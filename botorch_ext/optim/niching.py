@@ -14,8 +14,9 @@ from botorch_ext.acquisition.niching import niche_radius
 from botorch_ext.numerics.box import Box
 from botorch_ext.numerics.kernels import distances
 from botorch_ext.numerics.sampling import Seed, generator
-from botorch_ext.optim.generators import Bound, FixedFeatures, refuse_constraints
+from botorch_ext.optim.generators import Bound, FixedFeatures, refuse_constraints, refuse_one_shot
 from botorch_ext.optim.niching_es import evolve_niches, identify_peaks
+from botorch_ext.optim.pending import pending_points
 from botorch_ext.optim.population import run_generator
 from botorch_ext.optim.scoring import climb, evaluate, score
 from botorch_ext.optim.search import refine
@@ -32,6 +33,7 @@ def optimize_acqf_niching(
     radius: float | None = None,
     generations: int = 100,
     X_pending: Tensor | None = None,
+    fixed_features: FixedFeatures = None,
     seed: Seed = None,
     **constraints: Any,
 ) -> tuple[Tensor, Tensor]:
@@ -48,14 +50,17 @@ def optimize_acqf_niching(
         radius: The niche radius in the unit cube. By default ½ √d / q^(1/d).
         generations: Each scores 10 offspring of every search point in one call.
         X_pending: `k x d` points whose niches are taken.
+        fixed_features: Columns to hold at a value, as in `optimize_acqf`.
         seed: Makes the batch repeatable. By default it follows `torch.manual_seed`.
 
     Returns:
         The `q x d` points, best first, and their q values.
     """
     refuse_constraints("optimize_acqf_niching", constraints)
-    box, q = Box.of(bounds), check.batch_size(q)
-    pending = box.points(getattr(acq_function, "X_pending", None), X_pending)
+    refuse_one_shot("optimize_acqf_niching", acq_function)
+    box = Box.of(bounds).fix(fixed_features)
+    q = check.batch_size(q)
+    pending = box.points(pending_points(acq_function), X_pending)
     X = find_peaks(
         acq_function, box, q, pending, box.points(), generator(seed), radius, generations
     )

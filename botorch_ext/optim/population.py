@@ -8,12 +8,14 @@ from typing import Any
 
 import numpy as np
 import torch
-from botorch.acquisition import AcquisitionFunction
+from botorch.acquisition import AcquisitionFunction, OneShotAcquisitionFunction
 from torch import Tensor
 
+from botorch_ext._botorch import model_of
 from botorch_ext.numerics.box import Box
 from botorch_ext.numerics.sampling import generator
 from botorch_ext.optim.generators import Bound, FixedFeatures, as_restarts, read_limits
+from botorch_ext.optim.pending import pending_points
 
 # (criterion, box, b starts, generator, deadline) -> b points
 Method = Callable[[AcquisitionFunction, Box, Tensor, np.random.Generator, float], Tensor]
@@ -23,7 +25,7 @@ class _Flattened(AcquisitionFunction):
     """A criterion of q points as a criterion of one point in q d dimensions."""
 
     def __init__(self, inner: AcquisitionFunction, q: int) -> None:
-        super().__init__(inner.model)
+        super().__init__(model_of(inner))
         self.inner, self.q, self._log = inner, q, getattr(inner, "_log", False)
 
     def forward(self, X: Tensor) -> Tensor:
@@ -54,10 +56,12 @@ def run_generator(
         starts = box.snap(X[rows].view(len(rows), -1))
         found = starts if box.size == 1 else method(flat, box, starts, rng, deadline)
         single = Box(box.bounds[:, :d])
-        pending = single.points(getattr(criterion, "X_pending", None))
+        pending = single.points(pending_points(criterion))
         for i, row in enumerate(rows):
             batch = found[i].view(q, d)
-            batches[row] = batch if box.size == 1 else single.distinct(batch, pending, rng)
+            # The fantasies of a one-shot criterion may well share a point.
+            may_repeat = box.size == 1 or isinstance(criterion, OneShotAcquisitionFunction)
+            batches[row] = batch if may_repeat else single.distinct(batch, pending, rng)
     best = torch.stack([batches[i] for i in range(b)])
     with torch.no_grad():
         values = criterion(best).nan_to_num(-math.inf, math.inf, -math.inf)

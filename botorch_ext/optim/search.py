@@ -30,9 +30,15 @@ def refine(
     if not box.discrete:
         X, values = climb(criterion, X.unsqueeze(1), box.lower, box.upper, **settings)
         return X.squeeze(1), values
+    starts = X
     if len(box.categories) < box.d:
         X = ascend(X, box.is_category)
     values = score(criterion, X)
+    if len(box.categories) < len(box.discrete):
+        # Integers were climbed as if they were real, and rounding may have undone all the gain.
+        before = score(criterion, starts)
+        X = torch.where((before > values).unsqueeze(1), starts, X)
+        values = torch.maximum(before, values)
     for _ in range(2 * len(box.discrete)):
         moves = box.neighbours(X)
         # Moves lead, so that a criterion with a parameter for each row still lines up.

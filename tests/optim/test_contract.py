@@ -102,7 +102,21 @@ def test_flat_float32_and_out_of_reach_criteria_still_give_a_batch(run):
     assert values.dtype == torch.float32
 
 
-@own
+@every
+def test_fixed_features_come_back_exactly(run):
+    fixed = {0: 0.1, -1: tensor(2.0)}
+    expected, _ = run(freeze(MODEL), BEST, tensor([[0.1, 0, 2], [0.1, 1, 2]]), 2, seed=0)
+    for bounds in (BOX, optim.Box(tensor([[0, 0, 0], [1, 1, 3]]), categories=[2])):
+        batch, _ = run(freeze(MODEL), BEST, bounds, 2, fixed_features=fixed, seed=0)
+        assert batch[:, [0, 2]].tolist() == [[0.1, 2.0]] * 2
+        if bounds is BOX:
+            assert_close(batch, expected)
+    for wrong in ({3: 0.0}, {0: torch.nan}, {0: tensor([0.1, 0.2])}, {2: 0.5}):
+        with pytest.raises(ValueError, match="fixed_features"):
+            run(MODEL, BEST, bounds, 2, fixed_features=wrong)
+
+
+@every
 def test_a_discrete_box_is_used_up_without_repeats(run):
     box = optim.Box(tensor([[0, 0, 0.5], [2, 1, 0.5]]), integers=[0], categories=[1])
     batch, _ = run(freeze(MODEL), BEST, box, 6, seed=0)

@@ -1,14 +1,14 @@
 import pytest
 import torch
-from botorch.acquisition import LogExpectedImprovement
+from botorch.acquisition import LogExpectedImprovement, qLogNoisyExpectedImprovement
 from botorch.acquisition.objective import ScalarizedPosteriorTransform
 from botorch.exceptions import UnsupportedError
-from botorch.optim import optimize_acqf
+from botorch.optim import optimize_acqf, optimize_acqf_discrete
 from botorch.sampling import SobolQMCNormalSampler
 
 from botorch_ext import acquisition as A
-from botorch_ext.models import freeze
-from botorch_ext.optim import optimize_acqf_greedy
+from botorch_ext.models import fit_gp, freeze
+from botorch_ext.optim import Box, optimize_acqf_greedy
 from tests.helpers import assert_close, data, gp, rand, tensor, unit_box
 
 SUM = ScalarizedPosteriorTransform(tensor([1.0, 1.0]))
@@ -51,3 +51,22 @@ def test_an_analytic_criterion_gives_one_point_and_refuses_more(build):
     assert optimize_acqf_greedy(criterion, unit_box(2), 1)[1] >= criterion(rand(999, 1, 2)).max()
     with pytest.raises(UnsupportedError, match="Use"):
         optimize_acqf_greedy(criterion, unit_box(2), 2)
+
+
+def test_each_point_on_an_integer_grid_is_the_best_addition_to_the_batch():
+    box = Box(3 * unit_box(2), integers=[0, 1])
+    X = tensor([[0, 0], [3, 3], [0, 3], [3, 0], [1, 1]])
+    model = fit_gp(X, -(X - 2).square().sum(-1, keepdim=True), box.bounds)
+    criterion = qLogNoisyExpectedImprovement(model, X)
+    batch, _ = optimize_acqf_greedy(criterion, box, 3, 4, 64, seed=0)
+    grid = torch.cartesian_prod(*[tensor([0, 1, 2, 3])] * 2)
+    expected, _ = optimize_acqf_discrete(criterion, 3, grid)
+    assert torch.equal(batch, expected)
+
+
+def test_extra_starts_outside_the_box_are_not_returned():
+    criterion = A.qLogMGFI(freeze(gp(*data())), 1.5, 1.0)
+    batch, _ = optimize_acqf_greedy(
+        criterion, unit_box(2), 6, 1, 8, extra_starts=rand(50, 2) + 5, fixed_features={0: 0.5}
+    )
+    assert (batch[:, 0] == 0.5).all() and (batch <= 1).all()

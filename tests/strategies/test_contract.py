@@ -5,12 +5,13 @@ import numpy as np
 import pytest
 import torch
 from botorch.exceptions import InputDataWarning
+from botorch.models import MixedSingleTaskGP
 
 from botorch_ext import Categorical, Integer, Optimizer, Real, minimize
 from botorch_ext import strategies as S
 from botorch_ext.models import freeze
 from botorch_ext.numerics import quasi_newton
-from botorch_ext.optim import niching
+from botorch_ext.optim import Box, niching
 from botorch_ext.strategies import populations
 from tests.helpers import Mixture, data, gp, rand, tensor, unit_box
 from tests.strategies.cases import ALL, MODEL_FREE, SEVERAL, SINGLE
@@ -203,3 +204,13 @@ def test_evolution_beats_random_search_given_time():
 def test_bad_arguments_are_named(call, message):
     with pytest.raises(ValueError, match=message):
         call()
+
+
+@pytest.mark.parametrize("name", SINGLE | SEVERAL)
+def test_a_batch_from_a_model_that_cannot_be_frozen_on_a_mixed_space(name):
+    X, Y = (torch.cat([t, t + 0.1]) for t in observed(name))
+    X = torch.cat([X[:, :1], (2 * X[:, 1:]).floor().clamp_max(1)], 1)
+    model = MixedSingleTaskGP(X, Y, cat_dims=[1]).eval()
+    batch = ALL[name].propose(model, X, Y, Box(unit_box(2), categories=[1]), 2, seed=0)
+    assert_new(batch, 2, unit_box(2), X)
+    assert set(batch[:, 1].tolist()) <= {0, 1}

@@ -1,0 +1,55 @@
+"""Reading and adding to the pending points of any criterion, BoTorch's wrappers included."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+import torch
+from botorch.acquisition import (
+    AcquisitionFunction,
+    FixedFeatureAcquisitionFunction,
+    ProximalAcquisitionFunction,
+)
+from botorch.exceptions import UnsupportedError
+from torch import Tensor
+
+from botorch_ext._botorch import free_columns, with_fixed_columns
+
+
+def pending_points(criterion: AcquisitionFunction) -> Tensor | None:
+    """The criterion's pending points, with the columns that it takes itself."""
+    if not isinstance(criterion, FixedFeatureAcquisitionFunction):
+        return getattr(criterion, "X_pending", None)
+    inner = pending_points(criterion.acq_func)
+    if inner is None:
+        return None
+    free = inner[..., free_columns(criterion)]
+    # A point with other values in the fixed columns is no point of this criterion.
+    return free[(with_fixed_columns(criterion, free) == inner).all(-1)]
+
+
+@contextmanager
+def also_pending(criterion: AcquisitionFunction, X: Tensor) -> Iterator[None]:
+    """Add `k x d` points to the criterion's pending ones, for the length of a `with` block."""
+    if not len(X):
+        yield
+        return
+    if isinstance(criterion, FixedFeatureAcquisitionFunction):
+        with also_pending(criterion.acq_func, with_fixed_columns(criterion, X)):
+            yield
+        return
+    refusal = UnsupportedError(
+        f"{type(criterion).__name__} takes no pending points, so it cannot give a batch. Use its "
+        "q-form, or wrap it in `NichingAcquisition`."
+    )
+    # This one would take the points and then ignore them.
+    if isinstance(criterion, ProximalAcquisitionFunction):
+        raise refusal
+    before = pending_points(criterion)
+    try:
+        criterion.set_X_pending(X if before is None else torch.cat([before, X]))
+    except UnsupportedError as error:
+        raise refusal from error
+    try:
+        yield
+    finally:
+        criterion.set_X_pending(before)
