@@ -6,8 +6,9 @@ import warnings
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
+from typing import Any
 
-from filelock import FileLock, Timeout
+from filelock import BaseFileLock, FileLock, Timeout
 
 from botorch_ext import _checks as check
 from botorch_ext.loop.lines import Record, read_lines
@@ -22,22 +23,42 @@ class JournalError(ValueError):
 
 
 class Journal:
-    """Holds the file's lock from construction until `close`, or until the process ends."""
+    """Holds the file's lock from construction until `close`, or until the process ends.
+
+    A pickled copy takes the lock at its first `append`, if the file is still as it was.
+    """
 
     def __init__(self, path: str | os.PathLike[str]) -> None:
         self.path = Path(path).expanduser().resolve()
         self.path.parent.mkdir(parents=True, exist_ok=True)
-        self._lock = FileLock(f"{self.path}.lock", thread_local=False)
-        try:
-            self._lock.acquire(timeout=0)
-        except Timeout:
-            raise self.error(
-                "is in use by another writer. Close that optimizer, or choose another path"
-            ) from None
+        self._lock: BaseFileLock | None = self._acquire()
         self._recoding = Recoding()
         self._size = 0
         self._encoding = "utf-8"
         self._needs_newline = False
+
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"_lock": None}
+
+    def _acquire(self) -> BaseFileLock:
+        lock = FileLock(f"{self.path}.lock", thread_local=False)
+        try:
+            lock.acquire(timeout=0)
+        except Timeout:
+            raise self.error(
+                "is in use by another writer. Close that optimizer, or choose another path"
+            ) from None
+        return lock
+
+    def _take_over(self) -> BaseFileLock:
+        """The lock for a copy, which knows only the records that there were when it was made."""
+        lock = self._acquire()
+        if not self.path.exists() or read_lines(self.path.read_bytes()).size != self._size:
+            lock.release()
+            raise self.error(
+                "has changed since this optimizer was pickled or copied. Open it with a new one"
+            )
+        return lock
 
     def error(self, problem: str) -> JournalError:
         """An error that names this file."""
@@ -122,6 +143,8 @@ class Journal:
 
     def append(self, records: list[Record]) -> None:
         """Add records, and return once they are on the disk."""
+        if self._lock is None:
+            self._lock = self._take_over()
         if not self._lock.is_locked:
             raise self.error("is closed. Open it with a new optimizer")
         recoded = map(self._recoding.to_file, records)
@@ -139,4 +162,5 @@ class Journal:
 
     def close(self) -> None:
         """Let another writer in."""
-        self._lock.release()
+        if self._lock is not None:
+            self._lock.release()

@@ -1,7 +1,8 @@
 """A Gaussian posterior with independent outputs that computes only what it is asked for."""
 
 from collections.abc import Callable
-from functools import cached_property
+from functools import cached_property, partial
+from typing import Any
 
 import torch
 from botorch.posteriors import GPyTorchPosterior
@@ -32,6 +33,11 @@ class GaussianPosterior(GPyTorchPosterior):
         self._is_mt = shape[-1] > 1
         self._shape, self.scale = shape, scale
         self._get_joint, self._get_marginals = joint, marginals
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        # The functions that compute the moments are closures, so a copy gets the moments.
+        moments = tuple(moment.detach() for moment in self.joint)
+        return type(self), (self._shape, self.scale, partial(tuple, moments))
 
     @classmethod
     def from_moments(cls, mean: Tensor, cov: Tensor) -> "GaussianPosterior":
