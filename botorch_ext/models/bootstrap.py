@@ -63,8 +63,17 @@ class BootstrapGP(View):
         truths = replace(truths, whitened=whitened.mT.reshape(m * count, n, 1))
         self.replicates = FrozenGP(merge_states([truths, refits]), 2 * m * count)
 
-    def _derive(self, X: Tensor) -> Posterior:
-        mean, cov = self.base.posterior(X).joint  # type: ignore[attr-defined]
+    # BoTorch's initialisers and its proximal wrapper look for the training inputs in these.
+    _has_transformed_inputs = True
+    _original_train_inputs = property(lambda self: self.base._original_train_inputs)  # type: ignore[assignment]
+    train_inputs = property(lambda self: self.base.train_inputs)
+    input_transform = property(lambda self: self.base.input_transform)
+
+    def _revert_to_original_inputs(self) -> None:
+        """There is no training mode."""
+
+    def _derive(self, X: Tensor, observation_noise: bool | Tensor) -> Posterior:
+        mean, cov = self.base.posterior(X, observation_noise=observation_noise).joint  # type: ignore[attr-defined]
         means = self.replicates.posterior(X).mean.unflatten(-1, (2, self.num_outputs, -1))  # type: ignore[attr-defined]
         gaps = (means[..., 1, :, :] - means[..., 0, :, :]).movedim(-2, 0)
         return GaussianPosterior.from_moments(mean, cov + gaps @ gaps.mT / gaps.shape[-1])

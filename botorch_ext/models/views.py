@@ -23,7 +23,7 @@ from botorch_ext.numerics.linalg import cholesky
 
 
 class View(Model):
-    """A model whose noise-free posterior is derived from another model's."""
+    """A model whose posterior is derived from another model's."""
 
     def __init__(self, base: Model, num_outputs: int) -> None:
         super().__init__()
@@ -37,13 +37,24 @@ class View(Model):
     def batch_shape(self) -> torch.Size:
         return batch_shape(self.base)
 
-    def posterior(  # type: ignore[override]
-        self, X: Tensor, posterior_transform: PosteriorTransform | None = None, **unused: Any
+    def posterior(
+        self,
+        X: Tensor,
+        output_indices: list[int] | None = None,
+        observation_noise: bool | Tensor = False,
+        posterior_transform: PosteriorTransform | None = None,
+        **unused: Any,
     ) -> Posterior:
-        posterior = self._derive(X)
+        """The posterior at `batch x q x d` points, with the arguments of `Model.posterior`."""
+        # The first release took the transform as the second argument.
+        if isinstance(output_indices, PosteriorTransform):
+            return self.posterior(X, posterior_transform=output_indices)
+        posterior = self._derive(X, observation_noise)
+        if output_indices is not None:
+            posterior = _select(posterior, X.new_ones(len(output_indices)), list(output_indices))
         return posterior if posterior_transform is None else posterior_transform(posterior, X=X)
 
-    def _derive(self, X: Tensor) -> Posterior:
+    def _derive(self, X: Tensor, observation_noise: bool | Tensor) -> Posterior:
         raise NotImplementedError
 
 
@@ -52,12 +63,23 @@ class _Oriented(View):
         super().__init__(base, len(outputs))
         self.signs, self.outputs = signs, outputs
 
-    def _derive(self, X: Tensor) -> Posterior:
-        posterior, signs = self.base.posterior(X), self.signs.to(X)
-        if (gaussian := as_gaussian(posterior)) is None:
-            return _Selected(posterior, signs, self.outputs)
-        mean, cov = (t[self.outputs] for t in gaussian.joint)
-        return GaussianPosterior.from_moments(mean * signs.view(-1, *[1] * (mean.dim() - 1)), cov)
+    def _derive(self, X: Tensor, observation_noise: bool | Tensor) -> Posterior:
+        options: dict[str, Any] = {}
+        if isinstance(observation_noise, Tensor):
+            every_output = X.new_zeros(*observation_noise.shape[:-1], self.base.num_outputs)
+            every_output[..., self.outputs] = observation_noise.to(X)
+            options["observation_noise"] = every_output
+        elif observation_noise:
+            options["observation_noise"] = True
+        return _select(self.base.posterior(X, **options), self.signs.to(X), self.outputs)
+
+
+def _select(posterior: Posterior, signs: Tensor, outputs: list[int]) -> Posterior:
+    """The posterior of some outputs, each multiplied by its sign."""
+    if (gaussian := as_gaussian(posterior)) is None:
+        return _Selected(posterior, signs, outputs)
+    mean, cov = (t[outputs] for t in gaussian.joint)
+    return GaussianPosterior.from_moments(mean * signs.view(-1, *[1] * (mean.dim() - 1)), cov)
 
 
 class _Selected(TransformedPosterior):
@@ -100,7 +122,7 @@ class _Told(View):
         super().__init__(base, base.num_outputs)
         self.X, self.Y = X, Y
 
-    def _derive(self, X: Tensor) -> Posterior:
+    def _derive(self, X: Tensor, observation_noise: bool | Tensor) -> Posterior:
         k = len(self.X)
         posterior = joint(self.base, torch.cat([self.X.expand(*X.shape[:-2], -1, -1), X], -2))
         mean, cov = posterior.joint
@@ -110,11 +132,13 @@ class _Told(View):
             torch.linalg.solve_triangular(factor, t, upper=False)
             for t in (cov[..., :k, k:], surprise)
         )
-        moments = (
-            mean[..., k:] + (loadings * scores).sum(-2),
-            cov[..., k:, k:] - loadings.mT @ loadings,
-        )
-        return GaussianPosterior(moments[0].movedim(0, -1).shape, posterior.scale, lambda: moments)
+        mean = mean[..., k:] + (loadings * scores).sum(-2)
+        cov = cov[..., k:, k:] - loadings.mT @ loadings
+        if observation_noise is not False:
+            noisy = as_gaussian(self.base.posterior(X, observation_noise=observation_noise))
+            assert noisy is not None
+            cov = cov + noisy.joint[1] - posterior.joint[1][..., k:, k:]
+        return GaussianPosterior(mean.movedim(0, -1).shape, posterior.scale, lambda: (mean, cov))
 
 
 def given_factor(cov: Tensor) -> Tensor:
