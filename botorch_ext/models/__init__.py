@@ -1,5 +1,6 @@
 """Surrogates, as BoTorch models."""
 
+from botorch_ext.models import pathwise  # noqa: F401  (registers the frozen GP with BoTorch)
 from botorch_ext.models.bootstrap import BootstrapGP
 from botorch_ext.models.fit import fit_gp
 from botorch_ext.models.forest import RandomForest

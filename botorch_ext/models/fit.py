@@ -20,9 +20,9 @@ from torch import Tensor
 from botorch_ext import _checks as check
 from botorch_ext.models.hyperparameters import LogNormal, Training
 from botorch_ext.models.mixed_kernel import MixedKernel
-from botorch_ext.models.snapshot import MATERN, freeze
+from botorch_ext.models.snapshot import freeze
 from botorch_ext.numerics.box import Box
-from botorch_ext.numerics.kernels import KERNEL_SCALES
+from botorch_ext.numerics.kernels import KERNEL_SCALES, MATERN_ORDERS
 
 
 def fit_gp(
@@ -111,7 +111,7 @@ def _build_model(training: Training, logs: Tensor) -> SingleTaskGP:
     elif training.kernel == "rbf":
         base = RBFKernel(**options)
     else:
-        base = MaternKernel({name: nu for nu, name in MATERN.items()}[training.kernel], **options)
+        base = MaternKernel(MATERN_ORDERS[training.kernel], **options)
     kernel = ScaleKernel(base, batch_shape=batch, **_with_prior("outputscale", scale, X))
 
     likelihood, Yvar = None, None

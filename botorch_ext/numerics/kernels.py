@@ -13,6 +13,7 @@ KERNEL_SCALES = {
     "matern32": math.sqrt(3),
     "matern52": math.sqrt(5),
 }
+MATERN_ORDERS = {"matern12": 0.5, "matern32": 1.5, "matern52": 2.5}
 
 
 def distances(x: Tensor, z: Tensor) -> Tensor:
