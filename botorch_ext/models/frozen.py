@@ -8,6 +8,7 @@ import torch
 from botorch.acquisition.objective import PosteriorTransform
 from botorch.exceptions import UnsupportedError
 from botorch.models.gpytorch import GPyTorchModel
+from botorch.models.transforms.input import AffineInputTransform
 from botorch.posteriors import Posterior
 from botorch.sampling import MCSampler
 from torch import Tensor
@@ -44,16 +45,47 @@ class FrozenGP(GPyTorchModel):
     def batch_shape(self) -> torch.Size:
         return self._batch_shape
 
+    # As in a BoTorch model in eval mode, `train_inputs` have been through `input_transform`.
+    # BoTorch's initialisers and its proximal wrapper read them. All are those of the first output.
+    _has_transformed_inputs = True
+
+    @property
+    def _original_train_inputs(self) -> Tensor:  # type: ignore[override]
+        inputs = self._first_output(self.state.train_X)
+        return inputs if self.present is None else inputs[..., self.present[0, 0] > 0, :]
+
+    @property
+    def input_transform(self) -> AffineInputTransform:
+        """That of the original model. `posterior` takes untransformed points, as ever."""
+        offset = self._first_output(self.state.input_offset)
+        scale = self._first_output(self.state.input_scale)
+        return AffineInputTransform(offset.shape[-1], scale, offset, batch_shape=self.batch_shape)
+
     @property
     def train_inputs(self) -> tuple[Tensor]:
-        """The first output's training inputs, where BoTorch's `sample_around_best` looks."""
-        return (self.state.train_X.unflatten(0, (self.num_outputs, *self.batch_shape))[0],)
+        """The training inputs, transformed."""
+        return (self.input_transform.transform(self._original_train_inputs),)
+
+    def _first_output(self, members: Tensor) -> Tensor:
+        return members.unflatten(0, (self.num_outputs, *self.batch_shape))[0]
+
+    def _set_transformed_inputs(self) -> None:
+        """There is no training mode."""
+
+    def _revert_to_original_inputs(self) -> None:
+        """There is no training mode."""
 
     def load_state_dict(  # type: ignore[override]
         self, state_dict: Mapping[str, Any], strict: bool = True, assign: bool = False
     ) -> Any:
         """Load the snapshot of a GP with the same kernels and shapes."""
         return torch.nn.Module.load_state_dict(self, state_dict, strict=strict, assign=assign)
+
+    def _load_from_state_dict(self, state_dict: dict[str, Any], prefix: str, *rest: Any) -> None:
+        # The first release did not store the input transform, on which no prediction depends.
+        for name in ("input_offset", "input_scale"):
+            state_dict.setdefault(prefix + name, self.get_buffer(name))
+        super()._load_from_state_dict(state_dict, prefix, *rest)
 
     def check_inputs(self, X: Tensor) -> None:
         """Refuse points of the wrong dimension, which would otherwise broadcast."""

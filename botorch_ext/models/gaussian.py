@@ -23,7 +23,7 @@ def is_plain_snapshot(model: Model) -> bool:
 def batch_shape(model: Model) -> torch.Size:
     """The model's batch shape, which BoTorch lets a model leave undefined."""
     try:
-        return model.batch_shape
+        return model.batch_shape or torch.Size()
     except NotImplementedError:
         return torch.Size()
 
@@ -51,6 +51,16 @@ def model_rows(model: Model, X: Tensor) -> int:
     copies = model.num_outputs * batch_shape(model).numel()
     width = copies * (n + X.shape[-2]) * (X.shape[-1] + X.shape[-2])
     return chunk_rows(width // 32, X.device)
+
+
+def _check_rows(model: Model, X: Tensor, rows: int) -> None:
+    """Refuse a model that turns a point into several, as `InputPerturbation` does."""
+    if rows != X.shape[-2]:
+        raise UnsupportedError(
+            f"This {type(model).__name__} predicts {rows // X.shape[-2]} rows for each point, and "
+            "this method needs one. Use a q-criterion, such as `qLogMGFI`, with a risk measure as "
+            "its `objective`."
+        )
 
 
 def _variance(posterior: Posterior) -> Tensor:
@@ -90,6 +100,7 @@ def mean_and_sigma(
     def moments(rows: Tensor) -> Tensor:
         posterior = model.posterior(rows, posterior_transform=transform)
         mean = posterior.mean.double()  # type: ignore[attr-defined]
+        _check_rows(model, rows, mean.shape[-2])
         return torch.stack([mean, root(_variance(posterior)).expand_as(mean)], -1)
 
     if not splits_freely(model):
@@ -142,4 +153,5 @@ def joint(
             "This method needs a Gaussian posterior with independent outputs, and that of "
             f"{type(model).__name__} is not. Use a GP for each output, or a Monte Carlo criterion."
         )
+    _check_rows(model, X, gaussian.joint[0].shape[-1])
     return gaussian

@@ -147,6 +147,8 @@ class Training:
             self.categories,
             X=self.X.expand(self.m, -1, -1),
             Y=self.Y.T.unsqueeze(-1),
+            input_offset=self.lower.expand(self.m, 1, -1),
+            input_scale=self.width.expand(self.m, 1, -1),
             lengthscale=values[..., : self.d] * self.width,
             outputscale=values[..., self.d : -1],
             noise=values[..., -1:] if self.fixed_noise is None else self.fixed_noise.mT,

@@ -22,8 +22,9 @@ from botorch_ext import _checks as check
 from botorch_ext.models.frozen import FrozenGP
 from botorch_ext.models.mixed_kernel import MixedKernel
 from botorch_ext.models.state import Categories, build_state, merge_states
+from botorch_ext.numerics.kernels import MATERN_ORDERS
 
-MATERN = {0.5: "matern12", 1.5: "matern32", 2.5: "matern52"}
+_MATERN_NAMES = {nu: name for name, nu in MATERN_ORDERS.items()}
 
 
 def freeze(model: Model) -> FrozenGP:
@@ -108,18 +109,17 @@ def _read_kernel(outer: Any, like: Tensor) -> tuple[str, Categories, Tensor, Ten
     if type(kernel) is RBFKernel:
         name = "rbf"
     elif type(kernel) is MaternKernel:
-        name = MATERN[kernel.nu]
+        name = _MATERN_NAMES[kernel.nu]
     elif type(kernel) is MixedKernel and outer.active_dims is None:
         name, categories = kernel.kernel, kernel.categories
     else:
         _refuse("kernel", kernel)
     lengthscale = kernel.lengthscale.double()
     if outer.active_dims is not None:
-        active, lengthscale = (
-            lengthscale,
-            like.new_full((*lengthscale.shape[:-1], like.shape[-1]), torch.inf),
-        )
-        lengthscale[..., outer.active_dims] = active
+        # A column that is named twice counts twice in the distance, and one left out not at all.
+        chosen = torch.eye(like.shape[-1], dtype=like.dtype, device=like.device)[outer.active_dims]
+        precision = lengthscale.pow(-2).expand(*lengthscale.shape[:-1], len(chosen))
+        lengthscale = (precision @ chosen).rsqrt()
     return name, categories, lengthscale, outputscale
 
 
@@ -135,8 +135,18 @@ def _read_noise(likelihood: Any) -> tuple[Tensor, bool]:
     return likelihood.noise, fixed
 
 
+def _batch_shape(model: Any) -> torch.Size:
+    """That of the posterior. Hyperparameters may have batch dimensions that the data lack."""
+    shapes = [model.train_targets.shape[:-1], model.covar_module.batch_shape]
+    shapes.append(getattr(model.mean_module, "batch_shape", ()))
+    if type(model.likelihood) is GaussianLikelihood:
+        shapes.append(model.likelihood.noise.shape[:-1])
+    shape = torch.broadcast_shapes(*shapes)
+    return shape[:-1] if model.num_outputs > 1 else shape
+
+
 def _freeze_single(model: Any) -> FrozenGP:
-    m, batch, dtype = model.num_outputs, model.batch_shape, model.train_targets.dtype
+    m, batch, dtype = model.num_outputs, _batch_shape(model), model.train_targets.dtype
     X = model.train_inputs[0].double()
     n, d = X.shape[-2:]
     check.observations(n)
@@ -180,6 +190,8 @@ def _freeze_single(model: Any) -> FrozenGP:
         # In eval mode BoTorch swaps the training inputs for their transforms.
         X=shift + scale * X if model._has_transformed_inputs else X,
         Y=level + unit * members(model.train_targets.unsqueeze(-1), n, 1),
+        input_offset=shift,
+        input_scale=scale,
         lengthscale=members(lengthscale, 1, d) * scale,
         outputscale=scalars(outputscale),
         noise=members(noise.unsqueeze(-1), noise.shape[-1], 1),

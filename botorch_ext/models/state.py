@@ -23,6 +23,8 @@ class GPState:
     kernels: tuple[str, ...]  # one name for all members, or one each
     categories: Categories  # (column, number of choices)
     train_X: Tensor  # M x n x d, in the user's units
+    input_offset: Tensor  # M x 1 x d; with the next, the input transform of the original model
+    input_scale: Tensor  # M x 1 x d
     center: Tensor  # M x 1 x d
     stretch: Tensor  # M x 1 x f, from the user's units to the kernel's features
     points: Tensor  # M x n x f
@@ -174,6 +176,8 @@ def build_state(
     *,
     X: Tensor,
     Y: Tensor,
+    input_offset: Tensor,
+    input_scale: Tensor,
     lengthscale: Tensor,
     outputscale: Tensor,
     noise: Tensor,
@@ -204,6 +208,8 @@ def build_state(
         whitened.append(torch.linalg.solve_triangular(root, Y[part] - offset[part], upper=False))
     rest = {
         "train_X": X,
+        "input_offset": input_offset,
+        "input_scale": input_scale,
         "points": points,
         "norms": norms,
         "whitened": torch.cat(whitened),

@@ -8,22 +8,29 @@ import pytest
 import torch
 from botorch.acquisition import (
     LogExpectedImprovement,
+    PosteriorMean,
+    PosteriorStandardDeviation,
+    ProximalAcquisitionFunction,
     qLogExpectedImprovement,
     qLogNoisyExpectedImprovement,
 )
 from botorch.acquisition.multi_objective.logei import qLogExpectedHypervolumeImprovement
 from botorch.acquisition.objective import ScalarizedPosteriorTransform
+from botorch.acquisition.thompson_sampling import PathwiseThompsonSampling
+from botorch.acquisition.utils import get_optimal_samples
 from botorch.exceptions import UnsupportedError
 from botorch.models import ModelListGP, SingleTaskGP
 from botorch.models.transforms import Log, Normalize, Standardize
 from botorch.models.transforms.input import ChainedInputTransform, InputStandardize, Warp
 from botorch.optim import optimize_acqf
+from botorch.optim.utils import get_X_baseline
 from botorch.sampling import IIDNormalSampler, SobolQMCNormalSampler
+from botorch.sampling.pathwise import get_matheron_path_model
 from botorch.utils.multi_objective.box_decompositions import FastNondominatedPartitioning
 from gpytorch.kernels import MaternKernel, PeriodicKernel, RBFKernel, ScaleKernel
 from gpytorch.means import LinearMean, ZeroMean
 
-from botorch_ext.models import freeze
+from botorch_ext.models import fit_gp, freeze
 from botorch_ext.models.state import GPState
 from tests.helpers import Mixture, assert_close, data, gp, rand, tensor, unit_box, value_and_grad
 
@@ -269,3 +276,74 @@ def test_other_models_and_wrong_inputs_are_refused():
         freeze(Mixture(*data()))
     with pytest.raises(ValueError, match="batch x q x 3"):
         freeze(build()).posterior(rand(4, 1))
+
+
+@pytest.mark.parametrize(
+    "parts",
+    [
+        lambda: {"covar_module": RBFKernel(active_dims=[1, 1])},
+        lambda: {"covar_module": ScaleKernel(MaternKernel(ard_num_dims=3, active_dims=[1, 0, 1]))},
+        lambda: {"covar_module": RBFKernel(batch_shape=torch.Size([3]))},
+        lambda: {"covar_module": ScaleKernel(RBFKernel(), batch_shape=torch.Size([3]))},
+    ],
+)
+def test_repeated_columns_and_batched_hyperparameters_match(parts):
+    model = SingleTaskGP(*data(), **parts())
+    for i, parameter in enumerate(model.parameters()):
+        parameter.data = 0.1 + rand(*parameter.shape, seed=i)
+    assert_same_posterior(freeze(model), model, rand(4, 2, seed=1))
+
+
+@pytest.mark.parametrize("transformed", [True, False])
+@pytest.mark.parametrize("m", [1, 2])
+def test_the_proximal_wrapper_sees_the_same_last_point(transformed, m):
+    model, X = build(m=m).eval(), points(1, seed=8)
+    model.posterior(X)
+    summed = ScalarizedPosteriorTransform(torch.ones(m).double())
+
+    def values(source):
+        inner = PosteriorStandardDeviation(source, summed)
+        return ProximalAcquisitionFunction(inner, tensor([3, 4, 5]), transformed)(points(6, 1))
+
+    assert_close(values(freeze(model).train().eval()), values(model))
+    told = [source.condition_on_observations(X, rand(1, m)) for source in (freeze(model), model)]
+    assert_close(values(told[0]), values(told[1]))
+    assert_close(get_X_baseline(PosteriorMean(told[0], summed))[-1:], X)
+
+
+def categorical():
+    X, Y = data(15, 3)
+    bounds = tensor([[0, 0, 0], [8, 8, 2]])
+    return fit_gp((X * bounds[1]).round(), Y, bounds, categories=[2])
+
+
+@pytest.mark.parametrize(
+    "make",
+    [
+        lambda: build(None),
+        lambda: build(1.5, m=2, fixed=True),
+        mixed_list,
+        categorical,
+        lambda: freeze(build()).condition_on_observations(points(2, seed=8), 9 * rand(3, 2, 1)),
+    ],
+)
+def test_sample_paths_have_the_moments_of_the_posterior(make):
+    frozen, X = freeze(make()), points(6).abs().round()
+    paths = [get_matheron_path_model(frozen, torch.Size([500])) for _ in range(8)]
+    samples, posterior = torch.cat([path(X) for path in paths]), frozen.posterior(X)
+    sigma = posterior.variance.sqrt()
+    assert ((samples.mean(0) - posterior.mean) / sigma).abs().max() < 0.08
+    assert_close(samples.std(0), sigma, rtol=0.12, atol=0)
+
+
+@pytest.mark.parametrize("m", [1, 2])
+def test_thompson_sampling_and_optimal_samples_take_a_frozen_model(m):
+    model = gp(*data(60, m=m), lengthscale=0.4, noise=1e-4)
+    first = {"posterior_transform": ScalarizedPosteriorTransform(torch.eye(m).double()[0])}
+    optima = [
+        get_optimal_samples(source, unit_box(2), 2, 64, 2, **first)
+        for source in (freeze(model), model)
+    ]
+    assert_close(optima[0], optima[1], 0.2)
+    best, _ = optimize_acqf(PathwiseThompsonSampling(freeze(model), **first), unit_box(2), 2, 2, 64)
+    assert_close(best, optima[1][0], 0.1)
