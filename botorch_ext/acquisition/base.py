@@ -12,7 +12,7 @@ from botorch.utils.transforms import is_ensemble
 from torch import Tensor
 
 from botorch_ext import _checks as check
-from botorch_ext.models.gaussian import is_plain_snapshot, mean_and_sigma
+from botorch_ext.models.gaussian import batch_shape, is_plain_snapshot, mean_and_sigma
 from botorch_ext.models.state import GPState
 from botorch_ext.numerics.autodiff import Formula, Partials, differentiable, narrow
 from botorch_ext.numerics.improvement import exponentiate, log_mean_exp
@@ -33,6 +33,18 @@ def model_device(model: Model) -> torch.device | None:
     """Where the model's tensors are, if it has any."""
     tensors = (*model.buffers(), *model.parameters()) if isinstance(model, torch.nn.Module) else ()
     return tensors[0].device if tensors else None
+
+
+def read_best_f(best_f: float | Tensor, model: Model) -> Tensor:
+    """The value to beat, checked and in float64.
+
+    Inside a look-ahead criterion each fantasy model has its own, which depends on the candidates
+    and so keeps its gradient.
+    """
+    checked = check.parameter("best_f", best_f)
+    if isinstance(best_f, Tensor) and best_f.dim() and batch_shape(model):
+        return best_f.to(torch.float64, copy=True)
+    return checked
 
 
 def cast_result(value: Tensor, dtype: torch.dtype, log: bool) -> Tensor:
@@ -59,8 +71,6 @@ class ClosedFormCriterion(AnalyticAcquisitionFunction):
     A subclass stores its parameters with `_register` and writes `_formula`.
     """
 
-    # `optimize_acqf(sequential=True)` reads this before it calls `set_X_pending`.
-    X_pending = None  # type: ignore[assignment]
     # What to use for a batch, for the error message.
     _batch_form: ClassVar[str] = "`NichingAcquisition` or `optimize_acqf_niching`"
 
@@ -92,11 +102,15 @@ class ClosedFormCriterion(AnalyticAcquisitionFunction):
             raise self._single_point_error(f"q={X.shape[-2]}")
         mean, sigma = mean_and_sigma(self.model, X, self.posterior_transform)
         members = is_ensemble(self.model) and mean.dim() > X.dim()
-        formula = self._formula(self._parameters_for(X.device, 2 + members))
-        value = differentiable(formula, mean, sigma)[..., 0, 0]
+        get = self._parameters_for(X.device, 2 + members)
+        value = differentiable(self._formula(get), self._tracked(mean, get), sigma)[..., 0, 0]
         if members:
             value = log_mean_exp(value, -1) if self._log else value.mean(-1)
         return cast_result(value, X.dtype, self._log)
+
+    def _tracked(self, mean: Tensor, get: Parameters) -> Tensor:
+        """μ, unchanged in value, carrying the gradient of any parameter that has one."""
+        return mean
 
     def fused_objective(self) -> ValueAndGradient | None:
         """Value and gradient at `b x 1 x d` points without autograd, if the model allows that."""
@@ -113,6 +127,16 @@ class ClosedFormCriterion(AnalyticAcquisitionFunction):
             f"{type(self).__name__} scores one point at a time and cannot take {what}. "
             f"Use {self._batch_form}."
         )
+
+    @property  # type: ignore[override]
+    def X_pending(self) -> None:
+        """There are none. `optimize_acqf(sequential=True)` reads this before it sets any."""
+        return None
+
+    @X_pending.setter
+    def X_pending(self, X_pending: Tensor | None) -> None:
+        # BoTorch's fixed-feature wrapper assigns pending points directly.
+        self.set_X_pending(X_pending)
 
     def set_X_pending(self, X_pending: Tensor | None = None) -> None:
         """Refuse pending points, naming the criterion that takes them."""
@@ -135,7 +159,13 @@ class ImprovementCriterion(ClosedFormCriterion):
     ) -> None:
         super().__init__(model, posterior_transform)
         self.maximize = bool(check.signs(maximize, 1) > 0)
-        self._register(best_f=check.parameter("best_f", best_f), **parameters)
+        self._register(best_f=read_best_f(best_f, model), **parameters)
+
+    def _tracked(self, mean: Tensor, get: Parameters) -> Tensor:
+        if not self.best_f.requires_grad:
+            return mean
+        best_f = get("best_f")
+        return mean - (best_f - best_f.detach())
 
     def _log_formula(self, get: Parameters) -> Formula:
         raise NotImplementedError

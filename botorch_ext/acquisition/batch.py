@@ -21,16 +21,18 @@ import numpy as np
 import torch
 from botorch.acquisition.monte_carlo import SampleReducingMCAcquisitionFunction
 from botorch.acquisition.objective import MCAcquisitionObjective, PosteriorTransform
+from botorch.acquisition.utils import repeat_to_match_aug_dim
 from botorch.exceptions import SamplingWarning
 from botorch.models.model import Model
 from botorch.posteriors import Posterior
 from botorch.sampling import MCSampler
 from botorch.sampling.get_sampler import get_sampler
+from botorch.utils.safe_math import logmeanexp
 from botorch.utils.transforms import is_ensemble
 from torch import Tensor
 
 from botorch_ext import _checks as check
-from botorch_ext.acquisition.base import model_device
+from botorch_ext.acquisition.base import model_device, read_best_f
 from botorch_ext.acquisition.conditional import ConditionalGain, best_excess
 from botorch_ext.acquisition.monte_carlo import (
     Constraints,
@@ -40,13 +42,17 @@ from botorch_ext.acquisition.monte_carlo import (
     score_batches,
 )
 from botorch_ext.models.draws import Draws
-from botorch_ext.models.gaussian import batch_shape, training_inputs
+from botorch_ext.models.gaussian import batch_shape, root, training_inputs
 from botorch_ext.models.posterior import GaussianPosterior
-from botorch_ext.numerics.autodiff import Partials, differentiable
+from botorch_ext.numerics.autodiff import Partials, differentiable, narrow
 from botorch_ext.numerics.best_of import log_expected_best
 from botorch_ext.numerics.gains import log_gei_beyond, log_gei_gain, log_mgfi_gain
 from botorch_ext.numerics.improvement import log_mean_exp, log_mgfi
 from botorch_ext.numerics.smoothing import log_positive_part, log_step, soft_maximum, spread
+
+
+def _largest(logs: Tensor, dim: int) -> Tensor:
+    return soft_maximum(logs.movedim(dim, -1))
 
 
 class _BatchImprovement(SampleReducingMCAcquisitionFunction):
@@ -67,7 +73,15 @@ class _BatchImprovement(SampleReducingMCAcquisitionFunction):
         constraints: Constraints | None,
         eta: float,
     ) -> None:
-        super().__init__(model, sampler, objective, posterior_transform, X_pending)
+        super().__init__(
+            model,
+            sampler,
+            objective,
+            posterior_transform,
+            X_pending,
+            sample_reduction=logmeanexp,
+            q_reduction=_largest,
+        )
         self.constraints, self.eta = constraints, float(check.positive("eta", eta))
         self._sign = float(check.signs(maximize, 1))
         self.maximize = self._sign > 0
@@ -106,26 +120,57 @@ class _BatchImprovement(SampleReducingMCAcquisitionFunction):
     def _score(self, X: Tensor) -> Tensor:
         posterior = gaussian_if_possible(self, X, self.posterior_transform)
         if self._plain_only or not isinstance(posterior, GaussianPosterior):
-            return self._sample_plainly(posterior, X)
+            return log_mean_exp(soft_maximum(self._log_utilities(posterior, X)), 0)
+        return self._integrate(posterior, X)
+
+    def _mean_excess(self, posterior: GaussianPosterior, X: Tensor) -> Tensor:
+        """μ − b, `1 x batch x q`."""
+        return self._sign * (posterior.joint[0].double() - self._get("best_f", X))
+
+    def _integrate(self, posterior: GaussianPosterior, X: Tensor) -> Tensor:
         factor = posterior.root.double()
-        mean = self._sign * (posterior.joint[0].double() - self._get("best_f", X))
+        mean = self._mean_excess(posterior, X)
         centred = GaussianPosterior.from_root(mean, factor.expand(*mean.shape, -1))
         draws = self.get_posterior_samples(centred).flatten(0, len(self.sample_shape) - 1)
-        draws = draws[:1] if X.shape[-2] == 1 else draws
+        draws = draws[:1] if mean.shape[-1] == 1 else draws
         return log_expected_best(draws[..., 0], mean[0], centred.joint[1][0], self._log_beyond)
 
-    def _sample_plainly(self, posterior: Posterior, X: Tensor) -> Tensor:
+    def _log_utilities(self, posterior: Posterior, X: Tensor) -> Tensor:
+        """The log of what each draw earns at each point, `S x batch x q`, by plain sampling."""
         samples = self.get_posterior_samples(posterior).flatten(0, len(self.sample_shape) - 1)
         if not self._has_objective:
             samples = mirror(posterior, samples, self._sign)
-        excess = self._sign * (self.objective(samples, X=X).double() - self._get("best_f", X))
-        if not self._tail_checked:
+        objective = self.objective(samples, X=X).double()
+        is_final = self._plain_only or not isinstance(posterior, GaussianPosterior)
+        if is_final and not self._tail_checked:
             self._tail_checked = True
-            self._warn_of_tail(excess)
-        logs = self._sample_forward(excess)
+            self._warn_of_tail(objective)
+        logs = self._sample_forward(objective)
         if self.constraints:
+            # An objective may itself be sampled, and so give several values for each draw.
+            samples = repeat_to_match_aug_dim(samples, objective)
             logs = logs + log_feasibility(self.constraints, samples, self.eta, fat=True)
-        return log_mean_exp(soft_maximum(logs), 0)
+        return logs
+
+    def _sample_forward(self, obj: Tensor) -> Tensor:
+        return self._log_utility(self._sign * (obj - self._get("best_f", obj)))
+
+    def _non_reduced_forward(self, X: Tensor) -> Tensor:
+        """Log-utilities for `PriorGuidedAcquisitionFunction` to weight and then reduce.
+
+        Plain draws miss the tail. So they are shifted until each point alone, and then the
+        unweighted batch, reduce to the values that `forward` gives.
+        """
+        posterior = gaussian_if_possible(self, X, self.posterior_transform)
+        logs = self._log_utilities(posterior, X)
+        if not self._plain_only and isinstance(posterior, GaussianPosterior):
+            mean = self._mean_excess(posterior, X)[0]
+            sigma = root(posterior.joint[1][0].diagonal(0, -2, -1))
+            alone = self._log_beyond(mean, sigma, torch.zeros_like(mean))
+            logs = logs - log_mean_exp(logs, 0) + alone
+            missed = self._integrate(posterior, X) - log_mean_exp(soft_maximum(logs), 0)
+            logs = logs + missed.unsqueeze(-1)
+        return narrow(logs, X.dtype).unflatten(0, (-1, *self.sample_shape[1:]))
 
     def _warn_of_tail(self, excess: Tensor) -> None:
         """Warn if the draws do not reach as far out as the expectation's mass lies."""
@@ -179,6 +224,9 @@ class _BatchImprovement(SampleReducingMCAcquisitionFunction):
     def _log_beyond(self, delta: Tensor, sigma: Tensor, excess: Tensor) -> Tensor:
         raise NotImplementedError
 
+    def _log_utility(self, excess: Tensor) -> Tensor:
+        raise NotImplementedError
+
     def _log_gain(self, delta: Tensor, sigma: Tensor, excess: Tensor) -> Partials:
         raise NotImplementedError
 
@@ -205,7 +253,7 @@ class qLogMGFI(_BatchImprovement):
         eta: float = 1e-2,
     ) -> None:
         parameters = {
-            "best_f": check.parameter("best_f", best_f),
+            "best_f": read_best_f(best_f, model),
             "t": check.parameter("t", t, 0),
             "scale": check.positive("scale", scale),
         }
@@ -221,9 +269,9 @@ class qLogMGFI(_BatchImprovement):
     def _log_gain(self, delta: Tensor, sigma: Tensor, excess: Tensor) -> Partials:
         return log_mgfi_gain(delta, sigma, excess, self._get("t", delta), self._get("scale", delta))
 
-    def _sample_forward(self, obj: Tensor) -> Tensor:
-        growth = obj.clamp_min(0) / self._get("scale", obj) - 1
-        return self._get("t", obj) * growth + log_step(obj, self.eta)
+    def _log_utility(self, excess: Tensor) -> Tensor:
+        growth = excess.clamp_min(0) / self._get("scale", excess) - 1
+        return self._get("t", excess) * growth + log_step(excess, self.eta)
 
     def _peak(self, excess: Tensor) -> float:
         return float((spread(excess) * self._get("t", excess) / self._get("scale", excess)).max())
@@ -250,7 +298,7 @@ class qLogGeneralizedExpectedImprovement(_BatchImprovement):
         if order.numel() != 1:
             raise ValueError(f"`g` must be a single number in the batch form; got {g}.")
         shared = maximize, sampler, objective, posterior_transform, X_pending, constraints, eta
-        super().__init__(model, {"best_f": check.parameter("best_f", best_f)}, *shared)
+        super().__init__(model, {"best_f": read_best_f(best_f, model)}, *shared)
         self.g = int(order)
         self._check_tail_early()
 
@@ -271,8 +319,8 @@ class qLogGeneralizedExpectedImprovement(_BatchImprovement):
     def _log_gain(self, delta: Tensor, sigma: Tensor, excess: Tensor) -> Partials:
         return log_gei_gain(delta, sigma, excess, self.g)
 
-    def _sample_forward(self, obj: Tensor) -> Tensor:
-        return self.g * log_positive_part(obj) if self.g else log_step(obj, self.eta)
+    def _log_utility(self, excess: Tensor) -> Tensor:
+        return self.g * log_positive_part(excess) if self.g else log_step(excess, self.eta)
 
     def _peak(self, excess: Tensor) -> float:
         return math.sqrt(self.g)

@@ -93,6 +93,8 @@ class _MultipliedMonteCarlo(MultiObjectiveMCAcquisitionFunction):
     ref_point: Tensor
     signs: Tensor
     objective: MCMultiOutputObjective
+    # BoTorch's projecting wrapper reads this.
+    posterior_transform = None
 
     def __init__(
         self,

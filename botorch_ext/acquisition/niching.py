@@ -38,6 +38,8 @@ class NichingAcquisition(AcquisitionFunction):
 
     bounds: Tensor
     _is_category: Tensor
+    # BoTorch's projecting wrapper reads this.
+    posterior_transform = None
 
     def __init__(
         self,
@@ -57,9 +59,18 @@ class NichingAcquisition(AcquisitionFunction):
         self.radius = None if radius is None else float(check.positive("radius", radius))
         self.set_X_pending(X_pending)
 
-    def set_X_pending(self, X_pending: Tensor | None = None) -> None:
-        """Dig the pits, ten times deeper than the range of the criterion."""
-        super().set_X_pending(X_pending if X_pending is None or len(X_pending) else None)
+    @property  # type: ignore[override]
+    def X_pending(self) -> Tensor | None:
+        """The centres of the pits. `set_X_pending` assigns this, and so do BoTorch's wrappers."""
+        return self._pending
+
+    @X_pending.setter
+    def X_pending(self, X_pending: Tensor | None) -> None:
+        self._pending = X_pending if X_pending is not None and len(X_pending) else None
+        self._dig_pits()
+
+    def _dig_pits(self) -> None:
+        """Make them ten times deeper than the range of the criterion."""
         if self.X_pending is None:
             return
         d = self.bounds.shape[1]
@@ -81,7 +92,8 @@ class NichingAcquisition(AcquisitionFunction):
         if X.shape[-2] != 1:
             raise UnsupportedError(
                 f"NichingAcquisition scores one point at a time; got q={X.shape[-2]}. Use "
-                "`optimize_acqf(..., sequential=True)`."
+                "`optimize_acqf(..., sequential=True)`, or give BoTorch's mixed and local "
+                "searches `return_acq_values=False`."
             )
         value = self.acq_function(X)
         if self.X_pending is None:

@@ -108,6 +108,8 @@ class qCriteriaHypervolume(AcquisitionFunction):
     """
 
     ref_point: Tensor
+    # BoTorch's projecting wrapper reads this.
+    posterior_transform = None
 
     def __init__(
         self,

@@ -9,6 +9,7 @@ from botorch.acquisition import (
     FixedFeatureAcquisitionFunction,
     ProximalAcquisitionFunction,
 )
+from botorch.acquisition.knowledge_gradient import ProjectedAcquisitionFunction
 from botorch.exceptions import UnsupportedError
 from torch import Tensor
 
@@ -41,8 +42,8 @@ def also_pending(criterion: AcquisitionFunction, X: Tensor) -> Iterator[None]:
         f"{type(criterion).__name__} takes no pending points, so it cannot give a batch. Use its "
         "q-form, or wrap it in `NichingAcquisition`."
     )
-    # This one would take the points and then ignore them.
-    if isinstance(criterion, ProximalAcquisitionFunction):
+    # These would take the points and then ignore them.
+    if isinstance(criterion, ProximalAcquisitionFunction | ProjectedAcquisitionFunction):
         raise refusal
     before = pending_points(criterion)
     try:
