@@ -115,6 +115,9 @@ class GaussianPosterior(GPyTorchPosterior):
                 f"`base_samples` must start with the sample shape {tuple(sample_shape)}; got "
                 f"{tuple(base_samples.shape)}."
             )
+        if base_samples.is_inference():
+            # Autograd cannot keep what a sampler drew in `torch.inference_mode`.
+            base_samples = base_samples.clone()
         mean = self.joint[0]
         root, (q, m), b = self.root, self._shape[-2:], self.batch_shape.numel()
         draws = base_samples if self._is_mt else base_samples.unsqueeze(-1)

@@ -14,7 +14,7 @@ from botorch_ext.numerics.improvement import MIN_SIGMA
 def spread(draws: Tensor) -> Tensor:
     """The standard deviation over the first axis, never zero."""
     # Equal draws, as from a deterministic model, must not differ from their mean by rounding.
-    draws = draws - draws[0]
+    draws = draws - draws[0].detach()
     return ((draws - draws.mean(0)).square().mean(0) + MIN_SIGMA**2).sqrt()
 
 

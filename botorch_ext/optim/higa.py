@@ -13,11 +13,12 @@ from torch import Tensor
 from botorch_ext import _checks as check
 from botorch_ext.acquisition.vector import Criteria, StackedCriteria, as_vector
 from botorch_ext.numerics.box import Box
+from botorch_ext.numerics.derivative_free import central_differences
 from botorch_ext.numerics.dominance import best_subset, host_ranks, layer_weights
 from botorch_ext.numerics.kernels import distances
 from botorch_ext.numerics.sampling import Seed, generator
 from botorch_ext.optim.generators import FixedFeatures, refuse_constraints
-from botorch_ext.optim.scoring import evaluate, score
+from botorch_ext.optim.scoring import evaluate, gradient_of_sum, score
 
 LogValues = Callable[[Tensor], Tensor]
 _ROUNDS = 3
@@ -126,14 +127,14 @@ def _ascend(
     previous, fresh = torch.zeros_like(unit), box.tensor(rng.random((steps, *unit.shape)))
     itself = torch.eye(len(X), dtype=X.dtype, device=X.device) > 0
     scale = box.width * ~box.is_category
+    probe = gradient_of_sum(log_values, X.unsqueeze(1))[1]
+    has_gradient = bool(probe.isfinite().all() and probe.any())
     for step in range(steps):
-        with torch.enable_grad():
-            X = box.from_unit(unit).unsqueeze(1).requires_grad_()
-            logs = log_values(X).double()
-            weights = layer_weights(logs.detach())
-            gradient = torch.zeros_like(X)
-            if logs.requires_grad:
-                (gradient,) = torch.autograd.grad(logs, X, weights, materialize_grads=True)
+        X = box.from_unit(unit).unsqueeze(1)
+        if has_gradient:
+            gradient = gradient_of_sum(log_values, X, lambda logs: layer_weights(logs.double()))[1]
+        else:
+            gradient = _differenced_gradient(log_values, box, X, size)
         gradient = (gradient.squeeze(1).double() * scale).nan_to_num(0, 0, 0)
         lost = gradient.abs().amax(1, keepdim=True) == 0
         gradient = gradient * torch.where(gradient > 0, unit < 1, unit > 0)
@@ -145,3 +146,14 @@ def _ascend(
         if step < steps - 1:
             unit, size = torch.where(lost, fresh[step], unit), size.masked_fill(lost, first_step)
     return box.from_unit(unit)
+
+
+def _differenced_gradient(log_values: LogValues, box: Box, X: Tensor, size: Tensor) -> Tensor:
+    """The hypervolume's gradient at `q x 1 x d` points, over steps of each point's own size."""
+    weights = layer_weights(score(log_values, X.squeeze(1)))
+
+    def weighted(trials: Tensor) -> Tensor:
+        logs = score(log_values, trials.reshape(-1, box.d))
+        return (logs.view(len(trials), *weights.shape) * weights).sum(-1)
+
+    return central_differences(weighted, box.lower, box.upper, size.unsqueeze(1))(X)[1]
