@@ -1,18 +1,27 @@
 """What this package has to know of BoTorch's objects beyond their public interface.
 
-tests/test_botorch.py fails when BoTorch changes any of it.
+tests/acquisition/test_inside_botorch.py fails when BoTorch changes any of it.
 """
 
 from botorch.acquisition import AcquisitionFunction, FixedFeatureAcquisitionFunction
 from botorch.models.model import Model
 from torch import Tensor
 
+# Where BoTorch's wrappers keep the criterion that they wrap.
+_INNER_NAMES = ("acq_func", "raw_acqf", "base_value_function")
+
+
+def innermost(criterion: AcquisitionFunction) -> AcquisitionFunction:
+    """The criterion without any of BoTorch's wrappers."""
+    for name in _INNER_NAMES:
+        if hasattr(criterion, name):
+            return innermost(getattr(criterion, name))
+    return criterion
+
 
 def model_of(criterion: AcquisitionFunction) -> Model:
     """The criterion's model. Some of BoTorch's wrappers leave it with the criterion they wrap."""
-    if not hasattr(criterion, "model") and hasattr(criterion, "acq_func"):
-        return model_of(criterion.acq_func)  # type: ignore[arg-type]
-    return criterion.model
+    return criterion.model if hasattr(criterion, "model") else innermost(criterion).model
 
 
 def with_fixed_columns(wrapper: FixedFeatureAcquisitionFunction, X: Tensor) -> Tensor:

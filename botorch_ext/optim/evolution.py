@@ -35,6 +35,7 @@ def gen_candidates_evolution(
     options: dict[str, Any] | None = None,
     fixed_features: FixedFeatures = None,
     timeout_sec: float | None = None,
+    use_parallel_mode: bool | None = None,
     **constraints: Any,
 ) -> tuple[Tensor, Tensor]:
     """An evolutionary search for `optimize_acqf(gen_candidates=...)` that needs no gradient.
@@ -44,7 +45,10 @@ def gen_candidates_evolution(
     Args:
         options: `algorithm` is any single-objective pymoo algorithm, or its class; it searches the
             unit cube. The default is a GA of 64 that begins with the starts. `generations` is 100.
-            `seed` by default follows from the starts. Other options are ignored.
+            `seed` by default follows from the starts.
+            `callback` is given the best point of each population that is scored.
+            Unknown options are ignored.
+        use_parallel_mode: Has no effect, since a population is always scored in one call.
     """
     refuse_constraints("gen_candidates_evolution", constraints)
     options = options or {}

@@ -1,12 +1,16 @@
 """The quasi-Newton generator for `optimize_acqf`."""
 
+import math
 from typing import Any
 
 import torch
-from botorch.acquisition import AcquisitionFunction
+from botorch.acquisition import AcquisitionFunction, AnalyticAcquisitionFunction
+from botorch.exceptions.errors import OptimizationGradientError
 from botorch.generation import gen_candidates_scipy
 from torch import Tensor
 
+from botorch_ext._botorch import innermost
+from botorch_ext.acquisition.conditional import ConditionalGain
 from botorch_ext.optim.generators import (
     Bound,
     FixedFeatures,
@@ -14,7 +18,36 @@ from botorch_ext.optim.generators import (
     given_constraints,
     read_limits,
 )
-from botorch_ext.optim.scoring import climb
+from botorch_ext.optim.scoring import climb, is_inference_error
+
+# Options that only SciPy can honour.
+_SCIPY_OPTIONS = frozenset(
+    {
+        "callback",
+        "eps",
+        "factr",
+        "ftol",
+        "gtol",
+        "max_cor",
+        "maxcor",
+        "maxfun",
+        "maxls",
+        "pgtol",
+        "tol",
+    }
+)
+# Options that BoTorch's generator is given, if it runs.
+_PASSED_OPTIONS = _SCIPY_OPTIONS | {
+    "disp",
+    "iprint",
+    "max_optimization_problem_aggregation_size",
+    "maxiter",
+    "method",
+    "with_grad",
+}
+# A restart on a plateau ends once it expects to gain less than this share of its gap to the best
+# one. SciPy's threshold for the gradient does the same, but in the criterion's units.
+_PLATEAU = 1e-5
 
 
 def gen_candidates_lbfgs(
@@ -26,46 +59,89 @@ def gen_candidates_lbfgs(
     options: dict[str, Any] | None = None,
     fixed_features: FixedFeatures = None,
     timeout_sec: float | None = None,
+    use_parallel_mode: bool | None = None,
     **constraints: Any,
 ) -> tuple[Tensor, Tensor]:
     """Bounded quasi-Newton ascent of all restarts at once, for `optimize_acqf(gen_candidates=...)`.
 
-    Each restart has its own curvature and step length, on the device of the starts. Problems with
-    linear or nonlinear constraints go to BoTorch's `gen_candidates_scipy`.
+    Each restart has its own curvature and step length, on the device of the starts. Where the
+    gradient is NaN, missing or 0 at every start, it uses a compass search and then differences.
+
+    These go to BoTorch's `gen_candidates_scipy` instead: linear and nonlinear constraints, SciPy's
+    own options, and on the CPU BoTorch's Monte Carlo, look-ahead and entropy criteria. Nearly all
+    the time of those is in the criterion, so there is none to save.
 
     Args:
         options: `maxiter` (300) bounds the evaluations. A restart ends when it expects to gain
             less than `tolerance`: 1e-6 for a log criterion, else 1e-9 of its gain so far.
-            Other options are ignored.
+            `with_grad=False` does without the gradient. `callback`, `method` and SciPy's
+            tolerances are as in BoTorch. Unknown options are ignored.
+        use_parallel_mode: False optimises all restarts as one problem, with SciPy.
 
     Returns:
         The `b x q x d` candidates and their `b` values.
     """
     options = options or {}
+    shape = initial_conditions.shape
     X = as_restarts(initial_conditions)
     lower, upper = read_limits(X, lower_bounds, upper_bounds, fixed_features)
-    if given := given_constraints(constraints):
-        with torch.enable_grad():
-            best, value = gen_candidates_scipy(
-                X,
-                acquisition_function,
-                lower_bounds,
-                upper_bounds,
-                options={key: options[key] for key in ("maxiter", "method") if key in options},
-                fixed_features=fixed_features or None,
-                timeout_sec=timeout_sec,
-                **given,
-            )
-        best = best.detach().clamp(lower, upper)
-    else:
-        best, value = climb(
-            acquisition_function,
-            X,
-            lower,
-            upper,
-            max_iter=options.get("maxiter", 300),
-            tolerance=options.get("tolerance"),
-            timeout_sec=timeout_sec,
-        )
-    shape = initial_conditions.shape
-    return best.view(shape), value.detach().to(X.dtype).view(shape[:-2])
+    given = given_constraints(constraints)
+    needs_scipy = bool(given) or use_parallel_mode is False or _has_scipy_options(options)
+
+    if needs_scipy or _prefers_scipy(acquisition_function, X, options):
+        try:
+            with torch.inference_mode(False), torch.enable_grad():
+                best, value = gen_candidates_scipy(
+                    X.clamp(lower, upper).view(shape),
+                    acquisition_function,
+                    lower_bounds,
+                    upper_bounds,
+                    options={key: options[key] for key in _PASSED_OPTIONS & options.keys()},
+                    fixed_features=fixed_features or None,
+                    timeout_sec=timeout_sec,
+                    use_parallel_mode=use_parallel_mode,
+                    **given,
+                )
+        except RuntimeError as error:
+            if needs_scipy or not _is_gradient_error(error):
+                raise
+        else:
+            best = best.detach().clamp(lower.view(shape), upper.view(shape))
+            value = value.detach().nan_to_num(-math.inf, math.inf, -math.inf)
+            return best, value.to(X.dtype).reshape(shape[:-2])
+
+    is_closed_form = isinstance(acquisition_function, AnalyticAcquisitionFunction | ConditionalGain)
+    best, value = climb(
+        acquisition_function,
+        X,
+        lower,
+        upper,
+        max_iter=options.get("maxiter", 300),
+        tolerance=options.get("tolerance"),
+        race=0.0 if is_closed_form else _PLATEAU,
+        timeout_sec=timeout_sec,
+        with_grad=options.get("with_grad", True),
+    )
+    return best.view(shape), value.to(X.dtype).view(shape[:-2])
+
+
+def _has_scipy_options(options: dict[str, Any]) -> bool:
+    is_other_method = options.get("method", "L-BFGS-B") != "L-BFGS-B"
+    return is_other_method or any(options.get(key) is not None for key in _SCIPY_OPTIONS)
+
+
+def _prefers_scipy(criterion: AcquisitionFunction, X: Tensor, options: dict[str, Any]) -> bool:
+    """Whether this is one of BoTorch's costly criteria, with no reason to keep it from SciPy."""
+    if X.device.type != "cpu" or "tolerance" in options or not options.get("with_grad", True):
+        return False
+    criterion = innermost(criterion)
+    if isinstance(criterion, AnalyticAcquisitionFunction):
+        return False
+    classes = [cls for cls in type(criterion).__mro__ if cls is not AcquisitionFunction]
+    packages = {cls.__module__.partition(".")[0] for cls in classes}
+    return "botorch" in packages and "botorch_ext" not in packages
+
+
+def _is_gradient_error(error: RuntimeError) -> bool:
+    is_missing = "does not require grad" in str(error)
+    return is_missing or isinstance(error, OptimizationGradientError) or is_inference_error(error)

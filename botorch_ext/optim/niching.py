@@ -76,6 +76,7 @@ def gen_candidates_niching(
     options: dict[str, Any] | None = None,
     fixed_features: FixedFeatures = None,
     timeout_sec: float | None = None,
+    use_parallel_mode: bool | None = None,
     **constraints: Any,
 ) -> tuple[Tensor, Tensor]:
     """Niching DR2 for `optimize_acqf(gen_candidates=...)`: each restart gets a peak of its own.
@@ -84,7 +85,10 @@ def gen_candidates_niching(
 
     Args:
         options: `radius`, `generations` and `seed`, as in `optimize_acqf_niching`. By default the
-            seed follows from the starts. Other options are ignored.
+            seed follows from the starts.
+            `callback` is given the best point of each population that is scored.
+            `with_grad=False` polishes without the gradient. Unknown options are ignored.
+        use_parallel_mode: Has no effect, since a population is always scored in one call.
     """
     refuse_constraints("gen_candidates_niching", constraints)
     settings = {

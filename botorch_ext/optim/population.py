@@ -22,14 +22,23 @@ Method = Callable[[AcquisitionFunction, Box, Tensor, np.random.Generator, float]
 
 
 class _Flattened(AcquisitionFunction):
-    """A criterion of q points as a criterion of one point in q d dimensions."""
+    """A criterion of q points as one of a point in q d dimensions, under BoTorch's options."""
 
-    def __init__(self, inner: AcquisitionFunction, q: int) -> None:
+    def __init__(self, inner: AcquisitionFunction, q: int, options: dict[str, Any]) -> None:
         super().__init__(model_of(inner))
-        self.inner, self.q, self._log = inner, q, getattr(inner, "_log", False)
+        self.inner = inner
+        self.q = q
+        self._log = getattr(inner, "_log", False)
+        self.callback = options.get("callback")
+        self.with_grad = options.get("with_grad", True)
 
     def forward(self, X: Tensor) -> Tensor:
-        return self.inner(X.reshape(*X.shape[:-2], self.q, -1))
+        X = X if self.with_grad else X.detach()
+        values = self.inner(X.reshape(*X.shape[:-2], self.q, -1))
+        if self.callback is not None:
+            best = values.nan_to_num(-math.inf).argmax()
+            self.callback(X.detach().reshape(-1, X.shape[-1])[best].cpu().numpy())
+        return values
 
 
 def run_generator(
@@ -45,10 +54,13 @@ def run_generator(
     X = as_restarts(initial_conditions)
     (b, q, d), (lower, upper) = X.shape, read_limits(X, *limits)
     # `optimize_acqf` keeps the option `seed` for its initialiser, so let the starts carry it.
-    rng = generator((options or {}).get("seed", zlib.crc32(X.cpu().numpy().tobytes())))
-    flat, groups = criterion if q == 1 else _Flattened(criterion, q), {}  # type: ignore[var-annotated]
-    for i, row in enumerate(torch.cat([lower, upper], 1).view(b, -1).tolist()):
-        groups.setdefault(tuple(row), []).append(i)
+    options = options or {}
+    rng = generator(options.get("seed", zlib.crc32(X.cpu().numpy().tobytes())))
+    is_plain = q == 1 and options.get("callback") is None and options.get("with_grad", True)
+    flat = criterion if is_plain else _Flattened(criterion, q, options)
+    groups: dict[tuple[float, ...], list[int]] = {}
+    for i, limit in enumerate(torch.cat([lower, upper], 1).view(b, -1).tolist()):
+        groups.setdefault(tuple(limit), []).append(i)
 
     batches = {}
     for rows in groups.values():

@@ -1,12 +1,26 @@
 import pytest
 import torch
-from botorch.acquisition import LogExpectedImprovement, UpperConfidenceBound
+from botorch.acquisition import (
+    LogExpectedImprovement,
+    PosteriorMean,
+    UpperConfidenceBound,
+    qExpectedImprovement,
+    qLowerBoundMaxValueEntropy,
+)
+from botorch.acquisition.penalized import L2Penalty, PenalizedAcquisitionFunction
+from botorch.generation import gen_candidates_scipy
 from botorch.optim import optimize_acqf
 from scipy.optimize import minimize, rosen, rosen_der
 
 from botorch_ext.acquisition import LogGeneralizedExpectedImprovement, LogMGFI
-from botorch_ext.models import freeze
-from botorch_ext.optim import gen_candidates_lbfgs
+from botorch_ext.models import RandomForest, freeze
+from botorch_ext.optim import (
+    gen_candidates_evolution,
+    gen_candidates_lbfgs,
+    gen_candidates_niching,
+    optimize_acqf_greedy,
+    optimize_acqf_higa,
+)
 from tests.helpers import Landscape, assert_close, data, gp, rand, tensor, unit_box
 
 ROSENBROCK = Landscape(
@@ -112,3 +126,109 @@ def test_it_runs_on_another_device(device):
     actual = gen_candidates_lbfgs(starts.to(device), criterion, 0, 1, options=options)
     assert actual[0].device.type == device.type
     assert_close([t.cpu() for t in actual], list(expected), 1e-6)
+
+
+def tilted(x):
+    return -((x[..., 0] - 0.6) ** 2) - 30 * (x[..., 0] - x[..., 1] - 0.3) ** 2
+
+
+UNUSABLE = {
+    "NaN": lambda x: tilted(x) + torch.where(x > 2, (x - 2).sqrt(), 0).sum(-1),
+    "NaN further on": lambda x: tilted(x) + torch.where(x < 0.2, (0.2 - x).sqrt(), 0)[..., 0] * 0,
+    "missing": lambda x: tilted(x.detach()),
+    "zero": lambda x: tilted(x.detach()) + 0 * x[..., 0],
+}
+
+
+@pytest.mark.parametrize("function", UNUSABLE.values(), ids=UNUSABLE)
+@pytest.mark.parametrize("q", [1, 2])
+def test_the_optimum_is_found_without_a_usable_gradient(function, q):
+    best, value = gen_candidates_lbfgs(0.2 * rand(3, q, 2), Landscape(function), 0.0, 1.0)
+    assert_close(best, tensor([0.6, 0.3]).expand(3, q, 2), 1e-3)
+    assert_close(value, Landscape(function)(best))
+
+
+def test_a_forest_is_climbed_by_each_optimizer_that_follows_a_gradient():
+    model = RandomForest(*data(60), trees=20)
+    mean, starts = PosteriorMean(model), rand(8, 1, 2, seed=1)
+    top = mean(rand(2000, 1, 2)).quantile(0.99)
+    assert mean(starts).max() < top <= gen_candidates_lbfgs(starts, mean, 0.0, 1.0)[1].max()
+    assert optimize_acqf_greedy(mean, unit_box(2), 1, 4, 4, seed=0)[1] >= top
+
+
+def test_higa_finds_the_pareto_set_without_a_gradient():
+    criteria = [Landscape(lambda x, c=c: -(x.detach() - c).square().sum(-1)) for c in (0.3, 0.7)]
+    batch, _ = optimize_acqf_higa(criteria, unit_box(5), 4, seed=0)
+    assert batch.std(1).max() < 0.02
+
+
+GENERATORS = [gen_candidates_lbfgs, gen_candidates_niching, gen_candidates_evolution]
+
+
+@pytest.mark.parametrize("generate", GENERATORS)
+def test_callback_with_grad_and_use_parallel_mode_are_honoured(generate):
+    def no_autograd(x):
+        return torch.from_numpy(-((x.numpy() - 0.6) ** 2).sum(-1))
+
+    seen, starts = [], rand(3, 1, 2)
+    for criterion, options, keywords in (
+        (BOWL, {"callback": seen.append}, {}),
+        (Landscape(no_autograd), {"with_grad": False}, {}),
+        *((BOWL, {}, {"use_parallel_mode": mode}) for mode in (True, False, None)),
+    ):
+        options["generations"] = 30
+        best, value = generate(starts, criterion, 0.0, 1.0, options=options, **keywords)
+        assert_close(best[value.argmax()], tensor([[0.6, 0.6]]), 1e-2)
+    assert min(abs(point - 0.6).max() for point in seen) < 1e-2
+
+
+def test_scipys_own_options_are_honoured():
+    starts = rand(3, 1, 4)
+    for options in ({"factr": 1e15}, {"method": "TNC", "maxfun": 3}):
+        ours = gen_candidates_lbfgs(starts, ROSENBROCK, 0.0, 1.0, options=options)
+        assert_close(ours, gen_candidates_scipy(starts, ROSENBROCK, 0.0, 1.0, options=options), 0)
+
+
+def costly(name):
+    X, Y = data()
+    model = gp(X, Y)
+    if name == "entropy":
+        return qLowerBoundMaxValueEntropy(model, rand(100, 2))
+    criterion = qExpectedImprovement(model, Y.max())
+    return (
+        criterion
+        if name == "kinks"
+        else PenalizedAcquisitionFunction(criterion, L2Penalty(X[0]), 0.01)
+    )
+
+
+def calls_and_result(generate, criterion, starts):
+    rows = []
+    hook = criterion.register_forward_hook(lambda _, __, value: rows.append(len(value)))
+    result = generate(starts, criterion, 0.0, 1.0)
+    hook.remove()
+    return sum(rows), result
+
+
+@pytest.mark.parametrize("name", ["entropy", "kinks", "wrapped"])
+def test_on_botorchs_costly_criteria_it_takes_botorchs_own_steps(name):
+    criterion, starts = costly(name), rand(5, 1, 2, seed=1)
+    ours = calls_and_result(gen_candidates_lbfgs, criterion, starts)
+    assert_close(ours, calls_and_result(gen_candidates_scipy, criterion, starts), 0)
+
+
+def test_a_nan_gradient_that_stops_scipy_does_not_stop_it():
+    criterion = costly("kinks")
+    slipped = PenalizedAcquisitionFunction(criterion, Landscape(UNUSABLE["NaN"]), 0.0)
+    starts = rand(5, 1, 2, seed=1)
+    best = gen_candidates_scipy(starts, criterion, 0.0, 1.0)[1].max()
+    assert gen_candidates_lbfgs(starts, slipped, 0.0, 1.0)[1].max() >= best - 1e-4
+
+
+def test_restarts_on_a_plateau_end_as_early_as_in_scipy():
+    peak = Landscape(lambda x: (-200 * (x - 0.6).square().sum(-1)).exp())
+    starts = torch.cat([0.3 * rand(9, 1, 3), tensor([[[0.55, 0.62, 0.64]]])])
+    ours, theirs = (
+        calls_and_result(g, peak, starts) for g in (gen_candidates_lbfgs, gen_candidates_scipy)
+    )
+    assert ours[0] <= 1.5 * theirs[0] and ours[1][1].max() >= theirs[1][1].max() - 1e-8
