@@ -133,7 +133,7 @@ class GaussianPosterior(GPyTorchPosterior):
                 mean.reshape(m, b * q, 1), root.reshape(m, b * q, q), draws[:, 0].contiguous()
             )
         else:
-            samples = mean.reshape(m, b, q, 1) + root.reshape(m, b, q, q) @ draws
+            samples = mean.reshape(m, b, q, 1) + root.reshape(m, b, q, q) @ draws.contiguous()
         return samples.view(m, b * q, -1).permute(2, 1, 0).view(self._extended_shape(sample_shape))
 
     def rsample(self, sample_shape: torch.Size | None = None) -> Tensor:

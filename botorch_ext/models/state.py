@@ -98,18 +98,38 @@ class GPState:
         x_rows, v_rows = (t.reshape(members * b, q, t.shape[-1]) for t in (x, v))
         # Measured from the batch's first point, close points keep their small distances.
         local = x_rows - x_rows[:, :1]
-        prior, prior_decay = self._correlate(local, local, None)
         variance = self.std.square().unsqueeze(-1)
-        cov = torch.baddbmm(prior, v_rows, v_rows.mT, alpha=-1).view(members, b, q, q) * variance
+        block = chunk_rows(members * b * q, X.device, least=64)
+        if q <= block:
+            prior, prior_decay = self._correlate(local, local, None)
+            cov = torch.baddbmm(prior, v_rows, v_rows.mT, alpha=-1)
+        else:
+            cov, prior_decay = self._correlation_by_blocks(local, v_rows, block), None
+        cov = cov.view(members, b, q, q).mul_(variance)
 
         def pullback(by_mean: Tensor, by_cov: Tensor) -> Tensor:
             both = ((by_cov + by_cov.mT) * variance).reshape(members * b, q, q)
             by_v = by_mean.reshape(members, b * q, 1) * self.whitened.mT
             by_x = self._pull(by_v.sub_(torch.bmm(both, v_rows).view(v.shape)), x, decay)
-            by_x = by_x + pull_points(both * prior_decay, local, local).view(x.shape)
+            decay_within = prior_decay
+            if decay_within is None:
+                decay_within = self._correlate(local, local, None)[1]
+            by_x = by_x + pull_points(both * decay_within, local, local).view(x.shape)
             return self._to_inputs(by_x).unflatten(1, (b, q))
 
         return mean, cov, pullback
+
+    def _correlation_by_blocks(self, x: Tensor, v: Tensor, block: int) -> Tensor:
+        """k(x, x) − v vᵀ for thousands of points, from half the entries and in the cache."""
+        q = x.shape[1]
+        result = x.new_empty(len(x), q, q)
+        for start in range(0, q, block):
+            stop = start + block
+            part = self._correlate(x[:, start:stop], x[:, :stop], None)[0]
+            part.baddbmm_(v[:, start:stop], v[:, :stop].mT, alpha=-1)
+            result[:, start:stop, :stop] = part
+            result[:, :start, start:stop] = part[..., :start].mT
+        return result
 
     def extend(self, X: Tensor, noise: Tensor | None = None) -> tuple["GPState", Tensor, Tensor]:
         """Add k points in O(k n²), leaving their rows of `whitened` for `observe` to fill.

@@ -1,7 +1,25 @@
 """A Cholesky factor that always exists, whatever the units of the matrix."""
 
+import itertools
+from collections.abc import Iterator
+
 import torch
 from torch import Tensor
+
+# Above this size a factorisation costs more than waiting for the device to say whether it worked.
+_LARGE = 64
+
+
+def _jitters(matrix: Tensor, scale: Tensor) -> Iterator[Tensor]:
+    """Ever larger amounts to add to the diagonal, each `batch x 1 x 1`."""
+    finfo = torch.finfo(matrix.dtype)
+    scale = scale.detach().clamp_min(finfo.tiny**0.5)
+    least = 4 * finfo.eps * scale
+    yield least
+    yield finfo.eps**0.75 * scale
+    yield finfo.eps**0.4 * scale
+    # This one makes any symmetric matrix diagonally dominant.
+    yield 2 * matrix.shape[-1] * matrix.detach().abs().amax((-2, -1), keepdim=True) + least
 
 
 def jittered(matrix: Tensor, scale: Tensor) -> Tensor:
@@ -10,24 +28,35 @@ def jittered(matrix: Tensor, scale: Tensor) -> Tensor:
     `scale`, `batch x 1 x 1`, is the size of the numbers whose rounding errors the matrix carries.
     GPyTorch's jitter is in outcome units instead, and its search waits for the device.
     """
-    size = matrix.shape[-1]
-    eye = torch.eye(size, dtype=matrix.dtype, device=matrix.device)
-    finfo = torch.finfo(matrix.dtype)
-    plain, scale = matrix.detach(), scale.detach().clamp_min(finfo.tiny**0.5)
-    jitter = 4 * finfo.eps * scale
-    # The last rung makes any symmetric matrix diagonally dominant.
-    dominant = 2 * size * plain.abs().amax((-2, -1), keepdim=True) + jitter
-    for rung in (finfo.eps**0.75 * scale, finfo.eps**0.4 * scale, dominant):
+    eye = torch.eye(matrix.shape[-1], dtype=matrix.dtype, device=matrix.device)
+    plain = matrix.detach()
+    jitter, *larger = _jitters(matrix, scale)
+    for next_jitter in larger:
         failed = torch.linalg.cholesky_ex(torch.addcmul(plain, jitter, eye)).info > 0
-        jitter = torch.where(failed[..., None, None], rung, jitter)
+        jitter = torch.where(failed[..., None, None], next_jitter, jitter)
     return torch.addcmul(matrix, jitter, eye)
 
 
 def cholesky(matrix: Tensor, scale: Tensor) -> Tensor:
-    """The lower Cholesky factor of `jittered(matrix, scale)`, for use inside inner loops."""
+    """The lower Cholesky factor with as little jitter as it needs. Small matrices cause no wait."""
     if matrix.shape[-1] == 1:
         return matrix.clamp_min(torch.finfo(matrix.dtype).tiny).sqrt()
-    return torch.linalg.cholesky_ex(jittered(matrix, scale)).L
+    if matrix.shape[-1] <= _LARGE:
+        return torch.linalg.cholesky_ex(jittered(matrix, scale)).L
+    # The least jitter is below the rounding errors of so large a matrix.
+    jitters = itertools.islice(_jitters(matrix, scale), 1, None)
+    jitter = next(jitters)
+    while True:
+        trial = matrix.clone()
+        trial.diagonal(0, -2, -1).add_(jitter.squeeze(-1))
+        # LAPACK is column-major, so it can overwrite the transpose of a symmetric matrix.
+        in_place = (
+            None if trial.requires_grad else (trial.mT, trial.new_empty(trial.shape[:-2]).int())
+        )
+        factor, info = torch.linalg.cholesky_ex(trial.mT, out=in_place)
+        if not info.any() or (next_jitter := next(jitters, None)) is None:
+            return factor
+        jitter = torch.where(info[..., None, None] > 0, next_jitter, jitter)
 
 
 def cholesky_once(matrix: Tensor) -> Tensor:

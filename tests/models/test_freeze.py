@@ -32,6 +32,7 @@ from gpytorch.means import LinearMean, ZeroMean
 
 from botorch_ext.models import fit_gp, freeze
 from botorch_ext.models.state import GPState
+from botorch_ext.numerics.linalg import cholesky
 from tests.helpers import Mixture, assert_close, data, gp, rand, tensor, unit_box, value_and_grad
 
 BOUNDS = 10 * unit_box(3) - 2
@@ -347,3 +348,31 @@ def test_thompson_sampling_and_optimal_samples_take_a_frozen_model(m):
     assert_close(optima[0], optima[1], 0.2)
     best, _ = optimize_acqf(PathwiseThompsonSampling(freeze(model), **first), unit_box(2), 2, 2, 64)
     assert_close(best, optima[1][0], 0.1)
+
+
+@pytest.mark.parametrize("make", [build, mixed_list])
+def test_hundreds_of_points_jointly_match_and_take_few_factorisations(make, monkeypatch):
+    model, X, weights = make(), points(400), rand(400, 400)
+    frozen = freeze(model)
+
+    def covariance(source):
+        return lambda X: source.posterior(X).mvn.covariance_matrix[-400:, -400:] * weights
+
+    assert_close(value_and_grad(covariance(frozen), X), value_and_grad(covariance(model), X), 1e-7)
+    factorise, calls = torch.linalg.cholesky_ex, []
+    monkeypatch.setattr(
+        torch.linalg, "cholesky_ex", lambda *a, **k: calls.append(0) or factorise(*a, **k)
+    )
+    posterior = frozen.posterior(X)
+    assert_close(posterior.root @ posterior.root.mT, posterior.joint[1], 1e-8)
+    assert len(calls) == 1
+    _, gradient = value_and_grad(lambda X: frozen.posterior(X).rsample(), X)
+    assert gradient.isfinite().all()
+
+
+def test_a_large_matrix_gets_more_jitter_only_where_it_needs_it():
+    matrices = torch.ones(2, 100, 100, dtype=torch.float64)
+    matrices[1] -= 1e-9 * torch.eye(100, dtype=torch.float64)
+    factors = cholesky(matrices, torch.ones(1, 1, dtype=torch.float64))
+    errors = (factors @ factors.mT - matrices).abs().amax((1, 2))
+    assert errors[0] < 1e-11 and errors[1] < 1e-6
