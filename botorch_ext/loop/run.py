@@ -187,7 +187,7 @@ class Run:
             None if goal is None else box.tensor(goal),
             max(first - self.n_init, 0) // batch,
             self.budget and max(-((self.n_init - self.budget) // batch), 1),
-        )
+        ).in_ordinary_range(strategy.constraints)
         if strategy.uses_model and step.is_flat and len(step.X) >= self.n_init and not self._warned:
             self._warned = True
             warn_of_flat_data(step)

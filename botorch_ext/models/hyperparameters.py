@@ -79,6 +79,12 @@ class Training:
         unit = self.Y.std(0) if n > 1 else torch.zeros_like(self.level)
         self.unit = torch.where(self.Y.amax(0) > self.Y.amin(0), unit, 1.0)
 
+        if not (self.unit.to(X.dtype).square().isfinite() & (self.unit > 0)).all():
+            raise ValueError(
+                f"The variance of `Y` is beyond the range of {X.dtype}; its largest value is "
+                f"{self.Y.abs().max():g}. Rescale it, or replace huge penalties by smaller ones."
+            )
+
         self.fixed_noise = None
         if Yvar is not None:
             given = check.parameter("Yvar", Yvar, 0).to(self.X.device)

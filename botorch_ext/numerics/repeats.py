@@ -12,7 +12,7 @@ class Repeats:
         planned: Its number of rows.
         count: Its number of results.
         mean: Their mean; 0 if there are none.
-        variance: Their unbiased variance; 0 if there are fewer than two.
+        deviation: Their standard deviation; 0 if there are fewer than two.
     """
 
     def __init__(self, X: np.ndarray, y: np.ndarray) -> None:
@@ -26,14 +26,24 @@ class Repeats:
         )
         labels, size = labels[: len(y)], len(self.first)
         self.count = np.bincount(labels, minlength=size)
-        self.mean = np.bincount(labels, y, size) / self.count.clip(min=1)
-        self._squares = np.bincount(labels, (y - self.mean[labels]) ** 2, size)
-        self.variance = self._squares / (self.count - 1).clip(min=1)
+        # Each design is counted in a power of 2 near its largest result, so that no sum overflows.
+        largest = np.zeros(size)
+        np.maximum.at(largest, labels, abs(y))
+        unit = np.ldexp(0.5, np.frexp(largest)[1])
+        scaled = y / unit[labels]
+        mean = np.bincount(labels, scaled, size) / self.count.clip(min=1)
+        squares = np.bincount(labels, (scaled - mean[labels]) ** 2, size)
+        self.mean = unit * mean
+        with np.errstate(over="ignore"):
+            self._squares = unit * (unit * squares)
+            deviation = unit * np.sqrt(squares / (self.count - 1).clip(min=1))
+        self.deviation = np.nan_to_num(deviation)
 
     @property
     def steadied_variance(self) -> np.ndarray:
-        """`variance` with one run's worth of the typical one added: two runs can agree by luck."""
-        known = self.variance[self.count > 1]
+        """The variance with one run's worth of the typical one added: two runs can agree by luck."""
+        repeated = self.count > 1
+        known = self._squares[repeated] / (self.count[repeated] - 1)
         return (self._squares + (np.median(known) if len(known) else 0)) / self.count.clip(min=1)
 
 

@@ -88,7 +88,7 @@ class Strategy:
             None if goal is None else goal.to(box.bounds.device),
             check.count("iteration", iteration, 0),
             None if iterations is None else check.count("iterations", iterations),
-        )
+        ).in_ordinary_range(self.constraints)
         if self.uses_model and step.is_flat:
             warn_of_flat_data(step)
         return self.run(step, q)

@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from botorch_ext import _checks as check
+from botorch_ext.numerics.magnitudes import ordinary_magnitudes
 from botorch_ext.numerics.repeats import Repeats, allocate
 from botorch_ext.strategies.base import Strategy
 from botorch_ext.strategies.mspot import MSPOT
@@ -90,13 +91,13 @@ class Robust(_Repeating):
         return signs, self.strategy.orientation(2, [bool(signs > 0), False], target)[1]
 
     def _outcomes(self, runs: Repeats) -> np.ndarray:
-        return np.column_stack([runs.mean, -np.sqrt(runs.variance)])
+        return np.column_stack([runs.mean, -runs.deviation])
 
     def estimates(self, X: Tensor, Y: Tensor, signs: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         runs = Repeats(X.numpy(), Y[:, 0].numpy())
         # A point that the budget cut short would look steadier than it is.
         full = runs.count >= np.clip(runs.count.max(initial=0), 2, self.repeats)
-        values = np.column_stack([runs.mean, np.sqrt(runs.variance)])[full]
+        values = np.column_stack([runs.mean, runs.deviation])[full]
         return (
             torch.from_numpy(runs.first[full]),
             torch.from_numpy(values),
@@ -141,6 +142,8 @@ class OCBA(_Repeating):
 
     def estimates(self, X: Tensor, Y: Tensor, signs: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         runs = Repeats(X.numpy(), Y[:, 0].numpy())
-        assured = runs.mean * float(signs) - 2 * np.sqrt(runs.steadied_variance / runs.count)
+        turned = ordinary_magnitudes(Y * signs, 1)[0] if len(Y) else Y
+        ranked = Repeats(X.numpy(), turned[:, 0].numpy())
+        assured = ranked.mean - 2 * np.sqrt(ranked.steadied_variance / ranked.count)
         best = np.lexsort((-assured, runs.count < 2))[:1]
         return torch.from_numpy(runs.first[best]), torch.from_numpy(runs.mean[best, None]), signs

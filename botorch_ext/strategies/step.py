@@ -15,6 +15,7 @@ from botorch_ext.models.refit import RefittedGP
 from botorch_ext.models.snapshot import freeze_if_possible
 from botorch_ext.models.views import orient, tell
 from botorch_ext.numerics.box import Box
+from botorch_ext.numerics.magnitudes import ordinary_magnitudes, scaled_target
 from botorch_ext.numerics.sampling import draw_seed, seeded_globals
 from botorch_ext.numerics.warping import likeliest_offset, squeeze
 from botorch_ext.optim.greedy import greedy_batch
@@ -108,6 +109,17 @@ class Step:
     def is_flat(self) -> bool:
         """Whether the outcomes give a model nothing to learn from."""
         return len(self.Y) < 2 or bool((self.Y.amax(0) == self.Y.amin(0)).all())
+
+    def in_ordinary_range(self, constraints: int) -> "Step":
+        """The same request with huge or tiny outcomes tamed, unless its model is already fitted."""
+        if isinstance(self.source, Model):
+            return self
+        Y, divisors = ordinary_magnitudes(self.Y, self.Y.shape[1] - constraints)
+        target = self.target
+        # That of `Robust` has two entries for one outcome, both in its unit.
+        if target is not None:
+            target = scaled_target(target, divisors.expand(max(len(target), len(divisors))))
+        return replace(self, Y=Y, target=target)
 
     def warped(self) -> "Step":
         """The same request with the bad tails squeezed. A model of the user's sees no warp."""

@@ -166,8 +166,10 @@ def line_uncertainty(
 
 def closeness(values: np.ndarray, goal: np.ndarray | None) -> np.ndarray:
     """Each row's worst margin over `goal`, by default the Nadir, in ranges of the front."""
+    # Quartering is exact, and keeps the difference of any two finite numbers finite.
+    values = values / 4
     front = values[non_dominated(values)]
-    goal = front.min(0) if goal is None else goal
+    goal = front.min(0) if goal is None else goal / 4
     margins = (values - goal) / _unit(np.ptp(front, axis=0), values)
     # An objective that never varies would tie every row.
     return margins.min(1, initial=np.inf, where=np.ptp(values, axis=0) > 0)
