@@ -14,17 +14,21 @@ from botorch.acquisition.multi_objective.objective import WeightedMCMultiOutputO
 from botorch.acquisition.objective import GenericMCObjective, IdentityMCObjective
 from botorch.exceptions import UnsupportedError
 from botorch.models.model import Model
+from botorch.utils.datasets import SupervisedDataset
 from torch import Tensor
 
 from botorch_ext.acquisition import analytic, batch, multiplied
+from botorch_ext.acquisition.ax_storage import register_for_saving
 from botorch_ext.acquisition.niching import NichingAcquisition
 from botorch_ext.acquisition.vector import PIEI, qCriteriaHypervolume
+from botorch_ext.models.gaussian import pooled_mean
 from botorch_ext.numerics.box import Box
 
 Inputs = dict[str, Any]
 
 # What Ax offers to every constructor. A criterion that has no use for one of these loses nothing.
 _CONTEXT = ("training_data", "X_baseline", "bounds", "constraints_tuple", "ref_point")
+_REGISTERED: list[type] = []
 
 
 def _register(build: Callable[..., Inputs], *classes: type, **defaults: Any) -> None:
@@ -35,6 +39,7 @@ def _register(build: Callable[..., Inputs], *classes: type, **defaults: Any) -> 
 
     for cls in classes:
         ACQF_INPUT_CONSTRUCTOR_REGISTRY[cls] = construct
+        _REGISTERED.append(cls)
 
 
 def _refuse(options: Inputs, instead: str, *names: str) -> None:
@@ -44,34 +49,57 @@ def _refuse(options: Inputs, instead: str, *names: str) -> None:
             raise UnsupportedError(f"This criterion cannot take `{name}`. Use {instead}.")
 
 
-def _observed(context: Inputs, options: Inputs) -> Tensor:
-    """The objective at the training points."""
+def _observations(model: Model, context: Inputs) -> SupervisedDataset:
+    """The model's outputs at the points that have been evaluated.
+
+    Ax passes the data of all its metrics, but a model of those alone that are optimised or
+    constrained. Where the two do not line up, the model's predictions stand in for the data.
+    """
     data = context["training_data"]
+    if data is None:
+        raise ValueError("`training_data` is needed, unless `best_f` and any `scale` are given.")
     sets = list(data.values()) if isinstance(data, dict) else [data]
-    Y = torch.cat([dataset.Y for dataset in sets], -1)
-    if (transform := options.get("posterior_transform")) is not None:
-        Y = transform.evaluate(Y=Y, X=sets[0].X).view(len(Y), -1)
+    X = sets[0].X
+    is_block_design = all(torch.equal(dataset.X, X) for dataset in sets)
+    if is_block_design and sum(dataset.Y.shape[-1] for dataset in sets) == model.num_outputs:
+        Y = torch.cat([dataset.Y for dataset in sets], -1)
+    else:
+        X = X if context["X_baseline"] is None else context["X_baseline"]
+        with torch.no_grad():
+            Y = pooled_mean(model, X)
+    features = [f"x{j}" for j in range(X.shape[-1])]
+    outcomes = [f"y{j}" for j in range(Y.shape[-1])]
+    return SupervisedDataset(X, Y, feature_names=features, outcome_names=outcomes)
+
+
+def _best_f(model: Model, data: SupervisedDataset, options: Inputs) -> Tensor:
+    # BoTorch's helper only maximises, so hand it the mirrored objective.
+    sign = 1 if options.get("maximize", True) else -1
     objective = options.get("objective") or IdentityMCObjective()
-    return objective(Y.unsqueeze(0), X=sets[0].X)
+
+    def mirrored(samples: Tensor, X: Tensor | None = None) -> Tensor:
+        return sign * objective(samples, X=X)
+
+    transform = options.get("posterior_transform")
+    constraints = options.get("constraints")
+    best = get_best_f_mc(data, GenericMCObjective(mirrored), transform, constraints, model)
+    return sign * best.squeeze()
+
+
+def _scale(data: SupervisedDataset, options: Inputs) -> float:
+    """The standard deviation of the objective, or 1 if it has none."""
+    Y = data.Y
+    if (transform := options.get("posterior_transform")) is not None:
+        Y = transform.evaluate(Y=Y, X=data.X).view(len(Y), -1)
+    objective = options.get("objective") or IdentityMCObjective()
+    return float(objective(Y.unsqueeze(0), X=data.X).std().nan_to_num()) or 1.0
 
 
 def _improvement(model: Model, context: Inputs, **options: Any) -> Inputs:
     if "best_f" not in options:
-        # BoTorch's helper only maximises, so hand it the mirrored objective.
-        sign = 1 if options.get("maximize", True) else -1
-        objective = options.get("objective") or IdentityMCObjective()
-        options["best_f"] = (
-            sign
-            * get_best_f_mc(
-                context["training_data"],
-                GenericMCObjective(lambda samples, X=None: sign * objective(samples, X=X)),  # type: ignore[misc]
-                options.get("posterior_transform"),
-                options.get("constraints"),
-                model,
-            ).squeeze()
-        )
+        options["best_f"] = _best_f(model, _observations(model, context), options)
     if "t" in options and "scale" not in options:
-        options["scale"] = float(_observed(context, options).std().nan_to_num()) or 1.0
+        options["scale"] = _scale(_observations(model, context), options)
     return {"model": model, **options}
 
 
@@ -152,3 +180,4 @@ _register(
 )
 _register(_niching, NichingAcquisition)
 _register(_front, qCriteriaHypervolume)
+register_for_saving(_REGISTERED)

@@ -12,7 +12,10 @@ from collections.abc import Sequence
 
 import numpy as np
 import torch
-from botorch.acquisition.multi_objective import MultiObjectiveMCAcquisitionFunction
+from botorch.acquisition.multi_objective import (
+    MultiObjectiveAnalyticAcquisitionFunction,
+    MultiObjectiveMCAcquisitionFunction,
+)
 from botorch.acquisition.multi_objective.objective import MCMultiOutputObjective
 from botorch.models.model import Model
 from botorch.sampling import MCSampler
@@ -49,7 +52,7 @@ def _store_target(
         criterion.maximize = bool(signs[0] > 0)  # type: ignore[assignment]
 
 
-class MultipliedExpectedImprovement(ClosedFormCriterion):
+class MultipliedExpectedImprovement(ClosedFormCriterion, MultiObjectiveAnalyticAcquisitionFunction):
     """mEI: the product over objectives of the EI over `ref_point`.
 
     With independent outputs, and no observation that dominates `ref_point`, it is the expected

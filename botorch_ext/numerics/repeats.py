@@ -41,7 +41,7 @@ class Repeats:
 
     @property
     def steadied_variance(self) -> np.ndarray:
-        """The variance with one run's worth of the typical one added: two runs can agree by luck."""
+        """The variance plus one run's worth of the typical one: two runs can agree by luck."""
         repeated = self.count > 1
         known = self._squares[repeated] / (self.count[repeated] - 1)
         return (self._squares + (np.median(known) if len(known) else 0)) / self.count.clip(min=1)

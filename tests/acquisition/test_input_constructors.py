@@ -7,7 +7,7 @@ from botorch.exceptions import UnsupportedError
 from botorch.utils.datasets import SupervisedDataset
 
 from botorch_ext import acquisition as A
-from tests.helpers import assert_close, data, gp, rand, tensor
+from tests.helpers import assert_close, data, gp, rand, run_python, tensor
 
 SCALAR = [getattr(A, name) for name in A.__all__ if name not in ("PIEI", "StackedCriteria")]
 
@@ -53,7 +53,7 @@ def test_what_an_analytic_form_cannot_honour_is_refused(option):
         build(A.LogMGFI, **option)
 
 
-def run_ax(cls, objective, evaluate, batches, q, outcome_constraints=None):
+def ax_client(cls, objective, evaluate, outcome_constraints=None):
     from ax.adapter.registry import Generators
     from ax.api.client import Client
     from ax.api.configs import RangeParameterConfig
@@ -73,6 +73,11 @@ def run_ax(cls, objective, evaluate, batches, q, outcome_constraints=None):
         generator_gen_kwargs={"model_gen_options": search},
     )
     client.set_generation_strategy(GenerationStrategy(nodes=[GenerationNode("ours", [spec])]))
+    return client
+
+
+def run_ax(cls, objective, evaluate, batches, q, outcome_constraints=None):
+    client = ax_client(cls, objective, evaluate, outcome_constraints)
     results = []
     for _ in range(batches):
         for index, point in client.get_next_trials(q).items():
@@ -96,3 +101,43 @@ def test_q_mei_drives_an_ax_experiment_to_its_thresholds():
     thresholds = ["y <= 0.3", "z >= -0.3"]
     results = run_ax(A.qLogMultipliedExpectedImprovement, "-y, z", evaluate, 3, 2, thresholds)
     assert any(result["y"] <= 0.3 and result["z"] >= -0.3 for result in results)
+
+
+def metrics(a, b):
+    """One of the three is only tracked, so Ax's data have more outcomes than its model."""
+    return {"c": a - 0.8, "y": a**2 + (b - 0.5) ** 2, "z": -((a - 1) ** 2) - (b - 0.5) ** 2}
+
+
+@pytest.mark.filterwarnings("ignore")
+@pytest.mark.parametrize("cls", SCALAR)
+def test_every_scalar_criterion_runs_in_ax_and_is_saved_and_loaded(cls, tmp_path):
+    from ax.api.client import Client
+
+    problem = ("z, -y", metrics, ["y <= 0.3", "z >= -0.3"])
+    client = ax_client(cls, *(problem if "Multiplied" in cls.__name__ else ("-y", metrics)))
+    for _ in range(2):
+        ((index, point),) = client.get_next_trials(1).items()
+        client.complete_trial(index, metrics(**point))
+        client.save_to_json_file(str(tmp_path / "client.json"))
+        client = Client.load_from_json_file(str(tmp_path / "client.json"))
+    assert cls.__name__ in (tmp_path / "client.json").read_text()
+    if cls is not A.MultipliedqExpectedImprovement:
+        assert client.summarize()["y"][-2:].min() < 0.35
+
+
+@pytest.mark.filterwarnings("ignore")
+def test_outcome_constraints_hold_in_ax_beside_a_tracked_metric():
+    results = run_ax(A.qLogMGFI, "z", metrics, 2, 2, ["c <= 0"])
+    assert max(result["z"] for result in results if result["c"] <= 0) > -0.07
+
+
+def test_ax_may_be_imported_after_this_package_and_is_not_imported_by_it():
+    done = run_python("""
+        import sys
+        from botorch_ext.acquisition import qLogMGFI
+        assert not {"ax", "dask", "optuna", "pandas"} & set(sys.modules)
+        from ax.storage.json_store.encoder import object_to_json
+        print(object_to_json(qLogMGFI)["index"])
+        assert not [f for f in sys.meta_path if "botorch_ext" in type(f).__module__]
+    """)
+    assert (done.returncode, done.stdout) == (0, "qLogMGFI\n"), done.stderr

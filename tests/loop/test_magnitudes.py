@@ -52,5 +52,5 @@ def test_the_unit_does_not_change_the_proposal(unit, factory):
 
 def test_fit_gp_names_outcomes_that_a_botorch_model_cannot_hold():
     X, Y = data()
-    with pytest.raises(ValueError, match="variance of `Y`.*Rescale"):
+    with pytest.raises(ValueError, match=r"variance of `Y`.*Rescale"):
         fit_gp(X, 1e200 * Y, unit_box(2))
