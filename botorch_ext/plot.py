@@ -142,15 +142,29 @@ def criterion(
         ):
             if points is not None and len(points):
                 ax.scatter(_array(points)[:, 0], _array(pooled_mean(model, points))[:, 0], **style)
-        low, high = ax.get_ylim()
-        floor, heights = low - 0.4 * (high - low), (values - values.min()) / (np.ptp(values) or 1)
-        ax.fill_between(
-            x[0], floor, floor + heights * (low - floor), color="C1", alpha=0.6, label="criterion"
-        )
-        ax.set(xlabel="$x$", ylabel="outcome", title=name, ylim=(floor, high), xlim=x[0, [0, -1]])
+        _draw_band(ax, x[0], values)
+        ax.set(xlabel="$x$", ylabel="outcome", title=name, xlim=x[0, [0, -1]])
     if ax.get_legend_handles_labels()[0]:
         ax.legend(fontsize="small")
     return ax
+
+
+def _draw_band(ax: Axes, x: np.ndarray, values: np.ndarray) -> None:
+    """Add a band below what is drawn, with the criterion filled up or down from its zero."""
+    label = "criterion"
+    # A confidence bound has the outcome's offset, which would flatten it.
+    if abs(values).min() > 2 * np.ptp(values):
+        values = values - values.min()
+        label = "criterion − its minimum"
+    low, high = ax.get_ylim()
+    floor = low - 0.4 * (high - low)
+    least = min(values.min(), 0)
+    most = max(values.max(), 0)
+    scale = (low - floor) / (most - least or 1)
+    zero = floor - least * scale
+    ax.fill_between(x, zero, zero + values * scale, color="C1", alpha=0.6, label=label)
+    ax.axhline(zero, color="C1", linewidth=0.5)
+    ax.set_ylim(floor, high)
 
 
 def front(

@@ -5,7 +5,7 @@ from matplotlib import pyplot
 
 from botorch_ext import Optimizer, plot
 from botorch_ext.acquisition import PIEI, LogMGFI
-from tests.helpers import data, gp, rand, tensor, unit_box
+from tests.helpers import Landscape, data, gp, rand, tensor, unit_box
 
 matplotlib.use("Agg")
 
@@ -59,3 +59,22 @@ def test_what_cannot_be_drawn_is_refused():
     ):
         with pytest.raises(ValueError, match="must have"):
             call()
+
+
+@pytest.mark.parametrize(
+    ("offset", "label", "heights"),
+    [
+        (-0.75, "criterion", [0.75, 0.25, 0.0]),
+        (0.5, "criterion", [0.5, 1.0, 1.25]),
+        (-2.0, "criterion", [2.0, 1.5, 1.25]),
+        (100.0, "criterion − its minimum", [0.0, 0.5, 0.75]),
+    ],
+)
+def test_the_height_of_a_criterion_is_its_distance_from_zero(offset, label, heights):
+    criterion = Landscape(lambda x: x[..., 0] + offset)
+    criterion.model = gp(*data(d=1))
+    ax = plot.criterion(criterion, unit_box(1))
+    x, y = next(c for c in ax.collections if c.get_label() == label).get_paths()[0].vertices.T
+    found = np.array([np.ptp(y[abs(x - place) < 0.0011]) for place in (0, 0.5, 0.75)])
+    assert found / found.max() == pytest.approx(np.array(heights) / max(heights), abs=0.01)
+    assert ax.get_ylim()[0] <= y.min()
