@@ -14,7 +14,7 @@ from torch import Tensor
 from botorch_ext import _checks as check
 from botorch_ext.models.gaussian import batch_shape, is_plain_snapshot, mean_and_sigma
 from botorch_ext.models.state import GPState
-from botorch_ext.numerics.autodiff import Formula, Partials, differentiable, narrow
+from botorch_ext.numerics.autodiff import Formula, Partials, differentiable, narrow, savable
 from botorch_ext.numerics.improvement import exponentiate, log_mean_exp
 from botorch_ext.numerics.quasi_newton import ValueAndGradient
 
@@ -77,7 +77,7 @@ class ClosedFormCriterion(AnalyticAcquisitionFunction):
     def _register(self, **parameters: Tensor) -> None:
         device = model_device(self.model)
         for name, tensor in parameters.items():
-            self.register_buffer(name, tensor.to(device))
+            self.register_buffer(name, savable(tensor.to(device)))
 
     @property
     def batched(self) -> bool:

@@ -44,7 +44,7 @@ from botorch_ext.acquisition.monte_carlo import (
 from botorch_ext.models.draws import Draws
 from botorch_ext.models.gaussian import batch_shape, root, training_inputs
 from botorch_ext.models.posterior import GaussianPosterior
-from botorch_ext.numerics.autodiff import Partials, differentiable, narrow
+from botorch_ext.numerics.autodiff import Partials, differentiable, narrow, savable
 from botorch_ext.numerics.best_of import log_expected_best
 from botorch_ext.numerics.gains import log_gei_beyond, log_gei_gain, log_mgfi_gain
 from botorch_ext.numerics.improvement import log_mean_exp, log_mgfi
@@ -88,7 +88,7 @@ class _BatchImprovement(SampleReducingMCAcquisitionFunction):
         self._plain_only = objective is not None or bool(constraints)
         self._has_objective, self._tail_checked = objective is not None, False
         for name, tensor in parameters.items():
-            self.register_buffer(name, tensor.to(model_device(model)))
+            self.register_buffer(name, savable(tensor.to(model_device(model))))
 
     @property
     def batched(self) -> bool:

@@ -32,7 +32,7 @@ from botorch_ext.acquisition.monte_carlo import (
     score_batches,
 )
 from botorch_ext.models.draws import Draws
-from botorch_ext.numerics.autodiff import Formula, Partials
+from botorch_ext.numerics.autodiff import Formula, Partials, savable
 from botorch_ext.numerics.improvement import exponentiate, log_mean_exp, log_mei
 from botorch_ext.numerics.smoothing import log_positive_part, soft_maximum
 
@@ -46,7 +46,7 @@ def _store_target(
     point, device = check.point("ref_point", ref_point, m), model_device(criterion.model)  # type: ignore[arg-type]
     signs = check.signs(maximize, point.shape[-1])
     criterion.register_buffer("ref_point", point.to(device))
-    criterion.register_buffer("signs", signs.to(device))
+    criterion.register_buffer("signs", savable(signs.to(device)))
     # BoTorch's initialisers read `maximize` as a single bool.
     if (signs == signs[0]).all():
         criterion.maximize = bool(signs[0] > 0)  # type: ignore[assignment]

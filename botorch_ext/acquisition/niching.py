@@ -11,6 +11,7 @@ from torch import Tensor
 from botorch_ext import _checks as check
 from botorch_ext._botorch import model_of
 from botorch_ext.acquisition.base import as_batch, cast_result
+from botorch_ext.numerics.autodiff import savable
 from botorch_ext.numerics.box import Box
 from botorch_ext.numerics.sampling import sobol
 
@@ -54,7 +55,7 @@ class NichingAcquisition(AcquisitionFunction):
         self.acq_function, self._log = acq_function, getattr(acq_function, "_log", False)
         box = Box.of(bounds)
         self.register_buffer("bounds", box.bounds.clone())
-        self.register_buffer("_is_category", box.is_category, persistent=False)
+        self.register_buffer("_is_category", savable(box.is_category), persistent=False)
         self.q = None if q is None else check.batch_size(q)
         self.radius = None if radius is None else float(check.positive("radius", radius))
         self.set_X_pending(X_pending)

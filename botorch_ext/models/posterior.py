@@ -10,6 +10,7 @@ from gpytorch.distributions import MultitaskMultivariateNormal, MultivariateNorm
 from linear_operator.operators import BlockDiagLinearOperator, DenseLinearOperator
 from torch import Tensor
 
+from botorch_ext.numerics.autodiff import savable
 from botorch_ext.numerics.linalg import cholesky
 
 Moments = Callable[[], tuple[Tensor, Tensor]]
@@ -115,9 +116,7 @@ class GaussianPosterior(GPyTorchPosterior):
                 f"`base_samples` must start with the sample shape {tuple(sample_shape)}; got "
                 f"{tuple(base_samples.shape)}."
             )
-        if base_samples.is_inference():
-            # Autograd cannot keep what a sampler drew in `torch.inference_mode`.
-            base_samples = base_samples.clone()
+        base_samples = savable(base_samples)
         mean = self.joint[0]
         root, (q, m), b = self.root, self._shape[-2:], self.batch_shape.numel()
         draws = base_samples if self._is_mt else base_samples.unsqueeze(-1)

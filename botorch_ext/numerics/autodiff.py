@@ -1,7 +1,7 @@
 """Hand-written derivatives as single autograd nodes, and evaluation in bounded memory."""
 
-from collections.abc import Callable
-from contextlib import AbstractContextManager
+from collections.abc import Callable, Iterator
+from contextlib import AbstractContextManager, contextmanager
 from typing import Any
 
 import torch
@@ -18,6 +18,21 @@ Pulled = tuple[Tensor, Tensor, Pullback]
 def low_overhead(device: torch.device) -> AbstractContextManager:
     """No autograd. Inference mode saves a quarter more on small tensors, where a device has it."""
     return torch.inference_mode() if device.type in ("cpu", "cuda") else torch.no_grad()
+
+
+@contextmanager
+def no_grad_allowing_autograd() -> Iterator[None]:
+    """`torch.no_grad`, whose tensors autograd can keep even if the caller is in inference mode."""
+    with torch.inference_mode(False), torch.no_grad():
+        yield
+
+
+def savable(tensor: Tensor) -> Tensor:
+    """The tensor, or a copy that autograd can keep if it was made in inference mode."""
+    if not tensor.is_inference():
+        return tensor
+    with no_grad_allowing_autograd():
+        return tensor.clone()
 
 
 def chunk_rows(width: int, device: torch.device, least: int = 1) -> int:

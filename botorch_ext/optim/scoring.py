@@ -10,7 +10,7 @@ from botorch.acquisition import AcquisitionFunction
 from torch import Tensor
 
 from botorch_ext.models.gaussian import is_plain_snapshot
-from botorch_ext.numerics.autodiff import map_rows
+from botorch_ext.numerics.autodiff import map_rows, no_grad_allowing_autograd
 from botorch_ext.numerics.derivative_free import central_differences, compass_search
 from botorch_ext.numerics.quasi_newton import ascend
 
@@ -90,7 +90,7 @@ def takes_any_rows(acq_function: AcquisitionFunction, X: Tensor) -> bool:
     if hasattr(acq_function, "batched") and is_plain_snapshot(acq_function.model):
         return not acq_function.batched
     try:
-        with torch.inference_mode(False), torch.no_grad():
+        with no_grad_allowing_autograd():
             return acq_function(X[:1]).numel() == 1
     except (RuntimeError, AssertionError):
         return False
@@ -135,7 +135,7 @@ def climb(
 
     def values(trials: Tensor) -> Tensor:
         points = trials.reshape(len(trials), *X.shape)
-        with torch.inference_mode(False), torch.no_grad():
+        with no_grad_allowing_autograd():
             if separable():
                 found = map_rows(acq_function, points.flatten(0, 1), _ROWS)
             else:

@@ -11,6 +11,7 @@ from torch import Tensor
 
 from botorch_ext import _checks as check
 from botorch_ext.models.refit import RefittedGP
+from botorch_ext.numerics.autodiff import no_grad_allowing_autograd
 from botorch_ext.numerics.box import Box
 from botorch_ext.numerics.sampling import Seed, generator
 from botorch_ext.strategies.step import ModelFactory, Step
@@ -117,7 +118,7 @@ class Strategy:
         """`propose`, for a request that has been checked and turned."""
         if self.uses_model and step.is_flat and not self.repeats_points:
             return step.box.farthest(step.taken, q, step.rng)
-        with torch.no_grad():
+        with no_grad_allowing_autograd():
             X = self._propose(step, q).detach()
         return X if self.repeats_points else step.box.distinct(X, step.taken, step.rng)
 

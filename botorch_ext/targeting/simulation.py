@@ -11,6 +11,7 @@ from botorch_ext import _checks as check
 from botorch_ext.acquisition.multiplied import Directions
 from botorch_ext.models.gaussian import as_gaussian, pooled_moments, training_inputs
 from botorch_ext.models.views import orient
+from botorch_ext.numerics.autodiff import no_grad_allowing_autograd
 from botorch_ext.numerics.box import Box
 from botorch_ext.numerics.dominance import host_ranks
 from botorch_ext.numerics.sampling import (
@@ -56,7 +57,7 @@ def simulate_fronts(
     shape = torch.Size([check.count("num_fronts", num_fronts)])
     size = check.count("num_points", num_points, high=check.MAX_OBSERVATIONS)
     draws_seed = draw_seed(rng)
-    with torch.no_grad():
+    with no_grad_allowing_autograd():
         points = _simulation_points(model, box, m, size, rng)
         draws = _sample(model.posterior(points), shape, draws_seed)
     table = draws.reshape(-1, len(points), model.num_outputs).double().cpu().numpy()
