@@ -1,9 +1,11 @@
 import pytest
 import torch
-import torch._lazy.ts_backend
 
 torch.set_num_threads(1)
-torch._lazy.ts_backend.init()
+
+# PyTorch takes one kind of accelerator, and must know of it before its first backward pass.
+if not torch.cuda.is_available():
+    from tests import stand_in as stand_in_device
 
 
 @pytest.fixture(autouse=True)
@@ -11,9 +13,14 @@ def seeded():
     torch.manual_seed(0)
 
 
-@pytest.fixture(params=["lazy", "cuda"])
-def device(request):
-    """A device other than the CPU. The lazy one raises when it meets a CPU tensor."""
-    if request.param == "cuda" and not torch.cuda.is_available():
-        pytest.skip("no CUDA device")
-    return torch.device(request.param)
+@pytest.fixture
+def device():
+    """CUDA, or without it a stand-in. Both raise when they meet a CPU tensor."""
+    return torch.device("cuda", 0) if torch.cuda.is_available() else stand_in_device.DEVICE
+
+
+@pytest.fixture
+def stand_in():
+    if torch.cuda.is_available():
+        pytest.skip("the stand-in device cannot be registered beside CUDA")
+    return stand_in_device

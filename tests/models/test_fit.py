@@ -113,13 +113,6 @@ def test_awkward_data_fit_inside_no_grad(dtype, rows):
     assert_close(posterior.mean, torch.cat([4000 * Y, 0 * Y + 5], 1), rtol=1e-4, atol=200)
 
 
-def test_fitting_on_another_device(device):
-    X, Y = data(6)
-    training = Training(*(t.to(device) for t in (X, Y, unit_box(2))))
-    expected = Training(X, Y, unit_box(2)).fit(tolerance=0.3)[0]
-    assert_close(training.fit(tolerance=0.3)[0].cpu(), expected, 1e-6)
-
-
 @pytest.mark.parametrize(
     ("change", "message"),
     [

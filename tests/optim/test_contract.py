@@ -141,7 +141,7 @@ def test_constraints_and_bad_arguments_are_refused(run):
 
 @own
 def test_it_runs_on_another_device(run, device):
-    bounds = tensor([[0.0, 0.1, 0.1], [1.0, 0.1, 0.1]])
+    bounds = tensor([[0.0, 0.1, 0.0], [1.0, 0.1, 1.0]])
     expected, _ = run(freeze(MODEL), BEST, bounds, 2, seed=0)
     batch, values = run(freeze(MODEL).to(device), BEST, bounds.to(device), 2, seed=0)
     assert batch.device.type == values.device.type == device.type

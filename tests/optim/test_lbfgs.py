@@ -120,10 +120,10 @@ def test_nan_never_wins():
 
 def test_it_runs_on_another_device(device):
     X, Y = data()
-    model, starts, options = freeze(gp(X, Y)), rand(3, 1, 2), {"maxiter": 4}
-    expected = gen_candidates_lbfgs(starts, LogMGFI(model, 1.0, 1.0), 0, 1, options=options)
+    model, starts = freeze(gp(X, Y)), rand(3, 1, 2)
+    expected = gen_candidates_lbfgs(starts, LogMGFI(model, 1.0, 1.0), 0, 1)
     criterion = LogMGFI(model.to(device), 1.0, 1.0)
-    actual = gen_candidates_lbfgs(starts.to(device), criterion, 0, 1, options=options)
+    actual = gen_candidates_lbfgs(starts.to(device), criterion, 0, 1)
     assert actual[0].device.type == device.type
     assert_close([t.cpu() for t in actual], list(expected), 1e-6)
 

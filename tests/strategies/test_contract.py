@@ -10,9 +10,7 @@ from botorch.models import MixedSingleTaskGP
 from botorch_ext import Categorical, Integer, Optimizer, Real, minimize
 from botorch_ext import strategies as S
 from botorch_ext.models import freeze
-from botorch_ext.numerics import quasi_newton
-from botorch_ext.optim import Box, niching
-from botorch_ext.strategies import populations
+from botorch_ext.optim import Box
 from tests.helpers import Mixture, data, gp, rand, tensor, unit_box
 from tests.strategies.cases import ALL, MODEL_FREE, SEVERAL, SINGLE
 
@@ -73,21 +71,6 @@ def test_a_model_that_cannot_be_frozen(name):
         Mixture(X, -Y), X, -Y, unit_box(2), 1, maximize=False, X_pending=pending
     )
     assert_new(batch, 1, unit_box(2), X, pending)
-
-
-@pytest.fixture
-def device(device, monkeypatch):
-    """The lazy device replays its whole graph at each read, so there searches are cut short."""
-
-    def briefly(optimize):
-        return lambda *args, **options: optimize(*args, **options | {"iterations": 2})
-
-    if device.type == "lazy":
-        monkeypatch.setattr(quasi_newton, "range", lambda n: range(1), raising=False)
-        monkeypatch.setattr(niching.find_peaks, "__defaults__", (None, 1, np.inf))
-        for name in ("optimize_acqf_higa", "optimize_acqf_moi"):
-            monkeypatch.setattr(populations, name, briefly(getattr(populations, name)))
-    return device
 
 
 @pytest.mark.parametrize("strategy", [S.Auto(), S.OCBA(reruns=0), S.Robust(2)])
