@@ -10,10 +10,15 @@ import torch
 from torch import Tensor
 
 from botorch_ext.numerics.autodiff import Pulled, chunk_rows
-from botorch_ext.numerics.kernels import KERNEL_SCALES, correlate, embed, feature_map, pull_points
+from botorch_ext.numerics.kernels import (
+    KERNEL_SCALES,
+    Categories,
+    correlate,
+    embed,
+    feature_map,
+    pull_points,
+)
 from botorch_ext.numerics.linalg import cholesky, cholesky_once
-
-Categories = tuple[tuple[int, int], ...]
 
 
 @dataclass(frozen=True)

@@ -1,10 +1,13 @@
 """Stationary kernels of unit variance, with their derivatives, on scaled features."""
 
+import functools
 import math
-from collections.abc import Sequence
 
 import torch
 from torch import Tensor
+
+# (column, number of choices) of each categorical column
+Categories = tuple[tuple[int, int], ...]
 
 # What a point is multiplied by, besides 1 / lengthscale, so that the kernel needs no constants.
 KERNEL_SCALES = {
@@ -21,29 +24,44 @@ def distances(x: Tensor, z: Tensor) -> Tensor:
     return torch.cdist(x, z, compute_mode="donot_use_mm_for_euclid_dist")
 
 
-def embed(X: Tensor, categories: Sequence[tuple[int, int]]) -> Tensor:
+def embed(X: Tensor, categories: Categories) -> Tensor:
     """Append a one-hot code for each categorical column, given as (column, number of choices).
 
     Two different choices end up at distance 1, so a stationary kernel sees the Hamming distance.
     """
     if not categories:
         return X
-    columns, sizes = zip(*categories, strict=True)
-    d, counts = X.shape[-1], X.new_tensor(sizes)
-    codes = torch.minimum(
-        X.detach()[..., list(columns)].round().nan_to_num(0).clamp_min(0), counts - 1
-    )
-    places = (codes + (counts.cumsum(0) - counts + d)).long()
-    return torch.nn.functional.pad(X, (0, sum(sizes))).scatter_(-1, places, math.sqrt(0.5))
+    columns, last_codes, first_places = _one_hot_layout(X.shape[-1], tuple(categories), X.device)
+    codes = X.detach().index_select(-1, columns).round().nan_to_num(0).clamp_min(0).long()
+    places = torch.minimum(codes, last_codes) + first_places
+    width = sum(size for _, size in categories)
+    return torch.nn.functional.pad(X, (0, width)).scatter_(-1, places, math.sqrt(0.5))
 
 
-def feature_map(d: int, categories: Sequence[tuple[int, int]], like: Tensor) -> Tensor:
-    """A 0/1 matrix, `d x features`, that says which lengthscale each column of `embed` takes."""
+# These two are cached, since a copy from the host at each evaluation would wait for the device.
+@functools.lru_cache(maxsize=16)
+def _one_hot_layout(d: int, categories: Categories, device: torch.device) -> tuple[Tensor, ...]:
+    """For each categorical column: its index, its last code, and where its one-hot code begins."""
+    with torch.inference_mode(False):
+        columns, sizes = torch.tensor(categories, device="cpu").T
+        return tuple(t.to(device) for t in (columns, sizes - 1, d + sizes.cumsum(0) - sizes))
+
+
+@functools.lru_cache(maxsize=16)
+def _feature_map(
+    d: int, categories: Categories, dtype: torch.dtype, device: torch.device
+) -> Tensor:
     owners = [*range(d), *(j for j, size in categories for _ in range(size))]
-    matrix = torch.eye(d, dtype=like.dtype, device="cpu")[:, owners]
-    for j, _ in categories:
-        matrix[j, j] = 0
-    return matrix.to(like.device)
+    with torch.inference_mode(False):
+        matrix = torch.eye(d, dtype=dtype, device="cpu")[:, owners]
+        for j, _ in categories:
+            matrix[j, j] = 0
+        return matrix.to(device)
+
+
+def feature_map(d: int, categories: Categories, like: Tensor) -> Tensor:
+    """A 0/1 matrix, `d x features`, that says which lengthscale each column of `embed` takes."""
+    return _feature_map(d, tuple(categories), like.dtype, like.device)
 
 
 def correlate(
