@@ -1,5 +1,6 @@
 """Argument checks and size limits, shared by every layer so that errors read alike."""
 
+from botorch.exceptions import UnsupportedError
 import math
 import operator
 import sys
@@ -19,12 +20,26 @@ MAX_OBJECTIVES = 255
 MAX_ORDER = 500
 
 
+def device(where: torch.device | None) -> None:
+    """Refuse a device that has no float64, such as Apple's MPS."""
+    if where is None or where.type in ("cpu", "cuda"):
+        return
+    try:
+        torch.zeros((), dtype=torch.float64, device=where)
+    except TypeError as error:
+        raise UnsupportedError(
+            f"The device {where} has no float64, which the tails of the criteria need even for a "
+            "float32 model. Move the model and the data to the CPU or to CUDA."
+        ) from error
+
+
 def as_double(name: str, value: Any) -> Tensor:
     """Copy `value` to a float64 tensor, with NaN for what is masked or missing.
 
     `torch.as_tensor` would round a float to float32, and read the numbers behind a mask.
     """
     if isinstance(value, Tensor) and not value.is_complex():
+        device(value.device)
         return value.detach().to(torch.float64, copy=True)
     try:
         if isinstance(value, list | tuple) and any(isinstance(v, Tensor) for v in value):
@@ -146,6 +161,7 @@ def box_bounds(bounds: Any) -> Tensor:
         )
     if not (bounds.isfinite().all() and (bounds[0] <= bounds[1]).all()):
         raise ValueError(f"`bounds` must be finite, with lower <= upper; got {bounds.tolist()}.")
+    device(bounds.device)
     return bounds.detach()
 
 
@@ -164,6 +180,7 @@ def data(X: Tensor, Y: Tensor, d: int | None = None) -> None:
             f"`X` must be n x {d or 'd'} and `Y` n x m, with n >= 1; got {tuple(X.shape)} and "
             f"{tuple(Y.shape)}. For one objective pass `Y.unsqueeze(-1)`."
         )
+    device(X.device)
     for name, tensor in (("X", X), ("Y", Y)):
         if not tensor.isfinite().all():
             raise ValueError(f"`{name}` holds NaN or inf; leave those rows out.")

@@ -30,9 +30,11 @@ def as_batch(X: Tensor) -> Tensor:
 
 
 def model_device(model: Model) -> torch.device | None:
-    """Where the model's tensors are, if it has any."""
+    """Where the model's tensors are, if it has any. A device without float64 is refused."""
     tensors = (*model.buffers(), *model.parameters()) if isinstance(model, torch.nn.Module) else ()
-    return tensors[0].device if tensors else None
+    device = tensors[0].device if tensors else None
+    check.device(device)
+    return device
 
 
 def read_best_f(best_f: float | Tensor, model: Model) -> Tensor:

@@ -147,6 +147,7 @@ def _batch_shape(model: Any) -> torch.Size:
 
 def _freeze_single(model: Any) -> FrozenGP:
     m, batch, dtype = model.num_outputs, _batch_shape(model), model.train_targets.dtype
+    check.device(model.train_targets.device)
     X = model.train_inputs[0].double()
     n, d = X.shape[-2:]
     check.observations(n)

@@ -62,5 +62,6 @@ def refuse_one_shot(name: str, criterion: AcquisitionFunction) -> None:
 
 def as_restarts(initial_conditions: Tensor) -> Tensor:
     """Starts as `b x q x d`; BoTorch also allows a lone `q x d`."""
+    check.device(initial_conditions.device)
     X = torch.atleast_2d(initial_conditions.detach())
     return X.reshape(-1, *X.shape[-2:])

@@ -90,6 +90,7 @@ class Space:
         )
         self.dtype = like.dtype if like.is_floating_point() else torch.float64
         self.device, self.d = torch.device(device or like.device), len(self.variables)
+        check.device(self.device)
         self.limits = np.array([[v.low, v.high] for v in self.variables], dtype=np.float64).T
         self._logs = np.array([isinstance(v, Real) and v.log for v in self.variables])
         integers, categories = (
