@@ -1,6 +1,5 @@
 """Argument checks and size limits, shared by every layer so that errors read alike."""
 
-from botorch.exceptions import UnsupportedError
 import math
 import operator
 import sys
@@ -9,6 +8,7 @@ from typing import Any
 
 import numpy as np
 import torch
+from botorch.exceptions import UnsupportedError
 from torch import Tensor
 
 # An exact GP keeps several n x n matrices while it is fitted: 4000 points stay under 2 GiB.

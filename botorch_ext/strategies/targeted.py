@@ -74,8 +74,8 @@ class Targeted(Strategy):
                 first = step.box.points(None if len(step.pending) else surest)
                 return step.box.points(first, _reach(step.after(first), target, q - len(first)))
         reference, nadir, converged = self._reference(step, front)
-        if target is not None and not met and (reference >= target).all():
-            # An Ideal that is still a guess would lead the search past a target not yet reached.
+        if target is not None and not met and (reference > target).any():
+            # An Ideal that is still a guess would lead the search away from a target not yet met.
             reference = target
         if converged and self.widen:
             return _fill(step, torch.minimum(reference, reference.lerp(nadir, _OPENING)), q)

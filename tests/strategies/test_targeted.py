@@ -3,10 +3,11 @@ import numpy as np
 import pytest
 import torch
 
-from botorch_ext import minimize
+from botorch_ext import minimize, targeting
+from botorch_ext.acquisition import LogMultipliedExpectedImprovement
 from botorch_ext.strategies import Targeted
 from botorch_ext.test_functions import P1
-from tests.helpers import assert_close, data, rand, tensor, unit_box
+from tests.helpers import assert_close, data, gp, rand, tensor, unit_box
 
 SQUARE = [(0, 1)] * 2
 
@@ -95,3 +96,19 @@ def test_each_objective_has_its_own_direction():
         None, X, Y * flip, unit_box(2), 2, maximize=[True, False], target=target * flip, seed=0
     )
     assert_close(up, mixed)
+
+
+@pytest.mark.parametrize(
+    ("reference", "expected"),
+    [([3.0, 1.0], [2.5, 2.5]), ([3.0, 3.0], [2.5, 2.5]), ([1.0, 1.0], [1.0, 1.0])],
+    ids=["past it in one objective", "past it in both", "short of it"],
+)
+def test_the_reference_point_never_passes_an_unmet_target(reference, expected, monkeypatch):
+    def propose(reference):
+        monkeypatch.setattr(targeting, "moving_reference", lambda *_: tensor(reference))
+        return Targeted(widen=False).propose(model, X, Y, unit_box(2), target=[2.5, 2.5], seed=0)
+
+    X, Y = data(m=2)
+    model = gp(X, Y)
+    criterion = LogMultipliedExpectedImprovement(model, expected)
+    assert criterion(propose(reference)) >= criterion(rand(2000, 1, 2)).max()
