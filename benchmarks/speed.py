@@ -5,6 +5,7 @@ Both sides are warmed up and take turns. Our time includes `freeze`.
 
 import copy
 from collections.abc import Callable
+from functools import partial
 from statistics import mean, median
 from typing import Any
 
@@ -13,10 +14,13 @@ from botorch.acquisition import (
     LogExpectedImprovement,
     PosteriorMean,
     PosteriorStandardDeviation,
+    qExpectedImprovement,
     qLogExpectedImprovement,
+    qLowerBoundMaxValueEntropy,
 )
 from botorch.acquisition.multi_objective.logei import qLogExpectedHypervolumeImprovement
 from botorch.fit import fit_gpytorch_mll
+from botorch.generation import gen_candidates_scipy
 from botorch.optim import optimize_acqf
 from botorch.sampling import SobolQMCNormalSampler
 from botorch.test_functions import DTLZ2, DTLZ5, DTLZ7, Ackley, Hartmann, Michalewicz
@@ -172,6 +176,50 @@ def frozen(to: dict) -> None:
     table(title, ["problem", "n", "q", *TIMES, "gradient error", "ceiling"], rows)
 
 
+def thompson(to: dict) -> None:
+    """Joint samples over a trust region's candidates, as in TuRBO."""
+
+    def row(name: str, candidates: int) -> list[Any]:
+        model, _, bounds = fitted(PROBLEMS[name], 100, to)
+        X = torch.lerp(*bounds, 0.3 + 0.4 * torch.rand(candidates, 6, **to))
+
+        @torch.no_grad()
+        def draw(source: Any) -> torch.Tensor:
+            return source.posterior(X).rsample(torch.Size([4]))
+
+        def error(theirs: torch.Tensor, ours: torch.Tensor) -> float:
+            return (ours - theirs).abs().max() / theirs.std()
+
+        return [name, candidates, *race(lambda: draw(model), lambda: draw(freeze(model)), error, 3)]
+
+    rows = (row(name, candidates) for candidates in (1000, 4000) for name in PROBLEMS)
+    header = ["problem", "candidates", *TIMES, "largest difference, in deviations"]
+    table("Four joint samples, n = 100", header, rows)
+
+
+def costly(to: dict) -> None:
+    """`gen_candidates_lbfgs` against `gen_candidates_scipy`, on the same criterion and starts."""
+
+    def row(name: str, label: str) -> list[Any]:
+        model, Y, bounds = fitted(PROBLEMS[name], 50, to)
+        if label == "qEI, q = 4":
+            criterion, q = qExpectedImprovement(model, Y.max()), 4
+        else:
+            candidates = torch.lerp(*bounds, torch.rand(500, 6, **to))
+            criterion, q = qLowerBoundMaxValueEntropy(model, candidates), 1
+
+        def run(generate: Any) -> torch.Tensor:
+            return optimize_acqf(criterion, bounds, q, 10, 256, gen_candidates=generate)[1]
+
+        sides = partial(run, gen_candidates_scipy), partial(run, optim.gen_candidates_lbfgs)
+        return [name, label, *race(*sides, lambda theirs, ours: ours / theirs, 3)]
+
+    rows = (row(name, label) for label in ("qEI, q = 4", "GIBBON") for name in PROBLEMS)
+    table(
+        "BoTorch's costly criteria", ["problem", "criterion", *TIMES, "value, ours / stock"], rows
+    )
+
+
 def fitting(to: dict) -> None:
     def row(name: str, n: int) -> list[Any]:
         test_X, test_Y, _ = observe(PROBLEMS[name], 1000, 99, **to)
@@ -233,7 +281,10 @@ def populations(to: dict) -> None:
     table("Population methods, q = 8, n = 100, Hartmann", header, map(row, runs))
 
 
-SECTIONS = {f.__name__: f for f in (single, greedy, targeted, frozen, fitting, populations)}
+SECTIONS = {
+    section.__name__: section
+    for section in (single, greedy, targeted, frozen, thompson, costly, fitting, populations)
+}
 
 if __name__ == "__main__":
     cli = parser(__doc__, SECTIONS)
