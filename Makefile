@@ -1,7 +1,9 @@
 PYTHON ?= python3
 BIN := .venv/bin
-# Byte-compiling every module of torch and Ax would take longer than installing them.
+# Byte-compiling every module of torch and Ax would take longer than installing them. Importing
+# compiles the ones in use, even where later runs cannot write bytecode.
 PIP := $(BIN)/pip install --quiet --no-compile --constraint constraints.txt
+COMPILE := env -u PYTHONDONTWRITEBYTECODE $(BIN)/python -c
 # qLogEHVI, a peer in the benchmarks, looks for ninja on the PATH.
 export PATH := $(CURDIR)/$(BIN):$(PATH)
 
@@ -11,7 +13,7 @@ demo: .venv/core
 	$(BIN)/python examples/vehicle_safety.py
 
 test: .venv/dev
-	OMP_NUM_THREADS=1 $(BIN)/python -m pytest -q -n 2
+	OMP_NUM_THREADS=1 $(BIN)/python -m pytest -q -n 2 -m "not slow"
 
 test-slow: .venv/dev
 	OMP_NUM_THREADS=1 $(BIN)/python -m pytest -q -n 2 -m slow
@@ -34,8 +36,11 @@ docs: .venv/dev
 .venv/core: pyproject.toml constraints.txt
 	test -x $(BIN)/python || $(PYTHON) -m venv .venv
 	$(PIP) --editable .
+	$(COMPILE) 'import botorch_ext, botorch.fit, botorch.optim.optimize, torch._dynamo'
 	touch $@
 
 .venv/dev: .venv/core
 	$(PIP) --editable '.[dev]'
+	$(COMPILE) 'import ax.api.client, benchmarks.study, botorch_ext.plot, distributed'
+	$(COMPILE) 'import ipykernel.kernelapp, mpmath, nbclient, pytest, sklearn.ensemble'
 	touch $@
