@@ -16,6 +16,7 @@ another kind of posterior leaves only plain sampling, which warns where it would
 import math
 import warnings
 from functools import partial
+from typing import Any
 
 import numpy as np
 import torch
@@ -51,8 +52,8 @@ from botorch_ext.numerics.improvement import log_mean_exp, log_mgfi
 from botorch_ext.numerics.smoothing import log_positive_part, log_step, soft_maximum, spread
 
 
-def _largest(logs: Tensor, dim: int) -> Tensor:
-    return soft_maximum(logs.movedim(dim, -1))
+def _largest(X: Tensor, *, dim: Any) -> Tensor:
+    return soft_maximum(X.movedim(dim, -1))
 
 
 class _BatchImprovement(SampleReducingMCAcquisitionFunction):

@@ -36,9 +36,10 @@ def _unit_gp(model: FrozenGP) -> SingleTaskGP:
         kernel = MaternKernel(MATERN_ORDERS[name], batch_shape=model.batch_shape)
     kernel = kernel.to(noise)
     kernel.lengthscale = noise.new_tensor(KERNEL_SCALES[name])
+    mean = ZeroMean()
     with validate_input_scaling(False), gpytorch.settings.min_fixed_noise(0.0, 0.0):
         gp = SingleTaskGP(
-            *data, covar_module=kernel, mean_module=ZeroMean(), outcome_transform=None
+            data[0], data[1], data[2], covar_module=kernel, mean_module=mean, outcome_transform=None
         )
     return gp.requires_grad_(False).eval()
 

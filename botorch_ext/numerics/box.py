@@ -27,6 +27,10 @@ class Box:
         categories: Columns that take the codes 0 to their upper bound, in no order.
     """
 
+    bounds: Tensor
+    discrete: list[int]
+    category_columns: list[int]
+
     def __init__(
         self, bounds: "Tensor | Box", integers: Sequence[int] = (), categories: Sequence[int] = ()
     ) -> None:

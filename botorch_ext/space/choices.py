@@ -49,7 +49,7 @@ def equality_key(value: Any) -> Hashable:
         if not dataclasses.is_dataclass(value):
             return _ByEquality(value)
         fields = [getattr(value, f.name) for f in dataclasses.fields(value) if f.compare]
-        return (type(value), equality_key(fields))
+        return (id(type(value)), equality_key(fields))
     return value
 
 
