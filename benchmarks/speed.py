@@ -187,13 +187,16 @@ def thompson(to: dict) -> None:
         def draw(source: Any) -> torch.Tensor:
             return source.posterior(X).rsample(torch.Size([4]))
 
-        def error(theirs: torch.Tensor, ours: torch.Tensor) -> float:
-            return (ours - theirs).abs().max() / theirs.std()
+        def error(*samples: torch.Tensor) -> float:
+            """The two sides lay out their random numbers differently, so compare the factors."""
+            root = freeze(model).posterior(X).root[0, -100:]
+            expected = model.posterior(X[-100:]).mvn.covariance_matrix
+            return ((root @ root.T - expected).abs().max() / expected.max()).item()
 
         return [name, candidates, *race(lambda: draw(model), lambda: draw(freeze(model)), error, 3)]
 
     rows = (row(name, candidates) for candidates in (1000, 4000) for name in PROBLEMS)
-    header = ["problem", "candidates", *TIMES, "largest difference, in deviations"]
+    header = ["problem", "candidates", *TIMES, "covariance error"]
     table("Four joint samples, n = 100", header, rows)
 
 
