@@ -17,12 +17,12 @@ Seed = int | np.random.Generator | None
 _SHARES_GLOBALS = ContextVar("shares_globals", default=False)
 
 
-def generator(seed: Seed) -> np.random.Generator:
-    """A generator. With no seed it follows `torch.manual_seed`, as BoTorch's optimizers do."""
+def generator(seed: Seed, source: torch.Generator | None = None) -> np.random.Generator:
+    """A generator. With no seed it follows `source`, or `torch.manual_seed` as BoTorch does."""
     if isinstance(seed, np.random.Generator):
         return seed
     if seed is None:
-        seed = int(torch.randint(2**62, (), device="cpu"))
+        seed = int(torch.randint(2**62, (), generator=source, device="cpu"))
     return np.random.default_rng(check.count("seed", seed, 0))
 
 

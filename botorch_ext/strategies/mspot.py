@@ -12,13 +12,15 @@ from botorch_ext.models.forest import RandomForest
 from botorch_ext.models.gaussian import pooled_mean
 from botorch_ext.models.mars import MARS
 from botorch_ext.numerics.dominance import best_subset, host_ranks, rescale
+from botorch_ext.numerics.sampling import generator, torch_generator
 from botorch_ext.optim.evolution import run_pymoo
 from botorch_ext.strategies.base import Strategy
 from botorch_ext.strategies.step import SeededFactory, Step
 
 
 def _fit_forest(X: Tensor, Y: Tensor, bounds: Tensor, seed: int | None) -> RandomForest:
-    return RandomForest(X, Y, seed=seed)
+    source = None if seed is None else torch_generator(seed)
+    return RandomForest(X, Y, seed=generator(None, source))
 
 
 def _fit_mars(X: Tensor, Y: Tensor, bounds: Tensor, seed: int | None) -> MARS:
