@@ -6,6 +6,7 @@ copies from the host and the reads by the host. It says nothing about speed.
 """
 
 from collections import Counter
+from types import SimpleNamespace
 
 import torch
 from torch.utils import _pytree as pytree  # noqa: PLC2701
@@ -14,7 +15,19 @@ from torch.utils.backend_registration import (
 )
 
 NAME = "standin"
-_setup_privateuseone_for_python_backend(NAME)
+
+# What PyTorch asks of a backend. Random numbers come from the CPU's generator.
+_BACKEND = SimpleNamespace(
+    is_available=lambda: True,
+    is_initialized=lambda: True,
+    current_device=lambda: 0,
+    device_count=lambda: 1,
+    _is_in_bad_fork=lambda: False,
+    manual_seed_all=lambda seed: None,
+    get_rng_state=lambda device: None,
+    set_rng_state=lambda state, device: None,
+)
+_setup_privateuseone_for_python_backend(NAME, _BACKEND)
 DEVICE = torch.device(NAME, 0)
 
 aten = torch.ops.aten
