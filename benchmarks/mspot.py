@@ -12,7 +12,7 @@ from torch import from_numpy, initial_seed
 
 from benchmarks.common import evolve, run_sections, table, timed
 from botorch_ext import Real, minimize
-from botorch_ext.numerics.dominance import best_subset, host_ranks
+from botorch_ext.numerics.outcomes.dominance import best_subset, host_ranks
 from botorch_ext.strategies import MSPOT, OCBA, Robust
 from botorch_ext.test_functions import ZDT3
 

@@ -18,8 +18,8 @@ from botorch_ext.acquisition.multiplied import Directions, Point
 from botorch_ext.loop import Result
 from botorch_ext.models.gaussian import pooled_mean, pooled_moments, training_inputs
 from botorch_ext.numerics.box import Box
+from botorch_ext.numerics.outcomes.dominance import non_dominated
 from botorch_ext.optim.scoring import evaluate
-from botorch_ext.targeting.reference import non_dominated
 
 try:
     from matplotlib import pyplot

@@ -22,7 +22,7 @@ from torch import Tensor
 from botorch_ext import _checks as check
 from botorch_ext.acquisition.base import ImprovementCriterion, Parameters
 from botorch_ext.numerics.autodiff import Formula
-from botorch_ext.numerics.improvement import log_gei, log_mgfi, log_wei, wei
+from botorch_ext.numerics.improvement.single_point import log_gei, log_mgfi, log_wei, wei
 
 
 class MGFI(ImprovementCriterion):

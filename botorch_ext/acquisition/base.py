@@ -14,9 +14,9 @@ from torch import Tensor
 from botorch_ext import _checks as check
 from botorch_ext.models.gaussian import batch_shape, is_plain_snapshot, mean_and_sigma
 from botorch_ext.models.state import GPState
-from botorch_ext.numerics.autodiff import Formula, Partials, differentiable, narrow, savable
-from botorch_ext.numerics.improvement import exponentiate, log_mean_exp
-from botorch_ext.numerics.quasi_newton import ValueAndGradient
+from botorch_ext.numerics.ascent.quasi_newton import ValueAndGradient
+from botorch_ext.numerics.autodiff import Formula, Partials, apply_formula, cast_finite, savable
+from botorch_ext.numerics.improvement.single_point import exponentiate, log_mean_exp
 
 # Fetches a parameter by name, in float64 and shaped to broadcast against μ.
 Parameters = Callable[[str], Tensor]
@@ -51,7 +51,7 @@ def read_best_f(best_f: float | Tensor, model: Model) -> Tensor:
 
 def cast_result(value: Tensor, dtype: torch.dtype, log: bool) -> Tensor:
     """A float64 criterion value in the caller's dtype; logs stay finite."""
-    return narrow(value, dtype) if log else value.to(dtype)
+    return cast_finite(value, dtype) if log else value.to(dtype)
 
 
 def fuse(state: GPState, formula: Formula) -> ValueAndGradient:
@@ -61,7 +61,7 @@ def fuse(state: GPState, formula: Formula) -> ValueAndGradient:
     def evaluate(x: Tensor) -> tuple[Tensor, Tensor]:
         mean, sigma, pullback = state.marginals(x.transpose(0, 1).to(dtype))
         value, *partials = formula(mean.permute(1, 2, 0).double(), sigma.permute(1, 2, 0).double())
-        gradient = pullback(*[narrow(partial.permute(2, 0, 1), dtype) for partial in partials])
+        gradient = pullback(*[cast_finite(partial.permute(2, 0, 1), dtype) for partial in partials])
         return value, (gradient if members == 1 else gradient.sum(0, keepdim=True)).transpose(0, 1)
 
     return evaluate
@@ -105,7 +105,7 @@ class ClosedFormCriterion(AnalyticAcquisitionFunction):
         mean, sigma = mean_and_sigma(self.model, X, self.posterior_transform)
         members = is_ensemble(self.model) and mean.dim() > X.dim()
         get = self._parameters_for(X.device, 2 + members)
-        value = differentiable(self._formula(get), self._tracked(mean, get), sigma)[..., 0, 0]
+        value = apply_formula(self._formula(get), self._tracked(mean, get), sigma)[..., 0, 0]
         if members:
             value = log_mean_exp(value, -1) if self._log else value.mean(-1)
         return cast_result(value, X.dtype, self._log)

@@ -45,11 +45,16 @@ from botorch_ext.acquisition.monte_carlo import (
 from botorch_ext.models.draws import Draws
 from botorch_ext.models.gaussian import batch_shape, root, training_inputs
 from botorch_ext.models.posterior import GaussianPosterior
-from botorch_ext.numerics.autodiff import Partials, differentiable, narrow, savable
-from botorch_ext.numerics.best_of import log_expected_best
-from botorch_ext.numerics.gains import log_gei_beyond, log_gei_gain, log_mgfi_gain
-from botorch_ext.numerics.improvement import log_mean_exp, log_mgfi
-from botorch_ext.numerics.smoothing import log_positive_part, log_step, soft_maximum, spread
+from botorch_ext.numerics.autodiff import Partials, apply_formula, cast_finite, savable
+from botorch_ext.numerics.improvement.batch_maximum import log_expected_maximum
+from botorch_ext.numerics.improvement.gains import log_gei_above, log_gei_gain, log_mgfi_gain
+from botorch_ext.numerics.improvement.single_point import log_mean_exp, log_mgfi
+from botorch_ext.numerics.improvement.smoothing import (
+    log_positive_part,
+    log_step,
+    soft_maximum,
+    spread,
+)
 
 
 def _largest(X: Tensor, *, dim: Any) -> Tensor:
@@ -134,7 +139,7 @@ class _BatchImprovement(SampleReducingMCAcquisitionFunction):
         centred = GaussianPosterior.from_root(mean, factor.expand(*mean.shape, -1))
         draws = self.get_posterior_samples(centred).flatten(0, len(self.sample_shape) - 1)
         draws = draws[:1] if mean.shape[-1] == 1 else draws
-        return log_expected_best(draws[..., 0], mean[0], centred.joint[1][0], self._log_beyond)
+        return log_expected_maximum(draws[..., 0], mean[0], centred.joint[1][0], self._log_beyond)
 
     def _log_utilities(self, posterior: Posterior, X: Tensor) -> Tensor:
         """The log of what each draw earns at each point, `S x batch x q`, by plain sampling."""
@@ -171,7 +176,7 @@ class _BatchImprovement(SampleReducingMCAcquisitionFunction):
             logs = logs - log_mean_exp(logs, 0) + alone
             missed = self._integrate(posterior, X) - log_mean_exp(soft_maximum(logs), 0)
             logs = logs + missed.unsqueeze(-1)
-        return narrow(logs, X.dtype).unflatten(0, (-1, *self.sample_shape[1:]))
+        return cast_finite(logs, X.dtype).unflatten(0, (-1, *self.sample_shape[1:]))
 
     def _warn_of_tail(self, excess: Tensor) -> None:
         """Warn if the draws do not reach as far out as the expectation's mass lies."""
@@ -265,7 +270,7 @@ class qLogMGFI(_BatchImprovement):
     def _log_beyond(self, delta: Tensor, sigma: Tensor, excess: Tensor) -> Tensor:
         t, scale = self._get("t", delta), self._get("scale", delta)
         formula = partial(log_mgfi, t=t, scale=scale)
-        return differentiable(formula, delta, sigma) + excess * (t / scale)
+        return apply_formula(formula, delta, sigma) + excess * (t / scale)
 
     def _log_gain(self, delta: Tensor, sigma: Tensor, excess: Tensor) -> Partials:
         return log_mgfi_gain(delta, sigma, excess, self._get("t", delta), self._get("scale", delta))
@@ -315,7 +320,7 @@ class qLogGeneralizedExpectedImprovement(_BatchImprovement):
         self.g = int(state)
 
     def _log_beyond(self, delta: Tensor, sigma: Tensor, excess: Tensor) -> Tensor:
-        return differentiable(partial(log_gei_beyond, g=self.g), delta, sigma, excess)
+        return apply_formula(partial(log_gei_above, g=self.g), delta, sigma, excess)
 
     def _log_gain(self, delta: Tensor, sigma: Tensor, excess: Tensor) -> Partials:
         return log_gei_gain(delta, sigma, excess, self.g)

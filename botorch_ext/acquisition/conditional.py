@@ -11,17 +11,11 @@ from torch import Tensor
 from botorch_ext.acquisition.base import fuse
 from botorch_ext.models.draws import Draws
 from botorch_ext.models.gaussian import model_rows
-from botorch_ext.numerics.autodiff import (
-    Formula,
-    Partials,
-    chunk_rows,
-    differentiable,
-    map_rows,
-    narrow,
-)
-from botorch_ext.numerics.gains import average_draws, log_mei_gain, weigh_by_feasibility
-from botorch_ext.numerics.improvement import log_mean_exp, log_mei
-from botorch_ext.numerics.quasi_newton import ValueAndGradient
+from botorch_ext.numerics.ascent.quasi_newton import ValueAndGradient
+from botorch_ext.numerics.autodiff import Formula, Partials, apply_formula, cast_finite
+from botorch_ext.numerics.chunks import chunk_rows, map_rows
+from botorch_ext.numerics.improvement.gains import average_draws, log_mei_gain, weigh_by_feasibility
+from botorch_ext.numerics.improvement.single_point import log_mean_exp, log_mei
 from botorch_ext.numerics.sampling import sobol_normal
 
 
@@ -45,8 +39,8 @@ class ConditionalGain(AcquisitionFunction):
         """Score `batch x 1 x d` points."""
 
         def score(rows: Tensor) -> Tensor:
-            value = differentiable(self.formula, *self.draws.predict(rows)).flatten(1)
-            return narrow(log_mean_exp(value, 1), X.dtype)
+            value = apply_formula(self.formula, *self.draws.predict(rows)).flatten(1)
+            return cast_finite(log_mean_exp(value, 1), X.dtype)
 
         values = self.draws.values
         size = chunk_rows(values[..., :1, :].numel() * self.width, X.device, least=32)

@@ -11,7 +11,7 @@ from torch import Tensor
 from botorch_ext.acquisition.base import ClosedFormCriterion, Parameters
 from botorch_ext.models.gaussian import pooled_moments
 from botorch_ext.numerics.autodiff import Formula, Partials
-from botorch_ext.numerics.improvement import exponentiate, log_ei, log_pi
+from botorch_ext.numerics.improvement.single_point import exponentiate, log_ei, log_pi
 
 
 class FormulaCriterion(ClosedFormCriterion):

@@ -13,9 +13,9 @@ from botorch_ext import _checks as check
 from botorch_ext.acquisition.base import as_batch, cast_result
 from botorch_ext.models.gaussian import as_gaussian, is_plain_snapshot, model_rows, splits_freely
 from botorch_ext.models.posterior import GaussianPosterior
-from botorch_ext.numerics.autodiff import chunk_rows, map_rows
-from botorch_ext.numerics.improvement import log_mean_exp
-from botorch_ext.numerics.smoothing import log_step
+from botorch_ext.numerics.chunks import chunk_rows, map_rows
+from botorch_ext.numerics.improvement.single_point import log_mean_exp
+from botorch_ext.numerics.improvement.smoothing import log_step
 
 Constraints = list[Callable[[Tensor], Tensor]]
 

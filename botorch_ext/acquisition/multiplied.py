@@ -33,8 +33,8 @@ from botorch_ext.acquisition.monte_carlo import (
 )
 from botorch_ext.models.draws import Draws
 from botorch_ext.numerics.autodiff import Formula, Partials, savable
-from botorch_ext.numerics.improvement import exponentiate, log_mean_exp, log_mei
-from botorch_ext.numerics.smoothing import log_positive_part, soft_maximum
+from botorch_ext.numerics.improvement.single_point import exponentiate, log_mean_exp, log_mei
+from botorch_ext.numerics.improvement.smoothing import log_positive_part, soft_maximum
 
 Point = Sequence[float] | Tensor
 Directions = bool | Sequence[bool] | Tensor

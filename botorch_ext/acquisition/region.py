@@ -15,9 +15,9 @@ from botorch_ext.acquisition.conditional import ConditionalGain
 from botorch_ext.acquisition.multiplied import qLogMultipliedExpectedImprovement
 from botorch_ext.models.draws import Draws
 from botorch_ext.numerics.autodiff import Formula, Partials
-from botorch_ext.numerics.cells import free_cells, log_cell_improvement
-from botorch_ext.numerics.gains import weigh_by_feasibility
-from botorch_ext.numerics.improvement import log_pi
+from botorch_ext.numerics.improvement.gains import weigh_by_feasibility
+from botorch_ext.numerics.improvement.hypervolume import log_ehvi, non_dominated_boxes
+from botorch_ext.numerics.improvement.single_point import log_pi
 
 MAX_CELLS = 200
 
@@ -43,11 +43,11 @@ def fill_region(
 
     The objectives' σ is multiplied by `doubt`.
     """
-    cells = free_cells(front, corner.double().cpu().numpy(), MAX_CELLS)
+    cells = non_dominated_boxes(front, corner.double().cpu().numpy(), MAX_CELLS)
     lower, upper = (torch.from_numpy(side).to(corner.device) for side in cells)
 
     def formula(mean: Tensor, sigma: Tensor) -> Partials:
-        value, by_mean, by_sigma = log_cell_improvement(mean, sigma * doubt, lower, upper)
+        value, by_mean, by_sigma = log_ehvi(mean, sigma * doubt, lower, upper)
         return value, by_mean, by_sigma * doubt
 
     return _single_point(model, formula, len(corner), len(lower))

@@ -16,7 +16,7 @@ from botorch_ext.acquisition.analytic import LogGeneralizedExpectedImprovement
 from botorch_ext.acquisition.base import as_batch
 from botorch_ext.acquisition.monte_carlo import score_batches
 from botorch_ext.models.gaussian import training_inputs
-from botorch_ext.numerics.dominance import hypervolume
+from botorch_ext.numerics.outcomes.dominance import hypervolume
 
 Criteria = AcquisitionFunction | Sequence[AcquisitionFunction]
 

@@ -7,9 +7,10 @@ import torch
 from torch import Tensor
 
 from botorch_ext.loop.history import Trial, outcomes
+from botorch_ext.numerics.outcomes.dominance import non_dominated
 from botorch_ext.space.conversion import Space
 from botorch_ext.strategies.base import Strategy
-from botorch_ext.targeting.reference import closeness, non_dominated
+from botorch_ext.targeting.reference import closeness
 
 
 @dataclass(frozen=True)

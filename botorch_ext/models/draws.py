@@ -8,7 +8,7 @@ from torch import Tensor
 from botorch_ext.models.gaussian import is_plain_snapshot, joint, mean_and_sigma, root
 from botorch_ext.models.state import GPState
 from botorch_ext.models.views import given_factor
-from botorch_ext.numerics.autodiff import fused
+from botorch_ext.numerics.autodiff import apply_with_pullback
 
 
 class Draws:
@@ -53,7 +53,7 @@ class Draws:
         """Means, `N x (members) x S x m`, and σ, `N x (members) x 1 x m`, at `N x 1 x d`."""
         if self.state is not None:
             flat = X.transpose(0, 1).to(self.state.std.dtype)
-            mean, sigma = fused(self.state.marginals, flat, self.state.rows())
+            mean, sigma = apply_with_pullback(self.state.marginals, flat, self.state.rows())
             return mean.permute(1, 2, 0), sigma.permute(1, 2, 0)
         if self.points is None:
             return mean_and_sigma(self.model, X, self.transform)

@@ -22,7 +22,7 @@ from botorch_ext.models.hyperparameters import LogNormal, Training
 from botorch_ext.models.mixed_kernel import MixedKernel
 from botorch_ext.models.snapshot import freeze
 from botorch_ext.numerics.box import Box
-from botorch_ext.numerics.kernels import KERNEL_SCALES, MATERN_ORDERS
+from botorch_ext.numerics.gp.kernels import KERNEL_SCALES, MATERN_ORDERS
 
 
 def fit_gp(

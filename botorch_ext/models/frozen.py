@@ -15,7 +15,7 @@ from torch import Tensor
 
 from botorch_ext.models.posterior import GaussianPosterior
 from botorch_ext.models.state import GPState
-from botorch_ext.numerics.autodiff import fused
+from botorch_ext.numerics.autodiff import apply_with_pullback
 
 
 class FrozenGP(GPyTorchModel):
@@ -135,12 +135,12 @@ class FrozenGP(GPyTorchModel):
             noise = level * per_member(state.std.square() / state.outputscale)
 
         def marginals() -> tuple[Tensor, Tensor]:
-            moments = fused(state.marginals, points.flatten(1, 2), state.rows())
+            moments = apply_with_pullback(state.marginals, points.flatten(1, 2), state.rows())
             mean, sigma = (arrange(t.view(len(t), points.shape[1], q)) for t in moments)
             return mean, sigma.square() if noise is None else sigma.square() + noise
 
         def joint() -> tuple[Tensor, Tensor]:
-            mean, cov = map(arrange, fused(state.joint, points, state.rows(q)))
+            mean, cov = map(arrange, apply_with_pullback(state.joint, points, state.rows(q)))
             return mean, cov if noise is None else cov + torch.diag_embed(noise.expand(mean.shape))
 
         def in_mode(moments: Callable[[], Any]) -> Callable[[], Any]:

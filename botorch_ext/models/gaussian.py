@@ -11,8 +11,9 @@ from torch import Tensor
 
 from botorch_ext.models.frozen import FrozenGP
 from botorch_ext.models.posterior import GaussianPosterior
-from botorch_ext.numerics.autodiff import chunk_rows, fused, map_rows
-from botorch_ext.numerics.improvement import MIN_SIGMA
+from botorch_ext.numerics.autodiff import apply_with_pullback
+from botorch_ext.numerics.chunks import chunk_rows, map_rows
+from botorch_ext.numerics.improvement.single_point import MIN_SIGMA
 
 
 def is_plain_snapshot(model: Model) -> bool:
@@ -92,7 +93,7 @@ def mean_and_sigma(
         model.check_inputs(X)
         state, shape = model.state, (*X.shape[:-1], model.num_outputs)
         flat = X.reshape(1, -1, X.shape[-1]).to(state.std.dtype)
-        mean, sigma = fused(state.marginals, flat, state.rows())
+        mean, sigma = apply_with_pullback(state.marginals, flat, state.rows())
         return mean.permute(1, 2, 0).view(shape).double(), sigma.permute(1, 2, 0).view(
             shape
         ).double()

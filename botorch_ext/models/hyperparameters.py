@@ -8,11 +8,11 @@ from torch import Tensor
 
 from botorch_ext import _checks as check
 from botorch_ext.models.frozen import FrozenGP
-from botorch_ext.models.state import Categories, build_state
-from botorch_ext.numerics.autodiff import chunk_rows
-from botorch_ext.numerics.kernels import KERNEL_SCALES, embed, feature_map
-from botorch_ext.numerics.likelihood import marginal_likelihood
-from botorch_ext.numerics.quasi_newton import ascend
+from botorch_ext.models.state import build_state
+from botorch_ext.numerics.ascent.quasi_newton import ascend
+from botorch_ext.numerics.chunks import chunk_rows
+from botorch_ext.numerics.gp.kernels import KERNEL_SCALES, Categories, embed, feature_map
+from botorch_ext.numerics.gp.likelihood import marginal_likelihood
 
 
 @dataclass(frozen=True)

@@ -5,8 +5,7 @@ from typing import Any
 from gpytorch.kernels import Kernel
 from torch import Tensor
 
-from botorch_ext.models.state import Categories
-from botorch_ext.numerics.kernels import KERNEL_SCALES, embed, feature_map
+from botorch_ext.numerics.gp.kernels import KERNEL_SCALES, Categories, embed, feature_map
 
 
 class MixedKernel(Kernel):

@@ -16,7 +16,7 @@ from gpytorch.means import ZeroMean
 from torch import Tensor
 
 from botorch_ext.models.frozen import FrozenGP
-from botorch_ext.numerics.kernels import KERNEL_SCALES, MATERN_ORDERS, embed
+from botorch_ext.numerics.gp.kernels import KERNEL_SCALES, MATERN_ORDERS, embed
 
 
 def _unit_gp(model: FrozenGP) -> SingleTaskGP:

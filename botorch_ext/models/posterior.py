@@ -11,7 +11,7 @@ from linear_operator.operators import BlockDiagLinearOperator, DenseLinearOperat
 from torch import Tensor
 
 from botorch_ext.numerics.autodiff import savable
-from botorch_ext.numerics.linalg import cholesky
+from botorch_ext.numerics.gp.linalg import cholesky
 
 Moments = Callable[[], tuple[Tensor, Tensor]]
 

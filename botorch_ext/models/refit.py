@@ -6,7 +6,7 @@ from torch import Tensor
 
 from botorch_ext.models.frozen import FrozenGP
 from botorch_ext.models.hyperparameters import Training
-from botorch_ext.models.state import Categories
+from botorch_ext.numerics.gp.kernels import Categories
 
 
 class RefittedGP:

@@ -21,8 +21,8 @@ from torch import Tensor
 from botorch_ext import _checks as check
 from botorch_ext.models.frozen import FrozenGP
 from botorch_ext.models.mixed_kernel import MixedKernel
-from botorch_ext.models.state import Categories, build_state, merge_states
-from botorch_ext.numerics.kernels import MATERN_ORDERS
+from botorch_ext.models.state import build_state, merge_states
+from botorch_ext.numerics.gp.kernels import MATERN_ORDERS, Categories
 
 _MATERN_NAMES = {nu: name for name, nu in MATERN_ORDERS.items()}
 

@@ -9,8 +9,9 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
-from botorch_ext.numerics.autodiff import Pulled, chunk_rows
-from botorch_ext.numerics.kernels import (
+from botorch_ext.numerics.autodiff import WithPullback
+from botorch_ext.numerics.chunks import chunk_rows
+from botorch_ext.numerics.gp.kernels import (
     KERNEL_SCALES,
     Categories,
     correlate,
@@ -18,7 +19,7 @@ from botorch_ext.numerics.kernels import (
     feature_map,
     pull_points,
 )
-from botorch_ext.numerics.linalg import cholesky, cholesky_once
+from botorch_ext.numerics.gp.linalg import cholesky, cholesky_once
 
 
 @dataclass(frozen=True)
@@ -79,7 +80,7 @@ class GPState:
         by_X = by_x * self.stretch
         return by_X[..., : self.center.shape[-1]] if self.categories else by_X
 
-    def marginals(self, X: Tensor) -> Pulled:
+    def marginals(self, X: Tensor) -> WithPullback:
         """Means, `M x N x S`, and σ, `M x N x 1`, at `(M or 1) x N x d` points."""
         x, v, decay = self._project(X)
         mean = torch.baddbmm(self.offset, v, self.whitened)
@@ -95,7 +96,7 @@ class GPState:
 
         return mean, sigma, pullback
 
-    def joint(self, X: Tensor) -> Pulled:
+    def joint(self, X: Tensor) -> WithPullback:
         """Means, `M x b x q`, and covariances, `M x b x q x q`, at `(M or 1) x b x q x d`."""
         members, (b, q) = len(self.std), X.shape[1:3]
         x, v, decay = self._project(X.flatten(1, 2))

@@ -19,7 +19,7 @@ from botorch_ext.models.gaussian import (
     pooled_mean,
 )
 from botorch_ext.models.posterior import GaussianPosterior
-from botorch_ext.numerics.linalg import cholesky
+from botorch_ext.numerics.gp.linalg import cholesky
 
 
 class View(Model):

@@ -10,21 +10,35 @@ import torch
 from torch import Tensor
 
 from botorch_ext import _checks as check
-from botorch_ext.numerics.kernels import distances, embed
+from botorch_ext.numerics.gp.kernels import distances, embed
 from botorch_ext.numerics.sampling import sobol
 
 # How many other choices of one category a local search tries in a step. All of them would take time
 # quadratic in their number.
 _MOST_MOVES = 128
+_INTEGER_MOVES = (-2, -1, 1, 2)
+# `around` steps by 10 to a power in this range, and redraws about this many discrete columns.
+_LOG_STEP_RANGE = (-3, -0.5)
+_REDRAWN_COLUMNS = 1.5
+# Points closer than this in the unit cube are the same point.
+SAME_POINT = 1e-6
+# The least number of candidates that a space-filling point is chosen from.
+_LEAST_POOL = 256
 
 
 class Box:
-    """Bounds, some of whose columns may be discrete. Accepted wherever `bounds` is.
+    """Bounds, some of whose columns may be discrete. This package takes it wherever `bounds` goes.
 
     Args:
         bounds: `2 x d`.
         integers: Columns that take the whole numbers between their bounds.
         categories: Columns that take the codes 0 to their upper bound, in no order.
+
+    Example:
+        >>> import torch
+        >>> from botorch_ext.optim import Box
+        >>> Box(torch.tensor([[1.0, 0.0], [4.0, 2.0]]), integers=[0], categories=[1]).size
+        12
     """
 
     bounds: Tensor
@@ -42,9 +56,8 @@ class Box:
         self.lower, self.upper, self.d = self.bounds[0], self.bounds[1], self.bounds.shape[1]
         low, high = self.bounds.tolist()
         self.discrete = sorted({*integers, *categories})
-        if any(not 0 <= j < self.d or low[j] % 1 or high[j] % 1 for j in self.discrete) or any(
-            low[j] for j in categories
-        ):
+        is_whole = all(0 <= j < self.d and not (low[j] % 1 or high[j] % 1) for j in self.discrete)
+        if not is_whole or any(low[j] for j in categories):
             raise ValueError(
                 f"Discrete columns {self.discrete} need whole bounds, and categories a lower bound "
                 f"of 0; got {[low, high]}."
@@ -106,17 +119,22 @@ class Box:
         """Coordinates in the unit cube, in which each discrete value has a cell of equal size."""
         if not self.discrete:
             return (X - self.lower) / self._divisor
-        cells = self.is_discrete.to(X.dtype)
-        return (X - self.lower + cells / 2) / (self.width + cells).masked_fill(self.width == 0, 1.0)
+        cell = self.is_discrete.to(X.dtype)
+        width = (self.width + cell).masked_fill(self.width == 0, 1.0)
+        return (X - self.lower + cell / 2) / width
 
     def from_unit(self, unit: Tensor) -> Tensor:
         """The point of the box at the given coordinates."""
         X = torch.lerp(self.lower, self.upper, unit)
-        return self.snap(X + self.is_discrete * (unit - 0.5) if self.discrete else X)
+        if self.discrete:
+            # The outer cells reach half a unit beyond the bounds.
+            X = X + self.is_discrete * (unit - 0.5)
+        return self.snap(X)
 
     def snap(self, X: Tensor) -> Tensor:
         """The nearest point of the box."""
-        X = torch.where(self.is_discrete, X.round(), X) if self.discrete else X
+        if self.discrete:
+            X = torch.where(self.is_discrete, X.round(), X)
         return X.clamp(self.lower, self.upper)
 
     def sample(self, n: int, rng: np.random.Generator) -> Tensor:
@@ -128,14 +146,14 @@ class Box:
 
     def around(self, X: Tensor, n: int, rng: np.random.Generator) -> Tensor:
         """n points near the given ones, at distances from a thousandth of the box to a third."""
-        unit = self.to_unit(X)[rng.integers(len(X), size=n).tolist()]
-        steps = rng.standard_normal((n, self.d)) * 10 ** rng.uniform(-3, -0.5, (n, 1))
-        moved = (unit + self.tensor(steps)).clamp(0, 1)
+        centres = self.to_unit(X)[rng.integers(len(X), size=n).tolist()]
+        directions = rng.standard_normal((n, self.d))
+        lengths = 10 ** rng.uniform(*_LOG_STEP_RANGE, (n, 1))
+        moved = (centres + self.tensor(directions * lengths)).clamp(0, 1)
         if self.discrete:
-            redraw = self.tensor(rng.random((n, self.d))) < 1.5 / self.d
-            moved = torch.where(
-                redraw & self.is_discrete, self.tensor(rng.random((n, self.d))), moved
-            )
+            is_redrawn = self.tensor(rng.random((n, self.d))) < _REDRAWN_COLUMNS / self.d
+            redrawn = self.tensor(rng.random((n, self.d)))
+            moved = torch.where(is_redrawn & self.is_discrete, redrawn, moved)
         return self.from_unit(moved)
 
     @cached_property
@@ -144,9 +162,9 @@ class Box:
         eye = np.eye(self.d)
         moves = []
         for j in self.discrete:
-            steps: Sequence[int] = (-2, -1, 1, 2)
+            steps: Sequence[int] = _INTEGER_MOVES
             if j in sizes:
-                steps = range(1, sizes[j], -(-sizes[j] // _MOST_MOVES))
+                steps = range(1, sizes[j], math.ceil(sizes[j] / _MOST_MOVES))
             moves += [step * eye[j] for step in steps]
         return self.tensor(moves or 0 * eye[:1])
 
@@ -170,11 +188,16 @@ class Box:
 
     def is_new(self, X: Tensor, taken: Tensor) -> Tensor:
         """Whether each point differs from all those taken by more than rounding."""
-        return self.gaps(X, taken) > (0 if self.size < math.inf else 1e-6)
+        least_gap = SAME_POINT if self.size == math.inf else 0
+        return self.gaps(X, taken) > least_gap
 
     def farthest(self, taken: Tensor, n: int, rng: np.random.Generator) -> Tensor:
         """n space-filling points: each the farthest in a sample from all before it."""
-        pool = self.sample(max(256, 4 * n, 2 * len(taken) + n if self.discrete else 0), rng)
+        pool_size = max(_LEAST_POOL, 4 * n)
+        if self.discrete:
+            # Here the sample may hit the points that are taken.
+            pool_size = max(pool_size, 2 * len(taken) + n)
+        pool = self.sample(pool_size, rng)
         gaps = self.gaps(pool, taken)
         chosen: list[Tensor] = []
         for _ in range(n):
@@ -188,18 +211,23 @@ class Box:
             gaps = torch.minimum(gaps, self.gaps(pool, chosen[-1]))
         return self.points(*chosen)
 
+    def top_up(self, X: Tensor, size: int, taken: Tensor, rng: np.random.Generator) -> Tensor:
+        """X, followed by space-filling points until there are `size`. They also avoid `taken`."""
+        added = self.farthest(self.points(taken, X), size - len(X), rng)
+        return self.points(X, added)
+
     def distinct(self, X: Tensor, taken: Tensor, rng: np.random.Generator) -> Tensor:
         """X snapped into the box, with a space-filling point in place of each repeat."""
-        rows, repeats = [], []
         X = self.snap(X)
-        for i in range(len(X)):
-            rows.append(X[i : i + 1])
-            if rows[i].isfinite().all() and self.is_new(rows[i], taken):
-                taken = self.points(taken, rows[i])
+        rows = [X[i : i + 1] for i in range(len(X))]
+        repeats = []
+        for i, row in enumerate(rows):
+            if row.isfinite().all() and self.is_new(row, taken):
+                taken = self.points(taken, row)
             else:
                 repeats.append(i)
         if repeats:
-            spare = self.farthest(taken, len(repeats), rng)
-            for j, i in enumerate(repeats):
-                rows[i] = spare[j : j + 1]
+            replacements = self.farthest(taken, len(repeats), rng)
+            for i, replacement in zip(repeats, replacements.split(1), strict=True):
+                rows[i] = replacement
         return self.points(*rows)

@@ -14,6 +14,8 @@ from botorch_ext import _checks as check
 
 Seed = int | np.random.Generator | None
 
+# The precision of torch's Sobol engine.
+_SOBOL_BITS = 30
 _SHARES_GLOBALS = ContextVar("shares_globals", default=False)
 
 
@@ -38,8 +40,10 @@ def sobol(n: int, d: int, rng: np.random.Generator) -> Tensor:
     with torch.device("cpu"):
         points = SobolEngine(d).draw(n, dtype=torch.float64)
     # A random digital shift keeps the net, and costs far less than the engine's own scrambling.
-    digits = (points * 2**30).long() ^ torch.from_numpy(rng.integers(2**30, size=d))
-    return (digits.double() + 0.5) / 2**30
+    digits = (points * 2**_SOBOL_BITS).long() ^ torch.from_numpy(
+        rng.integers(2**_SOBOL_BITS, size=d)
+    )
+    return (digits.double() + 0.5) / 2**_SOBOL_BITS
 
 
 def sobol_normal(n: int, d: int, rng: np.random.Generator) -> Tensor:

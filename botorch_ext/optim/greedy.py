@@ -14,7 +14,7 @@ from botorch_ext.acquisition.conditional import ConditionalGain
 from botorch_ext.models.draws import Draws
 from botorch_ext.models.gaussian import as_gaussian, splits_freely
 from botorch_ext.numerics.box import Box
-from botorch_ext.numerics.kernels import distances
+from botorch_ext.numerics.gp.kernels import distances
 from botorch_ext.numerics.sampling import Seed, draw_seed, generator, seeded_globals, sobol_normal
 from botorch_ext.optim.generators import FixedFeatures, refuse_constraints, refuse_one_shot
 from botorch_ext.optim.pending import also_pending, pending_points

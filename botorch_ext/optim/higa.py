@@ -12,10 +12,10 @@ from torch import Tensor
 
 from botorch_ext import _checks as check
 from botorch_ext.acquisition.vector import Criteria, StackedCriteria, as_vector
+from botorch_ext.numerics.ascent.derivative_free import central_differences
 from botorch_ext.numerics.box import Box
-from botorch_ext.numerics.derivative_free import central_differences
-from botorch_ext.numerics.dominance import best_subset, host_ranks, layer_weights
-from botorch_ext.numerics.kernels import distances
+from botorch_ext.numerics.gp.kernels import distances
+from botorch_ext.numerics.outcomes.dominance import best_subset, host_ranks, layer_weights
 from botorch_ext.numerics.sampling import Seed, generator
 from botorch_ext.optim.generators import FixedFeatures, refuse_constraints
 from botorch_ext.optim.scoring import evaluate, gradient_of_sum, score

@@ -9,7 +9,7 @@ from torch import Tensor
 from botorch_ext import _checks as check
 from botorch_ext.acquisition.vector import Criteria, as_vector
 from botorch_ext.numerics.box import Box
-from botorch_ext.numerics.dominance import host_ranks, least_contributor, rescale
+from botorch_ext.numerics.outcomes.dominance import host_ranks, least_contributor, rescale
 from botorch_ext.numerics.sampling import Seed, generator
 from botorch_ext.optim.evolution import breed
 from botorch_ext.optim.generators import FixedFeatures, refuse_constraints

@@ -12,7 +12,7 @@ from torch import Tensor
 from botorch_ext import _checks as check
 from botorch_ext.acquisition.niching import niche_radius
 from botorch_ext.numerics.box import Box
-from botorch_ext.numerics.kernels import distances
+from botorch_ext.numerics.gp.kernels import distances
 from botorch_ext.numerics.sampling import Seed, generator
 from botorch_ext.optim.generators import Bound, FixedFeatures, refuse_constraints, refuse_one_shot
 from botorch_ext.optim.niching_es import evolve_niches, identify_peaks

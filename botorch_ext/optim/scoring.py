@@ -10,9 +10,10 @@ from botorch.acquisition import AcquisitionFunction
 from torch import Tensor
 
 from botorch_ext.models.gaussian import is_plain_snapshot
-from botorch_ext.numerics.autodiff import map_rows, no_grad_allowing_autograd
-from botorch_ext.numerics.derivative_free import central_differences, compass_search
-from botorch_ext.numerics.quasi_newton import ascend
+from botorch_ext.numerics.ascent.derivative_free import central_differences, compass_search
+from botorch_ext.numerics.ascent.quasi_newton import ascend
+from botorch_ext.numerics.autodiff import no_grad_allowing_autograd
+from botorch_ext.numerics.chunks import map_rows
 
 # How many points another package's criterion is given at once.
 _ROWS = 2048

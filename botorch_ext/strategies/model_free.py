@@ -6,7 +6,7 @@ from torch import Tensor
 
 from botorch_ext import _checks as check
 from botorch_ext.numerics.box import Box
-from botorch_ext.numerics.kernels import distances
+from botorch_ext.numerics.gp.kernels import distances
 from botorch_ext.optim.evolution import breed
 from botorch_ext.strategies.base import Strategy
 from botorch_ext.strategies.step import Step

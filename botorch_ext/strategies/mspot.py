@@ -11,7 +11,7 @@ from botorch_ext import _checks as check
 from botorch_ext.models.forest import RandomForest
 from botorch_ext.models.gaussian import pooled_mean
 from botorch_ext.models.mars import MARS
-from botorch_ext.numerics.dominance import best_subset, host_ranks, rescale
+from botorch_ext.numerics.outcomes.dominance import best_subset, host_ranks, rescale
 from botorch_ext.numerics.sampling import generator, torch_generator
 from botorch_ext.optim.evolution import run_pymoo
 from botorch_ext.strategies.base import Strategy

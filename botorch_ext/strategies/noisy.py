@@ -8,8 +8,8 @@ import torch
 from torch import Tensor
 
 from botorch_ext import _checks as check
-from botorch_ext.numerics.magnitudes import ordinary_magnitudes
-from botorch_ext.numerics.repeats import Repeats, allocate
+from botorch_ext.numerics.outcomes.magnitudes import ordinary_magnitudes
+from botorch_ext.numerics.outcomes.repeats import Repeats, allocate
 from botorch_ext.strategies.base import Strategy
 from botorch_ext.strategies.mspot import MSPOT
 from botorch_ext.strategies.single import SingleCriterion
@@ -134,9 +134,7 @@ class OCBA(_Repeating):
         if total <= 0 or not len(ready):
             return []
         # A few runs would all be lost to rounding, so plan further ahead and serve the neediest.
-        shares = allocate(
-            runs.mean[ready], runs.steadied_variance[ready], planned[ready], total + 20
-        )
+        shares = allocate(runs.mean[ready], runs.shrunk_variance[ready], planned[ready], total + 20)
         needs = np.concatenate([np.arange(share, 0, -1) for share in shares])
         return np.repeat(ready, shares)[np.argsort(-needs, kind="stable")[:total]].tolist()
 
@@ -144,6 +142,6 @@ class OCBA(_Repeating):
         runs = Repeats(X.numpy(), Y[:, 0].numpy())
         turned = ordinary_magnitudes(Y * signs, 1)[0] if len(Y) else Y
         ranked = Repeats(X.numpy(), turned[:, 0].numpy())
-        assured = ranked.mean - 2 * np.sqrt(ranked.steadied_variance / ranked.count)
+        assured = ranked.mean - 2 * np.sqrt(ranked.shrunk_variance / ranked.count)
         best = np.lexsort((-assured, runs.count < 2))[:1]
         return torch.from_numpy(runs.first[best]), torch.from_numpy(runs.mean[best, None]), signs

@@ -15,9 +15,9 @@ from botorch_ext.models.refit import RefittedGP
 from botorch_ext.models.snapshot import freeze_if_possible
 from botorch_ext.models.views import orient, tell
 from botorch_ext.numerics.box import Box
-from botorch_ext.numerics.magnitudes import ordinary_magnitudes, scaled_target
+from botorch_ext.numerics.outcomes.magnitudes import ordinary_magnitudes, scaled_target
+from botorch_ext.numerics.outcomes.warping import likeliest_offset, log_warp
 from botorch_ext.numerics.sampling import draw_seed, seeded_globals
-from botorch_ext.numerics.warping import likeliest_offset, squeeze
 from botorch_ext.optim.greedy import greedy_batch
 from botorch_ext.optim.scoring import score
 from botorch_ext.optim.search import first_new, refine
@@ -127,7 +127,7 @@ class Step:
             return self
         gaps = self.Y.amax(0) - self.Y
         offset = likeliest_offset(gaps, self.source.factor(self.X, self.Y, self.box.bounds))
-        return replace(self, Y=squeeze(gaps, offset), target=None)
+        return replace(self, Y=log_warp(gaps, offset), target=None)
 
     def after(self, *points: Tensor) -> "Step":
         """The same request, and the same model, with further points pending."""

@@ -11,9 +11,10 @@ from botorch_ext import targeting
 from botorch_ext.acquisition.region import ReachRegion, fill_region, hit_region
 from botorch_ext.models.gaussian import pooled_mean
 from botorch_ext.models.views import orient, tell
+from botorch_ext.numerics.outcomes.dominance import non_dominated
 from botorch_ext.strategies.base import Strategy
 from botorch_ext.strategies.step import Step
-from botorch_ext.targeting.reference import closeness, non_dominated
+from botorch_ext.targeting.reference import closeness
 
 # With `widen`, the target is aimed at directly while some point has this chance of meeting it.
 _PLAUSIBLE = 1e-3

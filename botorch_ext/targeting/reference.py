@@ -3,22 +3,15 @@
 from collections.abc import Sequence
 from itertools import pairwise
 
-import moocore
 import numpy as np
 import torch
 from torch import Tensor
 
 from botorch_ext import _checks as check
 from botorch_ext.acquisition.multiplied import Directions, Point
+from botorch_ext.numerics.outcomes.dominance import non_dominated
 
 Fronts = Tensor | Sequence[Tensor]
-
-
-def non_dominated(values: np.ndarray) -> np.ndarray:
-    """Which rows no other beats, when larger is better. Of equal rows, the first."""
-    if values.shape[1] == 1 or not len(values):
-        return np.arange(len(values)) == (values.argmax() if len(values) else 0)
-    return moocore.is_nondominated(values, maximise=True)
 
 
 class _Frame:

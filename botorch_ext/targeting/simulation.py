@@ -13,7 +13,7 @@ from botorch_ext.models.gaussian import as_gaussian, pooled_moments, training_in
 from botorch_ext.models.views import orient
 from botorch_ext.numerics.autodiff import no_grad_allowing_autograd
 from botorch_ext.numerics.box import Box
-from botorch_ext.numerics.dominance import host_ranks
+from botorch_ext.numerics.outcomes.dominance import host_ranks, non_dominated
 from botorch_ext.numerics.sampling import (
     Seed,
     draw_seed,
@@ -22,7 +22,6 @@ from botorch_ext.numerics.sampling import (
     torch_generator,
 )
 from botorch_ext.optim.search import refine
-from botorch_ext.targeting.reference import non_dominated
 
 
 def simulate_fronts(

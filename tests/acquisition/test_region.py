@@ -7,7 +7,7 @@ from botorch.utils.multi_objective.box_decompositions import FastNondominatedPar
 
 from botorch_ext.acquisition.region import fill_region
 from botorch_ext.models import freeze
-from botorch_ext.numerics.cells import free_cells
+from botorch_ext.numerics.improvement.hypervolume import non_dominated_boxes
 from tests.helpers import assert_close, data, gp, rand, value_and_grad
 
 
@@ -16,7 +16,7 @@ def test_the_cells_are_what_the_front_leaves_free(m):
     front = rand(15, m).numpy()
     free = 1 - moocore.hypervolume(front, ref=np.zeros(m), maximise=True)
     for most, least in ((10**6, 1 - 1e-9), (60, 0.9)):
-        lower, upper = free_cells(front, np.zeros(m), most)
+        lower, upper = non_dominated_boxes(front, np.zeros(m), most)
         volume = (upper.clip(max=1) - lower).prod(1).sum()
         assert len(lower) <= most and least * free <= volume <= free + 1e-12
 

@@ -11,7 +11,7 @@ from gpytorch.mlls import ExactMarginalLogLikelihood
 
 from botorch_ext.models import BootstrapGP, fit_gp, freeze
 from botorch_ext.models.hyperparameters import Training
-from botorch_ext.numerics.likelihood import marginal_likelihood
+from botorch_ext.numerics.gp.likelihood import marginal_likelihood
 from tests.helpers import assert_close, data, rand, tensor, unit_box
 
 KERNELS = ["matern52", "matern32", "matern12", "rbf"]

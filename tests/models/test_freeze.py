@@ -32,7 +32,7 @@ from gpytorch.means import LinearMean, ZeroMean
 
 from botorch_ext.models import fit_gp, freeze
 from botorch_ext.models.state import GPState
-from botorch_ext.numerics.linalg import cholesky
+from botorch_ext.numerics.gp.linalg import cholesky
 from tests.helpers import Mixture, assert_close, data, gp, rand, tensor, unit_box, value_and_grad
 
 BOUNDS = 10 * unit_box(3) - 2

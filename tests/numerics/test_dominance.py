@@ -2,7 +2,7 @@ import moocore
 import numpy as np
 import pytest
 
-from botorch_ext.numerics.dominance import (
+from botorch_ext.numerics.outcomes.dominance import (
     best_subset,
     host_ranks,
     hypervolume,

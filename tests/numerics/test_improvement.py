@@ -6,9 +6,9 @@ import mpmath as mp
 import pytest
 import torch
 
-from botorch_ext.numerics.autodiff import differentiable
-from botorch_ext.numerics.improvement import log_gei, log_mgfi, log_wei, wei
-from botorch_ext.numerics.moments import FAR_TAIL, switch_point
+from botorch_ext.numerics.autodiff import apply_formula
+from botorch_ext.numerics.improvement.moments import FAR_TAIL, switch_point
+from botorch_ext.numerics.improvement.single_point import log_gei, log_mgfi, log_wei, wei
 from tests.helpers import assert_close, rand, tensor
 
 mp.mp.dps = 60
@@ -90,7 +90,7 @@ def test_a_tensor_of_orders_gives_what_each_order_gives_alone():
 def test_gradcheck_passes_across_every_switch(g):
     u = tensor([FAR_TAIL, switch_point(max(g, 1)), 0.0, 12.0]).requires_grad_()
     sigma = torch.ones_like(u).requires_grad_()
-    assert torch.autograd.gradcheck(partial(differentiable, gei(g)), (u, sigma), rtol=1e-6)
+    assert torch.autograd.gradcheck(partial(apply_formula, gei(g)), (u, sigma), rtol=1e-6)
 
 
 @pytest.mark.parametrize(
@@ -104,4 +104,4 @@ def test_gradcheck_passes_across_every_switch(g):
 def test_gradcheck_passes_for_mgfi_and_wei(formula):
     u = tensor([FAR_TAIL, -4.0, 0.0, 12.0]).requires_grad_()
     sigma = torch.ones_like(u).requires_grad_()
-    assert torch.autograd.gradcheck(partial(differentiable, formula), (u, sigma), rtol=1e-6)
+    assert torch.autograd.gradcheck(partial(apply_formula, formula), (u, sigma), rtol=1e-6)

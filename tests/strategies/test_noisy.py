@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from botorch_ext import Integer, Optimizer, Real, minimize
-from botorch_ext.numerics.repeats import allocate
+from botorch_ext.numerics.outcomes.repeats import allocate
 from botorch_ext.strategies import OCBA, Robust
 
 

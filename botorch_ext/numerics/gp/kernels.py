@@ -17,11 +17,20 @@ KERNEL_SCALES = {
     "matern52": math.sqrt(5),
 }
 MATERN_ORDERS = {"matern12": 0.5, "matern32": 1.5, "matern52": 2.5}
+# The largest exponent by which a kernel is allowed to decay.
+_FAR_IN_FLOAT64 = 70.0
+_FAR_IN_FLOAT32 = 25.0
 
 
 def distances(x: Tensor, z: Tensor) -> Tensor:
     """Euclidean distances that are exact near 0, which `torch.cdist`'s default is not."""
     return torch.cdist(x, z, compute_mode="donot_use_mm_for_euclid_dist")
+
+
+def distances_within(x: Tensor, diagonal: float) -> Tensor:
+    """The distances among `n x f` points, with `diagonal` as that from each to itself."""
+    is_self = torch.eye(len(x), dtype=x.dtype, device=x.device) > 0
+    return distances(x, x).masked_fill(is_self, diagonal)
 
 
 def embed(X: Tensor, categories: Categories) -> Tensor:
@@ -72,26 +81,31 @@ def correlate(
     The gradient of k(x, z) by x is decay · (z − x). `z_norms` caches ‖z‖², `B x 1 x n`.
     """
     # Further out the kernel is nothing to this dtype, and subnormal numbers are very slow.
-    far = 70.0 if x.dtype == torch.float64 else 25.0
+    far = _FAR_IN_FLOAT64 if x.dtype == torch.float64 else _FAR_IN_FLOAT32
     if kernel == "matern12":
         # The kink at 0 would turn the rounding error of the expanded square into its root.
         r = distances(x, z).clamp_max(far)
         k = (-r).exp()
         return k, torch.where(r > 0, k / r, 0.0)
+    if kernel == "rbf":
+        k = _squared_distances(x, z, z_norms, times=-0.5).clamp_(-far, 0).exp_()
+        return k, k
+    r_squared = _squared_distances(x, z, z_norms, times=1.0).clamp_(0, far * far)
+    r = r_squared.sqrt()
+    exponential = r.neg().exp_()
+    matern32 = torch.addcmul(exponential, exponential, r)
+    if kernel == "matern32":
+        return matern32, exponential
+    matern52 = torch.addcmul(matern32, r_squared, exponential, value=1 / 3, out=r_squared)
+    return matern52, matern32.mul_(1 / 3)
+
+
+def _squared_distances(x: Tensor, z: Tensor, z_norms: Tensor | None, times: float) -> Tensor:
+    """`times` · (‖z‖² − 2 x·z + ‖x‖²), in two passes over the result."""
     if z_norms is None:
         z_norms = (z * z).sum(-1).unsqueeze(-2)
-    c = -0.5 if kernel == "rbf" else 1.0
-    square = torch.baddbmm(z_norms, x, z.mT, beta=c, alpha=-2 * c)
-    square.add_((x * x).sum(-1, keepdim=True), alpha=c)
-    if kernel == "rbf":
-        k = square.clamp_(-far, 0).exp_()
-        return k, k
-    r = square.clamp_(0, far * far).sqrt()
-    fall = r.neg().exp_()
-    k = torch.addcmul(fall, fall, r)
-    if kernel == "matern32":
-        return k, fall
-    return torch.addcmul(k, square, fall, value=1 / 3, out=square), k.mul_(1 / 3)
+    result = torch.baddbmm(z_norms, x, z.mT, beta=times, alpha=-2 * times)
+    return result.add_((x * x).sum(-1, keepdim=True), alpha=times)
 
 
 def pull_points(weights: Tensor, x: Tensor, z: Tensor) -> Tensor:

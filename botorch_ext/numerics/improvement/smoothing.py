@@ -8,7 +8,7 @@ import torch
 from botorch.utils.safe_math import log_fatmoid
 from torch import Tensor
 
-from botorch_ext.numerics.improvement import MIN_SIGMA
+from botorch_ext.numerics.improvement.single_point import MIN_SIGMA
 
 
 def spread(draws: Tensor) -> Tensor:

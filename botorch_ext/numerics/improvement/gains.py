@@ -9,29 +9,36 @@ import torch
 from torch import Tensor
 
 from botorch_ext.numerics.autodiff import Formula, Partials
-from botorch_ext.numerics.improvement import log_ei, log_mei, log_mgfi, log_pi
-from botorch_ext.numerics.moments import log_moments, orders_to
+from botorch_ext.numerics.improvement.moments import log_moments, orders_to
+from botorch_ext.numerics.improvement.single_point import log_ei, log_mei, log_mgfi, log_pi
 
-# Once a draw has improved, PI cannot gain. This share of it keeps the search from going flat.
-_LEAK = 1e-12
+# Once a draw has improved, PI cannot gain. Crediting this share keeps the search from going flat.
+_PI_FLOOR = 1e-12
+# Stands for an excess of 0, whose log would turn 0⁰ into NaN.
+_LEAST_EXCESS = 1e-100
+# A sample cannot resolve a σ below this share of delta.
+_LEAST_RELATIVE_SIGMA = 1e-9
+# Limits on exponents: above the first the results overflow, and below the second they are nothing.
+_LARGEST_LOG = 120
+NEGLIGIBLE_LOG = -70
 
 
-def log_gei_beyond(
-    delta: Tensor, sigma: Tensor, excess: Tensor, g: int, first: int = 0
-) -> Partials:
+def log_gei_above(delta: Tensor, sigma: Tensor, excess: Tensor, g: int, first: int = 0) -> Partials:
     """log E[(Y − b)^g; Y > a], by the binomial sum over the moments of Y − a from order `first`.
 
     Every term is positive. `first=1` leaves out excess^g, which the draw already has.
     """
     u = delta / sigma
-    logs, by_delta, by_sigma = (t[first:] for t in log_moments(u, sigma, g))
-    # k + 1, made on the device: a table copied from the host would wait for it.
-    counts = orders_to(g + 1, u)[first:]
-    power, excess = (g + 1) - counts, excess.clamp_min(1e-100)
-    log_binomials = math.lgamma(g + 1) - counts.lgamma() - (power + 1).lgamma()
+    logs, by_delta, by_sigma = (partial[first:] for partial in log_moments(u, sigma, g))
+    # Made on the device, since a table copied from the host would wait for it.
+    k_plus_1 = orders_to(g + 1, u)[first:]
+    power = (g + 1) - k_plus_1
+    excess = excess.clamp_min(_LEAST_EXCESS)
+    log_binomials = math.lgamma(g + 1) - k_plus_1.lgamma() - (power + 1).lgamma()
     terms = logs + torch.addcmul(log_binomials, power, excess.log())
     shares = terms.softmax(0)
-    return terms.logsumexp(0), *((shares * t).sum(0) for t in (by_delta, by_sigma, power / excess))
+    partials = [(shares * partial).sum(0) for partial in (by_delta, by_sigma, power / excess)]
+    return terms.logsumexp(0), *partials
 
 
 def log_gei_gain(delta: Tensor, sigma: Tensor, excess: Tensor, g: int) -> Partials:
@@ -40,19 +47,23 @@ def log_gei_gain(delta: Tensor, sigma: Tensor, excess: Tensor, g: int) -> Partia
         return log_ei(delta, sigma)
     if g == 0:
         return log_mgfi_gain(delta, sigma, excess, sigma.new_zeros(()), sigma.new_ones(()))
-    return log_gei_beyond(delta, sigma, excess, g, first=1)[:3]
+    return log_gei_above(delta, sigma, excess, g, first=1)[:3]
 
 
 def log_mgfi_gain(
     delta: Tensor, sigma: Tensor, excess: Tensor, t: Tensor, scale: Tensor
 ) -> Partials:
     """The log of the gain in e^{−t} E[e^{tI / scale}; I > 0]."""
-    new, old = log_mgfi(delta, sigma, t, scale), log_pi(delta, sigma)
+    earned = log_mgfi(delta, sigma, t, scale)
+    beats_bar = log_pi(delta, sigma)
     # A draw that has improved already earns e^{t excess} wherever the new point beats it.
-    kept = ((old[0] - t - new[0]).clamp_max(0).exp() * (excess > 0)).mul_(1 - _LEAK)
-    rest = 1 - kept
-    value = new[0] + rest.log() + excess * (t / scale)
-    return value, *((new[i] - kept * old[i]) / rest for i in (1, 2))
+    old_share = (beats_bar[0] - t - earned[0]).clamp_max(0).exp() * (excess > 0)
+    old_share.mul_(1 - _PI_FLOOR)
+    new_share = 1 - old_share
+    value = earned[0] + new_share.log() + excess * (t / scale)
+    by_delta = (earned[1] - old_share * beats_bar[1]) / new_share
+    by_sigma = (earned[2] - old_share * beats_bar[2]) / new_share
+    return value, by_delta, by_sigma
 
 
 def log_mei_gain(delta: Tensor, sigma: Tensor, log_bar: Tensor, noise: Tensor) -> Partials:
@@ -62,46 +73,50 @@ def log_mei_gain(delta: Tensor, sigma: Tensor, log_bar: Tensor, noise: Tensor) -
     importance samples of the others that all beat R, made from the standard normal `noise`.
     """
     exact = log_mei(delta, sigma)
-    # Past 1e9 the sample below could not resolve σ beside delta.
-    scale = torch.maximum(sigma[..., :-1], 1e-9 * delta[..., :-1].abs())
+    scale = torch.maximum(sigma[..., :-1], _LEAST_RELATIVE_SIGMA * delta[..., :-1].abs())
     u = delta[..., :-1] / scale
+
     # z = (Y − R) / σ is drawn from the log-normal that fits z φ(z − u) at its mode.
-    slope = (u * u + 8).rsqrt()
     log_mode = torch.asinh(u * math.sqrt(0.125)) + math.log(2) / 2
-    square = (2 * log_mode).exp()
-    width = (square + 2).rsqrt()
+    mode_squared = (2 * log_mode).exp()
+    width = (mode_squared + 2).rsqrt()
     log_z = torch.addcmul(log_mode, width, noise)
     z = log_z.exp()
-    miss = z - u
-    log_weight = log_z + width.log() + 0.5 * (noise * noise - miss * miss)
+    residual = z - u
+    log_weight = log_z + width.log() + 0.5 * (noise * noise - residual * residual)
+
+    # Given the others, the last objective must exceed R by this much to pass the bar.
     log_product = (log_z + scale.log()).sum(-1, keepdim=True)
-    needed = (log_bar - log_product).clamp_max(120).exp()
+    needed = (log_bar - log_product).clamp_max(_LARGEST_LOG).exp()
     value, by_last, by_last_sigma = log_ei(delta[..., -1:] - needed, sigma[..., -1:])
     value = value + log_product + log_weight.sum(-1, keepdim=True)
 
-    by_product = 1 + by_last * needed
-    narrowing = width * width * square * slope
-    log_z_by_u = slope - noise * width * narrowing
-    by_u = log_z_by_u * (1 + by_product - miss * z) + miss - narrowing
+    by_log_product = 1 + by_last * needed
+    log_mode_by_u = (u * u + 8).rsqrt()
+    # Minus the derivative of log(width) by u.
+    narrowing = width * width * mode_squared * log_mode_by_u
+    log_z_by_u = log_mode_by_u - noise * width * narrowing
+    by_u = log_z_by_u * (1 + by_log_product - residual * z) + residual - narrowing
     by_delta = torch.cat([by_u / scale, by_last], -1)
-    by_sigma = torch.cat([(by_product - u * by_u) / scale, by_last_sigma], -1)
-    sampled = log_bar > -math.inf
+    by_sigma = torch.cat([(by_log_product - u * by_u) / scale, by_last_sigma], -1)
+
+    has_bar = log_bar > -math.inf
     pairs = zip((value, by_delta, by_sigma), exact, strict=True)
-    return tuple(torch.where(sampled, estimate, known) for estimate, known in pairs)
+    return tuple(torch.where(has_bar, estimate, known) for estimate, known in pairs)
 
 
 def weigh_by_feasibility(formula: Formula, count: int) -> Formula:
-    """Multiply a log formula of (μ, σ) by the chance that `count` further outputs are at most 0."""
+    """Multiply a log formula of (μ, σ) by the chance that `count` more outputs are at most 0."""
     if not count:
         return formula
 
     def weighted(mean: Tensor, sigma: Tensor) -> Partials:
         value, by_mean, by_sigma = formula(mean[..., :-count], sigma[..., :-count])
-        chance, by_slack, by_spread = log_pi(-mean[..., -count:], sigma[..., -count:])
+        log_feasible, by_slack, by_slack_sigma = log_pi(-mean[..., -count:], sigma[..., -count:])
         return (
-            value + chance.sum(-1, keepdim=True),
+            value + log_feasible.sum(-1, keepdim=True),
             torch.cat([by_mean, -by_slack], -1),
-            torch.cat([by_sigma, by_spread], -1),
+            torch.cat([by_sigma, by_slack_sigma], -1),
         )
 
     return weighted
@@ -115,7 +130,7 @@ def average_draws(formula: Formula) -> Formula:
         if logs.shape[-2] == 1:
             return logs, by_mean, by_sigma
         top = logs.amax(-2, keepdim=True)
-        shares = (logs - top).clamp_min_(-70).exp_()
+        shares = (logs - top).clamp_min_(NEGLIGIBLE_LOG).exp_()
         total = shares.sum(-2, keepdim=True)
         shares.div_(total)
         value = total.div_(logs.shape[-2]).log_().add_(top)

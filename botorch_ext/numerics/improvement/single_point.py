@@ -5,18 +5,35 @@ import math
 import torch
 from torch import Tensor
 
-from botorch_ext.numerics.autodiff import Partials, chunk_rows, map_rows
-from botorch_ext.numerics.moments import LOG_SQRT_2PI, first_ratio, hazard, log_moments
+from botorch_ext.numerics.autodiff import Formula, Partials
+from botorch_ext.numerics.chunks import chunk_rows, map_rows
+from botorch_ext.numerics.improvement.moments import LOG_SQRT_2PI, first_ratio, hazard, log_moments
 
 # Far below any real uncertainty, yet large enough that (delta / σ)⁴ is finite, so σ = 0 gives
 # the limit value and BoTorch's initialiser can still standardise the log-values.
 MIN_SIGMA = 1e-30
+# Φ(12) is 1 to 32 digits.
+_CERTAIN = 12.0
+# Smaller chunks would spend their time on the recurrence's many small operations.
+_LEAST_CHUNK = 4096
 
 
 def exponentiate(partials: Partials) -> Partials:
     """The plain form of a log formula."""
     value = partials[0].exp()
     return value, *(value * partial for partial in partials[1:])
+
+
+def of_excess(formula: Formula, bar: Tensor, sign: Tensor | float) -> Formula:
+    """A formula of (delta, σ) as one of (μ, σ), with delta = sign · (μ − bar)."""
+    if isinstance(sign, float) and sign > 0:
+        return lambda mean, sigma: formula(mean - bar, sigma)
+
+    def signed(mean: Tensor, sigma: Tensor) -> Partials:
+        value, by_delta, by_sigma = formula((mean - bar) * sign, sigma)
+        return value, by_delta * sign, by_sigma
+
+    return signed
 
 
 def log_pi(delta: Tensor, sigma: Tensor) -> Partials:
@@ -29,8 +46,8 @@ def log_pi(delta: Tensor, sigma: Tensor) -> Partials:
 def log_ei(delta: Tensor, sigma: Tensor) -> Partials:
     """log E[I]. The inner loop of most optimizers, hence the fewest tensor operations."""
     u = delta / sigma
-    # Φ(12) is 1 to 32 digits; the cap keeps a_0 from underflowing, so log Φ = log φ − log a_0.
-    capped = u.clamp_max(12.0)
+    # The cap keeps a_0 from underflowing, so that log Φ = log φ − log a_0.
+    capped = u.clamp_max(_CERTAIN)
     a_0 = hazard(capped)
     by_delta = first_ratio(u, a_0).mul_(sigma).reciprocal_()
     by_sigma = by_delta * a_0
@@ -43,15 +60,17 @@ def log_gei(delta: Tensor, sigma: Tensor, g: Tensor, g_max: int) -> Partials:
     if g.dim() == 0 and g_max < 2:
         return log_ei(delta, sigma) if g_max else log_pi(delta, sigma)
 
-    def select_order(rows: Tensor) -> Tensor:
-        u, scale, order = (rows[:, i].contiguous() for i in range(3))
+    def partials_at_own_order(rows: Tensor) -> Tensor:
+        """From rows of (u, σ, g) to rows of (value, by delta, by σ)."""
+        u, row_sigma, order = (column.contiguous() for column in rows.unbind(1))
         index = order.long().unsqueeze(0)
-        return torch.cat([t.gather(0, index) for t in log_moments(u, scale, g_max)]).T
+        every_order = log_moments(u, row_sigma, g_max)
+        return torch.cat([partial.gather(0, index) for partial in every_order]).T
 
-    table = torch.stack(torch.broadcast_tensors(delta / sigma, sigma, g), -1)
-    rows = chunk_rows(g_max, delta.device, least=4096)
-    table = map_rows(select_order, table.view(-1, 3), rows).reshape(table.shape)
-    return table[..., 0], table[..., 1], table[..., 2]
+    arguments = torch.stack(torch.broadcast_tensors(delta / sigma, sigma, g), -1)
+    rows = chunk_rows(g_max, delta.device, least=_LEAST_CHUNK)
+    partials = map_rows(partials_at_own_order, arguments.view(-1, 3), rows)
+    return partials.reshape(arguments.shape).unbind(-1)
 
 
 def log_mgfi(delta: Tensor, sigma: Tensor, t: Tensor, scale: Tensor) -> Partials:
@@ -65,7 +84,7 @@ def log_mgfi(delta: Tensor, sigma: Tensor, t: Tensor, scale: Tensor) -> Partials
     return torch.special.log_ndtr(v) + exponent, slope + rate, by_sigma
 
 
-def _log_spread(delta: Tensor, sigma: Tensor) -> Partials:
+def _log_exploration(delta: Tensor, sigma: Tensor) -> Partials:
     """log(σ φ(u)), the exploring half of EI."""
     u = delta / sigma
     square = u * u
@@ -74,18 +93,22 @@ def _log_spread(delta: Tensor, sigma: Tensor) -> Partials:
 
 def wei(delta: Tensor, sigma: Tensor, w: Tensor) -> Partials:
     """w delta Φ(u) + (1 − w) σ φ(u), taken as w EI + (1 − 2w) σ φ(u), which does not cancel."""
-    pairs = zip(
-        exponentiate(log_ei(delta, sigma)), exponentiate(_log_spread(delta, sigma)), strict=True
-    )
-    return tuple(w * ei + (1 - 2 * w) * spread for ei, spread in pairs)
+    ei = exponentiate(log_ei(delta, sigma))
+    exploration = exponentiate(_log_exploration(delta, sigma))
+    return tuple(w * a + (1 - 2 * w) * b for a, b in zip(ei, exploration, strict=True))
 
 
 def log_wei(delta: Tensor, sigma: Tensor, w: Tensor) -> Partials:
     """The log of `wei`, for w ≤ ½, where both of its terms are positive."""
-    ei, spread = log_ei(delta, sigma), _log_spread(delta, sigma)
-    first, second = ei[0] + w.log(), spread[0] + (1 - 2 * w).log()
-    share, rest = torch.sigmoid(first - second), torch.sigmoid(second - first)
-    return torch.logaddexp(first, second), *(share * ei[i] + rest * spread[i] for i in (1, 2))
+    ei = log_ei(delta, sigma)
+    exploration = _log_exploration(delta, sigma)
+    ei_term = ei[0] + w.log()
+    exploration_term = exploration[0] + (1 - 2 * w).log()
+    ei_share = torch.sigmoid(ei_term - exploration_term)
+    exploration_share = torch.sigmoid(exploration_term - ei_term)
+    by_delta = ei_share * ei[1] + exploration_share * exploration[1]
+    by_sigma = ei_share * ei[2] + exploration_share * exploration[2]
+    return torch.logaddexp(ei_term, exploration_term), by_delta, by_sigma
 
 
 def log_mei(delta: Tensor, sigma: Tensor) -> Partials:

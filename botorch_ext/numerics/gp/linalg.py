@@ -50,9 +50,9 @@ def cholesky(matrix: Tensor, scale: Tensor) -> Tensor:
         trial = matrix.clone()
         trial.diagonal(0, -2, -1).add_(jitter.squeeze(-1))
         # LAPACK is column-major, so it can overwrite the transpose of a symmetric matrix.
-        in_place = (
-            None if trial.requires_grad else (trial.mT, trial.new_empty(trial.shape[:-2]).int())
-        )
+        in_place = None
+        if not trial.requires_grad:
+            in_place = trial.mT, trial.new_empty(trial.shape[:-2], dtype=torch.int32)
         factor, info = torch.linalg.cholesky_ex(trial.mT, out=in_place)
         if not info.any() or (next_jitter := next(jitters, None)) is None:
             return factor

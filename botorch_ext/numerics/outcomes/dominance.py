@@ -17,15 +17,17 @@ def pareto_ranks(Y: Tensor) -> Tensor:
     gap = Y.unsqueeze(0) - Y.unsqueeze(1)
     # A rank is the length of the longest chain of dominating points. jumps[j] links the ends of
     # chains of length 2^j, and each point takes the jumps that it can, longest first.
-    jumps = [((gap.amin(-1) >= 0) & (gap.amax(-1) > 0)).to(Y.dtype)]
+    dominates = (gap.amin(-1) >= 0) & (gap.amax(-1) > 0)
+    jumps = [dominates.to(Y.dtype)]
     while 2 ** len(jumps) < len(Y):
         jumps.append((jumps[-1] @ jumps[-1]).sign())
     reached = torch.eye(len(Y), dtype=Y.dtype, device=Y.device)
     ranks = torch.zeros_like(Y[:, :1])
     for power, jump in reversed(list(enumerate(jumps))):
         further = (reached @ jump).sign()
-        possible = further.amax(-1, keepdim=True)
-        reached, ranks = torch.lerp(reached, further, possible), ranks + 2**power * possible
+        is_possible = further.amax(-1, keepdim=True)
+        reached = torch.lerp(reached, further, is_possible)
+        ranks = ranks + 2**power * is_possible
     return ranks.squeeze(-1)
 
 
@@ -39,7 +41,9 @@ def hypervolume(Y: Tensor) -> Tensor:
             f"The hypervolume of {q} points in {k} criteria takes {q}^{k - 1} slices, above the "
             f"limit of {MAX_SLICES}; use fewer points or criteria."
         )
-    Y = Y.gather(-2, Y[..., -1:].argsort(-2, descending=True).expand_as(Y))
+    # Slice along the last criterion. Each slice holds the points that reach above it.
+    order = Y[..., -1:].argsort(-2, descending=True)
+    Y = Y.gather(-2, order.expand_as(Y))
     heights = Y[..., -1] - torch.nn.functional.pad(Y[..., 1:, -1], (0, 1))
     if k == 2:
         return (heights * Y[..., 0].cummax(-1).values).sum(-1)
@@ -52,12 +56,33 @@ def layer_weights(logs: Tensor) -> Tensor:
 
     A row is divided by the volume of that point's own box, so nothing underflows.
     """
-    ranks, k = pareto_ranks(logs), logs.shape[-1]
+    ranks = pareto_ranks(logs)
+    k = logs.shape[-1]
+    # gap[i, l] is point l less point i.
     gap = logs.unsqueeze(0) - logs.unsqueeze(1)
+    same_layer = (ranks.unsqueeze(0) == ranks.unsqueeze(1)).unsqueeze(-1)
     # Face j of a point's box is hidden by the points of its layer that are higher in criterion j.
-    hides = ((gap > 0) & (ranks.unsqueeze(0) == ranks.unsqueeze(1)).unsqueeze(-1)).movedim(-1, 0)
-    shadows = gap.clamp_max(0).exp().repeat(1, 1, 2)[..., 1:].unfold(-1, k - 1, 1)[..., :k, :]
-    return 1 - hypervolume(shadows.movedim(-2, 0) * hides.unsqueeze(-1)).T
+    hides = ((gap > 0) & same_layer).movedim(-1, 0)  # k x q x q
+    overlaps = gap.clamp_max(0).exp()
+    # For each j, the overlaps in the k − 1 criteria that follow it, cyclically.
+    on_faces = overlaps.repeat(1, 1, 2)[..., 1:].unfold(-1, k - 1, 1)[..., :k, :]
+    on_faces = on_faces.movedim(-2, 0)  # k x q x q x (k − 1)
+    return 1 - hypervolume(on_faces * hides.unsqueeze(-1)).T
+
+
+def non_dominated(values: np.ndarray) -> np.ndarray:
+    """Which rows no other beats. Of equal rows, the first."""
+    if not len(values):
+        return np.zeros(0, dtype=bool)
+    if values.shape[1] == 1:
+        return np.arange(len(values)) == values.argmax()
+    return moocore.is_nondominated(values, maximise=True)
+
+
+def feasible_front(Y: np.ndarray, objectives: int) -> np.ndarray:
+    """The front of the first columns, among the rows whose other columns are all at most 0."""
+    values = Y[(Y[:, objectives:] <= 0).all(1), :objectives]
+    return values[non_dominated(values)]
 
 
 def rescale(values: np.ndarray) -> np.ndarray:
@@ -65,8 +90,9 @@ def rescale(values: np.ndarray) -> np.ndarray:
     finite = np.isfinite(values)
     low = np.where(finite, values, np.inf).min(0)
     span = np.where(finite, values, -np.inf).max(0) - low
+    span = np.where(span > 0, span, 1)
     with np.errstate(invalid="ignore"):
-        scaled = (values - low) / np.where(span > 0, span, 1)
+        scaled = (values - low) / span
     return np.where(finite, scaled, 2.0 * (values > 0))
 
 
@@ -94,9 +120,10 @@ def best_subset(
     It is thinned by dropping the least hypervolume contributor, and recomputing, until it fits.
     The first `fixed` points take up hypervolume but are not chosen.
     """
-    last = np.sort(ranks[fixed:])[min(size, len(ranks) - fixed) - 1]
-    kept, layer = fixed + np.flatnonzero(ranks[fixed:] < last), np.flatnonzero(ranks == last)
-    held = int((layer < fixed).sum())
-    while len(kept) + len(layer) - held > size:
-        layer = np.delete(layer, least_contributor(values[layer], reference, held))
-    return np.concatenate([kept, layer[held:]])
+    last_rank = np.sort(ranks[fixed:])[min(size, len(ranks) - fixed) - 1]
+    kept = fixed + np.flatnonzero(ranks[fixed:] < last_rank)
+    layer = np.flatnonzero(ranks == last_rank)
+    fixed_in_layer = int((layer < fixed).sum())
+    while len(kept) + len(layer) - fixed_in_layer > size:
+        layer = np.delete(layer, least_contributor(values[layer], reference, fixed_in_layer))
+    return np.concatenate([kept, layer[fixed_in_layer:]])

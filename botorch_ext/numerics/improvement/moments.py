@@ -40,28 +40,37 @@ def slopes(u: Tensor, g: int) -> Tensor:
     """
     a_0 = hazard(u)
     if g < 2:
-        return torch.stack([a_0, first_ratio(u, a_0).reciprocal_()][: g + 1])
-    switch, one = switch_point(g), torch.ones_like(u)
+        a_1 = first_ratio(u, a_0).reciprocal_()
+        return torch.stack([a_0, a_1][: g + 1])
+    switch = switch_point(g)
+    upward = _slopes_upward(u.clamp_min(switch), a_0, g)
+    downward = _slopes_downward(u.clamp_max(switch), g)
+    return torch.cat([a_0.unsqueeze(0), torch.where(u < switch, downward, upward)])
 
-    high = u.clamp_min(switch)
-    ratio = high + a_0
-    ratios = [ratio]
+
+def _slopes_upward(u: Tensor, a_0: Tensor, g: int) -> Tensor:
+    """a_1 to a_g from the ratios M_k / M_{k−1} = k / a_k."""
+    one = torch.ones_like(u)
+    ratios = [u + a_0]
     for k in range(1, g):
-        ratio = torch.addcdiv(high, one, ratio, value=k)
-        ratios.append(ratio)
-    orders = orders_to(g, u)
+        ratios.append(torch.addcdiv(u, one, ratios[-1], value=k))
+    return orders_to(g, u) / torch.stack(ratios)
 
-    depth, start = -u.clamp_max(switch), 4 * g + 14
+
+def _slopes_downward(u: Tensor, g: int) -> Tensor:
+    """a_1 to a_g as a continued fraction, begun so far above g that its error has died out."""
+    one = u.new_ones(())
+    depth = -u
+    start = 4 * g + 14
     # Solve the recurrence at the starting order with a_{k−1} ≈ a_k − 1 / √(u² + 4k).
     shifted = depth + (depth * depth + 4 * start).rsqrt()
     slope = (shifted + (shifted * shifted + 4 * start).sqrt()) / 2
-    downward = []
+    found = []
     for k in range(start, 1, -1):
         slope = torch.addcdiv(depth, one, slope, value=k)
         if k <= g + 1:
-            downward.append(slope)
-    rest = torch.where(u < switch, torch.stack(downward[::-1]), orders / torch.stack(ratios))
-    return torch.cat([a_0.unsqueeze(0), rest])
+            found.append(slope)
+    return torch.stack(found[::-1])
 
 
 def log_moments(u: Tensor, sigma: Tensor, g: int) -> tuple[Tensor, Tensor, Tensor]:
@@ -69,6 +78,9 @@ def log_moments(u: Tensor, sigma: Tensor, g: int) -> tuple[Tensor, Tensor, Tenso
     a = slopes(u, g)
     orders = orders_to(g, u)
     by_delta = a / sigma
-    steps = torch.cat([torch.special.log_ndtr(u).unsqueeze(0), (orders / by_delta[1:]).log()])
+    # Each moment is the one before times σ k / a_k.
+    log_ratios = (orders / by_delta[1:]).log()
+    logs = torch.cat([torch.special.log_ndtr(u).unsqueeze(0), log_ratios]).cumsum(0)
     # The partial by σ is (k − u a_k) / σ, which cancels; a_k a_{k−1} / σ is the same number.
-    return steps.cumsum(0), by_delta, by_delta * torch.cat([-u.unsqueeze(0), a[:-1]])
+    by_sigma = by_delta * torch.cat([-u.unsqueeze(0), a[:-1]])
+    return logs, by_delta, by_sigma

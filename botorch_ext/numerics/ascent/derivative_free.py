@@ -6,7 +6,7 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from botorch_ext.numerics.quasi_newton import ValueAndGradient
+from botorch_ext.numerics.ascent.quasi_newton import ValueAndGradient
 
 # Maps `trials x b x 1 x D` points to `trials x b` float64 values, with NaN as −inf.
 Values = Callable[[Tensor], Tensor]
@@ -20,7 +20,7 @@ def _widths(lower: Tensor, upper: Tensor) -> Tensor:
     return (upper - lower).nan_to_num(posinf=1.0)
 
 
-def _along_axes(x: Tensor, steps: Tensor, lower: Tensor, upper: Tensor) -> Tensor:
+def _axis_neighbours(x: Tensor, steps: Tensor, lower: Tensor, upper: Tensor) -> Tensor:
     """x moved up along each axis in turn and then down, `2D x b x 1 x D`, within the bounds."""
     axes = torch.eye(x.shape[-1], dtype=x.dtype, device=x.device)[:, None, None]
     return (x + torch.cat([axes, -axes]) * steps).clamp(lower, upper)
@@ -39,7 +39,7 @@ def compass_search(
     for _ in range(max_iter):
         if not (step > _LAST_STEP).any() or time.monotonic() > deadline:
             break
-        trials = _along_axes(x, step * widths, lower, upper)
+        trials = _axis_neighbours(x, step * widths, lower, upper)
         best_value, index = function(trials).max(0)
         best = trials.gather(0, index.view(1, -1, 1, 1).expand(1, *x.shape))[0]
         better = (best_value > value).view(-1, 1, 1)
@@ -58,7 +58,7 @@ def central_differences(
     steps = share * _widths(lower, upper)
 
     def evaluate(x: Tensor) -> tuple[Tensor, Tensor]:
-        trials = _along_axes(x, steps, lower, upper)
+        trials = _axis_neighbours(x, steps, lower, upper)
         values = function(torch.cat([x.unsqueeze(0), trials]))
         above, below = values[1:].chunk(2)
         spans = (x + steps).clamp(lower, upper) - (x - steps).clamp(lower, upper)

@@ -1,0 +1,1 @@
+"""Batched local maximisers on the unit cube."""

@@ -1,0 +1,1 @@
+"""Gaussian-process algebra: kernels, Cholesky factors and the marginal likelihood."""

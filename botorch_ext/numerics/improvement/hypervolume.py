@@ -1,0 +1,67 @@
+"""Expected hypervolume improvement as a sum of mEI-like terms over boxes, for maximisation."""
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from botorch_ext.numerics.autodiff import Partials
+from botorch_ext.numerics.improvement.gains import NEGLIGIBLE_LOG
+from botorch_ext.numerics.improvement.single_point import log_ei
+
+# To rank boxes by size, an unbounded side is cut at this multiple of the front's extent.
+_HORIZON = 1.2
+# EI(upper) is taken to fall short of EI(lower) by at least this, in logs.
+_LEAST_LOG_GAP = 1e-12
+
+
+def non_dominated_boxes(
+    front: np.ndarray, ref_point: np.ndarray, most: int
+) -> tuple[np.ndarray, np.ndarray]:
+    """Lower and upper corners of disjoint boxes above `ref_point` that `front` does not dominate.
+
+    They fill that region while `most` boxes are enough. The count grows exponentially with the
+    objectives, so beyond it the smallest are left out, which makes the improvement a lower bound.
+    """
+    front = front[(front > ref_point).all(1)]
+    m = len(ref_point)
+    lower = ref_point[None]
+    upper = np.full((1, m), np.inf)
+    horizon = _HORIZON * (front.max(0, initial=-np.inf) - ref_point)
+    # Piece j of a box lies above the point in objective j, and below it in those before j.
+    is_above = np.eye(m, dtype=bool)[:, None]
+    is_below = np.tri(m, k=-1, dtype=bool)[:, None]
+
+    # In this order two objectives need only one box for each point.
+    for point in front[np.argsort(-front[:, 0])]:
+        is_cut = (lower < point).all(1)
+        piece_lower = np.where(is_above, point, lower[is_cut]).reshape(-1, m)
+        piece_upper = np.where(is_below, np.minimum(point, upper[is_cut]), upper[is_cut])
+        piece_upper = piece_upper.reshape(-1, m)
+        has_volume = (piece_lower < piece_upper).all(1)
+        lower = np.vstack([lower[~is_cut], piece_lower[has_volume]])
+        upper = np.vstack([upper[~is_cut], piece_upper[has_volume]])
+        if len(lower) > most:
+            sides = (np.minimum(upper - ref_point, horizon) - (lower - ref_point)) / horizon
+            largest = np.argsort(-sides.prod(1), kind="stable")[:most]
+            lower = lower[largest]
+            upper = upper[largest]
+    return lower, upper
+
+
+def log_ehvi(mean: Tensor, sigma: Tensor, lower: Tensor, upper: Tensor) -> Partials:
+    """The log of the expected volume that Y, `... x 1 x m`, dominates in `boxes x m` boxes.
+
+    Along one objective a box is covered for EI(lower) − EI(upper) on average.
+    """
+    is_bounded = upper.isfinite()
+    at_lower = log_ei(mean - lower, sigma)
+    at_upper = log_ei(mean - torch.where(is_bounded, upper, lower), sigma)
+    log_ratio = (at_upper[0] - at_lower[0]).clamp(NEGLIGIBLE_LOG, -_LEAST_LOG_GAP)
+    share_beyond = log_ratio.exp() * is_bounded
+    share_inside = 1 - share_beyond
+    log_volumes = (at_lower[0] + share_inside.log()).sum(-1, keepdim=True)
+
+    weights = log_volumes.softmax(-2) / share_inside
+    by_mean = ((at_lower[1] - share_beyond * at_upper[1]) * weights).sum(-2, keepdim=True)
+    by_sigma = ((at_lower[2] - share_beyond * at_upper[2]) * weights).sum(-2, keepdim=True)
+    return log_volumes.logsumexp(-2, keepdim=True), by_mean, by_sigma

@@ -1,0 +1,1 @@
+"""Arithmetic on observed outcomes: dominance, repeats, warping and scale."""
