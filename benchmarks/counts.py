@@ -21,7 +21,7 @@ from benchmarks.common import table
 from botorch_ext import acquisition as A
 from botorch_ext import optim
 from botorch_ext.models import freeze
-from botorch_ext.models.draws import Draws
+from botorch_ext.models.gaussian.draws import Draws
 from botorch_ext.numerics.box import Box
 from botorch_ext.optim.niching_es import evolve_niches
 from botorch_ext.optim.scoring import score

@@ -1,14 +1,40 @@
-"""What this package has to know of BoTorch's objects beyond their public interface.
+"""What this package has to know of BoTorch's objects beyond their declared interface.
 
-tests/acquisition/test_inside_botorch.py fails when BoTorch changes any of it.
+No other module reads BoTorch's private attributes or probes for optional ones.
+tests/test_botorch_internals.py fails when BoTorch changes any of them.
 """
 
+from abc import abstractmethod
+from collections.abc import Callable
+from typing import Any, cast
+
+import torch
 from botorch.acquisition import AcquisitionFunction, FixedFeatureAcquisitionFunction
-from botorch.models.model import Model
+from botorch.models.model import Model, ModelList
+from botorch.models.transforms import Standardize
+from botorch.models.transforms.input import InputTransform
+from botorch.models.transforms.outcome import OutcomeTransform
+from botorch.posteriors import Posterior
+from gpytorch.distributions import MultitaskMultivariateNormal, MultivariateNormal
 from torch import Tensor
 
 # Where BoTorch's wrappers keep the criterion that they wrap.
 _INNER_NAMES = ("acq_func", "raw_acqf", "base_value_function")
+# A subclass of a GP that leaves these alone predicts as the GP does.
+_PREDICTING_METHODS = ("forward", "posterior", "transform_inputs", "__call__")
+
+
+# Criteria
+
+
+def is_log(criterion: Callable[..., Tensor]) -> bool:
+    """Whether a criterion's values are logarithms. A plain function's are not."""
+    return getattr(criterion, "_log", False)
+
+
+def own_pending_points(criterion: Callable[..., Tensor]) -> Tensor | None:
+    """`X_pending`, which BoTorch's analytic criteria lack."""
+    return getattr(criterion, "X_pending", None)
 
 
 def innermost(criterion: AcquisitionFunction) -> AcquisitionFunction:
@@ -33,3 +59,132 @@ def free_columns(wrapper: FixedFeatureAcquisitionFunction) -> list[int]:
     """The columns of the wrapped criterion that the wrapper takes from its own points."""
     count = wrapper.d - wrapper.get_buffer("values").shape[-1]
     return [column for column, source in enumerate(wrapper._selector) if source < count]
+
+
+def selected_outputs(objective: object) -> Tensor | None:
+    """The outputs that a multi-output objective picks, if it names them."""
+    return getattr(objective, "outcomes", None)
+
+
+def keeps_forward(module: torch.nn.Module, base: type[torch.nn.Module]) -> bool:
+    """Whether neither a subclass nor the instance has replaced the `forward` of `base`."""
+    return type(module).forward is base.forward and "forward" not in vars(module)
+
+
+def has_hooks(module: torch.nn.Module) -> bool:
+    """Whether calling the module does more than its `forward`."""
+    return bool(module._forward_hooks or module._forward_pre_hooks)
+
+
+def version_of(tensor: Tensor) -> int | None:
+    """A number that changes whenever the tensor is written to; None if torch keeps none."""
+    return None if tensor.is_inference() else tensor._version
+
+
+# Models
+
+
+def batch_shape(model: Model) -> torch.Size:
+    """The model's batch shape, which BoTorch lets a model leave undefined."""
+    try:
+        return model.batch_shape or torch.Size()
+    except NotImplementedError:
+        return torch.Size()
+
+
+def has_transformed_inputs(model: Model) -> bool:
+    """Whether `train_inputs` have been through the input transform, as they have in eval mode."""
+    return getattr(model, "_has_transformed_inputs", False)
+
+
+def training_inputs(model: Model) -> Tensor | None:
+    """The `n x d` training inputs of the model, or of the first of a list, if it shows them."""
+    if isinstance(model, ModelList):
+        return training_inputs(cast(Model, model.models[0]))
+    if has_transformed_inputs(model):
+        inputs = model._original_train_inputs
+    else:
+        inputs = (getattr(model, "train_inputs", None) or [None])[0]
+    if inputs is None:
+        return None
+    first_of_batch = (0,) * (inputs.dim() - 2)
+    return inputs.detach()[first_of_batch]
+
+
+def predicts_as(model: Model, base: type[Model]) -> bool:
+    """Whether `model` is a `base`, or a subclass that predicts in the same way."""
+    return isinstance(model, base) and all(
+        getattr(type(model), name) is getattr(base, name) for name in _PREDICTING_METHODS
+    )
+
+
+def input_transform_of(model: Model) -> InputTransform | None:
+    """A model without one lacks the attribute."""
+    return getattr(model, "input_transform", None)
+
+
+def outcome_transform_of(model: Model) -> OutcomeTransform | None:
+    """A model without one lacks the attribute."""
+    return getattr(model, "outcome_transform", None)
+
+
+def transformed_columns(transform: InputTransform) -> Tensor | None:
+    """The columns that an affine input transform acts on; None for all."""
+    return getattr(transform, "indices", None)
+
+
+def standardizes_every_output(transform: Standardize) -> bool:
+    """False if it was given `outputs`."""
+    return transform._outputs is None
+
+
+class EvalOnlyModel(Model):
+    """A model with no training mode, which shows its inputs as BoTorch's do in eval mode.
+
+    BoTorch's initialisers and its proximal wrapper read `train_inputs`, which have been through
+    `input_transform`, and look for the original ones under a private name.
+    """
+
+    _has_transformed_inputs = True
+
+    @abstractmethod
+    def original_inputs(self) -> Tensor:
+        """The training inputs in the user's units, `batch x n x d`."""
+
+    @property
+    @abstractmethod
+    def input_transform(self) -> InputTransform:
+        """That of the model which this one stands for. `posterior` takes untransformed points."""
+
+    @property
+    def train_inputs(self) -> tuple[Tensor]:
+        """The training inputs, transformed."""
+        return (self.input_transform.transform(self.original_inputs()),)
+
+    @property
+    def _original_train_inputs(self) -> Tensor:  # type: ignore[override]
+        return self.original_inputs()
+
+    def _set_transformed_inputs(self) -> None:
+        """They always are."""
+
+    def _revert_to_original_inputs(self) -> None:
+        """They never are."""
+
+
+# Posteriors
+
+
+def mean_of(posterior: Posterior) -> Tensor:
+    """Every posterior that a criterion can use has a mean, but their base class declares none."""
+    return cast(Any, posterior).mean
+
+
+def variance_of(posterior: Posterior) -> Tensor:
+    """As `mean_of`."""
+    return cast(Any, posterior).variance
+
+
+def is_by_output(distribution: MultivariateNormal) -> bool:
+    """Whether the covariance lists all points of one output before those of the next."""
+    return isinstance(distribution, MultitaskMultivariateNormal) and not distribution._interleaved

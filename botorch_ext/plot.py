@@ -12,11 +12,11 @@ from botorch.acquisition import AcquisitionFunction
 from torch import Tensor
 
 from botorch_ext import _checks as check
-from botorch_ext._botorch import model_of
+from botorch_ext._botorch import model_of, training_inputs
 from botorch_ext.acquisition import PIEI
 from botorch_ext.acquisition.multiplied import Directions, Point
 from botorch_ext.loop import Result
-from botorch_ext.models.gaussian import pooled_mean, pooled_moments, training_inputs
+from botorch_ext.models.gaussian.moments import mixture_moments, posterior_mean
 from botorch_ext.numerics.box import Box
 from botorch_ext.numerics.outcomes.dominance import non_dominated
 from botorch_ext.optim.scoring import evaluate
@@ -133,7 +133,7 @@ def criterion(
             _dots(ax, _array(chosen), clip_on=False, **_BATCH)
         ax.set(xlabel="$x_1$", ylabel="$x_2$", title=name)
     else:
-        mean, sigma = (_array(t)[:, 0] for t in pooled_moments(model, grid.unsqueeze(1)))
+        mean, sigma = (_array(t)[:, 0] for t in mixture_moments(model, grid.unsqueeze(1)))
         ax.plot(x[0], mean, label="mean ± 2σ")
         ax.fill_between(x[0], mean - 2 * sigma, mean + 2 * sigma, alpha=0.2)
         for points, style in (
@@ -141,7 +141,9 @@ def criterion(
             (chosen, _BATCH),
         ):
             if points is not None and len(points):
-                ax.scatter(_array(points)[:, 0], _array(pooled_mean(model, points))[:, 0], **style)
+                ax.scatter(
+                    _array(points)[:, 0], _array(posterior_mean(model, points))[:, 0], **style
+                )
         _draw_band(ax, x[0], values)
         ax.set(xlabel="$x$", ylabel="outcome", title=name, xlim=x[0, [0, -1]])
     if ax.get_legend_handles_labels()[0]:

@@ -12,8 +12,11 @@ from botorch.utils.transforms import is_ensemble
 from torch import Tensor
 
 from botorch_ext import _checks as check
-from botorch_ext.models.gaussian import batch_shape, is_plain_snapshot, mean_and_sigma
-from botorch_ext.models.state import GPState
+from botorch_ext._botorch import batch_shape
+from botorch_ext.models.frozen.contract import FrozenPosterior
+from botorch_ext.models.frozen.fused import FusedPosterior
+from botorch_ext.models.frozen.model import as_frozen
+from botorch_ext.models.gaussian.moments import mean_and_sigma
 from botorch_ext.numerics.ascent.quasi_newton import ValueAndGradient
 from botorch_ext.numerics.autodiff import Formula, Partials, apply_formula, cast_finite, savable
 from botorch_ext.numerics.improvement.single_point import exponentiate, log_mean_exp
@@ -54,7 +57,7 @@ def cast_result(value: Tensor, dtype: torch.dtype, log: bool) -> Tensor:
     return cast_finite(value, dtype) if log else value.to(dtype)
 
 
-def fuse(state: GPState, formula: Formula) -> ValueAndGradient:
+def fuse(state: FrozenPosterior, formula: Formula) -> ValueAndGradient:
     """The value and gradient of a formula of (μ, σ) on a snapshot, without autograd."""
     dtype, members = state.std.dtype, len(state.std)
 
@@ -118,10 +121,10 @@ class ClosedFormCriterion(AnalyticAcquisitionFunction):
         """Value and gradient at `b x 1 x d` points without autograd, if the model allows that."""
         changed = type(self).forward is not ClosedFormCriterion.forward or "forward" in vars(self)
         hooked = self._forward_hooks or self._forward_pre_hooks
-        if changed or hooked or self.posterior_transform or not is_plain_snapshot(self.model):
+        if changed or hooked or self.posterior_transform or not as_frozen(self.model):
             return None
         state = self.model.state
-        assert isinstance(state, GPState)
+        assert isinstance(state, FusedPosterior)
         return fuse(state, self._formula(self._parameters_for(state.std.device, 2)))
 
     def _single_point_error(self, what: str) -> UnsupportedError:

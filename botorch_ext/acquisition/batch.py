@@ -33,6 +33,7 @@ from botorch.utils.transforms import is_ensemble
 from torch import Tensor
 
 from botorch_ext import _checks as check
+from botorch_ext._botorch import batch_shape, training_inputs
 from botorch_ext.acquisition.base import model_device, read_best_f
 from botorch_ext.acquisition.conditional import ConditionalGain, best_excess
 from botorch_ext.acquisition.monte_carlo import (
@@ -42,9 +43,9 @@ from botorch_ext.acquisition.monte_carlo import (
     mirror,
     score_batches,
 )
-from botorch_ext.models.draws import Draws
-from botorch_ext.models.gaussian import batch_shape, root, training_inputs
-from botorch_ext.models.posterior import GaussianPosterior
+from botorch_ext.models.gaussian.draws import Draws
+from botorch_ext.models.gaussian.moments import floored_sigma
+from botorch_ext.models.gaussian.posterior import GaussianPosterior
 from botorch_ext.numerics.autodiff import Partials, apply_formula, cast_finite, savable
 from botorch_ext.numerics.improvement.batch_maximum import log_expected_maximum
 from botorch_ext.numerics.improvement.gains import log_gei_above, log_gei_gain, log_mgfi_gain
@@ -171,7 +172,7 @@ class _BatchImprovement(SampleReducingMCAcquisitionFunction):
         logs = self._log_utilities(posterior, X)
         if not self._plain_only and isinstance(posterior, GaussianPosterior):
             mean = self._mean_excess(posterior, X)[0]
-            sigma = root(posterior.joint[1][0].diagonal(0, -2, -1))
+            sigma = floored_sigma(posterior.joint[1][0].diagonal(0, -2, -1))
             alone = self._log_beyond(mean, sigma, torch.zeros_like(mean))
             logs = logs - log_mean_exp(logs, 0) + alone
             missed = self._integrate(posterior, X) - log_mean_exp(soft_maximum(logs), 0)

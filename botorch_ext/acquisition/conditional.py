@@ -9,8 +9,8 @@ from botorch.acquisition import AcquisitionFunction
 from torch import Tensor
 
 from botorch_ext.acquisition.base import fuse
-from botorch_ext.models.draws import Draws
-from botorch_ext.models.gaussian import model_rows
+from botorch_ext.models.gaussian.draws import Draws
+from botorch_ext.models.gaussian.moments import unfrozen_chunk_size
 from botorch_ext.numerics.ascent.quasi_newton import ValueAndGradient
 from botorch_ext.numerics.autodiff import Formula, Partials, apply_formula, cast_finite
 from botorch_ext.numerics.chunks import chunk_rows, map_rows
@@ -44,14 +44,14 @@ class ConditionalGain(AcquisitionFunction):
 
         values = self.draws.values
         size = chunk_rows(values[..., :1, :].numel() * self.width, X.device, least=32)
-        if self.draws.state is None:
+        if self.draws.frozen is None:
             with_batch = X.expand(*X.shape[:-2], values.shape[-2] + 1, -1)
-            size = min(size, model_rows(self.model, with_batch))
+            size = min(size, unfrozen_chunk_size(self.model, with_batch.shape[-2], with_batch))
         return map_rows(score, X.flatten(0, -3), size).view(X.shape[:-2])
 
     def fused_objective(self) -> ValueAndGradient | None:
         """Value and gradient without autograd, on a snapshot."""
-        return None if self.draws.state is None else fuse(self.draws.state, self.formula)
+        return None if self.draws.frozen is None else fuse(self.draws.frozen, self.formula)
 
 
 def best_excess(excess: Tensor) -> Tensor:

@@ -9,7 +9,7 @@ from botorch.models.model import Model
 from torch import Tensor
 
 from botorch_ext.acquisition.base import ClosedFormCriterion, Parameters
-from botorch_ext.models.gaussian import pooled_moments
+from botorch_ext.models.gaussian.moments import mixture_moments
 from botorch_ext.numerics.autodiff import Formula, Partials
 from botorch_ext.numerics.improvement.single_point import exponentiate, log_ei, log_pi
 
@@ -37,7 +37,7 @@ class MeanAndSigma(MultiOutputAcquisitionFunction):
 
     def forward(self, X: Tensor) -> Tensor:
         """Score `batch x 1 x d` points."""
-        return torch.cat(pooled_moments(self.model, X), -1).to(X.dtype)
+        return torch.cat(mixture_moments(self.model, X), -1).to(X.dtype)
 
 
 def confidence_bound(mean: Tensor, sigma: Tensor, weight: Tensor) -> Partials:

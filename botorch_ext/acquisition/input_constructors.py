@@ -21,7 +21,7 @@ from botorch_ext.acquisition import analytic, batch, multiplied
 from botorch_ext.acquisition.ax_storage import register_for_saving
 from botorch_ext.acquisition.niching import NichingAcquisition
 from botorch_ext.acquisition.vector import PIEI, qCriteriaHypervolume
-from botorch_ext.models.gaussian import pooled_mean
+from botorch_ext.models.gaussian.moments import posterior_mean
 from botorch_ext.numerics.box import Box
 
 Inputs = dict[str, Any]
@@ -66,7 +66,7 @@ def _observations(model: Model, context: Inputs) -> SupervisedDataset:
     else:
         X = X if context["X_baseline"] is None else context["X_baseline"]
         with torch.no_grad():
-            Y = pooled_mean(model, X)
+            Y = posterior_mean(model, X)
     features = [f"x{j}" for j in range(X.shape[-1])]
     outcomes = [f"y{j}" for j in range(Y.shape[-1])]
     return SupervisedDataset(X, Y, feature_names=features, outcome_names=outcomes)

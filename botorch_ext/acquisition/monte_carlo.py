@@ -11,8 +11,13 @@ from torch import Tensor
 
 from botorch_ext import _checks as check
 from botorch_ext.acquisition.base import as_batch, cast_result
-from botorch_ext.models.gaussian import as_gaussian, is_plain_snapshot, model_rows, splits_freely
-from botorch_ext.models.posterior import GaussianPosterior
+from botorch_ext.models.frozen.model import as_frozen
+from botorch_ext.models.gaussian.moments import (
+    as_gaussian,
+    rows_are_independent,
+    unfrozen_chunk_size,
+)
+from botorch_ext.models.gaussian.posterior import GaussianPosterior
 from botorch_ext.numerics.chunks import chunk_rows, map_rows
 from botorch_ext.numerics.improvement.single_point import log_mean_exp
 from botorch_ext.numerics.improvement.smoothing import log_step
@@ -73,12 +78,12 @@ def score_batches(
             value = log_mean_exp(value, -1) if criterion._log else value.mean(-1)
         return cast_result(value, X.dtype, criterion._log)
 
-    if batched or not splits_freely(model) or (pending is not None and pending.dim() > 2):
+    if batched or not rows_are_independent(model) or (pending is not None and pending.dim() > 2):
         return score_rows(X)
     # Chunks are recomputed in the backward pass, so up to 2 million numbers go in one piece.
     size = chunk_rows(width(q) // 16, X.device)
     if X.shape[:-2].numel() > size:
         size = chunk_rows(width(q) // 2, X.device, least=-(-size // 16))
-    if not is_plain_snapshot(model):
-        size = min(size, model_rows(model, X))
+    if not as_frozen(model):
+        size = min(size, unfrozen_chunk_size(model, X.shape[-2], X))
     return map_rows(score_rows, X.flatten(0, -3), size).view(X.shape[:-2])

@@ -31,7 +31,7 @@ from botorch_ext.acquisition.monte_carlo import (
     mirror,
     score_batches,
 )
-from botorch_ext.models.draws import Draws
+from botorch_ext.models.gaussian.draws import Draws
 from botorch_ext.numerics.autodiff import Formula, Partials, savable
 from botorch_ext.numerics.improvement.single_point import exponentiate, log_mean_exp, log_mei
 from botorch_ext.numerics.improvement.smoothing import log_positive_part, soft_maximum

@@ -13,7 +13,7 @@ from torch import Tensor
 
 from botorch_ext.acquisition.conditional import ConditionalGain
 from botorch_ext.acquisition.multiplied import qLogMultipliedExpectedImprovement
-from botorch_ext.models.draws import Draws
+from botorch_ext.models.gaussian.draws import Draws
 from botorch_ext.numerics.autodiff import Formula, Partials
 from botorch_ext.numerics.improvement.gains import weigh_by_feasibility
 from botorch_ext.numerics.improvement.hypervolume import log_ehvi, non_dominated_boxes

@@ -11,11 +11,10 @@ from botorch.models.model import Model
 from torch import Tensor
 
 from botorch_ext import _checks as check
-from botorch_ext._botorch import model_of
+from botorch_ext._botorch import model_of, training_inputs
 from botorch_ext.acquisition.analytic import LogGeneralizedExpectedImprovement
 from botorch_ext.acquisition.base import as_batch
 from botorch_ext.acquisition.monte_carlo import score_batches
-from botorch_ext.models.gaussian import training_inputs
 from botorch_ext.numerics.outcomes.dominance import hypervolume
 
 Criteria = AcquisitionFunction | Sequence[AcquisitionFunction]

@@ -2,7 +2,6 @@
 
 import math
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 import torch
@@ -10,6 +9,7 @@ from torch import Tensor
 
 from botorch_ext import _checks as check
 from botorch_ext.loop.lines import Record
+from botorch_ext.models.fitting.refit import WarmStart
 from botorch_ext.space.conversion import Space
 
 Row = list[float]
@@ -36,14 +36,17 @@ class History:
         self.passed_over: set[int] = set()
         self.next_id = 0
         self.m: int | None = None
-        self.memory: dict[str, Any] | None = None
+        self.warm_start: WarmStart | None = None
 
     def apply(self, record: Record) -> None:
         """Take in an "ask" or a "tell" record."""
         if record["type"] == "ask":
             first = check.count("id", record["id"], self.next_id)
             self.pending.update(enumerate(map(self._row, record["x"]), first))
-            self.next_id, self.memory = first + len(record["x"]), record["model"] or self.memory
+            self.next_id, self.warm_start = (
+                first + len(record["x"]),
+                record["model"] or self.warm_start,
+            )
             return
         check.choice("type", record["type"], ("ask", "tell"))
         key, y = record["id"], record["y"]

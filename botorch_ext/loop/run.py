@@ -19,7 +19,7 @@ from botorch_ext.loop.lines import Record
 from botorch_ext.loop.matching import match_pending
 from botorch_ext.loop.outcomes import Outcome
 from botorch_ext.loop.result import Result, summarise
-from botorch_ext.models.refit import RefittedGP
+from botorch_ext.models.fitting.refit import RefittedGP, WarmStart
 from botorch_ext.space.conversion import Space
 from botorch_ext.strategies import Auto, Strategy, Targeted
 from botorch_ext.strategies.base import warn_of_flat_data
@@ -32,7 +32,7 @@ class Proposal:
     """Points that have been chosen but not yet handed out, and the model's new warm start."""
 
     rows: list[Row]
-    memory: dict[str, Any] | None = None
+    warm_start: WarmStart | None = None
     converged: bool = False
 
 
@@ -175,7 +175,7 @@ class Run:
 
         strategy = (standby and self.strategy.standby) or self.strategy
         signs, goal = self._orientation(history.m)
-        before = history.memory
+        before = history.warm_start
         gp = RefittedGP(box.categories, before, strategy.expects_no_noise)
         step = Step(
             self._factory or gp,
@@ -194,8 +194,8 @@ class Run:
 
         def choose() -> Proposal:
             X = box.points(start, strategy.run(step, q - len(start)))
-            memory = None if gp.memory == before else gp.memory
-            return Proposal(self.space.decode(X), memory, "converged" in step.notes)
+            warm_start = None if gp.warm_start == before else gp.warm_start
+            return Proposal(self.space.decode(X), warm_start, "converged" in step.notes)
 
         return choose
 
@@ -218,7 +218,7 @@ class Run:
         first, self.converged = self.history.next_id, proposal.converged
         if proposal.rows:
             self._commit(
-                [{"type": "ask", "id": first, "x": proposal.rows, "model": proposal.memory}]
+                [{"type": "ask", "id": first, "x": proposal.rows, "model": proposal.warm_start}]
             )
         return list(range(first, self.history.next_id))
 

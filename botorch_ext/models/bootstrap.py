@@ -1,22 +1,28 @@
 """A GP whose variance includes the error of estimating its hyperparameters."""
 
 from dataclasses import replace
+from typing import cast
 
 import torch
+from botorch.models.transforms.input import InputTransform
 from botorch.posteriors import Posterior
 from torch import Tensor
 
 from botorch_ext import _checks as check
-from botorch_ext.models.frozen import FrozenGP
-from botorch_ext.models.hyperparameters import Training
-from botorch_ext.models.posterior import GaussianPosterior
-from botorch_ext.models.state import merge_states
-from botorch_ext.models.views import View
+from botorch_ext._botorch import EvalOnlyModel, mean_of
+from botorch_ext.models.fitting.estimator import MAPEstimator
+from botorch_ext.models.frozen.factorize import concatenate
+from botorch_ext.models.frozen.model import FrozenGP
+from botorch_ext.models.gaussian.posterior import GaussianPosterior
+from botorch_ext.models.gaussian.views import View
 from botorch_ext.numerics.box import Box
 from botorch_ext.numerics.sampling import Seed, generator
 
+# In the log posterior of a refit.
+_TOLERANCE = 1e-3
 
-class BootstrapGP(View):
+
+class BootstrapGP(EvalOnlyModel, View):
     """The GP of `fit_gp`, with its variance replaced by the parametric bootstrap's squared error.
 
     EI on this model is bootstrapped EI, and any other criterion can use it too. Each replicate
@@ -34,6 +40,8 @@ class BootstrapGP(View):
         seed: Makes the model repeatable. By default it follows `torch.manual_seed`.
     """
 
+    base: FrozenGP
+
     def __init__(
         self,
         X: Tensor,
@@ -46,34 +54,43 @@ class BootstrapGP(View):
         seed: Seed = None,
     ) -> None:
         box = Box.of(bounds)
-        training = Training(X, Y, box.bounds, Yvar, kernel, box.categories)
+        estimator = MAPEstimator(X, Y, box.bounds, Yvar, kernel, box.categories)
         count = check.count("replicates", replicates)
-        logs, (n, m) = training.fit()[0], Y.shape
-        fitted = training.snapshot(logs)
-        super().__init__(fitted, m)
+        n, m = Y.shape
+        logs, _ = estimator.fit()
+        super().__init__(estimator.frozen(logs), m)
 
-        state = fitted.state
-        scores = torch.from_numpy(generator(seed).standard_normal((m, n, count))).to(state.std)
-        whitened = scores * state.std
-        outcomes = (state.offset + state.factor @ whitened).transpose(0, 1).reshape(n, m * count)
-        noise = None if Yvar is None else Yvar.repeat_interleave(count, 1)
-        refit = Training(X, outcomes, box.bounds, noise, kernel, box.categories)
-        refits = refit.snapshot(refit.fit(logs.repeat_interleave(count, 0), 1e-3)[0]).state
-        truths = state.select([j for j in range(m) for _ in range(count)])
-        truths = replace(truths, whitened=whitened.mT.reshape(m * count, n, 1))
-        self.replicates = FrozenGP(merge_states([truths, refits]), 2 * m * count)
+        # Draw each output `count` times from the fitted prior, and treat the draws as outputs.
+        fitted = self.base.state
+        base_samples = torch.from_numpy(generator(seed).standard_normal((m, n, count)))
+        whitened = base_samples.to(fitted.std) * fitted.std
+        draws = fitted.offset + fitted.factor @ whitened
+        draws = draws.transpose(0, 1).reshape(n, m * count)
 
-    # BoTorch's initialisers and its proximal wrapper look for the training inputs in these.
-    _has_transformed_inputs = True
-    _original_train_inputs = property(lambda self: self.base._original_train_inputs)  # type: ignore[assignment]
-    train_inputs = property(lambda self: self.base.train_inputs)
-    input_transform = property(lambda self: self.base.input_transform)
+        draws_Yvar = None if Yvar is None else Yvar.repeat_interleave(count, 1)
+        refitter = MAPEstimator(X, draws, box.bounds, draws_Yvar, kernel, box.categories)
+        refitted_logs, _ = refitter.fit(logs.repeat_interleave(count, 0), _TOLERANCE)
+        with_refitted_logs = refitter.frozen(refitted_logs).state
+        with_true_logs = replace(
+            fitted.select([j for j in range(m) for _ in range(count)]),
+            whitened=whitened.mT.reshape(m * count, n, 1),
+        )
+        both = concatenate([with_true_logs, with_refitted_logs])
+        self.replicates = FrozenGP(both, 2 * m * count)
 
-    def _revert_to_original_inputs(self) -> None:
-        """There is no training mode."""
+    def original_inputs(self) -> Tensor:
+        """The training inputs."""
+        return self.base.original_inputs()
+
+    @property
+    def input_transform(self) -> InputTransform:
+        """From the bounds to the unit cube."""
+        return self.base.input_transform
 
     def _derive(self, X: Tensor, observation_noise: bool | Tensor) -> Posterior:
-        mean, cov = self.base.posterior(X, observation_noise=observation_noise).joint  # type: ignore[attr-defined]
-        means = self.replicates.posterior(X).mean.unflatten(-1, (2, self.num_outputs, -1))  # type: ignore[attr-defined]
-        gaps = (means[..., 1, :, :] - means[..., 0, :, :]).movedim(-2, 0)
-        return GaussianPosterior.from_moments(mean, cov + gaps @ gaps.mT / gaps.shape[-1])
+        fitted = self.base.posterior(X, observation_noise=observation_noise)
+        mean, cov = cast(GaussianPosterior, fitted).joint
+        means = mean_of(self.replicates.posterior(X)).unflatten(-1, (2, self.num_outputs, -1))
+        true, refitted = means.unbind(-3)
+        errors = (refitted - true).movedim(-2, 0)  # m x batch x q x replicates
+        return GaussianPosterior.from_moments(mean, cov + errors @ errors.mT / errors.shape[-1])

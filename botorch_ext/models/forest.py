@@ -1,5 +1,8 @@
 """A random forest as a BoTorch model."""
 
+from collections import defaultdict
+from typing import Any
+
 import numpy as np
 import torch
 from botorch.models.ensemble import EnsembleModel
@@ -35,36 +38,45 @@ class RandomForest(EnsembleModel):
             raise ImportError("A forest needs scikit-learn: install botorch_ext[trees].") from error
         super().__init__()
         check.data(X, Y)
-        self._num_outputs, rng, trees = Y.shape[1], generator(seed), check.count("trees", trees)
+        self._num_outputs = Y.shape[1]
+        rng = generator(seed)
+        trees = check.count("trees", trees)
         inputs, outcomes = (t.detach().double().cpu().numpy() for t in (X, Y))
         # scikit-learn splits in float32, and takes a tiny variance for none, so scale both sides.
-        low, width = inputs.min(0), np.ptp(inputs, axis=0).clip(min=1e-300)
-        nodes, roots, self._depth = [], [0], 0
+        low = inputs.min(0)
+        width = np.ptp(inputs, axis=0).clip(min=1e-300)
+
+        # The nodes of all trees are numbered in one sequence.
+        tables: dict[str, list[np.ndarray]] = defaultdict(list)
+        first_node = 0
+        self._depth = 0
         for y in outcomes.T:
             forest = RandomForestRegressor(trees, random_state=draw_seed(rng))
             forest.fit((inputs - low) / width, (y - y.mean()) / (y.std() or 1))
             for tree in (member.tree_ for member in forest.estimators_):
-                own, column = np.arange(tree.node_count), tree.feature.clip(min=0)
-                # A leaf is its own child, so all trees can take the same number of steps.
-                below = np.column_stack([tree.children_left, tree.children_right])
-                children = roots[-1] + np.where(below < 0, own[:, None], below)
-                threshold = low[column] + tree.threshold * width[column]
-                nodes.append(
-                    (column, threshold, children, y.mean() + y.std() * tree.value[:, 0, 0])
-                )
-                roots.append(roots[-1] + tree.node_count)
+                column = tree.feature.clip(min=0)
+                tables["column"].append(column)
+                tables["threshold"].append(low[column] + tree.threshold * width[column])
+                tables["below"].append(first_node + _children(tree))
+                tables["value"].append(y.mean() + y.std() * tree.value[:, 0, 0])
+                tables["roots"].append(np.array([first_node]))
+                first_node += tree.node_count
                 self._depth = max(self._depth, tree.max_depth)
-        tables = [*map(np.concatenate, zip(*nodes, strict=True)), np.array(roots[:-1])]
-        for name, table in zip(
-            ("column", "threshold", "below", "value", "roots"), tables, strict=True
-        ):
-            self.register_buffer(name, torch.from_numpy(table).to(X.device))
+        for name, parts in tables.items():
+            self.register_buffer(name, torch.from_numpy(np.concatenate(parts)).to(X.device))
 
     def forward(self, X: Tensor) -> Tensor:
         """Each tree's prediction, `batch x trees x q x m`, at `batch x q x d` points."""
-        node, below = self.roots.expand(*X.shape[:-1], -1), self.below.view(-1)
+        node = self.roots.expand(*X.shape[:-1], -1)
+        children = self.below.view(-1)
         for _ in range(self._depth):
-            node = below[
-                2 * node + (X.detach().gather(-1, self.column[node]) > self.threshold[node])
-            ]
-        return self.value[node].unflatten(-1, (self._num_outputs, -1)).movedim(-1, -3).to(X.dtype)
+            goes_right = X.detach().gather(-1, self.column[node]) > self.threshold[node]
+            node = children[2 * node + goes_right]
+        by_output = self.value[node].unflatten(-1, (self._num_outputs, -1))
+        return by_output.movedim(-1, -3).to(X.dtype)
+
+
+def _children(tree: Any) -> np.ndarray:
+    """`nodes x 2`. A leaf is its own child, so that all trees can take the same number of steps."""
+    children = np.column_stack([tree.children_left, tree.children_right])
+    return np.where(children < 0, np.arange(tree.node_count)[:, None], children)

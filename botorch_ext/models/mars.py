@@ -1,4 +1,6 @@
-"""Additive MARS (Friedman, "Multivariate Adaptive Regression Splines") as a BoTorch model."""
+"""Additive MARS (Friedman, 1991, "Multivariate Adaptive Regression Splines") as a BoTorch model."""
+
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -7,8 +9,26 @@ from torch import Tensor
 
 from botorch_ext import _checks as check
 
-# (column, knot, side): the hinge (side · (x − knot))₊, or for side 0 the line x − knot.
-Term = tuple[int, float, int]
+# A term is added only if it explains this share of the variance.
+_LEAST_GAIN = 1e-3
+# A pair of hinges is added in place of a line only if it explains this share more.
+_LEAST_BEND = 0.1
+# Knots tried in each column.
+_KNOTS = 32
+# A vector that has shrunk to this share of its length is rounding error.
+_NEGLIGIBLE = 1e-7
+
+
+class _Term(NamedTuple):
+    """The hinge (side · (x − knot))₊ in one column, or for side 0 the line x − knot."""
+
+    column: int
+    knot: float
+    side: int
+
+    def at(self, X: np.ndarray) -> np.ndarray:
+        offset = X[:, self.column] - self.knot
+        return (self.side * offset).clip(min=0) if self.side else offset
 
 
 class MARS(DeterministicModel):
@@ -33,16 +53,18 @@ class MARS(DeterministicModel):
         check.data(X, Y)
         self._num_outputs = m = Y.shape[1]
         inputs, outcomes = (t.detach().double().cpu().numpy() for t in (X, Y))
-        terms, rows, intercept = [(0, 0.0, 0)], [np.zeros(m)], []
+        # A first term of no weight keeps the tables from being empty.
+        terms = [_Term(0, 0.0, 0)]
+        weights = [np.zeros(m)]
+        intercepts = []
         for j, y in enumerate(outcomes.T):
-            kept, coefficients = _prune(inputs, y, _grow(inputs, y))
-            intercept.append(coefficients[0])
+            kept, coefficients = _backward_pass(inputs, y, _forward_pass(inputs, y))
             terms += kept
-            rows += list(np.outer(coefficients[1:], np.eye(m)[j]))
-        tables = *zip(*terms, strict=True), rows, intercept
-        for name, table in zip(
-            ("column", "knot", "side", "weights", "intercept"), tables, strict=True
-        ):
+            weights += list(np.outer(coefficients[1:], np.eye(m)[j]))
+            intercepts.append(coefficients[0])
+        tables: dict[str, Any] = dict(zip(_Term._fields, zip(*terms, strict=True), strict=True))
+        tables.update(weights=weights, intercept=intercepts)
+        for name, table in tables.items():
             self.register_buffer(name, torch.from_numpy(np.array(table)).to(X.device))
 
     def forward(self, X: Tensor) -> Tensor:
@@ -52,66 +74,84 @@ class MARS(DeterministicModel):
         return (basis @ self.weights + self.intercept).to(X.dtype)
 
 
-def _values(X: np.ndarray, term: Term) -> np.ndarray:
-    column, knot, side = term
-    return (side * (X[:, column] - knot)).clip(min=0) if side else X[:, column] - knot
-
-
-def _direction(vectors: np.ndarray, sizes: np.ndarray | np.floating) -> np.ndarray:
-    """Unit vectors along the last axis; 0 where only rounding error is left of `sizes`."""
+def _direction(vectors: np.ndarray, lengths: np.ndarray | np.floating) -> np.ndarray:
+    """Unit vectors along the last axis; 0 where only rounding error is left of `lengths`."""
     norms = np.linalg.norm(vectors, axis=-1, keepdims=True)
-    return vectors / np.where(norms > 1e-7 * sizes, norms, np.inf)
+    return vectors / np.where(norms > _NEGLIGIBLE * lengths, norms, np.inf)
 
 
-def _grow(X: np.ndarray, y: np.ndarray) -> list[Term]:
+def _forward_pass(X: np.ndarray, y: np.ndarray) -> list[_Term]:
+    """Add the line or pair of hinges that explains the most, again and again."""
     n, d = X.shape
-    # Friedman's end span keeps a hinge from resting on a few outermost points.
-    span = min(int(3 - np.log2(0.05 / d)), n // 4)
-    knots = np.sort(X, 0)[np.unique(np.linspace(span, n - 1 - span, 32).astype(int))].T
+    # These two limits are those of R's `earth`. The end span keeps a hinge from resting on a few
+    # outermost points.
+    most_terms = min(max(20, 2 * d), 200, n - 2)
+    end_span = min(int(3 - np.log2(0.05 / d)), n // 4)
+    knot_ranks = np.unique(np.linspace(end_span, n - 1 - end_span, _KNOTS).astype(int))
+    knots = np.sort(X, 0)[knot_ranks].T
+
+    # For each column its line, and then its hinges: given the line, one hinge spans the pair.
     lines = (X - X.mean(0)).T[:, None]
-    # Given the line in its column, one hinge spans the same as the pair.
-    pool = np.concatenate([lines, (X.T[:, None] - knots[..., None]).clip(min=0)], 1)
-    sizes, basis = np.linalg.norm(pool, axis=-1, keepdims=True), np.full((1, n), n**-0.5)
-    pool, residual = pool - pool.mean(-1, keepdims=True), y - y.mean()
-    least = 1e-3 * residual @ residual
-    terms: list[Term] = []
-    while len(terms) + 2 <= min(max(20, 2 * d), 200, n - 2):
-        line = _direction(pool[:, :1], sizes[:, :1])
-        hinges = _direction(
-            pool[:, 1:] - (pool[:, 1:] * line).sum(-1, keepdims=True) * line, sizes[:, 1:]
-        )
-        by_line, by_hinge = np.square(line @ residual), np.square(hinges @ residual)
-        j, k = np.unravel_index((by_line + by_hinge).argmax(), by_hinge.shape)
-        if by_line[j, 0] + by_hinge[j, k] <= least:
+    hinges = (X.T[:, None] - knots[..., None]).clip(min=0)
+    candidates = np.concatenate([lines, hinges], 1)  # d x (1 + knots) x n
+    lengths = np.linalg.norm(candidates, axis=-1, keepdims=True)
+
+    # The candidates and the residual are kept orthogonal to the basis of the terms so far.
+    basis = np.full((1, n), n**-0.5)
+    candidates = candidates - candidates.mean(-1, keepdims=True)
+    residual = y - y.mean()
+    least_gain = _LEAST_GAIN * residual @ residual
+    terms: list[_Term] = []
+    while len(terms) + 2 <= most_terms:
+        lines = _direction(candidates[:, :1], lengths[:, :1])
+        along_lines = (candidates[:, 1:] * lines).sum(-1, keepdims=True) * lines
+        hinges = _direction(candidates[:, 1:] - along_lines, lengths[:, 1:])
+        line_gains = np.square(lines @ residual)
+        hinge_gains = np.square(hinges @ residual)
+        j, k = np.unravel_index((line_gains + hinge_gains).argmax(), hinge_gains.shape)
+        if line_gains[j, 0] + hinge_gains[j, k] <= least_gain:
             break
-        # A bend must earn its term, as the line does.
-        bends = by_hinge[j, k] > max(least, 0.1 * by_line[j, 0])
-        before = len(terms)
-        for side in (1, -1) if bends else (0,):
-            values = _values(X, term := (int(j), float(knots[j, k]), side))
+        bends = hinge_gains[j, k] > max(least_gain, _LEAST_BEND * line_gains[j, 0])
+        sides = (1, -1) if bends else (0,)
+        count_before = len(terms)
+        for side in sides:
+            term = _Term(int(j), float(knots[j, k]), side)
+            values = term.at(X)
             new = _direction(values - basis @ values @ basis, np.linalg.norm(values))
             if new.any():
                 terms.append(term)
-                basis, residual = np.vstack([basis, new]), residual - residual @ new * new
-                pool -= (pool @ new)[..., None] * new
-        if len(terms) == before:
+                basis = np.vstack([basis, new])
+                residual = residual - residual @ new * new
+                candidates -= (candidates @ new)[..., None] * new
+        if len(terms) == count_before:
             break
     return terms
 
 
-def _prune(X: np.ndarray, y: np.ndarray, terms: list[Term]) -> tuple[list[Term], np.ndarray]:
-    """The subset with the least GCV on the way down, and its coefficients, the intercept first."""
-    n, fits = len(y), []
+def _backward_pass(
+    X: np.ndarray, y: np.ndarray, terms: list[_Term]
+) -> tuple[list[_Term], np.ndarray]:
+    """Drop the weakest term, again and again, and keep the subset with the least GCV.
+
+    Returns that subset and its coefficients, the intercept first.
+    """
+    n = len(y)
+    fits = []
     while True:
-        design = np.column_stack([np.ones(n), *(_values(X, term) for term in terms)])
+        design = np.column_stack([np.ones(n), *(term.at(X) for term in terms)])
         norms = np.linalg.norm(design, axis=0)
         inverse = np.linalg.pinv(design / norms) / norms[:, None]
         coefficients = inverse @ y
         # Only hinges pay for the choice of a knot.
-        room = 1 - (1 + len(terms) + sum(side != 0 for *_, side in terms)) / n
+        parameters = 1 + len(terms) + sum(term.side != 0 for term in terms)
+        freedom = 1 - parameters / n
+        # The last term makes exact fits tie, so that the smallest of them wins.
         error = np.square(y - design @ coefficients).sum() + 1e-20 * y.var()
-        fits.append((error / room**2 if room > 0 else np.inf, len(terms), terms, coefficients))
+        gcv = error / freedom**2 if freedom > 0 else np.inf
+        fits.append((gcv, terms, coefficients))
         if not terms:
-            return min(fits, key=lambda fit: fit[:2])[2:]
+            break
         weakest = (coefficients**2 / np.square(inverse).sum(1))[1:].argmin()
         terms = terms[:weakest] + terms[weakest + 1 :]
+    _, terms, coefficients = min(reversed(fits), key=lambda fit: fit[0])
+    return terms, coefficients

@@ -11,8 +11,8 @@ from torch import Tensor
 from botorch_ext import _checks as check
 from botorch_ext.acquisition.base import ClosedFormCriterion
 from botorch_ext.acquisition.conditional import ConditionalGain
-from botorch_ext.models.draws import Draws
-from botorch_ext.models.gaussian import as_gaussian, splits_freely
+from botorch_ext.models.gaussian.draws import Draws
+from botorch_ext.models.gaussian.moments import as_gaussian, rows_are_independent
 from botorch_ext.numerics.box import Box
 from botorch_ext.numerics.gp.kernels import distances
 from botorch_ext.numerics.sampling import Seed, draw_seed, generator, seeded_globals, sobol_normal
@@ -126,7 +126,7 @@ def _thin(box: Box, X: Tensor) -> Tensor:
 
 def _independent_outputs(criterion: Any, probe: Tensor) -> int | None:
     """How many outputs the closed form sees, or None if it does not apply."""
-    if not (getattr(criterion, "has_closed_gain", False) and splits_freely(criterion.model)):
+    if not (getattr(criterion, "has_closed_gain", False) and rows_are_independent(criterion.model)):
         return None
     transform = getattr(criterion, "posterior_transform", None)
     with torch.no_grad():

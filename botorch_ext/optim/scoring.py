@@ -9,7 +9,7 @@ import torch
 from botorch.acquisition import AcquisitionFunction
 from torch import Tensor
 
-from botorch_ext.models.gaussian import is_plain_snapshot
+from botorch_ext.models.frozen.model import as_frozen
 from botorch_ext.numerics.ascent.derivative_free import central_differences, compass_search
 from botorch_ext.numerics.ascent.quasi_newton import ascend
 from botorch_ext.numerics.autodiff import no_grad_allowing_autograd
@@ -88,7 +88,7 @@ def is_inference_error(error: RuntimeError) -> bool:
 
 def takes_any_rows(acq_function: AcquisitionFunction, X: Tensor) -> bool:
     """False if the criterion has a parameter, or a model, for each row of X."""
-    if hasattr(acq_function, "batched") and is_plain_snapshot(acq_function.model):
+    if hasattr(acq_function, "batched") and as_frozen(acq_function.model):
         return not acq_function.batched
     try:
         with no_grad_allowing_autograd():

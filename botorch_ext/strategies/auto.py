@@ -5,7 +5,7 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from botorch_ext.models.refit import RefittedGP
+from botorch_ext.models.fitting.refit import RefittedGP
 from botorch_ext.numerics.box import Box
 from botorch_ext.strategies.base import Strategy
 from botorch_ext.strategies.single import SingleCriterion

@@ -10,7 +10,7 @@ from botorch.models.model import Model
 from torch import Tensor
 
 from botorch_ext import _checks as check
-from botorch_ext.models.refit import RefittedGP
+from botorch_ext.models.fitting.refit import RefittedGP
 from botorch_ext.numerics.autodiff import no_grad_allowing_autograd
 from botorch_ext.numerics.box import Box
 from botorch_ext.numerics.sampling import Seed, generator
@@ -77,7 +77,7 @@ class Strategy:
         check.data(X, Y, box.d)
         signs, goal = self.orientation(Y.shape[1], maximize, target)
         step = Step(
-            (self.surrogate or RefittedGP(box.categories, quiet=self.expects_no_noise))
+            (self.surrogate or RefittedGP(box.categories, noise_free=self.expects_no_noise))
             if model is None
             else model,
             box.tensor(X.detach()),

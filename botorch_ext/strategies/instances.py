@@ -13,7 +13,7 @@ from torch import Tensor
 from botorch_ext import _checks as check
 from botorch_ext.acquisition import LogGeneralizedExpectedImprovement, LogMGFI
 from botorch_ext.acquisition.formulas import FormulaCriterion, blend, confidence_bound, risk_level
-from botorch_ext.models.gaussian import mean_and_sigma
+from botorch_ext.models.gaussian.moments import mean_and_sigma
 from botorch_ext.numerics.improvement.single_point import log_ei, log_pi
 from botorch_ext.optim.niching import take_apart
 from botorch_ext.strategies.base import Strategy

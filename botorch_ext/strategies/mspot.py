@@ -9,7 +9,7 @@ from torch import Tensor
 
 from botorch_ext import _checks as check
 from botorch_ext.models.forest import RandomForest
-from botorch_ext.models.gaussian import pooled_mean
+from botorch_ext.models.gaussian.moments import posterior_mean
 from botorch_ext.models.mars import MARS
 from botorch_ext.numerics.outcomes.dominance import best_subset, host_ranks, rescale
 from botorch_ext.numerics.sampling import generator, torch_generator
@@ -68,7 +68,7 @@ class MSPOT(Strategy):
         box, rng, m = step.box, step.rng, step.Y.shape[1]
 
         def predict(X: Tensor) -> Tensor:
-            return pooled_mean(step.model, X)
+            return posterior_mean(step.model, X)
 
         if (algorithm := _SEARCHES[self.search]) is None:
             pool = box.sample(max(self.evaluations, q), rng)

@@ -11,8 +11,8 @@ from torch import Tensor
 from botorch_ext import _checks as check
 from botorch_ext import acquisition as A
 from botorch_ext.acquisition.formulas import FormulaCriterion, confidence_bound
-from botorch_ext.models.gaussian import pooled_mean
-from botorch_ext.models.views import tell
+from botorch_ext.models.gaussian.fantasies import fantasize
+from botorch_ext.models.gaussian.moments import posterior_mean
 from botorch_ext.numerics.sampling import draw_seed
 from botorch_ext.optim.niching import take_apart
 from botorch_ext.optim.search import search
@@ -49,9 +49,9 @@ def batch_by_lies(
     batch: list[Tensor] = []
     for _ in range(q):
         if len(newest):
-            told = pooled_mean(model, newest) if lie is None else lie
+            told = posterior_mean(model, newest) if lie is None else lie
             model, best = (
-                tell(model, newest, told.expand(len(newest), 1)),
+                fantasize(model, newest, told.expand(len(newest), 1)),
                 torch.maximum(best, told.max()),
             )
         newest = step.after(*batch).maximize(build(model, best), 1, sample)

@@ -10,10 +10,11 @@ from botorch.acquisition import AcquisitionFunction
 from botorch.models.model import Model
 from torch import Tensor
 
-from botorch_ext.models.gaussian import pooled_mean
-from botorch_ext.models.refit import RefittedGP
-from botorch_ext.models.snapshot import freeze_if_possible
-from botorch_ext.models.views import orient, tell
+from botorch_ext.models.fitting.refit import RefittedGP
+from botorch_ext.models.frozen.reader import freeze_if_possible
+from botorch_ext.models.gaussian.fantasies import fantasize
+from botorch_ext.models.gaussian.moments import posterior_mean
+from botorch_ext.models.gaussian.views import with_signs
 from botorch_ext.numerics.box import Box
 from botorch_ext.numerics.outcomes.magnitudes import ordinary_magnitudes, scaled_target
 from botorch_ext.numerics.outcomes.warping import likeliest_offset, log_warp
@@ -81,12 +82,12 @@ class Step:
                 f"The model must be a BoTorch model with {self.Y.shape[1]} outputs; got "
                 f"{type(model).__name__} with {getattr(model, 'num_outputs', 'none')}."
             )
-        return orient(freeze_if_possible(model), self.signs)
+        return with_signs(freeze_if_possible(model), self.signs)
 
     @property
     def believer(self) -> Model:
         """The model once it believes its own predictions at the pending points."""
-        return tell(self.model, self.pending)
+        return fantasize(self.model, self.pending)
 
     @property
     def best(self) -> Tensor:
@@ -98,7 +99,7 @@ class Step:
         """`best`, counting the predictions at the pending points."""
         if not len(self.pending):
             return self.best
-        return torch.maximum(self.best, pooled_mean(self.model, self.pending).max())
+        return torch.maximum(self.best, posterior_mean(self.model, self.pending).max())
 
     @property
     def taken(self) -> Tensor:
@@ -126,7 +127,9 @@ class Step:
         if not isinstance(self.source, RefittedGP):
             return self
         gaps = self.Y.amax(0) - self.Y
-        offset = likeliest_offset(gaps, self.source.factor(self.X, self.Y, self.box.bounds))
+        offset = likeliest_offset(
+            gaps, self.source.cholesky_factor(self.X, self.Y, self.box.bounds)
+        )
         return replace(self, Y=log_warp(gaps, offset), target=None)
 
     def after(self, *points: Tensor) -> "Step":

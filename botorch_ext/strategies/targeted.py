@@ -9,8 +9,9 @@ from torch import Tensor
 from botorch_ext import _checks as check
 from botorch_ext import targeting
 from botorch_ext.acquisition.region import ReachRegion, fill_region, hit_region
-from botorch_ext.models.gaussian import pooled_mean
-from botorch_ext.models.views import orient, tell
+from botorch_ext.models.gaussian.fantasies import fantasize
+from botorch_ext.models.gaussian.moments import posterior_mean
+from botorch_ext.models.gaussian.views import select_outputs
 from botorch_ext.numerics.outcomes.dominance import non_dominated
 from botorch_ext.strategies.base import Strategy
 from botorch_ext.strategies.step import Step
@@ -112,7 +113,7 @@ class Targeted(Strategy):
             return step, m
         ones, target = torch.ones_like(step.signs[kept]), step.target
         model, target = (
-            orient(step.model, ones, kept),
+            select_outputs(step.model, kept, ones),
             None if target is None else target[objectives],
         )
         return replace(step, source=model, Y=step.Y[:, kept], signs=ones, target=target), len(
@@ -141,7 +142,7 @@ def _fill(step: Step, corner: Tensor, q: int) -> Tensor:
     batch: list[Tensor] = []
     for _ in range(q):
         if len(newest):
-            model, Y = tell(model, newest), torch.cat([Y, pooled_mean(model, newest)])
+            model, Y = fantasize(model, newest), torch.cat([Y, posterior_mean(model, newest)])
         front = _feasible_front(Y.double().cpu().numpy(), len(corner))
         newest = step.after(*batch).maximize(fill_region(model, corner, front, _DOUBT), 1, sample)
         batch.append(newest)

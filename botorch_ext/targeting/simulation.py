@@ -8,9 +8,10 @@ from botorch.posteriors import Posterior
 from torch import Tensor
 
 from botorch_ext import _checks as check
+from botorch_ext._botorch import training_inputs
 from botorch_ext.acquisition.multiplied import Directions
-from botorch_ext.models.gaussian import as_gaussian, pooled_moments, training_inputs
-from botorch_ext.models.views import orient
+from botorch_ext.models.gaussian.moments import as_gaussian, mixture_moments
+from botorch_ext.models.gaussian.views import with_signs
 from botorch_ext.numerics.autodiff import no_grad_allowing_autograd
 from botorch_ext.numerics.box import Box
 from botorch_ext.numerics.outcomes.dominance import host_ranks, non_dominated
@@ -52,7 +53,7 @@ def simulate_fronts(
     box, rng = Box.of(bounds), generator(seed)
     m = model.num_outputs - check.count("constraints", constraints, 0, model.num_outputs - 1)
     signs = check.signs(maximize, m).cpu()
-    model = orient(model, box.tensor(torch.cat([signs, signs.new_ones(constraints)])))
+    model = with_signs(model, box.tensor(torch.cat([signs, signs.new_ones(constraints)])))
     shape = torch.Size([check.count("num_fronts", num_fronts)])
     size = check.count("num_points", num_points, high=check.MAX_OBSERVATIONS)
     draws_seed = draw_seed(rng)
@@ -106,7 +107,7 @@ class _WeightedBound(AcquisitionFunction):
         self.weights = weights
 
     def forward(self, X: Tensor) -> Tensor:
-        mean, sigma = pooled_moments(self.model, X)
+        mean, sigma = mixture_moments(self.model, X)
         return ((mean + sigma)[..., : self.weights.shape[1]] * self.weights).sum(-1)
 
 
@@ -114,7 +115,7 @@ def _simulation_points(
     model: Model, box: Box, m: int, size: int, rng: np.random.Generator
 ) -> Tensor:
     def predict(X: Tensor) -> list[np.ndarray]:
-        return [t.cpu().numpy() for t in pooled_moments(model, X.unsqueeze(1))]
+        return [t.cpu().numpy() for t in mixture_moments(model, X.unsqueeze(1))]
 
     def most_promising(X: Tensor, count: int) -> Tensor:
         mean, sigma = predict(X)

@@ -10,7 +10,7 @@ from botorch.test_functions import Hartmann, Levy, Rosenbrock
 from gpytorch.mlls import ExactMarginalLogLikelihood
 
 from botorch_ext.models import BootstrapGP, fit_gp, freeze
-from botorch_ext.models.hyperparameters import Training
+from botorch_ext.models.fitting.estimator import MAPEstimator
 from botorch_ext.numerics.gp.likelihood import marginal_likelihood
 from tests.helpers import assert_close, data, rand, tensor, unit_box
 
@@ -79,10 +79,10 @@ def test_real_noise_is_learned():
 
 def test_a_warm_start_ends_at_the_same_optimum_and_the_snapshot_is_the_model():
     (X, Y), points = data(30), rand(5, 2, seed=7)
-    cold, training = fit_gp(X, Y, unit_box(2)), Training(X, Y, unit_box(2))
+    cold, estimator = fit_gp(X, Y, unit_box(2)), MAPEstimator(X, Y, unit_box(2))
     warm = fit_gp(X, Y, unit_box(2), warm_start=freeze(fit_gp(X[:20], Y[:20], unit_box(2))))
     assert_close(
-        training.snapshot(training.fit()[0]).posterior(points).mean,
+        estimator.frozen(estimator.fit()[0]).posterior(points).mean,
         cold.posterior(points).mean,
         1e-6,
     )

@@ -31,7 +31,7 @@ from gpytorch.kernels import MaternKernel, PeriodicKernel, RBFKernel, ScaleKerne
 from gpytorch.means import LinearMean, ZeroMean
 
 from botorch_ext.models import fit_gp, freeze
-from botorch_ext.models.state import GPState
+from botorch_ext.models.frozen.fused import FusedPosterior
 from botorch_ext.numerics.gp.linalg import cholesky
 from tests.helpers import Mixture, assert_close, data, gp, rand, tensor, unit_box, value_and_grad
 
@@ -143,7 +143,7 @@ def test_active_dims_and_batches_of_models_match():
 
 
 def test_chunks_give_the_same_values_and_gradients(monkeypatch):
-    monkeypatch.setattr(GPState, "rows", lambda self, q=1: 2)
+    monkeypatch.setattr(FusedPosterior, "chunk_size", lambda self, q=1: 2)
     model = build(m=2)
     assert_same_posterior(freeze(model), model, points(5, 3))
 

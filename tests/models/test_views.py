@@ -5,7 +5,8 @@ import torch
 from botorch.acquisition.objective import ScalarizedPosteriorTransform
 
 from botorch_ext.models import BootstrapGP, fit_gp
-from botorch_ext.models.views import orient, tell
+from botorch_ext.models.gaussian.fantasies import fantasize
+from botorch_ext.models.gaussian.views import with_signs
 from tests.helpers import assert_close, data, rand, tensor, unit_box
 
 X, Y = data(m=2)
@@ -19,8 +20,8 @@ def fitted():
 
 VIEWS = {
     "bootstrap": lambda: BootstrapGP(X, Y, unit_box(2), replicates=2, Yvar=YVAR),
-    "oriented": lambda: orient(fitted(), tensor([1, -1])),
-    "told": lambda: tell(fitted(), rand(2, 2, seed=2)),
+    "oriented": lambda: with_signs(fitted(), tensor([1, -1])),
+    "told": lambda: fantasize(fitted(), rand(2, 2, seed=2)),
 }
 
 

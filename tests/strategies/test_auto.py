@@ -4,7 +4,7 @@ import torch
 
 from botorch_ext import minimize
 from botorch_ext import strategies as S
-from botorch_ext.models.refit import RefittedGP
+from botorch_ext.models.fitting.refit import RefittedGP
 from botorch_ext.numerics.outcomes.warping import likeliest_offset
 from tests.helpers import assert_close, data, gp, unit_box
 

@@ -15,12 +15,12 @@ from gpytorch.kernels import Kernel, MaternKernel, RBFKernel
 from gpytorch.means import ZeroMean
 from torch import Tensor
 
-from botorch_ext.models.frozen import FrozenGP
+from botorch_ext.models.frozen.model import FrozenGP
 from botorch_ext.numerics.gp.kernels import KERNEL_SCALES, MATERN_ORDERS, embed
 
 
 def _unit_gp(model: FrozenGP) -> SingleTaskGP:
-    """A single-output snapshot as a GP of zero mean and unit variance on its features."""
+    """A frozen model of one output as a GP of zero mean and unit variance on its features."""
     state = model.state
     targets = state.factor @ state.whitened / state.std
     # The factor is that of the kernel matrix, whose diagonal is 1, plus the noise.

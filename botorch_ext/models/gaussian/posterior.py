@@ -16,6 +16,11 @@ from botorch_ext.numerics.gp.linalg import cholesky
 Moments = Callable[[], tuple[Tensor, Tensor]]
 
 
+def largest_variance(cov: Tensor) -> Tensor:
+    """The largest diagonal entry of each covariance, `batch x 1 x 1`, with no gradient."""
+    return cov.detach().diagonal(0, -2, -1).amax(-1)[..., None, None]
+
+
 class GaussianPosterior(GPyTorchPosterior):
     """A `GPyTorchPosterior` whose mean, variance and samples bypass GPyTorch's operators.
 
@@ -43,8 +48,7 @@ class GaussianPosterior(GPyTorchPosterior):
     @classmethod
     def from_moments(cls, mean: Tensor, cov: Tensor) -> "GaussianPosterior":
         """Wrap a mean, `m x batch x q`, and a covariance, `m x batch x q x q`."""
-        scale = cov.detach().diagonal(0, -2, -1).amax(-1)[..., None, None]
-        return cls(mean.movedim(0, -1).shape, scale, lambda: (mean, cov))
+        return cls(mean.movedim(0, -1).shape, largest_variance(cov), lambda: (mean, cov))
 
     @classmethod
     def from_root(cls, mean: Tensor, root: Tensor) -> "GaussianPosterior":
@@ -116,27 +120,31 @@ class GaussianPosterior(GPyTorchPosterior):
                 f"`base_samples` must start with the sample shape {tuple(sample_shape)}; got "
                 f"{tuple(base_samples.shape)}."
             )
-        base_samples = savable(base_samples)
+        shape = self._extended_shape(sample_shape)
+        q, m = self._shape[-2:]
+        b = self.batch_shape.numel()
         mean = self.joint[0]
-        root, (q, m), b = self.root, self._shape[-2:], self.batch_shape.numel()
-        draws = base_samples if self._is_mt else base_samples.unsqueeze(-1)
-        draws = draws.expand(self._extended_shape(sample_shape))
-        draws = draws.reshape(sample_shape.numel(), b, q, m).permute(3, 1, 2, 0)
-        if draws.stride(1) == 0 and m == 1:
+        draws = savable(base_samples)
+        if not self._is_mt:
+            draws = draws.unsqueeze(-1)
+        draws = draws.expand(shape).reshape(sample_shape.numel(), b, q, m)
+        draws = draws.permute(3, 1, 2, 0)  # m x b x q x S
+
+        # Samplers share their draws across the batch, and then one matrix product serves it all.
+        is_shared = draws.stride(1) == 0
+        if is_shared and m == 1:
             # Contiguous samples make the reductions of BoTorch's own criteria a sixth faster.
-            samples = torch.addmm(mean.reshape(-1), draws[0, 0].T, root.reshape(b * q, q).T)
-            return samples.view(self._extended_shape(sample_shape))
-        if draws.stride(1) == 0:
-            # Samplers share their draws across the batch, so one matrix product serves it all.
-            samples = torch.baddbmm(
-                mean.reshape(m, b * q, 1), root.reshape(m, b * q, q), draws[:, 0].contiguous()
-            )
+            samples = torch.addmm(mean.reshape(-1), draws[0, 0].T, self.root.reshape(b * q, q).T)
+            return samples.view(shape)
+        if is_shared:
+            root = self.root.reshape(m, b * q, q)
+            samples = torch.baddbmm(mean.reshape(m, b * q, 1), root, draws[:, 0].contiguous())
         else:
-            samples = mean.reshape(m, b, q, 1) + root.reshape(m, b, q, q) @ draws.contiguous()
-        return samples.view(m, b * q, -1).permute(2, 1, 0).view(self._extended_shape(sample_shape))
+            samples = mean.reshape(m, b, q, 1) + self.root.reshape(m, b, q, q) @ draws.contiguous()
+        return samples.view(m, b * q, -1).permute(2, 1, 0).view(shape)
 
     def rsample(self, sample_shape: torch.Size | None = None) -> Tensor:
         """Draw independent samples, `sample_shape x batch x q x m`."""
-        shape = torch.Size([1] if sample_shape is None else sample_shape)
+        shape = torch.Size([1]) if sample_shape is None else torch.Size(sample_shape)
         draws = torch.randn(shape + self.base_sample_shape, dtype=self.dtype, device=self.device)
         return self.rsample_from_base_samples(shape, draws)

@@ -22,9 +22,11 @@ class MixedKernel(Kernel):
         self.kernel, self.categories = kernel, categories
 
     def forward(self, x1: Tensor, x2: Tensor, diag: bool = False, **params: Any) -> Tensor:
-        spread = feature_map(x1.shape[-1], self.categories, x1)
-        stretch = (KERNEL_SCALES[self.kernel] / self.lengthscale) @ spread
-        r = self.covar_dist(*(embed(x, self.categories) * stretch for x in (x1, x2)), diag=diag)
+        to_features = feature_map(x1.shape[-1], self.categories, x1)
+        stretch = (KERNEL_SCALES[self.kernel] / self.lengthscale) @ to_features
+        first = embed(x1, self.categories) * stretch
+        second = embed(x2, self.categories) * stretch
+        r = self.covar_dist(first, second, diag=diag)
         if self.kernel == "rbf":
             return (-0.5 * r * r).exp()
         polynomial = {"matern12": 1, "matern32": 1 + r, "matern52": 1 + r + r * r / 3}

@@ -1,0 +1,1 @@
+"""Fast fitting of the hyperparameters of a GP."""

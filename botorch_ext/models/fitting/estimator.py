@@ -1,0 +1,173 @@
+"""The search for the posterior mode of the default GP's hyperparameters."""
+
+import math
+from collections.abc import Callable
+from functools import partial
+
+import torch
+from torch import Tensor
+
+from botorch_ext import _checks as check
+from botorch_ext.models.fitting.priors import CATEGORY_LENGTHSCALE_FACTOR, LogNormal, default_priors
+from botorch_ext.models.frozen.factorize import factorize
+from botorch_ext.models.frozen.model import FrozenGP
+from botorch_ext.numerics.ascent.quasi_newton import ascend
+from botorch_ext.numerics.chunks import chunk_rows, slices
+from botorch_ext.numerics.gp.kernels import KERNEL_SCALES, Categories, embed, feature_map
+from botorch_ext.numerics.gp.likelihood import marginal_likelihood
+
+# From less noise than this, a cold start would explain real noise by short lengthscales.
+_COLD_NOISE = 1e-2
+# The first step of the search, as a share of the range of each log-hyperparameter.
+_COLD_STEP = 0.1
+_WARM_STEP = 0.02
+# How many n x n matrices the likelihood holds at once.
+_MATRICES = 4
+
+
+class MAPEstimator:
+    """Checked training data, and the hyperparameters that are most probable given them.
+
+    Hyperparameters travel as `m x (d + 2)` logs: lengthscales, outputscale, noise. They refer to
+    inputs scaled by `input_offset` and `input_scale`, and outcomes by `Y_mean` and `Y_scale`.
+    """
+
+    def __init__(
+        self,
+        X: Tensor,
+        Y: Tensor,
+        bounds: Tensor,
+        Yvar: Tensor | None = None,
+        kernel: str = "matern52",
+        categories: Categories = (),
+        noise_free: bool = False,
+    ) -> None:
+        bounds = check.box_bounds(bounds)
+        check.data(X, Y, bounds.shape[1])
+        check.observations(len(X))
+        check.choice("kernel", kernel, KERNEL_SCALES)
+        if not X.is_floating_point():
+            raise ValueError(f"`X` must hold floating-point numbers; got {X.dtype}.")
+        self.kernel = kernel
+        self.categories = categories
+        self.dtype = X.dtype
+        self.X = X.detach().double()
+        self.Y = Y.detach().double()
+        self.n, self.d = X.shape
+        self.m = Y.shape[1]
+        self.priors = default_priors(self.d, X.dtype, noise_free)
+
+        self.to_features = feature_map(self.d, categories, self.X)
+        is_numeric = self.to_features.diagonal()
+        lower, upper = bounds.to(self.X).unbind()
+        self.input_offset = torch.where(is_numeric > 0, lower, 0.0)
+        self.input_scale = torch.where((is_numeric > 0) & (upper > lower), upper - lower, 1.0)
+        self.log_lengthscale_shift = math.log(CATEGORY_LENGTHSCALE_FACTOR) * (1 - is_numeric)
+
+        self.Y_mean = self.Y.mean(0)
+        self.Y_scale = self._outcome_scale()
+        self.fixed_noise = None if Yvar is None else self._scaled_noise(Yvar)
+
+    def _outcome_scale(self) -> Tensor:
+        deviation = self.Y.std(0) if self.n > 1 else torch.zeros_like(self.Y_mean)
+        scale = torch.where(self.Y.amax(0) > self.Y.amin(0), deviation, 1.0)
+        if not (scale.to(self.dtype).square().isfinite() & (scale > 0)).all():
+            raise ValueError(
+                f"The variance of `Y` is beyond the range of {self.dtype}; its largest value is "
+                f"{self.Y.abs().max():g}. Rescale it, or replace huge penalties by smaller ones."
+            )
+        return scale
+
+    def _scaled_noise(self, Yvar: Tensor) -> Tensor:
+        """`m x 1 x n`, in units of the outcomes' variance."""
+        given = check.parameter("Yvar", Yvar, 0).to(self.X.device)
+        if given.shape != self.Y.shape:
+            raise ValueError(
+                f"`Yvar` must have Y's shape {tuple(self.Y.shape)}; got {tuple(given.shape)}."
+            )
+        return (given / self.Y_scale**2).clamp_min(self.priors.noise.low).T.unsqueeze(1)
+
+    def _of_priors(self, read: Callable[[LogNormal], float]) -> Tensor:
+        """One number from the prior of each of the d + 2 hyperparameters."""
+        lengthscale, outputscale, noise = map(read, self.priors)
+        return self.X.new_tensor([lengthscale] * self.d + [outputscale, noise])
+
+    @property
+    def prior_mode(self) -> Tensor:
+        """The log-hyperparameters that the prior favours."""
+        shift = torch.nn.functional.pad(self.log_lengthscale_shift, (0, 2))
+        return self._of_priors(lambda prior: prior.mode).log() + shift
+
+    def fit(self, start: Tensor | None = None, tolerance: float = 1e-4) -> tuple[Tensor, Tensor]:
+        """The most probable log-hyperparameters, and the m log posteriors there."""
+        mode = self.prior_mode
+        precision = self._of_priors(lambda prior: prior.log_std) ** -2
+        low = self._of_priors(lambda prior: prior.low).log()
+        high = self._of_priors(lambda prior: prior.high).log()
+        if self.fixed_noise is not None:
+            low[-1] = high[-1] = mode[-1]
+
+        first_step = _WARM_STEP
+        if start is None:
+            first_step = _COLD_STEP
+            cold_noise = mode.new_full((1,), math.log(_COLD_NOISE))
+            start = torch.cat([mode[:-1], cold_noise]).expand(self.m, -1)
+        start = start.to(mode).unsqueeze(1)
+
+        unit = (self.X - self.input_offset) / self.input_scale
+        centred = unit - unit.mean(0) * self.to_features.diagonal()
+        features = embed(centred, self.categories) * KERNEL_SCALES[self.kernel]
+        y = ((self.Y - self.Y_mean) / self.Y_scale).T.unsqueeze(-1)
+
+        def log_posterior(outputs: slice, logs: Tensor) -> tuple[Tensor, Tensor]:
+            value, gradient = self._log_likelihood(logs, features, y[outputs], outputs)
+            prior_gradient = (mode - logs) * precision
+            value.add_((prior_gradient * (logs - mode)).sum(-1, keepdim=True), alpha=0.5)
+            return value, gradient.add_(prior_gradient)
+
+        # Outputs advance together only while the work on one is mostly overhead.
+        together = chunk_rows(_MATRICES * self.n**2, self.X.device)
+        search = partial(ascend, lower=low, upper=high, tolerance=tolerance, first_step=first_step)
+        fits = [
+            search(partial(log_posterior, part), start[part]) for part in slices(self.m, together)
+        ]
+        logs, values = zip(*fits, strict=True)
+        return torch.cat(logs).squeeze(1), torch.cat(values)
+
+    def _log_likelihood(
+        self, logs: Tensor, features: Tensor, y: Tensor, outputs: slice
+    ) -> tuple[Tensor, Tensor]:
+        """The value for some outputs, and its gradient by their log-hyperparameters."""
+        values = logs.exp()
+        stretch = values[..., : self.d].reciprocal()
+        if self.categories:
+            stretch = stretch @ self.to_features
+        outputscale = values[..., self.d : -1]
+        noise = values[..., -1:] if self.fixed_noise is None else self.fixed_noise[outputs]
+        value, by_lengthscale, by_outputscale, by_noise = marginal_likelihood(
+            self.kernel, features * stretch, y, outputscale, noise
+        )
+        if self.categories:
+            by_lengthscale = by_lengthscale @ self.to_features.T
+        return value, torch.cat([by_lengthscale, by_outputscale, by_noise], -1)
+
+    def frozen(self, logs: Tensor) -> FrozenGP:
+        """The frozen model, without the milliseconds that building the BoTorch one takes."""
+        values = logs.exp().unsqueeze(1)
+        noise = values[..., -1:] if self.fixed_noise is None else self.fixed_noise.mT
+        state = factorize(
+            self.kernel,
+            self.categories,
+            X=self.X.expand(self.m, -1, -1),
+            Y=self.Y.T.unsqueeze(-1),
+            input_offset=self.input_offset.expand(self.m, 1, -1),
+            input_scale=self.input_scale.expand(self.m, 1, -1),
+            lengthscale=values[..., : self.d] * self.input_scale,
+            outputscale=values[..., self.d : -1],
+            noise=noise,
+            fixed_noise=self.fixed_noise is not None,
+            prior_mean=self.Y_mean.view(-1, 1, 1),
+            outcome_scale=self.Y_scale.view(-1, 1, 1),
+            dtype=self.dtype,
+        )
+        return FrozenGP(state.with_best_mean(), self.m)

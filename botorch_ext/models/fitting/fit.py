@@ -1,0 +1,173 @@
+"""Fitting an ordinary BoTorch GP, fast."""
+
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import gpytorch
+import torch
+from botorch.exceptions import UnsupportedError
+from botorch.models import SingleTaskGP
+from botorch.models.model import Model
+from botorch.models.transforms import Normalize, Standardize
+from botorch.settings import validate_input_scaling
+from gpytorch.constraints import Interval
+from gpytorch.kernels import Kernel, MaternKernel, RBFKernel, ScaleKernel
+from gpytorch.likelihoods import GaussianLikelihood
+from gpytorch.priors import LogNormalPrior
+from torch import Tensor
+
+from botorch_ext import _checks as check
+from botorch_ext.models.fitting.estimator import MAPEstimator
+from botorch_ext.models.fitting.mixed_kernel import MixedKernel
+from botorch_ext.models.fitting.priors import LogNormal
+from botorch_ext.models.frozen.reader import freeze
+from botorch_ext.numerics.box import Box
+from botorch_ext.numerics.gp.kernels import KERNEL_SCALES, MATERN_ORDERS
+
+
+def fit_gp(
+    X: Tensor,
+    Y: Tensor,
+    bounds: Tensor | Box,
+    *,
+    Yvar: Tensor | None = None,
+    warm_start: Model | None = None,
+    kernel: str = "matern52",
+    categories: Sequence[int] = (),
+) -> SingleTaskGP:
+    """Fit a `SingleTaskGP` through a fused marginal likelihood and gradient.
+
+    The model normalises its inputs, standardises its outcomes, and has a constant mean and a scaled
+    kernel with one lengthscale for each input. It carries the priors and limits of the fit, so
+    `fit_gpytorch_mll` maximises the same function. Learned noise can fall to 1e-6 of the variance
+    of Y (1e-4 in float32), so a deterministic simulator is all but interpolated.
+
+    Args:
+        X: `n x d` inputs.
+        Y: `n x m` outcomes. Each gets hyperparameters of its own.
+        bounds: `2 x d`, or a `Box`, whose categories count as `categories`.
+        Yvar: `n x m` known noise variances, in the units of Y squared. By default noise is learned.
+        warm_start: An earlier model, frozen or not, whose hyperparameters start the search.
+        kernel: "matern52", "matern32", "matern12" or "rbf".
+        categories: Columns that hold the codes 0 to their upper bound, in no order.
+
+    Example:
+        >>> import torch
+        >>> from botorch_ext.models import fit_gp
+        >>> X = torch.rand(10, 2, dtype=torch.float64)
+        >>> bounds = torch.tensor([[0.0, 0.0], [1.0, 1.0]], dtype=torch.float64)
+        >>> fit_gp(X, X.sin().sum(-1, keepdim=True), bounds).posterior(X).mean.shape
+        torch.Size([10, 1])
+    """
+    box = Box.of(bounds)
+    upper = box.upper.tolist()
+    columns = sorted({*categories, *box.category_columns})
+    sizes = tuple((check.count("categories", j, 0, box.d - 1), int(upper[j]) + 1) for j in columns)
+    estimator = MAPEstimator(X, Y, box.bounds, Yvar, kernel, sizes)
+    start = None if warm_start is None else _read_start(warm_start, estimator)
+    logs, _ = estimator.fit(start)
+    return _build_model(estimator, logs)
+
+
+def _read_start(model: Model, estimator: MAPEstimator) -> Tensor:
+    """The log-hyperparameters of an earlier model."""
+    try:
+        state = freeze(model).state
+    except UnsupportedError as error:
+        raise ValueError(f"`warm_start` must be a model that `freeze` accepts. {error}") from error
+    found = state.num_members, state.d
+    wanted = estimator.m, estimator.d
+    if found != wanted or state.categories != estimator.categories:
+        raise ValueError(
+            f"`warm_start` has (outputs, inputs) = {found} and categories {state.categories}; the "
+            f"data have {wanted} and {estimator.categories}."
+        )
+    to_features = estimator.to_features
+    to_columns = (to_features / to_features.sum(1, keepdim=True)).T
+    stretch = state.stretch[:, 0].to(to_features) @ to_columns
+    kernel_scales = to_features.new_tensor([[KERNEL_SCALES[name]] for name in state.kernels])
+    lengthscale = kernel_scales / (stretch.abs() * estimator.input_scale)
+    others = torch.cat([state.outputscale, state.noise], -1)[:, 0].to(to_features)
+    return torch.cat([lengthscale, others], -1).log()
+
+
+def _prior_arguments(
+    name: str, prior: LogNormal, like: Tensor, shift: Tensor | float = 0.0
+) -> dict[str, Any]:
+    """The keywords that give a GPyTorch module's parameter this prior and its limits."""
+    # Each needs memory of its own, or `load_state_dict` cannot write to it.
+    location = like.new_tensor(math.log(prior.mode) + prior.log_std**2) + shift
+    log_std = torch.full_like(location, prior.log_std)
+    limits = Interval(like.new_tensor(prior.low), like.new_tensor(prior.high), transform=None)
+    # `Interval` rounds its limits to the default dtype.
+    limits.lower_bound = like.new_tensor(prior.low)
+    limits.upper_bound = like.new_tensor(prior.high)
+    return {
+        f"{name}_prior": LogNormalPrior(location, log_std, validate_args=False),
+        f"{name}_constraint": limits,
+    }
+
+
+def _build_kernel(estimator: MAPEstimator, batch: torch.Size, like: Tensor) -> ScaleKernel:
+    priors = estimator.priors
+    shift = estimator.log_lengthscale_shift.to(like.dtype)
+    options = {
+        "ard_num_dims": estimator.d,
+        "batch_shape": batch,
+        **_prior_arguments("lengthscale", priors.lengthscale, like, shift),
+    }
+    base: Kernel
+    if estimator.categories:
+        base = MixedKernel(estimator.kernel, estimator.categories, **options)
+    elif estimator.kernel == "rbf":
+        base = RBFKernel(**options)
+    else:
+        base = MaternKernel(MATERN_ORDERS[estimator.kernel], **options)
+    outputscale = _prior_arguments("outputscale", priors.outputscale, like)
+    return ScaleKernel(base, batch_shape=batch, **outputscale)
+
+
+def _build_model(estimator: MAPEstimator, logs: Tensor) -> SingleTaskGP:
+    """The BoTorch model with the given log-hyperparameters."""
+    dtype = estimator.dtype
+    priors = estimator.priors
+    X = estimator.X.to(dtype, copy=True)
+    batch = torch.Size([estimator.m]) if estimator.m > 1 else torch.Size()
+    kernel = _build_kernel(estimator, batch, X)
+
+    likelihood = None
+    Yvar = None
+    if estimator.fixed_noise is None:
+        noise = _prior_arguments("noise", priors.noise, X)
+        likelihood = GaussianLikelihood(batch_shape=batch, **noise)
+    else:
+        Yvar = (estimator.fixed_noise[:, 0].T * estimator.Y_scale**2).to(dtype)
+    lower = estimator.input_offset
+    bounds = torch.stack([lower, lower + estimator.input_scale]).to(dtype)
+    # Standardize's own floor, 1e-8, is in the outcome's units.
+    least_scale = float(estimator.Y_scale.min()) / 2
+    with validate_input_scaling(False), gpytorch.settings.min_fixed_noise(0.0, 0.0):
+        model = SingleTaskGP(
+            X,
+            estimator.Y.to(dtype),
+            Yvar,
+            likelihood=likelihood,
+            covar_module=kernel,
+            input_transform=Normalize(estimator.d, bounds=bounds),
+            outcome_transform=Standardize(estimator.m, min_stdv=least_scale),
+        )
+
+    def assign(parameter: Any, value: Tensor, prior: LogNormal | None = None) -> None:
+        if prior is not None:
+            value = value.clamp(prior.low, prior.high)
+        parameter.data = value.reshape(parameter.shape).to(dtype, copy=True)
+
+    values = logs.exp()
+    assign(kernel.base_kernel.raw_lengthscale, values[:, :-2], priors.lengthscale)
+    assign(kernel.raw_outputscale, values[:, -2], priors.outputscale)
+    if likelihood is not None:
+        assign(likelihood.raw_noise, values[:, -1], priors.noise)
+    prior_mean = estimator.frozen(logs).state.offset.view(-1)
+    assign(model.mean_module.raw_constant, (prior_mean - estimator.Y_mean) / estimator.Y_scale)
+    return model.eval()

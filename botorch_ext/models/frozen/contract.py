@@ -1,0 +1,45 @@
+"""What the layers above need of a frozen model."""
+
+from typing import Protocol, Self
+
+import torch
+from torch import Tensor
+
+from botorch_ext.numerics.autodiff import WithPullback
+
+
+class FrozenPosterior(Protocol):
+    """The posterior of M independent GPs with fixed data and hyperparameters.
+
+    Predictions come with a pullback, so their gradients need no autograd. After `fantasize` there
+    are S means, one for each draw, and still one covariance. Nothing is changed in place.
+    """
+
+    @property
+    def d(self) -> int:
+        """The number of input columns."""
+
+    @property
+    def num_members(self) -> int:
+        """M."""
+
+    @property
+    def dtype(self) -> torch.dtype: ...
+
+    @property
+    def device(self) -> torch.device: ...
+
+    def chunk_size(self, q: int = 1) -> int:
+        """How many q-batches to predict at once."""
+
+    def marginals(self, X: Tensor) -> WithPullback:
+        """Means, `M x N x S`, and σ, `M x N x 1`, at `(M or 1) x N x d` points."""
+
+    def joint(self, X: Tensor) -> WithPullback:
+        """Means, `M x b x q`, and covariances, `M x b x q x q`, at `(M or 1) x b x q x d`."""
+
+    def fantasize(self, X: Tensor, base_samples: Tensor) -> tuple[Self, Tensor]:
+        """Draw the noise-free function at `1 x k x d` points, and condition on each draw.
+
+        `base_samples` are standard normal, `M x k x S`. Also returns the draws, in that shape.
+        """

@@ -1,0 +1,249 @@
+"""An exact GP as a few tensors, and its predictions with hand-written gradients.
+
+The leading axis, M, runs over *members*: every output of every model in a batch. The kernel matrix
+is divided by the prior variance, and both transforms are folded into the tensors. With L its
+Cholesky factor, a prediction at x needs only v = L⁻¹k(x):
+
+    mean = offset + v · whitened        variance = std² (1 − ‖v‖²)
+"""
+
+from dataclasses import dataclass, replace
+from typing import Any, Self
+
+import torch
+from torch import Tensor
+
+from botorch_ext.numerics.autodiff import WithPullback
+from botorch_ext.numerics.chunks import chunk_rows, slices
+from botorch_ext.numerics.gp.kernels import Categories, correlate, embed, pull_points
+from botorch_ext.numerics.gp.linalg import cholesky
+
+# Fewer points than this would starve the triangular solve.
+_LEAST_POINTS = 256
+# The fewest rows of a large covariance that are computed at once.
+_LEAST_BLOCK = 64
+# A new point's noise is at least eps to this power, or a point given twice would divide by
+# rounding error.
+_NOISE_FLOOR_POWER = 0.8
+
+
+@dataclass(frozen=True)
+class FusedPosterior:
+    """A `FrozenPosterior` for RBF and Matérn kernels. State dicts store the tensors by name."""
+
+    kernels: tuple[str, ...]  # one name for all members, or one each
+    categories: Categories
+    train_X: Tensor  # M x n x d, in the user's units
+    input_offset: Tensor  # M x 1 x d; with the next, the input transform of the original model
+    input_scale: Tensor  # M x 1 x d
+    center: Tensor  # M x 1 x d, subtracted from points to keep their distances accurate
+    stretch: Tensor  # M x 1 x f, from the user's units to the kernel's features
+    points: Tensor  # M x n x f, the features of the training inputs
+    norms: Tensor  # M x 1 x n, their squared lengths
+    present: Tensor | None  # M x 1 x n; 0 pads the members that have fewer observations
+    factor: Tensor  # M x n x n, L
+    whitened: Tensor  # M x n x S, L⁻¹(y − offset) for S sets of observed values
+    offset: Tensor  # M x 1 x 1, prior mean
+    std: Tensor  # M x 1 x 1, prior standard deviation
+    outputscale: Tensor  # M x 1 x 1, prior variance in the unit in which BoTorch takes noise
+    noise: Tensor  # M x 1 x 1, noise variance of a new observation, in that unit
+    noise_count: Tensor  # M x 1 x 1, how many fixed noise levels `noise` averages; 0 if learned
+
+    @property
+    def d(self) -> int:
+        return self.center.shape[-1]
+
+    @property
+    def num_members(self) -> int:
+        return len(self.std)
+
+    @property
+    def dtype(self) -> torch.dtype:
+        return self.std.dtype
+
+    @property
+    def device(self) -> torch.device:
+        return self.std.device
+
+    def chunk_size(self, q: int = 1) -> int:
+        """How many q-batches to predict at once."""
+        members, n, f = self.points.shape
+        numbers_per_batch = members * q * (max(n, f) + q)
+        return chunk_rows(numbers_per_batch, self.device, least=max(1, _LEAST_POINTS // q))
+
+    # Predictions
+
+    def marginals(self, X: Tensor) -> WithPullback:
+        """Means, `M x N x S`, and σ, `M x N x 1`, at `(M or 1) x N x d` points."""
+        x, v, decay = self._project(X)
+        mean = torch.baddbmm(self.offset, v, self.whitened)
+        explained = (v * v).sum(-1, keepdim=True)
+        # Below eps, 1 − ‖v‖² is rounding error.
+        unexplained = torch.rsub(explained, 1.0).clamp_min_(torch.finfo(v.dtype).eps)
+        sigma = unexplained.sqrt().mul_(self.std)
+
+        def pullback(by_mean: Tensor, by_sigma: Tensor) -> Tensor:
+            weights = self.whitened.mT
+            # For one draw an outer product is faster than a matrix product.
+            by_v = by_mean * weights if weights.shape[1] == 1 else torch.bmm(by_mean, weights)
+            by_v.addcmul_(v, (by_sigma * sigma).div_(unexplained), value=-1)
+            return self._by_inputs(self._by_features(by_v, x, decay))
+
+        return mean, sigma, pullback
+
+    def joint(self, X: Tensor) -> WithPullback:
+        """Means, `M x b x q`, and covariances, `M x b x q x q`, at `(M or 1) x b x q x d`."""
+        members = self.num_members
+        b, q = X.shape[1:3]
+        x, v, decay = self._project(X.flatten(1, 2))
+        mean = torch.baddbmm(self.offset, v, self.whitened).view(members, b, q)
+
+        x_batches = x.reshape(members * b, q, x.shape[-1])
+        v_batches = v.reshape(members * b, q, v.shape[-1])
+        # Measured from the batch's first point, close points keep their small distances.
+        local = x_batches - x_batches[:, :1]
+        block = chunk_rows(members * b * q, X.device, least=_LEAST_BLOCK)
+        local_decay = None
+        if q <= block:
+            prior, local_decay = self._correlate(local, local)
+            correlation = torch.baddbmm(prior, v_batches, v_batches.mT, alpha=-1)
+        else:
+            correlation = self._correlation_by_blocks(local, v_batches, block)
+        prior_variance = self.std.square().unsqueeze(-1)
+        cov = correlation.view(members, b, q, q).mul_(prior_variance)
+
+        def pullback(by_mean: Tensor, by_cov: Tensor) -> Tensor:
+            # Each point is in a row and in a column of the covariance.
+            by_correlation = ((by_cov + by_cov.mT) * prior_variance).reshape(members * b, q, q)
+            by_v = by_mean.reshape(members, b * q, 1) * self.whitened.mT
+            by_v.sub_(torch.bmm(by_correlation, v_batches).view(v.shape))
+            within = self._correlate(local, local)[1] if local_decay is None else local_decay
+            through_data = self._by_features(by_v, x, decay)
+            through_prior = pull_points(by_correlation * within, local, local).view(x.shape)
+            return self._by_inputs(through_data + through_prior).unflatten(1, (b, q))
+
+        return mean, cov, pullback
+
+    def _project(self, X: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        """The features x, the rows v = L⁻¹k(x), and the kernel's decay."""
+        x = embed(X - self.center, self.categories) * self.stretch
+        k, decay = self._correlate(x, self.points, self.norms)
+        if self.present is not None:
+            k = k * self.present
+            decay = decay * self.present
+        v = torch.linalg.solve_triangular(self.factor.mT, k, upper=True, left=False)
+        return x, v, decay
+
+    def _correlate(
+        self, x: Tensor, z: Tensor, z_norms: Tensor | None = None
+    ) -> tuple[Tensor, Tensor]:
+        """`correlate`, with each member's own kernel."""
+        if len(self.kernels) == 1:
+            return correlate(self.kernels[0], x, z, z_norms)
+        members = slices(len(x), len(x) // len(self.kernels))
+        parts = [
+            correlate(kernel, x[rows], z[rows])
+            for kernel, rows in zip(self.kernels, members, strict=True)
+        ]
+        k, decay = zip(*parts, strict=True)
+        return torch.cat(k), torch.cat(decay)
+
+    def _correlation_by_blocks(self, x: Tensor, v: Tensor, block: int) -> Tensor:
+        """k(x, x) − v vᵀ for thousands of points, from half the entries and in the cache."""
+        q = x.shape[1]
+        result = x.new_empty(len(x), q, q)
+        for rows in slices(q, block):
+            part, _ = self._correlate(x[:, rows], x[:, : rows.stop])
+            part.baddbmm_(v[:, rows], v[:, : rows.stop].mT, alpha=-1)
+            result[:, rows, : rows.stop] = part
+            result[:, : rows.start, rows] = part[..., : rows.start].mT
+        return result
+
+    def _by_features(self, by_v: Tensor, x: Tensor, decay: Tensor) -> Tensor:
+        """The gradient by x, from that by v."""
+        by_k = torch.linalg.solve_triangular(self.factor, by_v, upper=False, left=False)
+        return pull_points(by_k.mul_(decay), x, self.points)
+
+    def _by_inputs(self, by_x: Tensor) -> Tensor:
+        """The gradient by X, from that by x. One-hot codes have none."""
+        by_X = by_x * self.stretch
+        return by_X[..., : self.d] if self.categories else by_X
+
+    # Further points
+
+    def fantasize(self, X: Tensor, base_samples: Tensor) -> tuple[Self, Tensor]:
+        """Draw the noise-free function at `1 x k x d` points, and condition on each draw."""
+        extended, mean, root = self._extend(X, noise=None)
+        draws = torch.baddbmm(mean, root, base_samples)
+        return extended._observe(base_samples), draws
+
+    def condition(self, X: Tensor, Y: Tensor, noise: Tensor | None) -> Self:
+        """Add the values Y, `M x k x 1`, at X. `noise` broadcasts to Y."""
+        extended, mean, root = self._extend(X, noise)
+        return extended._observe(torch.linalg.solve_triangular(root, Y - mean, upper=False))
+
+    def _extend(self, X: Tensor, noise: Tensor | None) -> tuple[Self, Tensor, Tensor]:
+        """Add k points in O(k n²), leaving their rows of `whitened` for `_observe` to fill.
+
+        Also returns the mean at them, `M x k x S`, and the Cholesky factor of their covariance in
+        outcome units, `M x k x k`.
+        """
+        x, v, _ = self._project(X)
+        members, k, n = v.shape
+        local = x - x[:, :1]
+        prior, _ = self._correlate(local, local)
+        correlation = torch.baddbmm(prior, v, v.mT, alpha=-1)
+        floor = torch.finfo(v.dtype).eps ** _NOISE_FLOOR_POWER
+        diagonal = floor if noise is None else (noise / self.outputscale).clamp_min(floor)
+        eye = torch.eye(k, dtype=v.dtype, device=v.device)
+        corner = cholesky(correlation + diagonal * eye, torch.ones_like(self.std))
+
+        factor = v.new_zeros(members, n + k, n + k)
+        factor[:, :n, :n] = self.factor
+        factor[:, n:, :n] = v
+        factor[:, n:, n:] = corner
+        norms = (x * x).sum(-1).unsqueeze(-2)
+        present = self.present
+        if present is not None:
+            present = torch.cat([present, torch.ones_like(norms)], 2)
+        extended = replace(
+            self,
+            train_X=torch.cat([self.train_X, X.expand(members, k, -1)], 1),
+            points=torch.cat([self.points, x], 1),
+            norms=torch.cat([self.norms, norms], 2),
+            present=present,
+            factor=factor,
+        )
+        mean = torch.baddbmm(self.offset, v, self.whitened)
+        return extended, mean, corner * self.std
+
+    def _observe(self, base_samples: Tensor) -> Self:
+        """Finish `_extend`, given the new values as standard normal ones, `M x k x S`."""
+        old = self.whitened.expand(-1, -1, base_samples.shape[-1])
+        return replace(self, whitened=torch.cat([old, base_samples * self.std], 1))
+
+    # Related posteriors
+
+    def with_best_mean(self) -> Self:
+        """The same GP with the constant mean that maximises its likelihood."""
+        ones = torch.ones_like(self.whitened)
+        ones = torch.linalg.solve_triangular(self.factor, ones, upper=False)
+        shift = (ones * self.whitened).sum(1, keepdim=True) / ones.square().sum(1, keepdim=True)
+        return replace(self, offset=self.offset + shift, whitened=self.whitened - shift * ones)
+
+    def multiplied(self, signs: Tensor) -> Self:
+        """Each member multiplied by +1 or −1."""
+        signs = signs.to(self.std).view(-1, 1, 1)
+        return replace(self, offset=self.offset * signs, whitened=self.whitened * signs)
+
+    def select(self, members: list[int]) -> Self:
+        """The given members, in that order; one may be named several times."""
+        kernels = self.kernels
+        if len(kernels) > 1:
+            kernels = tuple(kernels[i] for i in members)
+        selected = {name: tensor[members] for name, tensor in self.tensors().items()}
+        return replace(self, kernels=kernels, **selected)
+
+    def tensors(self) -> dict[str, Any]:
+        """The tensor fields by name."""
+        return {name: value for name, value in vars(self).items() if isinstance(value, Tensor)}

@@ -1,0 +1,258 @@
+"""Reading a fitted BoTorch model into a `FrozenGP`."""
+
+from dataclasses import dataclass
+from typing import Any, NoReturn
+
+import torch
+from botorch.exceptions import UnsupportedError
+from botorch.models import ModelListGP, SingleTaskGP
+from botorch.models.model import Model
+from botorch.models.transforms import Normalize, Standardize
+from botorch.models.transforms.input import (
+    AffineInputTransform,
+    ChainedInputTransform,
+    InputStandardize,
+)
+from gpytorch.kernels import MaternKernel, RBFKernel, ScaleKernel
+from gpytorch.likelihoods import FixedNoiseGaussianLikelihood, GaussianLikelihood
+from gpytorch.likelihoods.noise_models import HomoskedasticNoise
+from gpytorch.means import ConstantMean, ZeroMean
+from torch import Tensor
+
+from botorch_ext import _checks as check
+from botorch_ext._botorch import (
+    has_transformed_inputs,
+    input_transform_of,
+    outcome_transform_of,
+    predicts_as,
+    standardizes_every_output,
+    transformed_columns,
+)
+from botorch_ext.models.fitting.mixed_kernel import MixedKernel
+from botorch_ext.models.frozen.factorize import concatenate, factorize
+from botorch_ext.models.frozen.model import FrozenGP
+from botorch_ext.numerics.gp.kernels import MATERN_ORDERS, Categories
+
+_MATERN_NAMES = {nu: name for name, nu in MATERN_ORDERS.items()}
+
+
+def freeze(model: Model) -> FrozenGP:
+    """A BoTorch model with the posterior of a fitted exact GP, but much faster.
+
+    Covers `SingleTaskGP` with any number of outputs and `ModelListGP`; RBF and Matérn kernels with
+    or without `ScaleKernel`; learned or fixed noise; constant or zero mean; `Normalize` and
+    `Standardize`. For anything else it raises `UnsupportedError`, naming the part that it cannot
+    reproduce exactly. The frozen model has first derivatives by the inputs, and no others.
+
+    Args:
+        model: It is left as it is, and later changes to it do not reach the frozen model.
+
+    Example:
+        >>> import torch
+        >>> from botorch.models import SingleTaskGP
+        >>> from botorch_ext.models import freeze
+        >>> X = torch.rand(10, 2, dtype=torch.float64)
+        >>> Y = X.sin().sum(-1, keepdim=True)
+        >>> model = SingleTaskGP(X, Y)
+        >>> torch.allclose(freeze(model).posterior(X).mean, model.posterior(X).mean)
+        True
+    """
+    if isinstance(model, FrozenGP):
+        return model
+    with torch.no_grad():
+        if predicts_as(model, SingleTaskGP):
+            return _freeze_single(model)
+        if predicts_as(model, ModelListGP):
+            return _freeze_list(model)
+    _refuse("model", model)
+
+
+def freeze_if_possible(model: Model) -> Model:
+    """The frozen model, or else the model as it is."""
+    try:
+        return freeze(model)
+    except UnsupportedError:
+        return model
+
+
+def _refuse(part: str, found: object) -> NoReturn:
+    raise UnsupportedError(
+        f"`freeze` cannot reproduce the {part} {type(found).__name__}. Use the model unfrozen: "
+        "every criterion and optimizer accepts it."
+    )
+
+
+def _freeze_list(model: Any) -> FrozenGP:
+    parts = [freeze(part) for part in model.models]
+    layouts = {(p.batch_shape, p.state.categories, p.state.d, p.state.dtype) for p in parts}
+    if len(layouts) > 1:
+        _refuse("mix of batch shapes, dtypes or input columns in this", model)
+    state = concatenate([part.state for part in parts])
+    return FrozenGP(state, model.num_outputs, parts[0].batch_shape)
+
+
+def _freeze_single(model: Any) -> FrozenGP:
+    check.device(model.train_targets.device)
+    train_X = model.train_inputs[0].double()
+    n, d = train_X.shape[-2:]
+    check.observations(n)
+    if n == 0:
+        _refuse("empty training set of this", model)
+    members = _Members(model.num_outputs, _batch_shape(model))
+
+    transform = input_transform_of(model)
+    input_offset, input_scale = map(members.of_inputs, _read_inputs(transform, train_X))
+    kernel, categories, lengthscale, outputscale = _read_kernel(model.covar_module, train_X)
+    for column, _ in categories:
+        if input_offset[..., column].any() or (input_scale[..., column] != 1).any():
+            _refuse("scaling of categorical columns by", transform)
+    noise, is_fixed = _read_noise(model.likelihood)
+    constant = members.of_scalars(_read_mean(model.mean_module, train_X))
+    outcome_mean, outcome_scale = _read_outcomes(outcome_transform_of(model), members, constant)
+
+    X = members.of_matrices(train_X, n, d)
+    if has_transformed_inputs(model):
+        X = input_offset + input_scale * X
+    targets = members.of_matrices(model.train_targets.unsqueeze(-1), n, 1)
+    state = factorize(
+        kernel,
+        categories,
+        X=X,
+        Y=outcome_mean + outcome_scale * targets,
+        input_offset=input_offset,
+        input_scale=input_scale,
+        lengthscale=members.of_matrices(lengthscale, 1, d) * input_scale,
+        outputscale=members.of_scalars(outputscale),
+        noise=members.of_matrices(noise.unsqueeze(-1), noise.shape[-1], 1),
+        fixed_noise=is_fixed,
+        prior_mean=outcome_mean + outcome_scale * constant,
+        outcome_scale=outcome_scale,
+        dtype=model.train_targets.dtype,
+    )
+    return FrozenGP(state, members.m, members.batch)
+
+
+@dataclass(frozen=True)
+class _Members:
+    """From BoTorch's `batch x m x ...`, with no axis for a lone output, to float64 `M x ...`."""
+
+    m: int
+    batch: torch.Size
+
+    def of_matrices(self, tensor: Tensor, rows: int, columns: int) -> Tensor:
+        tensor = tensor.double()
+        if self.m > 1:
+            tensor = tensor.expand(*self.batch, self.m, rows, columns).movedim(-3, 0)
+        return tensor.expand(self.m, *self.batch, rows, columns).reshape(-1, rows, columns)
+
+    def of_scalars(self, tensor: Tensor) -> Tensor:
+        return self.of_matrices(tensor[..., None, None], 1, 1)
+
+    def of_inputs(self, tensor: Tensor) -> Tensor:
+        """For `batch x 1 x d`, which the outputs share."""
+        if self.m > 1:
+            tensor = tensor.unsqueeze(-3)
+        return self.of_matrices(tensor, 1, tensor.shape[-1])
+
+    def of_outcomes(self, tensor: Tensor) -> Tensor:
+        """For `batch x 1 x m`."""
+        per_output = tensor[..., 0, :] if self.m > 1 else tensor[..., 0, 0]
+        return self.of_scalars(per_output)
+
+
+def _read_inputs(transform: Any, like: Tensor) -> tuple[Tensor, Tensor]:
+    """The offset and the scale of x ↦ (x − offset) / scale, `batch x 1 x d`."""
+    d = like.shape[-1]
+    offset = like.new_zeros(1, d)
+    scale = like.new_ones(1, d)
+    if transform is None:
+        return offset, scale
+    if type(transform) is ChainedInputTransform:
+        for part in transform.values():
+            part_offset, part_scale = _read_inputs(part, like)
+            offset = offset + scale * part_offset
+            scale = scale * part_scale
+        return offset, scale
+    if type(transform) not in (Normalize, InputStandardize, AffineInputTransform):
+        _refuse("input transform", transform)
+    if transform.reverse or not (transform.transform_on_train and transform.transform_on_eval):
+        _refuse("reversed or one-sided input transform", transform)
+
+    own_offset = torch.atleast_2d(transform.offset).to(like)
+    own_scale = torch.atleast_2d(transform.coefficient).to(like)
+    columns = transformed_columns(transform)
+    if columns is None:
+        return offset + own_offset, scale * own_scale
+    selector = _selector(columns, like)
+    is_untouched = 1 - selector.sum(0)
+    return own_offset @ selector, own_scale @ selector + is_untouched
+
+
+def _selector(columns: Tensor, like: Tensor) -> Tensor:
+    """A 0/1 matrix that puts values for the given columns in their places among all d."""
+    return torch.eye(like.shape[-1], dtype=like.dtype, device=like.device)[columns]
+
+
+def _read_kernel(outer: Any, like: Tensor) -> tuple[str, Categories, Tensor, Tensor]:
+    """The kernel's name, its categories, its lengthscales and its variance."""
+    kernel = outer
+    outputscale = like.new_ones(())
+    while type(kernel) is ScaleKernel:
+        outputscale = outputscale * kernel.outputscale.double()
+        kernel = kernel.base_kernel
+    categories: Categories = ()
+    if type(kernel) is RBFKernel:
+        name = "rbf"
+    elif type(kernel) is MaternKernel:
+        name = _MATERN_NAMES[kernel.nu]
+    elif type(kernel) is MixedKernel and outer.active_dims is None:
+        name, categories = kernel.kernel, kernel.categories
+    else:
+        _refuse("kernel", kernel)
+    lengthscale = kernel.lengthscale.double()
+    if outer.active_dims is not None:
+        # A column that is named twice counts twice in the distance, and one left out not at all.
+        selector = _selector(outer.active_dims, like)
+        precision = lengthscale.pow(-2).expand(*lengthscale.shape[:-1], len(selector))
+        lengthscale = (precision @ selector).rsqrt()
+    return name, categories, lengthscale, outputscale
+
+
+def _read_noise(likelihood: Any) -> tuple[Tensor, bool]:
+    """The noise variance, for all points or for each, and whether it is fixed."""
+    fixed = type(likelihood) is FixedNoiseGaussianLikelihood
+    if fixed and likelihood.second_noise_covar is not None:
+        _refuse("learned additional noise of", likelihood)
+    if not fixed and type(likelihood) is not GaussianLikelihood:
+        _refuse("likelihood", likelihood)
+    if not fixed and type(likelihood.noise_covar) is not HomoskedasticNoise:
+        _refuse("noise model", likelihood.noise_covar)
+    return likelihood.noise, fixed
+
+
+def _read_mean(mean: Any, like: Tensor) -> Tensor:
+    if type(mean) is ZeroMean:
+        return like.new_zeros(())
+    if type(mean) is not ConstantMean:
+        _refuse("mean", mean)
+    return mean.constant
+
+
+def _read_outcomes(transform: Any, members: _Members, like: Tensor) -> tuple[Tensor, Tensor]:
+    """The mean and the scale by which the targets were standardised, `M x 1 x 1`."""
+    if transform is None:
+        return torch.zeros_like(like), torch.ones_like(like)
+    if type(transform) is not Standardize or not standardizes_every_output(transform):
+        _refuse("outcome transform", transform)
+    return members.of_outcomes(transform.means), members.of_outcomes(transform.stdvs)
+
+
+def _batch_shape(model: Any) -> torch.Size:
+    """That of the posterior. Hyperparameters may have batch dimensions that the data lack."""
+    shapes = [model.train_targets.shape[:-1], model.covar_module.batch_shape]
+    if type(model.mean_module) is ConstantMean:
+        shapes.append(model.mean_module.constant.shape)
+    if type(model.likelihood) is GaussianLikelihood:
+        shapes.append(model.likelihood.noise.shape[:-1])
+    shape = torch.broadcast_shapes(*shapes)
+    return shape[:-1] if model.num_outputs > 1 else shape

@@ -1,0 +1,1 @@
+"""What criteria and strategies need of any model: moments, draws, fantasies and views."""

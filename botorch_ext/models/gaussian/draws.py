@@ -1,0 +1,75 @@
+"""A model conditioned on several joint draws at once, for building a batch point by point."""
+
+import torch
+from botorch.acquisition.objective import PosteriorTransform
+from botorch.models.model import Model
+from torch import Tensor
+
+from botorch_ext.models.frozen.model import frozen_posterior
+from botorch_ext.models.gaussian.fantasies import conditioning_factor
+from botorch_ext.models.gaussian.moments import (
+    floored_sigma,
+    frozen_marginals,
+    gaussian_posterior,
+    mean_and_sigma,
+)
+
+
+class Draws:
+    """S noise-free draws at a growing set of k points, and predictions given each draw.
+
+    On a frozen model a point is a rank-one update. Any other Gaussian model gives the joint
+    posterior of each candidate with the k points.
+
+    Args:
+        base_samples: Standard normal numbers, `m x (most points) x S`.
+
+    Attributes:
+        values: The draws in float64, `(ensemble) x S x k x m`.
+        frozen: The frozen posterior given the draws, if the model has one.
+    """
+
+    def __init__(
+        self, model: Model, transform: PosteriorTransform | None, base_samples: Tensor
+    ) -> None:
+        self.model = model
+        self.transform = transform
+        self.base_samples = base_samples
+        self.points: Tensor | None = None
+        self.values = base_samples.new_zeros(1, 0, len(base_samples), dtype=torch.float64)
+        self.frozen = frozen_posterior(model) if transform is None else None
+
+    @torch.no_grad()
+    def add(self, X: Tensor) -> None:
+        """Draw at further points, `j x d`."""
+        before = 0 if self.points is None else len(self.points)
+        self.points = X if self.points is None else torch.cat([self.points, X])
+        base_samples = self.base_samples[:, : len(self.points)]
+
+        if self.frozen is not None:
+            base_samples = base_samples[:, before:].to(self.frozen.device, self.frozen.dtype)
+            self.frozen, new = self.frozen.fantasize(X.to(base_samples).unsqueeze(0), base_samples)
+            new = new.permute(2, 1, 0).double()
+            self.values = torch.cat([self.values, new], 1) if before else new
+            return
+
+        mean, cov = gaussian_posterior(self.model, self.points, self.transform).joint
+        self._factor = conditioning_factor(cov).movedim(0, -3).double()  # (ensemble) x m x k x k
+        values = mean.movedim(0, -2).unsqueeze(-1) + self._factor @ base_samples
+        self.values = values.transpose(-1, -3)
+
+    def predict(self, X: Tensor) -> tuple[Tensor, Tensor]:
+        """Means, `N x (ensemble) x S x m`, and σ, `N x (ensemble) x 1 x m`, at `N x 1 x d`."""
+        if self.frozen is not None:
+            return frozen_marginals(self.frozen, X)
+        if self.points is None:
+            return mean_and_sigma(self.model, X, self.transform)
+
+        together = torch.cat([self.points.expand(len(X), -1, -1), X], 1)
+        mean, cov = gaussian_posterior(self.model, together, self.transform).joint
+        own_mean = mean[..., -1].movedim(0, -1).double()  # N x (ensemble) x m
+        own_column = cov[..., -1:].movedim(0, -3).double()  # N x (ensemble) x m x (k + 1) x 1
+        loadings = torch.linalg.solve_triangular(self._factor, own_column[..., :-1, :], upper=False)
+        shift = (loadings * self.base_samples[:, : len(self.points)]).sum(-2)
+        variance = own_column[..., -1, 0] - loadings.square().sum((-2, -1))
+        return (own_mean.unsqueeze(-1) + shift).mT, floored_sigma(variance).unsqueeze(-2)
