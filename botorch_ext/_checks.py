@@ -71,6 +71,14 @@ def _real_array(value: Any) -> np.ndarray:
     return np.array(value, dtype=np.float64)
 
 
+def not_nan(name: str, value: Any) -> Tensor:
+    """Return `value` in float64, after checking that it holds no NaN."""
+    tensor = as_double(name, value)
+    if tensor.isnan().any():
+        raise ValueError(f"`{name}` must be a number or a tensor of numbers; got {value!r}.")
+    return tensor
+
+
 def parameter(
     name: str, value: Any, low: float = -math.inf, high: float = math.inf, *, whole: bool = False
 ) -> Tensor:

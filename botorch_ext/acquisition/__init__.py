@@ -1,6 +1,5 @@
 """Criteria, as BoTorch acquisition functions. Larger is better."""
 
-from botorch_ext.acquisition import input_constructors  # noqa: F401  (registers them with BoTorch)
 from botorch_ext.acquisition.analytic import (
     MGFI,
     GeneralizedExpectedImprovement,
@@ -9,21 +8,27 @@ from botorch_ext.acquisition.analytic import (
     LogWeightedExpectedImprovement,
     WeightedExpectedImprovement,
 )
-from botorch_ext.acquisition.batch import qLogGeneralizedExpectedImprovement, qLogMGFI
-from botorch_ext.acquisition.multiplied import (
-    LogMultipliedExpectedImprovement,
-    MultipliedExpectedImprovement,
+from botorch_ext.acquisition.base import ClosedFormCriterion, ImprovementCriterion
+from botorch_ext.acquisition.batch.improvement import qLogGeneralizedExpectedImprovement, qLogMGFI
+from botorch_ext.acquisition.batch.multiplied import (
     MultipliedqExpectedImprovement,
     qLogMultipliedExpectedImprovement,
     qMultipliedExpectedImprovement,
 )
+from botorch_ext.acquisition.multiplied import (
+    LogMultipliedExpectedImprovement,
+    MultipliedExpectedImprovement,
+)
 from botorch_ext.acquisition.niching import NichingAcquisition
+from botorch_ext.acquisition.registry import input_constructors  # noqa: F401  (registers them)
 from botorch_ext.acquisition.vector import PIEI, StackedCriteria, qCriteriaHypervolume
 
 __all__ = [
     "MGFI",
     "PIEI",
+    "ClosedFormCriterion",
     "GeneralizedExpectedImprovement",
+    "ImprovementCriterion",
     "LogGeneralizedExpectedImprovement",
     "LogMGFI",
     "LogMultipliedExpectedImprovement",

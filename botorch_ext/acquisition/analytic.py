@@ -1,40 +1,53 @@
-"""MGFI, generalised EI and weighted EI (Wang, "Stochastic and deterministic algorithms for
-continuous black-box optimization", chapter 4).
+"""MGFI, generalised EI and weighted EI, of one point."""
 
-With Y ~ N(μ, σ²) the prediction, u = (μ − best_f) / σ and I = max(Y − best_f, 0). All take:
-
-    model: A fitted BoTorch model with one output, or several and a `posterior_transform`.
-    best_f: The value to beat, in the outcome's own units and sign.
-    maximize: False to look for low outcomes. The criterion itself is always maximised.
-    posterior_transform: Reduces several outputs to one.
-
-`best_f`, `t`, `g` and `w` may be tensors that broadcast against the batch shape of X: shape `b`
-gives each of b points its own value, and `k x 1` scores k instances at all b points.
-Optimise the log forms: the plain ones underflow to a flat zero over most of the box.
-"""
-
-from functools import partial
+from typing import NamedTuple
 
 from botorch.acquisition.objective import PosteriorTransform
 from botorch.models.model import Model
 from torch import Tensor
 
 from botorch_ext import _checks as check
-from botorch_ext.acquisition.base import ImprovementCriterion, Parameters
-from botorch_ext.numerics.autodiff import Formula
+from botorch_ext._botorch import version_of
+from botorch_ext.acquisition.base import ImprovementCriterion
+from botorch_ext.numerics.autodiff import Partials
 from botorch_ext.numerics.improvement.single_point import log_gei, log_mgfi, log_wei, wei
 
 
 class MGFI(ImprovementCriterion):
-    """The moment-generating function of the improvement, e^{−t} E[e^{tI / scale}; I > 0].
+    """The moment-generating function of the improvement.
+
+    With Y ~ N(μ, σ²) the prediction, u = (μ − best_f) / σ and I = max(Y − best_f, 0):
+
+        e^(−t) E[e^(tI); I > 0] = Φ(u + σt) exp((μ − best_f − 1)t + σ²t²/2)
+
+    It maps `batch x 1 x d` points to `batch` values. `best_f` and `t` may be tensors that broadcast
+    against `batch`. It underflows to a flat 0 over most of the box, so optimise `LogMGFI`.
 
     Args:
+        model: A fitted BoTorch model with one output, or with several and a `posterior_transform`.
+        best_f: The value to beat, in the outcome's own units and sign.
         t: The temperature, at least 0. 0 gives PI, and larger values explore more.
-        scale: The unit in which the improvement is measured. The standard deviation of the
-            observations makes the criterion independent of their units.
+        scale: The unit of the improvement: μ − best_f and σ are divided by it. The standard
+            deviation of the observations makes the criterion independent of their units.
+        maximize: False to look for low outcomes. The criterion itself is always maximised.
+        posterior_transform: Reduces several outputs to one.
+
+    Example:
+        >>> import torch
+        >>> from botorch.models import SingleTaskGP
+        >>> from botorch_ext.acquisition import MGFI
+        >>> X = torch.rand(10, 2, dtype=torch.float64)
+        >>> Y = X.sin().sum(-1, keepdim=True)
+        >>> criterion = MGFI(SingleTaskGP(X, Y), Y.max(), t=1.0, scale=Y.std())
+        >>> criterion(torch.rand(5, 1, 2, dtype=torch.float64)).shape
+        torch.Size([5])
+
+    Source:
+        Wang (2018), "Stochastic and deterministic algorithms for continuous black-box
+        optimization", chapter 4.
     """
 
-    _batch_form = "`qLogMGFI`"
+    batch_form = "`qLogMGFI`"
 
     def __init__(
         self,
@@ -46,27 +59,83 @@ class MGFI(ImprovementCriterion):
         maximize: bool = True,
         posterior_transform: PosteriorTransform | None = None,
     ) -> None:
-        t, scale = check.parameter("t", t, 0), check.positive("scale", scale)
+        t = check.parameter("t", t, 0)
+        scale = check.positive("scale", scale)
         super().__init__(model, best_f, maximize, posterior_transform, t=t, scale=scale)
 
-    def _log_formula(self, get: Parameters) -> Formula:
-        return partial(log_mgfi, t=get("t"), scale=get("scale"))
+    def log_formula(self, delta: Tensor, sigma: Tensor, t: Tensor, scale: Tensor) -> Partials:
+        return log_mgfi(delta, sigma, t, scale)
 
 
-class LogMGFI(MGFI):
-    """The logarithm of `MGFI`."""
+class LogMGFI(MGFI, log=True):
+    """The log of the moment-generating function of the improvement.
 
-    _log = True
+    With Y ~ N(μ, σ²) the prediction, u = (μ − best_f) / σ and I = max(Y − best_f, 0):
+
+        log of e^(−t) E[e^(tI); I > 0] = Φ(u + σt) exp((μ − best_f − 1)t + σ²t²/2)
+
+    It maps `batch x 1 x d` points to `batch` values. `best_f` and `t` may be tensors that broadcast
+    against `batch`. Exact however far out of reach `best_f` is.
+
+    Args:
+        model: A fitted BoTorch model with one output, or with several and a `posterior_transform`.
+        best_f: The value to beat, in the outcome's own units and sign.
+        t: The temperature, at least 0. 0 gives PI, and larger values explore more.
+        scale: The unit of the improvement: μ − best_f and σ are divided by it. The standard
+            deviation of the observations makes the criterion independent of their units.
+        maximize: False to look for low outcomes. The criterion itself is always maximised.
+        posterior_transform: Reduces several outputs to one.
+
+    Example:
+        >>> import torch
+        >>> from botorch.models import SingleTaskGP
+        >>> from botorch_ext.acquisition import LogMGFI
+        >>> X = torch.rand(10, 2, dtype=torch.float64)
+        >>> Y = X.sin().sum(-1, keepdim=True)
+        >>> criterion = LogMGFI(SingleTaskGP(X, Y), Y.max(), t=1.0, scale=Y.std())
+        >>> criterion(torch.rand(5, 1, 2, dtype=torch.float64)).shape
+        torch.Size([5])
+
+    Source:
+        Wang (2018), "Stochastic and deterministic algorithms for continuous black-box
+        optimization", chapter 4.
+    """
 
 
 class GeneralizedExpectedImprovement(ImprovementCriterion):
-    """A moment of the improvement, E[I^g; I > 0].
+    """Generalised EI: a moment of the improvement.
+
+    With Y ~ N(μ, σ²) the prediction, u = (μ − best_f) / σ and I = max(Y − best_f, 0):
+
+        E[I^g; I > 0] = σ^g M_g(u), where M_g = u M_(g−1) + (g − 1) M_(g−2) and M_0 = Φ(u)
+
+    It maps `batch x 1 x d` points to `batch` values. `best_f` and `g` may be tensors that broadcast
+    against `batch`. It underflows to a flat 0 over most of the box, so optimise
+    `LogGeneralizedExpectedImprovement`.
 
     Args:
+        model: A fitted BoTorch model with one output, or with several and a `posterior_transform`.
+        best_f: The value to beat, in the outcome's own units and sign.
         g: The order, a whole number. 0 gives PI, 1 gives EI, and larger values explore more.
+        maximize: False to look for low outcomes. The criterion itself is always maximised.
+        posterior_transform: Reduces several outputs to one.
+
+    Example:
+        >>> import torch
+        >>> from botorch.models import SingleTaskGP
+        >>> from botorch_ext.acquisition import GeneralizedExpectedImprovement
+        >>> X = torch.rand(10, 2, dtype=torch.float64)
+        >>> Y = X.sin().sum(-1, keepdim=True)
+        >>> criterion = GeneralizedExpectedImprovement(SingleTaskGP(X, Y), Y.max(), g=2)
+        >>> criterion(torch.rand(5, 1, 2, dtype=torch.float64)).shape
+        torch.Size([5])
+
+    Source:
+        Wang (2018), "Stochastic and deterministic algorithms for continuous black-box
+        optimization", chapter 4.
     """
 
-    _batch_form = "`qLogGeneralizedExpectedImprovement`"
+    batch_form = "`qLogGeneralizedExpectedImprovement`"
 
     def __init__(
         self,
@@ -79,28 +148,91 @@ class GeneralizedExpectedImprovement(ImprovementCriterion):
     ) -> None:
         g = check.parameter("g", g, 0, check.MAX_ORDER, whole=True)
         super().__init__(model, best_f, maximize, posterior_transform, g=g)
-        self._known: tuple[Tensor | None, int | None, int] = None, None, 0
+        self._last_read: _LargestOrder | None = None
 
-    def _log_formula(self, get: Parameters) -> Formula:
+    def log_formula(self, delta: Tensor, sigma: Tensor, g: Tensor) -> Partials:
+        return log_gei(delta, sigma, g, self._largest_order())
+
+    def _largest_order(self) -> int:
+        """Reading a number waits for the device, so it is done again only when g has changed."""
         g = self.get_buffer("g")
-        # Reading a number waits for the device, so do it again only when the buffer has changed.
-        version = None if g.is_inference() else g._version
-        if version is None or self._known[0] is not g or self._known[1] != version:
-            self._known = g, version, int(g.max())
-        return partial(log_gei, g=get("g"), g_max=self._known[2])
+        version = version_of(g)
+        last = self._last_read
+        if last is None or version is None or last.g is not g or last.version != version:
+            last = self._last_read = _LargestOrder(g, version, int(g.max()))
+        return last.value
 
 
-class LogGeneralizedExpectedImprovement(GeneralizedExpectedImprovement):
-    """The logarithm of `GeneralizedExpectedImprovement`."""
+class _LargestOrder(NamedTuple):
+    g: Tensor
+    version: int | None
+    value: int
 
-    _log = True
+
+class LogGeneralizedExpectedImprovement(GeneralizedExpectedImprovement, log=True):
+    """The log of generalised EI, a moment of the improvement.
+
+    With Y ~ N(μ, σ²) the prediction, u = (μ − best_f) / σ and I = max(Y − best_f, 0):
+
+        log of E[I^g; I > 0] = σ^g M_g(u), where M_g = u M_(g−1) + (g − 1) M_(g−2) and M_0 = Φ(u)
+
+    It maps `batch x 1 x d` points to `batch` values. `best_f` and `g` may be tensors that broadcast
+    against `batch`. Exact however far out of reach `best_f` is.
+
+    Args:
+        model: A fitted BoTorch model with one output, or with several and a `posterior_transform`.
+        best_f: The value to beat, in the outcome's own units and sign.
+        g: The order, a whole number. 0 gives PI, 1 gives EI, and larger values explore more.
+        maximize: False to look for low outcomes. The criterion itself is always maximised.
+        posterior_transform: Reduces several outputs to one.
+
+    Example:
+        >>> import torch
+        >>> from botorch.models import SingleTaskGP
+        >>> from botorch_ext.acquisition import LogGeneralizedExpectedImprovement
+        >>> X = torch.rand(10, 2, dtype=torch.float64)
+        >>> Y = X.sin().sum(-1, keepdim=True)
+        >>> criterion = LogGeneralizedExpectedImprovement(SingleTaskGP(X, Y), Y.max(), g=2)
+        >>> criterion(torch.rand(5, 1, 2, dtype=torch.float64)).shape
+        torch.Size([5])
+
+    Source:
+        Wang (2018), "Stochastic and deterministic algorithms for continuous black-box
+        optimization", chapter 4.
+    """
 
 
 class WeightedExpectedImprovement(ImprovementCriterion):
-    """EI with its two terms weighted, w (μ − best_f) Φ(u) + (1 − w) σ φ(u).
+    """Weighted EI: EI with a weight on each of its two terms.
+
+    With Y ~ N(μ, σ²) the prediction, u = (μ − best_f) / σ and I = max(Y − best_f, 0):
+
+        w (μ − best_f) Φ(u) + (1 − w) σ φ(u)
+
+    It maps `batch x 1 x d` points to `batch` values. `best_f` and `w` may be tensors that broadcast
+    against `batch`. It can be negative for w above 0.5. Up to there, optimise
+    `LogWeightedExpectedImprovement`, which does not underflow.
 
     Args:
+        model: A fitted BoTorch model with one output, or with several and a `posterior_transform`.
+        best_f: The value to beat, in the outcome's own units and sign.
         w: From 0, which only explores, to 1, which only exploits. 0.5 gives half of EI.
+        maximize: False to look for low outcomes. The criterion itself is always maximised.
+        posterior_transform: Reduces several outputs to one.
+
+    Example:
+        >>> import torch
+        >>> from botorch.models import SingleTaskGP
+        >>> from botorch_ext.acquisition import WeightedExpectedImprovement
+        >>> X = torch.rand(10, 2, dtype=torch.float64)
+        >>> Y = X.sin().sum(-1, keepdim=True)
+        >>> criterion = WeightedExpectedImprovement(SingleTaskGP(X, Y), Y.max(), w=0.7)
+        >>> criterion(torch.rand(5, 1, 2, dtype=torch.float64)).shape
+        torch.Size([5])
+
+    Source:
+        Wang (2018), "Stochastic and deterministic algorithms for continuous black-box
+        optimization", chapter 4.
     """
 
     def __init__(
@@ -120,11 +252,41 @@ class WeightedExpectedImprovement(ImprovementCriterion):
             )
         super().__init__(model, best_f, maximize, posterior_transform, w=w)
 
-    def _improvement_formula(self, get: Parameters) -> Formula:
-        return partial(log_wei if self._log else wei, w=get("w"))
+    def formula(self, delta: Tensor, sigma: Tensor, w: Tensor) -> Partials:
+        return wei(delta, sigma, w)
+
+    def log_formula(self, delta: Tensor, sigma: Tensor, w: Tensor) -> Partials:
+        return log_wei(delta, sigma, w)
 
 
-class LogWeightedExpectedImprovement(WeightedExpectedImprovement):
-    """The logarithm of `WeightedExpectedImprovement`, for w up to 0.5."""
+class LogWeightedExpectedImprovement(WeightedExpectedImprovement, log=True):
+    """The log of weighted EI, for w up to 0.5.
 
-    _log = True
+    With Y ~ N(μ, σ²) the prediction, u = (μ − best_f) / σ and I = max(Y − best_f, 0):
+
+        log(w (μ − best_f) Φ(u) + (1 − w) σ φ(u))
+
+    It maps `batch x 1 x d` points to `batch` values. `best_f` and `w` may be tensors that broadcast
+    against `batch`. Exact however far out of reach `best_f` is.
+
+    Args:
+        model: A fitted BoTorch model with one output, or with several and a `posterior_transform`.
+        best_f: The value to beat, in the outcome's own units and sign.
+        w: From 0, which only explores, to 0.5, which gives half of EI.
+        maximize: False to look for low outcomes. The criterion itself is always maximised.
+        posterior_transform: Reduces several outputs to one.
+
+    Example:
+        >>> import torch
+        >>> from botorch.models import SingleTaskGP
+        >>> from botorch_ext.acquisition import LogWeightedExpectedImprovement
+        >>> X = torch.rand(10, 2, dtype=torch.float64)
+        >>> Y = X.sin().sum(-1, keepdim=True)
+        >>> criterion = LogWeightedExpectedImprovement(SingleTaskGP(X, Y), Y.max(), w=0.3)
+        >>> criterion(torch.rand(5, 1, 2, dtype=torch.float64)).shape
+        torch.Size([5])
+
+    Source:
+        Wang (2018), "Stochastic and deterministic algorithms for continuous black-box
+        optimization", chapter 4.
+    """

@@ -1,7 +1,8 @@
-"""What all closed-form criteria share: from a formula of μ and σ to an acquisition function."""
+"""The way to write a criterion of one point: subclass one of these two, and give its formula."""
 
 from collections.abc import Callable
-from typing import ClassVar
+from functools import partial
+from typing import Any, ClassVar
 
 import torch
 from botorch.acquisition import AnalyticAcquisitionFunction
@@ -12,93 +13,90 @@ from botorch.utils.transforms import is_ensemble
 from torch import Tensor
 
 from botorch_ext import _checks as check
-from botorch_ext._botorch import batch_shape
-from botorch_ext.models.frozen.contract import FrozenPosterior
-from botorch_ext.models.frozen.fused import FusedPosterior
-from botorch_ext.models.frozen.model import as_frozen
+from botorch_ext._botorch import has_hooks, keeps_forward
+from botorch_ext.acquisition.arguments import (
+    as_batch,
+    average_ensemble,
+    cast_result,
+    read_best_f,
+    store_parameters,
+)
+from botorch_ext.acquisition.contracts import FusedCriterion
+from botorch_ext.acquisition.fusion import fuse, with_partials
+from botorch_ext.models.frozen.model import frozen_posterior
 from botorch_ext.models.gaussian.moments import mean_and_sigma
 from botorch_ext.numerics.ascent.quasi_newton import ValueAndGradient
-from botorch_ext.numerics.autodiff import Formula, Partials, apply_formula, cast_finite, savable
-from botorch_ext.numerics.improvement.single_point import exponentiate, log_mean_exp
+from botorch_ext.numerics.autodiff import Formula, Partials, apply_formula
+from botorch_ext.numerics.improvement.single_point import exponentiate, of_excess
 
-# Fetches a parameter by name, in float64 and shaped to broadcast against μ.
-Parameters = Callable[[str], Tensor]
-
-
-def as_batch(X: Tensor) -> Tensor:
-    """X as `batch x q x d`; BoTorch lets callers leave out the batch."""
-    if X.dim() < 2:
-        raise ValueError(f"`X` must be batch x q x d; got shape {tuple(X.shape)}.")
-    return X if X.dim() > 2 else X.unsqueeze(0)
+# Parameters by name, in float64 and shaped to broadcast against μ.
+Parameters = dict[str, Tensor]
 
 
-def model_device(model: Model) -> torch.device | None:
-    """Where the model's tensors are, if it has any. A device without float64 is refused."""
-    tensors = (*model.buffers(), *model.parameters()) if isinstance(model, torch.nn.Module) else ()
-    device = tensors[0].device if tensors else None
-    check.device(device)
-    return device
-
-
-def read_best_f(best_f: float | Tensor, model: Model) -> Tensor:
-    """The value to beat, checked and in float64.
-
-    Inside a look-ahead criterion each fantasy model has its own, which depends on the candidates
-    and so keeps its gradient.
-    """
-    checked = check.parameter("best_f", best_f)
-    if isinstance(best_f, Tensor) and best_f.dim() and batch_shape(model):
-        return best_f.to(torch.float64, copy=True)
-    return checked
-
-
-def cast_result(value: Tensor, dtype: torch.dtype, log: bool) -> Tensor:
-    """A float64 criterion value in the caller's dtype; logs stay finite."""
-    return cast_finite(value, dtype) if log else value.to(dtype)
-
-
-def fuse(state: FrozenPosterior, formula: Formula) -> ValueAndGradient:
-    """The value and gradient of a formula of (μ, σ) on a snapshot, without autograd."""
-    dtype, members = state.std.dtype, len(state.std)
-
-    def evaluate(x: Tensor) -> tuple[Tensor, Tensor]:
-        mean, sigma, pullback = state.marginals(x.transpose(0, 1).to(dtype))
-        value, *partials = formula(mean.permute(1, 2, 0).double(), sigma.permute(1, 2, 0).double())
-        gradient = pullback(*[cast_finite(partial.permute(2, 0, 1), dtype) for partial in partials])
-        return value, (gradient if members == 1 else gradient.sum(0, keepdim=True)).transpose(0, 1)
-
-    return evaluate
-
-
-class ClosedFormCriterion(AnalyticAcquisitionFunction):
+class ClosedFormCriterion(AnalyticAcquisitionFunction, FusedCriterion):
     """A criterion of one point that depends on the model only through μ and σ.
 
-    A subclass stores its parameters with `_register` and writes `_formula`.
+    A subclass writes `formula`, or if it is declared with `log=True`, `log_formula`. The method
+    gets μ and σ in float64, `batch x 1 x m`, and the parameters by name. It returns the value,
+    `batch x 1 x 1`, and autograd takes the derivatives. To give them itself, it returns (value,
+    derivative by μ, derivative by σ).
+
+    That brings ensembles, float32 models, parameters at full precision, and the fast path on a
+    frozen model. The criterion maps `batch x 1 x d` points to `batch` values.
+
+    Args:
+        model: A fitted BoTorch model with one output, or with several and a `posterior_transform`.
+        posterior_transform: Reduces several outputs to one.
+        allow_multi_output: Give the formula all m outputs.
+        **parameters: Numbers, or tensors that broadcast against `batch`. Those that the class lists
+            in `per_output` have one value for each output on their last axis.
+
+    Example:
+        >>> import torch
+        >>> from botorch.models import SingleTaskGP
+        >>> from botorch_ext.acquisition import ClosedFormCriterion
+        >>> X = torch.rand(10, 2, dtype=torch.float64)
+        >>> Y = X.sin().sum(-1, keepdim=True)
+        >>> class ConfidenceBound(ClosedFormCriterion):
+        ...     def formula(self, mean, sigma, weight):
+        ...         return mean + weight * sigma
+        >>> ConfidenceBound(SingleTaskGP(X, Y), weight=2.0)(X.unsqueeze(1)).shape
+        torch.Size([10])
     """
 
+    per_output: ClassVar[tuple[str, ...]] = ()
     # What to use for a batch, for the error message.
-    _batch_form: ClassVar[str] = "`NichingAcquisition` or `optimize_acqf_niching`"
+    batch_form: ClassVar[str] = "`NichingAcquisition` or `optimize_acqf_niching`"
 
-    def _register(self, **parameters: Tensor) -> None:
-        device = model_device(self.model)
-        for name, tensor in parameters.items():
-            self.register_buffer(name, savable(tensor.to(device)))
+    def __init_subclass__(cls, log: bool | None = None, **kwargs: Any) -> None:
+        super().__init_subclass__(**kwargs)
+        if log is not None:
+            cls._log = log
 
-    @property
-    def batched(self) -> bool:
-        """Whether a parameter has a value for each row of X."""
-        return any(tensor.numel() > 1 for tensor in self.buffers(recurse=False))
+    def __init__(
+        self,
+        model: Model,
+        posterior_transform: PosteriorTransform | None = None,
+        allow_multi_output: bool = False,
+        **parameters: Any,
+    ) -> None:
+        super().__init__(model, posterior_transform, allow_multi_output)
+        tensors = {name: check.not_nan(name, value) for name, value in parameters.items()}
+        store_parameters(self, **tensors)
 
-    def _formula(self, get: Parameters) -> Formula:
-        """The formula of (μ, σ), each `batch x 1 x m`; its value is `batch x 1 x 1`."""
-        raise NotImplementedError
+    def log_formula(
+        self, mean: Tensor, sigma: Tensor, /, *args: Any, **parameters: Any
+    ) -> Tensor | Partials:
+        """The log of the criterion."""
+        needed = "log_formula" if self._log else "formula"
+        raise NotImplementedError(f"{type(self).__name__} needs a method `{needed}`.")
 
-    def _parameters_for(self, device: torch.device, axes: int) -> Parameters:
-        def get(name: str) -> Tensor:
-            tensor = self.get_buffer(name).to(device, torch.float64)
-            return tensor.view(*tensor.shape, *[1] * axes) if tensor.dim() else tensor
-
-        return get
+    def formula(
+        self, mean: Tensor, sigma: Tensor, /, *args: Any, **parameters: Any
+    ) -> Tensor | Partials:
+        """The criterion. By default the exponential of `log_formula`."""
+        logs = self.log_formula(mean, sigma, **parameters)
+        return logs.exp() if isinstance(logs, Tensor) else exponentiate(logs)
 
     def forward(self, X: Tensor) -> Tensor:
         """Score `batch x 1 x d` points. Tensor parameters broadcast against `batch`."""
@@ -106,32 +104,51 @@ class ClosedFormCriterion(AnalyticAcquisitionFunction):
         if X.shape[-2] != 1:
             raise self._single_point_error(f"q={X.shape[-2]}")
         mean, sigma = mean_and_sigma(self.model, X, self.posterior_transform)
-        members = is_ensemble(self.model) and mean.dim() > X.dim()
-        get = self._parameters_for(X.device, 2 + members)
-        value = apply_formula(self._formula(get), self._tracked(mean, get), sigma)[..., 0, 0]
-        if members:
-            value = log_mean_exp(value, -1) if self._log else value.mean(-1)
-        return cast_result(value, X.dtype, self._log)
-
-    def _tracked(self, mean: Tensor, get: Parameters) -> Tensor:
-        """μ, unchanged in value, carrying the gradient of any parameter that has one."""
-        return mean
+        has_ensemble_axis = is_ensemble(self.model) and mean.dim() > X.dim()
+        parameters = self._shaped_parameters(X.device, has_ensemble_axis)
+        value = self._evaluate(mean, sigma, parameters)[..., 0, 0]
+        if has_ensemble_axis:
+            value = average_ensemble(self, value)
+        return cast_result(self, value, X.dtype)
 
     def fused_objective(self) -> ValueAndGradient | None:
         """Value and gradient at `b x 1 x d` points without autograd, if the model allows that."""
-        changed = type(self).forward is not ClosedFormCriterion.forward or "forward" in vars(self)
-        hooked = self._forward_hooks or self._forward_pre_hooks
-        if changed or hooked or self.posterior_transform or not as_frozen(self.model):
+        frozen = frozen_posterior(self.model)
+        is_unchanged = keeps_forward(self, ClosedFormCriterion) and not has_hooks(self)
+        if frozen is None or self.posterior_transform or not is_unchanged:
             return None
-        state = self.model.state
-        assert isinstance(state, FusedPosterior)
-        return fuse(state, self._formula(self._parameters_for(state.std.device, 2)))
+        return fuse(frozen, self._bind(self._shaped_parameters(frozen.device)))
 
-    def _single_point_error(self, what: str) -> UnsupportedError:
-        return UnsupportedError(
-            f"{type(self).__name__} scores one point at a time and cannot take {what}. "
-            f"Use {self._batch_form}."
+    @property
+    def batched(self) -> bool:
+        """Whether a parameter has a value for each row of X."""
+        return any(
+            tensor.dim() > 1 if name in self.per_output else tensor.numel() > 1
+            for name, tensor in self.named_buffers(recurse=False)
         )
+
+    def _shaped_parameters(
+        self, device: torch.device, has_ensemble_axis: bool = False
+    ) -> Parameters:
+        # μ is `batch x (ensemble) x 1 x m`.
+        inner_axes = [1, 1] if has_ensemble_axis else [1]
+        parameters = {}
+        for name, tensor in self.named_buffers(recurse=False):
+            tensor = tensor.to(device, torch.float64)
+            if name in self.per_output:
+                tensor = tensor.view(*tensor.shape[:-1], *inner_axes, -1)
+            elif tensor.dim():
+                tensor = tensor.view(*tensor.shape, *inner_axes, 1)
+            parameters[name] = tensor
+        return parameters
+
+    def _bind(self, parameters: Parameters) -> Formula:
+        """The subclass's method as a formula of (μ, σ) alone."""
+        method = self.log_formula if self._log else self.formula
+        return with_partials(partial(method, **parameters))
+
+    def _evaluate(self, mean: Tensor, sigma: Tensor, parameters: Parameters) -> Tensor:
+        return apply_formula(self._bind(parameters), mean, sigma)
 
     @property  # type: ignore[override]
     def X_pending(self) -> None:
@@ -148,44 +165,71 @@ class ClosedFormCriterion(AnalyticAcquisitionFunction):
         if X_pending is not None:
             raise self._single_point_error("pending points or `sequential=True`")
 
+    def _single_point_error(self, what: str) -> UnsupportedError:
+        return UnsupportedError(
+            f"{type(self).__name__} scores one point at a time and cannot take {what}. "
+            f"Use {self.batch_form}."
+        )
+
 
 class ImprovementCriterion(ClosedFormCriterion):
-    """A criterion of the improvement over `best_f`, given by a log formula of (delta, σ)."""
+    """A `ClosedFormCriterion` of the improvement over `best_f`.
+
+    In place of μ, the formula gets delta: μ − best_f, or best_f − μ when minimising.
+
+    Args:
+        model: A fitted BoTorch model with one output, or with several and a `posterior_transform`.
+        best_f: The value to beat, in the outcome's own units and sign.
+        maximize: False to look for low outcomes. The criterion itself is always maximised.
+        posterior_transform: Reduces several outputs to one.
+        **parameters: Numbers, or tensors that broadcast against the batch shape of X.
+
+    Example:
+        >>> import torch
+        >>> from botorch.models import SingleTaskGP
+        >>> from botorch_ext.acquisition import ImprovementCriterion
+        >>> X = torch.rand(10, 2, dtype=torch.float64)
+        >>> Y = X.sin().sum(-1, keepdim=True)
+        >>> class LogMarginPI(ImprovementCriterion, log=True):
+        ...     def log_formula(self, delta, sigma, margin):
+        ...         return torch.special.log_ndtr((delta - margin) / sigma)
+        >>> LogMarginPI(SingleTaskGP(X, Y), Y.max(), margin=0.1)(X.unsqueeze(1)).shape
+        torch.Size([10])
+    """
 
     best_f: Tensor
+    # The first release's hook: from a function that fetches parameters, to the log formula.
+    _log_formula: Callable[[Callable[[str], Tensor]], Formula] | None = None
 
     def __init__(
         self,
         model: Model,
         best_f: float | Tensor,
-        maximize: bool,
-        posterior_transform: PosteriorTransform | None,
-        **parameters: Tensor,
+        maximize: bool = True,
+        posterior_transform: PosteriorTransform | None = None,
+        **parameters: Any,
     ) -> None:
-        super().__init__(model, posterior_transform)
+        super().__init__(model, posterior_transform, **parameters)
         self.maximize = bool(check.signs(maximize, 1) > 0)
-        self._register(best_f=read_best_f(best_f, model), **parameters)
+        store_parameters(self, best_f=read_best_f(best_f, model))
 
-    def _tracked(self, mean: Tensor, get: Parameters) -> Tensor:
-        if not self.best_f.requires_grad:
-            return mean
-        best_f = get("best_f")
-        return mean - (best_f - best_f.detach())
+    def _bind(self, parameters: Parameters) -> Formula:
+        if self._log_formula is None:
+            own = {name: tensor for name, tensor in parameters.items() if name != "best_f"}
+            formula = super()._bind(own)
+        else:
+            formula = self._released_formula(self._log_formula(parameters.__getitem__))
+        sign = 1.0 if self.maximize else -1.0
+        return of_excess(formula, parameters["best_f"], sign)
 
-    def _log_formula(self, get: Parameters) -> Formula:
-        raise NotImplementedError
+    def _released_formula(self, log_formula: Formula) -> Formula:
+        if self._log:
+            return log_formula
+        return lambda delta, sigma: exponentiate(log_formula(delta, sigma))
 
-    def _improvement_formula(self, get: Parameters) -> Formula:
-        log_formula = self._log_formula(get)
-        return log_formula if self._log else lambda *args: exponentiate(log_formula(*args))
-
-    def _formula(self, get: Parameters) -> Formula:
-        formula, best_f = self._improvement_formula(get), get("best_f")
-        if self.maximize:
-            return lambda mean, sigma: formula(mean - best_f, sigma)
-
-        def mirrored(mean: Tensor, sigma: Tensor) -> Partials:
-            value, by_delta, by_sigma = formula(best_f - mean, sigma)
-            return value, -by_delta, by_sigma
-
-        return mirrored
+    def _evaluate(self, mean: Tensor, sigma: Tensor, parameters: Parameters) -> Tensor:
+        if self.best_f.requires_grad:
+            # The formula depends on μ − best_f alone, so μ can carry the gradient of both.
+            best_f = parameters["best_f"]
+            mean = mean - (best_f - best_f.detach())
+        return super()._evaluate(mean, sigma, parameters)

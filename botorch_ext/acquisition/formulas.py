@@ -1,35 +1,55 @@
-"""Criteria that strategies need and that are no more than a formula."""
-
-from collections.abc import Callable
-from functools import partial
+"""Criteria that the strategies need, and that are no more than a formula."""
 
 import torch
 from botorch.acquisition.multioutput_acquisition import MultiOutputAcquisitionFunction
-from botorch.models.model import Model
 from torch import Tensor
 
-from botorch_ext.acquisition.base import ClosedFormCriterion, Parameters
+from botorch_ext.acquisition.base import ClosedFormCriterion, ImprovementCriterion
 from botorch_ext.models.gaussian.moments import mixture_moments
-from botorch_ext.numerics.autodiff import Formula, Partials
+from botorch_ext.numerics.autodiff import Partials
 from botorch_ext.numerics.improvement.single_point import exponentiate, log_ei, log_pi
 
+# Missing a level of risk by a tenth costs 1 in log PI.
+_RISK_PENALTY = 100
 
-class FormulaCriterion(ClosedFormCriterion):
-    """`formula(μ, σ, **parameters)` as a criterion. Parameters broadcast against the batch."""
 
-    def __init__(
+class ConfidenceBound(ClosedFormCriterion):
+    """μ + weight · σ."""
+
+    def formula(self, mean: Tensor, sigma: Tensor, weight: Tensor) -> Partials:
+        value = torch.addcmul(mean, weight, sigma)
+        return value, torch.ones_like(value), weight.expand_as(value)
+
+
+class LogPIAtRisk(ImprovementCriterion, log=True):
+    """log PI, less a quadratic penalty on the distance of σ / max_sigma from `level`."""
+
+    def log_formula(
+        self, delta: Tensor, sigma: Tensor, max_sigma: Tensor, level: Tensor
+    ) -> Partials:
+        value, by_delta, by_sigma = log_pi(delta, sigma)
+        distance = sigma / max_sigma - level
+        penalty = _RISK_PENALTY * distance * distance
+        penalty_by_sigma = 2 * _RISK_PENALTY * distance / max_sigma
+        return value - penalty, by_delta.expand_as(distance), by_sigma - penalty_by_sigma
+
+
+class WeightedSum(ImprovementCriterion):
+    """A weighted sum of PI, EI, μ − best_f and σ."""
+
+    def formula(
         self,
-        model: Model,
-        formula: Callable[..., Partials],
-        log: bool = False,
-        **parameters: Tensor,
-    ) -> None:
-        super().__init__(model, allow_multi_output=True)
-        self.function, self._log = formula, log
-        self._register(**parameters)
-
-    def _formula(self, get: Parameters) -> Formula:
-        return partial(self.function, **{name: get(name) for name in self._buffers})
+        delta: Tensor,
+        sigma: Tensor,
+        w_pi: Tensor,
+        w_ei: Tensor,
+        w_mean: Tensor,
+        w_sigma: Tensor,
+    ) -> Partials:
+        pi = exponentiate(log_pi(delta, sigma))
+        ei = exponentiate(log_ei(delta, sigma))
+        linear = w_mean * delta + w_sigma * sigma, w_mean, w_sigma
+        return tuple(w_pi * a + w_ei * b + c for a, b, c in zip(pi, ei, linear, strict=True))
 
 
 class MeanAndSigma(MultiOutputAcquisitionFunction):
@@ -38,28 +58,3 @@ class MeanAndSigma(MultiOutputAcquisitionFunction):
     def forward(self, X: Tensor) -> Tensor:
         """Score `batch x 1 x d` points."""
         return torch.cat(mixture_moments(self.model, X), -1).to(X.dtype)
-
-
-def confidence_bound(mean: Tensor, sigma: Tensor, weight: Tensor) -> Partials:
-    """μ + weight · σ."""
-    value = torch.addcmul(mean, weight, sigma)
-    return value, torch.ones_like(value), weight.expand_as(value)
-
-
-def risk_level(
-    mean: Tensor, sigma: Tensor, best_f: Tensor, unit: Tensor, level: Tensor
-) -> Partials:
-    """log PI, less a penalty of 1 for each tenth by which σ / unit misses `level`, squared."""
-    value, by_mean, by_sigma = log_pi(mean - best_f, sigma)
-    miss = sigma / unit - level
-    return value - 100 * miss * miss, by_mean.expand_as(miss), by_sigma - 200 * miss / unit
-
-
-def blend(
-    mean: Tensor, sigma: Tensor, best_f: Tensor, pi: Tensor, ei: Tensor, mu: Tensor, sd: Tensor
-) -> Partials:
-    """A weighted sum of PI, EI, μ − best_f and σ."""
-    delta = mean - best_f
-    terms = exponentiate(log_pi(delta, sigma)), exponentiate(log_ei(delta, sigma))
-    linear = mu * delta + sd * sigma, mu, sd
-    return tuple(pi * a + ei * b + c for a, b, c in zip(*terms, linear, strict=True))

@@ -9,11 +9,15 @@ from botorch.exceptions import UnsupportedError
 from torch import Tensor
 
 from botorch_ext import _checks as check
-from botorch_ext._botorch import model_of
-from botorch_ext.acquisition.base import as_batch, cast_result
-from botorch_ext.numerics.autodiff import savable
+from botorch_ext._botorch import is_log, model_of
+from botorch_ext.acquisition.arguments import as_batch
+from botorch_ext.numerics.autodiff import cast_finite, savable
 from botorch_ext.numerics.box import Box
 from botorch_ext.numerics.sampling import sobol
+
+# The penalty is this many times the range of the criterion over a sample of the given size.
+_DEPTH = 10
+_SAMPLE_SIZE = 256
 
 
 def niche_radius(bounds: Tensor, q: int) -> float:
@@ -23,18 +27,37 @@ def niche_radius(bounds: Tensor, q: int) -> float:
 
 
 class NichingAcquisition(AcquisitionFunction):
-    """Any single-point criterion, log or plain, with a smooth pit around each pending point.
+    """Any single-point criterion, log or plain, with a smooth penalty around each pending point.
 
-    `optimize_acqf(..., q=k, sequential=True)` then returns k separate peaks. Beyond `radius` the
-    criterion is unchanged, so no peak is shifted. A hill much wider than `radius` may give a
-    second point on its flank; `optimize_acqf_niching` tells flanks from peaks.
+        criterion(x) − depth · Σ_i max(1 − ‖x − x_i‖² / radius², 0)²
+
+    The depth is ten times the range of the criterion. `optimize_acqf(..., q=k, sequential=True)`
+    then returns k separate local maxima. Beyond `radius` the criterion is unchanged, so none is
+    shifted. A maximum much wider than `radius` may give a second point on its slope, which
+    `optimize_acqf_niching` avoids. It maps `batch x 1 x d` points to `batch` values.
 
     Args:
         acq_function: The criterion.
         bounds: `2 x d`, or a `Box`. Distances are measured with it scaled to the unit cube.
         q: How many points are wanted in all. By default one more than are pending.
-        radius: The reach of a pit. By default ½ √d / q^(1/d).
+        radius: The reach of a penalty. By default ½ √d / q^(1/d).
         X_pending: `k x d` points to keep away from.
+
+    Example:
+        >>> import torch
+        >>> from botorch.models import SingleTaskGP
+        >>> from botorch.optim import optimize_acqf
+        >>> from botorch_ext.acquisition import LogMGFI, NichingAcquisition
+        >>> X = torch.rand(10, 2, dtype=torch.float64)
+        >>> Y = X.sin().sum(-1, keepdim=True)
+        >>> bounds = torch.tensor([[0.0, 0.0], [1.0, 1.0]], dtype=torch.float64)
+        >>> criterion = NichingAcquisition(LogMGFI(SingleTaskGP(X, Y), Y.max(), 1.0), bounds)
+        >>> optimize_acqf(criterion, bounds, 3, 2, 32, sequential=True)[0].shape
+        torch.Size([3, 2])
+
+    Source:
+        The radius is that of Wang (2018), "Stochastic and deterministic algorithms for continuous
+        black-box optimization", section 4.5.4. The penalty is this package's.
     """
 
     bounds: Tensor
@@ -52,7 +75,8 @@ class NichingAcquisition(AcquisitionFunction):
         X_pending: Tensor | None = None,
     ) -> None:
         super().__init__(model_of(acq_function))
-        self.acq_function, self._log = acq_function, getattr(acq_function, "_log", False)
+        self.acq_function = acq_function
+        self._log = is_log(acq_function)
         box = Box.of(bounds)
         self.register_buffer("bounds", box.bounds.clone())
         self.register_buffer("_is_category", savable(box.is_category), persistent=False)
@@ -62,30 +86,30 @@ class NichingAcquisition(AcquisitionFunction):
 
     @property  # type: ignore[override]
     def X_pending(self) -> Tensor | None:
-        """The centres of the pits. `set_X_pending` assigns this, and so do BoTorch's wrappers."""
+        """The centres of the penalties. `set_X_pending` assigns this, and so do BoTorch's wrappers."""
         return self._pending
 
     @X_pending.setter
     def X_pending(self, X_pending: Tensor | None) -> None:
         self._pending = X_pending if X_pending is not None and len(X_pending) else None
-        self._dig_pits()
+        self._size_penalty()
 
-    def _dig_pits(self) -> None:
-        """Make them ten times deeper than the range of the criterion."""
+    def _size_penalty(self) -> None:
+        """Set its depth and its radius for the pending points."""
         if self.X_pending is None:
             return
         d = self.bounds.shape[1]
         if self.X_pending.dim() != 2 or self.X_pending.shape[1] != d:
             raise ValueError(f"`X_pending` must be k x {d}; got {tuple(self.X_pending.shape)}.")
-        unit = sobol(256, d, np.random.default_rng(0)).to(self.bounds)
+        unit = sobol(_SAMPLE_SIZE, d, np.random.default_rng(0)).to(self.bounds)
         sample = torch.lerp(self.bounds[0], self.bounds[1], unit)
         with torch.no_grad():
             values = self.acq_function(torch.cat([sample, self.X_pending.to(sample)]).unsqueeze(1))
         values = values.double().cpu()
         values = values[values.isfinite()]
         span = float(values.max() - values.min()) if len(values) else 0.0
-        self._depth = 10 * span or 1.0
-        self._reach = self.radius or niche_radius(self.bounds, self.q or len(self.X_pending) + 1)
+        self._depth = _DEPTH * span or 1.0
+        self._radius = self.radius or niche_radius(self.bounds, self.q or len(self.X_pending) + 1)
 
     def forward(self, X: Tensor) -> Tensor:
         """Score `batch x 1 x d` points."""
@@ -103,5 +127,6 @@ class NichingAcquisition(AcquisitionFunction):
         offset = (X - self.X_pending.to(X)) / width.masked_fill(width == 0, math.inf)
         # Two different categories are one unit apart.
         offset = torch.where(self._is_category.to(X.device), offset.sign(), offset)
-        pits = (1 - offset.square().sum(-1) / self._reach**2).clamp_min(0).square().sum(-1)
-        return cast_result(value.double() - self._depth * pits.double(), X.dtype, True)
+        nearness = (1 - offset.square().sum(-1) / self._radius**2).clamp_min(0)
+        penalty = self._depth * nearness.square().sum(-1).double()
+        return cast_finite(value.double() - penalty, X.dtype)

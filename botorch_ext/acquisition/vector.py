@@ -11,13 +11,16 @@ from botorch.models.model import Model
 from torch import Tensor
 
 from botorch_ext import _checks as check
-from botorch_ext._botorch import model_of, training_inputs
+from botorch_ext._botorch import is_log, model_of, training_inputs
 from botorch_ext.acquisition.analytic import LogGeneralizedExpectedImprovement
-from botorch_ext.acquisition.base import as_batch
-from botorch_ext.acquisition.monte_carlo import score_batches
+from botorch_ext.acquisition.arguments import as_batch
+from botorch_ext.acquisition.batch.monte_carlo import score_batches
 from botorch_ext.numerics.outcomes.dominance import hypervolume
 
 Criteria = AcquisitionFunction | Sequence[AcquisitionFunction]
+
+# The temporaries of one slice of a hypervolume, to size the chunks.
+_NUMBERS_PER_SLICE = 16
 
 
 def _single_points(criterion: AcquisitionFunction, X: Tensor) -> Tensor:
@@ -34,8 +37,24 @@ class StackedCriteria(MultiOutputAcquisitionFunction):
     """Single-point criteria side by side: `batch x 1 x d` points give `batch x k` values.
 
     Args:
-        criteria: Any acquisition functions, such as BoTorch's `PosteriorMean` and
+        criteria: Any k acquisition functions, such as BoTorch's `PosteriorMean` and
             `PosteriorStandardDeviation`. Larger is better in each.
+
+    Example:
+        >>> import torch
+        >>> from botorch.models import SingleTaskGP
+        >>> from botorch.acquisition import PosteriorMean, PosteriorStandardDeviation
+        >>> from botorch_ext.acquisition import StackedCriteria
+        >>> X = torch.rand(10, 2, dtype=torch.float64)
+        >>> Y = X.sin().sum(-1, keepdim=True)
+        >>> model = SingleTaskGP(X, Y)
+        >>> criteria = StackedCriteria([PosteriorMean(model), PosteriorStandardDeviation(model)])
+        >>> criteria(X.unsqueeze(1)).shape
+        torch.Size([10, 2])
+
+    Source:
+        Criteria are traded off against each other in Bischl et al. (2014), "MOI-MBO: Multiobjective
+        Infill for Parallel Model-Based Optimization".
     """
 
     def __init__(self, criteria: Sequence[AcquisitionFunction]) -> None:
@@ -51,12 +70,34 @@ class StackedCriteria(MultiOutputAcquisitionFunction):
 
 
 class PIEI(MultiOutputAcquisitionFunction):
-    """The probability of improvement and the expected improvement, `batch x 2`: risk and gain.
+    """The probability of improvement and the expected improvement: risk and gain.
 
-    Takes the arguments of `GeneralizedExpectedImprovement`, and:
+    With Y ~ N(μ, σ²) the prediction, u = (μ − best_f) / σ and I = max(Y − best_f, 0):
+
+        (P(I > 0), E[I]) = (Φ(u), σ (uΦ(u) + φ(u)))
+
+    It maps `batch x 1 x d` points to `batch x 2` values. `optimize_acqf_higa` spreads a batch over
+    their Pareto front.
 
     Args:
+        model: A fitted BoTorch model with one output, or with several and a `posterior_transform`.
+        best_f: The value to beat, in the outcome's own units and sign.
+        maximize: False to look for low outcomes. The criterion itself is always maximised.
+        posterior_transform: Reduces several outputs to one.
         log: Give the logarithms. They have the same Pareto set and do not underflow.
+
+    Example:
+        >>> import torch
+        >>> from botorch.models import SingleTaskGP
+        >>> from botorch_ext.acquisition import PIEI
+        >>> X = torch.rand(10, 2, dtype=torch.float64)
+        >>> Y = X.sin().sum(-1, keepdim=True)
+        >>> PIEI(SingleTaskGP(X, Y), Y.max())(X.unsqueeze(1)).shape
+        torch.Size([10, 2])
+
+    Source:
+        Wang (2018), "Stochastic and deterministic algorithms for continuous black-box
+        optimization", section 4.2.
     """
 
     def __init__(
@@ -91,19 +132,38 @@ def as_vector(criteria: Criteria) -> AcquisitionFunction:
     """A vector criterion from itself, from a list of scalar ones, or from a single one."""
     if isinstance(criteria, MultiOutputAcquisitionFunction):
         return criteria
-    return StackedCriteria([criteria] if isinstance(criteria, AcquisitionFunction) else criteria)
+    if isinstance(criteria, AcquisitionFunction):
+        criteria = [criteria]
+    return StackedCriteria(criteria)
 
 
 class qCriteriaHypervolume(AcquisitionFunction):
-    """The hypervolume of the criteria's values at q points, so `optimize_acqf` finds their front.
+    """The hypervolume of several criteria at q points, so `optimize_acqf` finds their front.
 
-    It is flat where the criteria underflow or a point is dominated; `optimize_acqf_higa` is not.
+        volume of ⋃_i [ref_point, criteria(x_i)]
+
+    It maps `batch x q x d` points to `batch` values. It is flat where the criteria underflow or a
+    point is dominated; `optimize_acqf_higa` is not.
 
     Args:
         criteria: A vector criterion such as `PIEI`, or a list of single-point criteria.
         ref_point: The corner that the volume is measured from. By default 0 for `PIEI`, and
             otherwise each criterion's worst value at the training inputs.
-        X_pending: `k x d` points that count as part of every batch.
+        X_pending: `k x d` points that are being evaluated. They count as part of every batch.
+
+    Example:
+        >>> import torch
+        >>> from botorch.models import SingleTaskGP
+        >>> from botorch_ext.acquisition import PIEI, qCriteriaHypervolume
+        >>> X = torch.rand(10, 2, dtype=torch.float64)
+        >>> Y = X.sin().sum(-1, keepdim=True)
+        >>> criterion = qCriteriaHypervolume(PIEI(SingleTaskGP(X, Y), Y.max()))
+        >>> criterion(torch.rand(5, 3, 2, dtype=torch.float64)).shape
+        torch.Size([5])
+
+    Source:
+        Wang (2018), "Stochastic and deterministic algorithms for continuous black-box
+        optimization", section 4.2.
     """
 
     ref_point: Tensor
@@ -119,28 +179,44 @@ class qCriteriaHypervolume(AcquisitionFunction):
     ) -> None:
         vector = as_vector(criteria)
         super().__init__(vector.model)
-        self.criteria, inputs = vector, training_inputs(vector.model)
-        k = 2 if isinstance(vector, PIEI) else None
-        k = len(vector.criteria) if isinstance(vector, StackedCriteria) else k
-        if ref_point is not None:
-            corner = check.point("ref_point", ref_point, k)
-        elif inputs is None or (isinstance(vector, PIEI) and not vector._log):
-            corner = torch.zeros(k or (), dtype=torch.float64)
+        self.criteria = vector
+        inputs = training_inputs(vector.model)
+        self._num_criteria = _num_criteria(vector)
+        if ref_point is None:
+            corner = _default_ref_point(vector, inputs)
         else:
-            with torch.no_grad():
-                corner = vector(inputs.unsqueeze(-2)).amin(0).double()
-        self.register_buffer("ref_point", corner if inputs is None else corner.to(inputs.device))
-        self._k = k or 2
+            corner = check.point("ref_point", ref_point, self._num_criteria)
+        if inputs is not None:
+            corner = corner.to(inputs.device)
+        self.register_buffer("ref_point", corner)
         self.set_X_pending(X_pending)
 
     def forward(self, X: Tensor) -> Tensor:
         """Score `batch x q x d` points."""
 
-        def score(rows: Tensor) -> Tensor:
-            values = self.criteria(rows.reshape(-1, 1, rows.shape[-1])).double()
-            values = values.reshape(*rows.shape[:-1], -1)
-            if self.ref_point.dim() and len(self.ref_point) != values.shape[-1]:
-                check.point("ref_point", self.ref_point, values.shape[-1])
-            return hypervolume((values - self.ref_point.to(values)).clamp_min(0))
+        def numbers_per_batch(q: int) -> int:
+            slices = q ** max((self._num_criteria or 2) - 1, 1)
+            return _NUMBERS_PER_SLICE * slices
 
-        return score_batches(self, X, score, lambda q: 16 * q ** max(self._k - 1, 1), False)
+        return score_batches(self, X, self._score, numbers_per_batch, batched=False)
+
+    def _score(self, X: Tensor) -> Tensor:
+        values = self.criteria(X.reshape(-1, 1, X.shape[-1])).double()
+        values = values.reshape(*X.shape[:-1], -1)
+        if self.ref_point.dim() and len(self.ref_point) != values.shape[-1]:
+            check.point("ref_point", self.ref_point, values.shape[-1])
+        return hypervolume((values - self.ref_point.to(values)).clamp_min(0))
+
+
+def _num_criteria(vector: AcquisitionFunction) -> int | None:
+    """None if that shows only once the criterion is called."""
+    if isinstance(vector, PIEI):
+        return 2
+    return len(vector.criteria) if isinstance(vector, StackedCriteria) else None
+
+
+@torch.no_grad()
+def _default_ref_point(vector: AcquisitionFunction, inputs: Tensor | None) -> Tensor:
+    if inputs is None or (isinstance(vector, PIEI) and not is_log(vector)):
+        return torch.zeros(_num_criteria(vector) or (), dtype=torch.float64)
+    return vector(inputs.unsqueeze(-2)).amin(0).double()

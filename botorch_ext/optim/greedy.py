@@ -10,7 +10,7 @@ from torch import Tensor
 
 from botorch_ext import _checks as check
 from botorch_ext.acquisition.base import ClosedFormCriterion
-from botorch_ext.acquisition.conditional import ConditionalGain
+from botorch_ext.acquisition.batch.gain import ConditionalGain
 from botorch_ext.models.gaussian.draws import Draws
 from botorch_ext.models.gaussian.moments import as_gaussian, rows_are_independent
 from botorch_ext.numerics.box import Box

@@ -10,7 +10,7 @@ from botorch.generation import gen_candidates_scipy
 from torch import Tensor
 
 from botorch_ext._botorch import innermost
-from botorch_ext.acquisition.conditional import ConditionalGain
+from botorch_ext.acquisition.batch.gain import ConditionalGain
 from botorch_ext.optim.generators import (
     Bound,
     FixedFeatures,

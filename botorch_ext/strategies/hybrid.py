@@ -3,7 +3,7 @@
 from torch import Tensor
 
 from botorch_ext import _checks as check
-from botorch_ext.acquisition.formulas import FormulaCriterion, confidence_bound
+from botorch_ext.acquisition.formulas import ConfidenceBound
 from botorch_ext.strategies.base import Strategy
 from botorch_ext.strategies.model_free import Evolution, LatinHypercube, RandomSearch
 from botorch_ext.strategies.single import SingleCriterion
@@ -34,9 +34,7 @@ class SMBOEA(Strategy):
         points: list[Tensor] = []
         if q > 1 or step.iteration % 2:
             zero = step.Y.new_zeros(())
-            points.append(
-                step.maximize(FormulaCriterion(step.model, confidence_bound, weight=zero))
-            )
+            points.append(step.maximize(ConfidenceBound(step.model, weight=zero)))
         if len(points) < q:
             points.append(SingleCriterion("ei").run(step.after(*points), 1))
         if self.space_filling and q > 3:

@@ -12,7 +12,7 @@ from torch import Tensor
 
 from botorch_ext import _checks as check
 from botorch_ext.acquisition import LogGeneralizedExpectedImprovement, LogMGFI
-from botorch_ext.acquisition.formulas import FormulaCriterion, blend, confidence_bound, risk_level
+from botorch_ext.acquisition.formulas import ConfidenceBound, LogPIAtRisk, WeightedSum
 from botorch_ext.models.gaussian.moments import mean_and_sigma
 from botorch_ext.numerics.improvement.single_point import log_ei, log_pi
 from botorch_ext.optim.niching import take_apart
@@ -39,7 +39,7 @@ class MultiInstance(Strategy):
         if self.criterion == "mgfi":
             build = partial(LogMGFI, step.believer, step.believed_best, scale=step.Y.std())
             return step.best_of_each(build, t=draws)
-        bound = partial(FormulaCriterion, step.believer, confidence_bound)
+        bound = partial(ConfidenceBound, step.believer)
         return step.best_of_each(bound, weight=draws if self.criterion == "ucb" else draws.sqrt())
 
 
@@ -82,9 +82,9 @@ class RandomScalarization(Strategy):
         weights = {
             name: torch.from_numpy(step.rng.random(q)).to(term)
             / (term.max() - term.min()).clamp_min(1e-100)
-            for name, term in zip(("pi", "ei", "mu", "sd"), terms, strict=True)
+            for name, term in zip(("w_pi", "w_ei", "w_mean", "w_sigma"), terms, strict=True)
         }
-        return step.best_of_each(partial(FormulaCriterion, model, blend, best_f=best), **weights)
+        return step.best_of_each(partial(WeightedSum, model, best), **weights)
 
 
 class Portfolio(Strategy):
@@ -98,7 +98,5 @@ class Portfolio(Strategy):
         model = step.believer
         unit = mean_and_sigma(model, step.sample().unsqueeze(1))[1].max()
         levels = step.box.tensor((np.arange(q) + step.rng.random(q)) / q)
-        build = partial(
-            FormulaCriterion, model, risk_level, True, best_f=step.believed_best, unit=unit
-        )
+        build = partial(LogPIAtRisk, model, step.believed_best, max_sigma=unit)
         return step.best_of_each(build, level=levels)

@@ -10,7 +10,7 @@ from torch import Tensor
 
 from botorch_ext import _checks as check
 from botorch_ext import acquisition as A
-from botorch_ext.acquisition.formulas import FormulaCriterion, confidence_bound
+from botorch_ext.acquisition.formulas import ConfidenceBound
 from botorch_ext.models.gaussian.fantasies import fantasize
 from botorch_ext.models.gaussian.moments import posterior_mean
 from botorch_ext.numerics.sampling import draw_seed
@@ -98,7 +98,7 @@ class SingleCriterion(Strategy):
     def _single(self, step: Step, model: Model, best: Tensor) -> AcquisitionFunction:
         value = self._value(step.iteration, step.iterations)
         if self.criterion in ("mean", "ucb"):
-            return FormulaCriterion(model, confidence_bound, weight=value)
+            return ConfidenceBound(model, weight=value)
         if self.criterion == "wei":
             form = (
                 A.LogWeightedExpectedImprovement if value <= 0.5 else A.WeightedExpectedImprovement

@@ -8,7 +8,11 @@ from torch import Tensor
 
 from botorch_ext import _checks as check
 from botorch_ext import targeting
-from botorch_ext.acquisition.region import ReachRegion, fill_region, hit_region
+from botorch_ext.acquisition.constrained import (
+    log_hypervolume_improvement,
+    log_probability_of_dominating,
+    qLogConstrainedMEI,
+)
 from botorch_ext.models.gaussian.fantasies import fantasize
 from botorch_ext.models.gaussian.moments import posterior_mean
 from botorch_ext.models.gaussian.views import select_outputs
@@ -69,7 +73,7 @@ class Targeted(Strategy):
                 if self.stop:
                     self._reference(step, front)
                 return _fill(step, target, q)
-            chance = hit_region(step.model, target)
+            chance = log_probability_of_dominating(step.model, target)
             surest = step.maximize(chance, 1, _sample(step, target))
             if chance(surest.unsqueeze(0)).exp() > _PLAUSIBLE:
                 # mEI would hold out for a wide margin, and so needs more evaluations to get there.
@@ -132,7 +136,9 @@ def _sample(step: Step, corner: Tensor, leaders: int = 4) -> Tensor:
 def _reach(step: Step, corner: Tensor, q: int) -> Tensor:
     if not q:
         return step.box.points()
-    return step.maximize(ReachRegion(step.model, corner, step.pending), q, _sample(step, corner))
+    return step.maximize(
+        qLogConstrainedMEI(step.model, corner, step.pending), q, _sample(step, corner)
+    )
 
 
 def _fill(step: Step, corner: Tensor, q: int) -> Tensor:
@@ -144,7 +150,9 @@ def _fill(step: Step, corner: Tensor, q: int) -> Tensor:
         if len(newest):
             model, Y = fantasize(model, newest), torch.cat([Y, posterior_mean(model, newest)])
         front = _feasible_front(Y.double().cpu().numpy(), len(corner))
-        newest = step.after(*batch).maximize(fill_region(model, corner, front, _DOUBT), 1, sample)
+        newest = step.after(*batch).maximize(
+            log_hypervolume_improvement(model, corner, front, _DOUBT), 1, sample
+        )
         batch.append(newest)
     return torch.cat(batch)
 

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from botorch_ext import _checks as check
 from botorch_ext._botorch import training_inputs
-from botorch_ext.acquisition.multiplied import Directions
+from botorch_ext.acquisition.arguments import Directions
 from botorch_ext.models.gaussian.moments import as_gaussian, mixture_moments
 from botorch_ext.models.gaussian.views import with_signs
 from botorch_ext.numerics.autodiff import no_grad_allowing_autograd

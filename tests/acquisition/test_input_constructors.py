@@ -9,7 +9,8 @@ from botorch.utils.datasets import SupervisedDataset
 from botorch_ext import acquisition as A
 from tests.helpers import assert_close, data, gp, rand, run_python, tensor
 
-SCALAR = [getattr(A, name) for name in A.__all__ if name not in ("PIEI", "StackedCriteria")]
+NOT_SCALAR = ("PIEI", "StackedCriteria", "ClosedFormCriterion", "ImprovementCriterion")
+SCALAR = [getattr(A, name) for name in A.__all__ if name not in NOT_SCALAR]
 
 
 def build(cls, m=1, **options):

@@ -5,7 +5,7 @@ import torch
 from botorch.acquisition.multi_objective import ExpectedHypervolumeImprovement
 from botorch.utils.multi_objective.box_decompositions import FastNondominatedPartitioning
 
-from botorch_ext.acquisition.region import fill_region
+from botorch_ext.acquisition.constrained import log_hypervolume_improvement
 from botorch_ext.models import freeze
 from botorch_ext.numerics.improvement.hypervolume import non_dominated_boxes
 from tests.helpers import assert_close, data, gp, rand, value_and_grad
@@ -29,10 +29,10 @@ def test_filling_is_botorchs_expected_hypervolume_improvement(m, prepare):
     peer = ExpectedHypervolumeImprovement(
         model, corner.tolist(), FastNondominatedPartitioning(corner, Y)
     )
-    criterion = fill_region(prepare(model), corner, Y.numpy())
+    criterion = log_hypervolume_improvement(prepare(model), corner, Y.numpy())
     assert_close(
         value_and_grad(lambda X: criterion(X).exp(), points), value_and_grad(peer, points), 1e-6
     )
-    far = fill_region(prepare(model), corner, Y.numpy() + 1e4)
+    far = log_hypervolume_improvement(prepare(model), corner, Y.numpy() + 1e4)
     assert all(t.isfinite().all() for t in value_and_grad(far, points))
     assert torch.autograd.gradcheck(criterion, points[:2].clone().requires_grad_())

@@ -1,5 +1,6 @@
 """What all Monte Carlo criteria share: pending points, chunks, ensembles and constraints."""
 
+import math
 from collections.abc import Callable
 
 import torch
@@ -10,7 +11,7 @@ from botorch.utils.transforms import is_ensemble
 from torch import Tensor
 
 from botorch_ext import _checks as check
-from botorch_ext.acquisition.base import as_batch, cast_result
+from botorch_ext.acquisition.arguments import as_batch, average_ensemble, cast_result
 from botorch_ext.models.frozen.model import as_frozen
 from botorch_ext.models.gaussian.moments import (
     as_gaussian,
@@ -19,10 +20,14 @@ from botorch_ext.models.gaussian.moments import (
 )
 from botorch_ext.models.gaussian.posterior import GaussianPosterior
 from botorch_ext.numerics.chunks import chunk_rows, map_rows
-from botorch_ext.numerics.improvement.single_point import log_mean_exp
 from botorch_ext.numerics.improvement.smoothing import log_step
 
 Constraints = list[Callable[[Tensor], Tensor]]
+
+# Chunks are recomputed in the backward pass. So work of up to this many cache-sized chunks is done
+# in one piece, and larger work in pieces of the second size.
+_WHOLE_UP_TO = 16
+_PIECE = 2
 
 
 def gaussian_if_possible(
@@ -33,7 +38,7 @@ def gaussian_if_possible(
     return as_gaussian(posterior) or posterior
 
 
-def mirror(posterior: Posterior, samples: Tensor, signs: Tensor | float) -> Tensor:
+def reflect_minimised(posterior: Posterior, samples: Tensor, signs: Tensor | float) -> Tensor:
     """Reflect Gaussian samples of minimised outputs in their mean.
 
     Their distribution stays, and minimising Y becomes maximising −Y draw by draw.
@@ -53,7 +58,7 @@ def score_batches(
     criterion: AcquisitionFunction,
     X: Tensor,
     score: Callable[[Tensor], Tensor],
-    width: Callable[[int], int],
+    numbers_per_batch: Callable[[int], int],
     batched: bool,
 ) -> Tensor:
     """Append the pending points to X and `score` it in chunks.
@@ -61,29 +66,39 @@ def score_batches(
     Args:
         criterion: Holds the model and the pending points.
         X: `batch x q x d`.
-        score: Gives `batch x (members)` float64 values.
-        width: The numbers that one batch of a given size takes up.
+        score: Gives `batch x (ensemble)` float64 values.
+        numbers_per_batch: The memory that one batch of a given size takes up.
         batched: Whether the criterion has parameters that are tied to rows of X.
     """
-    X, model, pending = as_batch(X), criterion.model, criterion.X_pending
-    if pending is not None and pending.shape[-1] != X.shape[-1]:
-        raise ValueError(f"`X_pending` must be k x {X.shape[-1]}; got {tuple(pending.shape)}.")
-    q = check.batch_size(X.shape[-2]) + (0 if pending is None else pending.shape[-2])
+    X = as_batch(X)
+    model = criterion.model
+    pending = criterion.X_pending
+    q = check.batch_size(X.shape[-2])
+    if pending is not None:
+        if pending.shape[-1] != X.shape[-1]:
+            raise ValueError(f"`X_pending` must be k x {X.shape[-1]}; got {tuple(pending.shape)}.")
+        q += pending.shape[-2]
+        batched = batched or pending.dim() > 2
 
-    def score_rows(rows: Tensor) -> Tensor:
+    def score_chunk(points: Tensor) -> Tensor:
         if pending is not None:
-            rows = torch.cat([rows, pending.to(rows).expand(*rows.shape[:-2], -1, -1)], -2)
-        value = score(rows)
-        if is_ensemble(model) and value.dim() > rows.dim() - 2:
-            value = log_mean_exp(value, -1) if criterion._log else value.mean(-1)
-        return cast_result(value, X.dtype, criterion._log)
+            points = torch.cat([points, pending.to(points).expand(*points.shape[:-2], -1, -1)], -2)
+        value = score(points)
+        if is_ensemble(model) and value.dim() > points.dim() - 2:
+            value = average_ensemble(criterion, value)
+        return cast_result(criterion, value, X.dtype)
 
-    if batched or not rows_are_independent(model) or (pending is not None and pending.dim() > 2):
-        return score_rows(X)
-    # Chunks are recomputed in the backward pass, so up to 2 million numbers go in one piece.
-    size = chunk_rows(width(q) // 16, X.device)
-    if X.shape[:-2].numel() > size:
-        size = chunk_rows(width(q) // 2, X.device, least=-(-size // 16))
-    if not as_frozen(model):
+    if batched or not rows_are_independent(model):
+        return score_chunk(X)
+    size = _chunk_size(numbers_per_batch(q), X)
+    if as_frozen(model) is None:
         size = min(size, unfrozen_chunk_size(model, X.shape[-2], X))
-    return map_rows(score_rows, X.flatten(0, -3), size).view(X.shape[:-2])
+    return map_rows(score_chunk, X.flatten(0, -3), size).view(X.shape[:-2])
+
+
+def _chunk_size(numbers_per_batch: int, X: Tensor) -> int:
+    whole = chunk_rows(numbers_per_batch // _WHOLE_UP_TO, X.device)
+    if X.shape[:-2].numel() <= whole:
+        return whole
+    least = math.ceil(whole / _WHOLE_UP_TO)
+    return chunk_rows(numbers_per_batch // _PIECE, X.device, least=least)

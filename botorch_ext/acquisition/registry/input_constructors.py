@@ -17,9 +17,12 @@ from botorch.models.model import Model
 from botorch.utils.datasets import SupervisedDataset
 from torch import Tensor
 
-from botorch_ext.acquisition import analytic, batch, multiplied
-from botorch_ext.acquisition.ax_storage import register_for_saving
+from botorch_ext._botorch import selected_outputs
+from botorch_ext.acquisition import analytic, multiplied
+from botorch_ext.acquisition.batch import improvement as batch
+from botorch_ext.acquisition.batch import multiplied as batch_multiplied
 from botorch_ext.acquisition.niching import NichingAcquisition
+from botorch_ext.acquisition.registry.ax_storage import register_for_saving
 from botorch_ext.acquisition.vector import PIEI, qCriteriaHypervolume
 from botorch_ext.models.gaussian.moments import posterior_mean
 from botorch_ext.numerics.box import Box
@@ -122,12 +125,11 @@ def _analytic_multiplied(model: Model, context: Inputs, **options: Any) -> Input
     # Ax states the objectives' directions as weights on all the outputs.
     weighted = type(objective) is WeightedMCMultiOutputObjective
     if weighted and len(objective.weights) == model.num_outputs:
-        outcomes = getattr(objective, "outcomes", torch.arange(model.num_outputs))
-        weights = objective.weights[outcomes.argsort()]
+        outputs = selected_outputs(objective)
+        order = torch.arange(model.num_outputs) if outputs is None else outputs.argsort()
+        weights = objective.weights[order]
         ref_point = torch.as_tensor(inputs["ref_point"], dtype=torch.float64, device=weights.device)
-        inputs.update(
-            ref_point=ref_point[outcomes.argsort()] / weights, maximize=weights > 0, objective=None
-        )
+        inputs.update(ref_point=ref_point[order] / weights, maximize=weights > 0, objective=None)
     _refuse(inputs, "`qLogMultipliedExpectedImprovement`", "objective", "constraints", "X_pending")
     return inputs
 
@@ -174,9 +176,9 @@ _register(
 )
 _register(
     _multiplied,
-    multiplied.qMultipliedExpectedImprovement,
-    multiplied.qLogMultipliedExpectedImprovement,
-    multiplied.MultipliedqExpectedImprovement,
+    batch_multiplied.qMultipliedExpectedImprovement,
+    batch_multiplied.qLogMultipliedExpectedImprovement,
+    batch_multiplied.MultipliedqExpectedImprovement,
 )
 _register(_niching, NichingAcquisition)
 _register(_front, qCriteriaHypervolume)

@@ -1,0 +1,1 @@
+"""Monte Carlo criteria of q points, and the closed-form gain of one more point."""

@@ -1,0 +1,91 @@
+"""The single-point criterion that one step of a greedy batch maximises."""
+
+import math
+from functools import partial
+
+import numpy as np
+from torch import Tensor
+from torch.nn.functional import pad
+
+from botorch_ext.acquisition.contracts import FusedCriterion
+from botorch_ext.acquisition.fusion import fuse
+from botorch_ext.models.gaussian.draws import Draws
+from botorch_ext.models.gaussian.moments import unfrozen_chunk_size
+from botorch_ext.numerics.ascent.quasi_newton import ValueAndGradient
+from botorch_ext.numerics.autodiff import Formula, apply_formula, cast_finite
+from botorch_ext.numerics.chunks import chunk_rows, map_rows
+from botorch_ext.numerics.improvement.gains import average_draws, log_mei_gain, weigh_by_feasibility
+from botorch_ext.numerics.improvement.single_point import log_mean_exp, log_mei, of_excess
+from botorch_ext.numerics.sampling import sobol_normal
+
+# The fewest points that are scored at once.
+_LEAST_CHUNK = 32
+
+
+class ConditionalGain(FusedCriterion):
+    """The log of what a point adds to a batch: a closed form, averaged over draws of the batch.
+
+    Args:
+        draws: The draws at the batch so far.
+        formula: The log-gain for each draw, from the means and σ given that draw.
+        terms: How many numbers `formula` holds for each draw and output, to size the chunks.
+    """
+
+    _log = True
+
+    def __init__(self, draws: Draws, formula: Formula, terms: int = 1) -> None:
+        super().__init__(draws.model)
+        self.posterior_transform = draws.transform
+        self.draws = draws
+        self.formula = average_draws(formula)
+        self.terms = terms
+
+    @property
+    def batched(self) -> bool:
+        return False
+
+    def forward(self, X: Tensor) -> Tensor:
+        """Score `batch x 1 x d` points."""
+
+        def score(points: Tensor) -> Tensor:
+            by_ensemble_member = apply_formula(self.formula, *self.draws.predict(points)).flatten(1)
+            return cast_finite(log_mean_exp(by_ensemble_member, 1), X.dtype)
+
+        values = self.draws.values
+        numbers_per_point = values[..., :1, :].numel() * self.terms
+        size = chunk_rows(numbers_per_point, X.device, least=_LEAST_CHUNK)
+        if self.draws.frozen is None:
+            size = min(size, unfrozen_chunk_size(self.model, values.shape[-2] + 1, X))
+        return map_rows(score, X.flatten(0, -3), size).view(X.shape[:-2])
+
+    def fused_objective(self) -> ValueAndGradient | None:
+        """Value and gradient without autograd, on a frozen model."""
+        return None if self.draws.frozen is None else fuse(self.draws.frozen, self.formula)
+
+
+def best_so_far(values: Tensor, floor: float) -> Tensor:
+    """Each draw's best of `... x S x k x 1` values, or `floor` if that is more or k is 0."""
+    return pad(values, (0, 0, 0, 1), value=floor).amax(-2)
+
+
+def multiplied_gain(
+    draws: Draws, ref_point: Tensor, signs: Tensor, rng: np.random.Generator
+) -> ConditionalGain:
+    """The gain in q-mEI. Outputs beyond those of `ref_point` are constraints, feasible up to 0."""
+    values = draws.values
+    m = len(ref_point)
+    ref_point = ref_point.to(values)
+    signs = signs.to(values)
+    improvements = ((values[..., :m] - ref_point) * signs).clamp_min(0)
+    is_infeasible = (values[..., m:] > 0).any(-1, keepdim=True)
+    log_volumes = improvements.log().sum(-1, keepdim=True).masked_fill(is_infeasible, -math.inf)
+    log_bar = best_so_far(log_volumes, -math.inf)
+
+    log_gain: Formula = log_mei
+    if (log_bar > -math.inf).any():
+        noise = sobol_normal(log_bar.shape[-2], m - 1, rng).to(values)
+        # Two Sobol sets in the same order are correlated, and the draws are one already.
+        noise = noise[rng.permutation(len(noise)).tolist()]
+        log_gain = partial(log_mei_gain, log_bar=log_bar, noise=noise)
+    formula = of_excess(log_gain, ref_point, signs)
+    return ConditionalGain(draws, weigh_by_feasibility(formula, values.shape[-1] - m), terms=2)

@@ -1,0 +1,259 @@
+"""The expected utility of a batch's best improvement, of which q-MGFI and q-GEI are two cases."""
+
+import math
+import warnings
+from abc import abstractmethod
+from functools import partial
+from typing import Any, cast
+
+import numpy as np
+import torch
+from botorch.acquisition.monte_carlo import SampleReducingMCAcquisitionFunction
+from botorch.acquisition.objective import MCAcquisitionObjective, PosteriorTransform
+from botorch.acquisition.utils import repeat_to_match_aug_dim
+from botorch.exceptions import SamplingWarning
+from botorch.models.model import Model
+from botorch.posteriors import Posterior, TorchPosterior
+from botorch.sampling import MCSampler
+from botorch.sampling.get_sampler import get_sampler
+from botorch.utils.safe_math import logmeanexp
+from botorch.utils.transforms import is_ensemble
+from torch import Tensor
+
+from botorch_ext import _checks as check
+from botorch_ext._botorch import batch_shape, keeps_forward, training_inputs
+from botorch_ext.acquisition.arguments import read_best_f, store_parameters
+from botorch_ext.acquisition.batch.gain import ConditionalGain, best_so_far
+from botorch_ext.acquisition.batch.monte_carlo import (
+    Constraints,
+    gaussian_if_possible,
+    log_feasibility,
+    reflect_minimised,
+    score_batches,
+)
+from botorch_ext.acquisition.contracts import GreedyCriterion
+from botorch_ext.models.gaussian.draws import Draws
+from botorch_ext.models.gaussian.moments import floored_sigma
+from botorch_ext.models.gaussian.posterior import GaussianPosterior
+from botorch_ext.numerics.autodiff import Partials, cast_finite
+from botorch_ext.numerics.improvement.batch_maximum import log_expected_maximum
+from botorch_ext.numerics.improvement.single_point import log_mean_exp, of_excess
+from botorch_ext.numerics.improvement.smoothing import soft_maximum
+
+# Plain sampling covers a tail as far out as it has about this many draws.
+_DRAWS_IN_TAIL = 32
+# The trial of plain sampling at construction: so many points, and draws at each.
+_TRIAL_POINTS = 32
+_TRIAL_DRAWS = 64
+
+
+def _soft_maximum(X: Tensor, *, dim: Any) -> Tensor:
+    return soft_maximum(X.movedim(dim, -1))
+
+
+class BatchUtility(SampleReducingMCAcquisitionFunction, GreedyCriterion):
+    """log E[h(I); I > 0] with I = max_i (Y_i − best_f), for a utility h that a subclass defines.
+
+    On a Gaussian posterior each point's own improvement is integrated in closed form. An objective,
+    constraints or another kind of posterior leave only plain sampling.
+    """
+
+    _log = True
+    _default_sample_shape = torch.Size([256])
+
+    def __init__(
+        self,
+        model: Model,
+        best_f: float | Tensor,
+        *,
+        maximize: bool,
+        sampler: MCSampler | None,
+        objective: MCAcquisitionObjective | None,
+        posterior_transform: PosteriorTransform | None,
+        X_pending: Tensor | None,
+        constraints: Constraints | None,
+        eta: float,
+    ) -> None:
+        super().__init__(
+            model,
+            sampler,
+            objective,
+            posterior_transform,
+            X_pending,
+            sample_reduction=logmeanexp,
+            q_reduction=_soft_maximum,
+        )
+        self.constraints = constraints
+        self.eta = float(check.positive("eta", eta))
+        self._sign = float(check.signs(maximize, 1))
+        self.maximize = self._sign > 0
+        self._has_objective = objective is not None
+        self._must_sample = self._has_objective or bool(constraints)
+        self._has_checked_tail = False
+        store_parameters(self, best_f=read_best_f(best_f, model))
+
+    # What a subclass defines. `excess` is a value less best_f, and delta is μ less that value.
+
+    @abstractmethod
+    def _log_utility(self, excess: Tensor) -> Tensor:
+        """log h of each draw, smoothed so that it has a gradient below 0 too."""
+
+    @abstractmethod
+    def _log_utility_above(self, delta: Tensor, sigma: Tensor, excess: Tensor) -> Tensor:
+        """log E[h(Y − best_f); Y − best_f > excess]."""
+
+    @abstractmethod
+    def _log_gain(self, delta: Tensor, sigma: Tensor, excess: Tensor) -> Partials:
+        """The log of what a point adds to a draw that has improved by `excess` already."""
+
+    @abstractmethod
+    def _tail_depth(self, draws: Tensor) -> float:
+        """How many standard deviations out the expectation's mass lies."""
+
+    @property
+    def _terms(self) -> int:
+        """How many numbers the closed form holds for each value."""
+        return 1
+
+    def _parameter(self, name: str, like: Tensor) -> Tensor:
+        """A parameter, shaped to broadcast against `... x batch x (ensemble) x q`."""
+        tensor = self.get_buffer(name).to(like.device, torch.float64)
+        if tensor.numel() == 1:
+            return tensor.view(())
+        has_ensemble_axis = is_ensemble(self.model) and len(batch_shape(self.model)) > 0
+        inner_axes = [1, 1] if has_ensemble_axis else [1]
+        return tensor.view(*tensor.shape, *inner_axes)
+
+    # The value of a batch
+
+    def forward(self, X: Tensor) -> Tensor:
+        """Score `batch x q x d` points."""
+
+        def numbers_per_batch(q: int) -> int:
+            # Each draw compares all pairs of points, and has a closed form for each point.
+            return self.sample_shape.numel() * q * (q + 8 * self._terms) // 4
+
+        return score_batches(self, X, self._score, numbers_per_batch, self.batched)
+
+    def _score(self, X: Tensor) -> Tensor:
+        posterior = gaussian_if_possible(self, X, self.posterior_transform)
+        if (gaussian := self._integrable(posterior)) is not None:
+            return self._integrate(gaussian, X)
+        return log_mean_exp(soft_maximum(self._sample_utilities(posterior, X)), 0)
+
+    def _integrable(self, posterior: Posterior) -> GaussianPosterior | None:
+        """The posterior, if the closed form applies to it."""
+        if self._must_sample or not isinstance(posterior, GaussianPosterior):
+            return None
+        return posterior
+
+    def _draw(self, posterior: Posterior) -> Tensor:
+        """Samples with a single leading axis, whatever the sampler's shape."""
+        return self.get_posterior_samples(posterior).flatten(0, len(self.sample_shape) - 1)
+
+    def _mean_excess(self, posterior: GaussianPosterior, X: Tensor) -> Tensor:
+        """μ − best_f, `1 x batch x q`."""
+        return self._sign * (posterior.joint[0].double() - self._parameter("best_f", X))
+
+    def _integrate(self, posterior: GaussianPosterior, X: Tensor) -> Tensor:
+        factor = posterior.root.double()
+        mean = self._mean_excess(posterior, X)
+        excess = GaussianPosterior.from_root(mean, factor.expand(*mean.shape, -1))
+        draws = self._draw(excess)[..., 0]
+        if mean.shape[-1] == 1:
+            # One point's value does not depend on the draw.
+            draws = draws[:1]
+        return log_expected_maximum(draws, mean[0], excess.joint[1][0], self._log_utility_above)
+
+    def _sample_utilities(self, posterior: Posterior, X: Tensor) -> Tensor:
+        """The log of what each draw earns at each point, `S x batch x q`, by plain sampling."""
+        samples = self._draw(posterior)
+        if not self._has_objective:
+            samples = reflect_minimised(posterior, samples, self._sign)
+        objective = self.objective(samples, X=X).double()
+        if self._integrable(posterior) is None and not self._has_checked_tail:
+            self._has_checked_tail = True
+            self._warn_of_tail(objective)
+        logs = self._sample_forward(objective)
+        if self.constraints:
+            # An objective may itself be sampled, and so give several values for each draw.
+            samples = repeat_to_match_aug_dim(samples, objective)
+            logs = logs + log_feasibility(self.constraints, samples, self.eta, fat=True)
+        return logs
+
+    def _sample_forward(self, obj: Tensor) -> Tensor:
+        return self._log_utility(self._sign * (obj - self._parameter("best_f", obj)))
+
+    def _non_reduced_forward(self, X: Tensor) -> Tensor:
+        """Log-utilities for `PriorGuidedAcquisitionFunction` to weight and then reduce.
+
+        Plain draws miss the tail. So they are shifted until each point alone, and then the
+        unweighted batch, reduce to the values that `forward` gives.
+        """
+        posterior = gaussian_if_possible(self, X, self.posterior_transform)
+        logs = self._sample_utilities(posterior, X)
+        if (gaussian := self._integrable(posterior)) is not None:
+            mean = self._mean_excess(gaussian, X)[0]
+            sigma = floored_sigma(gaussian.joint[1][0].diagonal(0, -2, -1))
+            each_alone = self._log_utility_above(mean, sigma, torch.zeros_like(mean))
+            logs = logs - log_mean_exp(logs, 0) + each_alone
+            shortfall = self._integrate(gaussian, X) - log_mean_exp(soft_maximum(logs), 0)
+            logs = logs + shortfall.unsqueeze(-1)
+        return cast_finite(logs, X.dtype).unflatten(0, (-1, *self.sample_shape[1:]))
+
+    # Warning of what plain sampling misses
+
+    def _warn_of_tail(self, draws: Tensor) -> None:
+        """Warn if the draws do not reach as far out as the expectation's mass lies."""
+        depth = self._tail_depth(draws.detach())
+        covered = math.sqrt(2 * math.log(max(self.sample_shape.numel() / _DRAWS_IN_TAIL, 2)))
+        if depth > covered:
+            warnings.warn(
+                f"{type(self).__name__} falls back to plain sampling with an objective, "
+                f"constraints or a non-Gaussian posterior. Its mass lies {depth:.1f} standard "
+                f"deviations out and the draws cover {covered:.1f}, so it will be underestimated. "
+                "Lower g or t, or pass a sampler with more draws.",
+                SamplingWarning,
+                stacklevel=2,
+            )
+
+    @torch.no_grad()
+    def _warn_of_tail_early(self) -> None:
+        """`optimize_acqf` swallows warnings, so give this one at construction too."""
+        inputs = training_inputs(self.model)
+        if not self._must_sample or inputs is None or self.batched:
+            return
+        # Between shuffled training coordinates σ is typical of what the search will meet.
+        shuffled = torch.stack([column.roll(j) for j, column in enumerate(inputs.unbind(1))], -1)
+        X = torch.lerp(shuffled, shuffled.roll(1, 0), 0.5)[:_TRIAL_POINTS].unsqueeze(1)
+        posterior = self.model.posterior(X, posterior_transform=self.posterior_transform)
+        sampler = get_sampler(cast(TorchPosterior, posterior), torch.Size([_TRIAL_DRAWS]), seed=0)
+        self._warn_of_tail(self.objective(sampler(posterior), X=X).double())
+
+    # As a `GreedyCriterion`
+
+    @property
+    def batched(self) -> bool:
+        """Whether a parameter has a value for each row of X."""
+        return any(tensor.numel() > 1 for tensor in self.buffers(recurse=False))
+
+    @property
+    def output_signs(self) -> Tensor:
+        """+1 if the outcome is maximised, else −1."""
+        return check.signs(self.maximize, 1)
+
+    # Its name in the first release.
+    signs = output_signs
+
+    @property
+    def has_closed_gain(self) -> bool:
+        """Whether `conditional_gain` describes this criterion."""
+        return not (self._must_sample or self.batched) and keeps_forward(self, BatchUtility)
+
+    def conditional_gain(self, draws: Draws, rng: np.random.Generator) -> ConditionalGain:
+        """What a further point adds to this criterion, given draws at the batch so far."""
+        best_f = self._parameter("best_f", draws.values)
+        excess = best_so_far(self._sign * (draws.values - best_f), floor=0.0)
+        bar = best_f + self._sign * excess
+        formula = of_excess(partial(self._log_gain, excess=excess), bar, self._sign)
+        return ConditionalGain(draws, formula, self._terms)

@@ -1,0 +1,48 @@
+"""What the optimizers can ask of a criterion, beyond BoTorch's `forward`."""
+
+from abc import abstractmethod
+
+import numpy as np
+from botorch.acquisition import AcquisitionFunction
+from botorch.acquisition.objective import PosteriorTransform
+from torch import Tensor
+
+from botorch_ext.models.gaussian.draws import Draws
+from botorch_ext.numerics.ascent.quasi_newton import ValueAndGradient
+
+
+class Criterion(AcquisitionFunction):
+    """A criterion of this package, which bounds its own memory however many points it is given."""
+
+    posterior_transform: PosteriorTransform | None
+
+    @property
+    @abstractmethod
+    def batched(self) -> bool:
+        """Whether a parameter has a value for each row of X, so that no row can be left out."""
+
+
+class FusedCriterion(Criterion):
+    """A criterion of one point that can give its value and gradient without autograd."""
+
+    @abstractmethod
+    def fused_objective(self) -> ValueAndGradient | None:
+        """That function of `b x 1 x d` points; None if the model or a subclass rules it out."""
+
+
+class GreedyCriterion(Criterion):
+    """A criterion of a batch that knows in closed form what one more point adds to it."""
+
+    @property
+    @abstractmethod
+    def output_signs(self) -> Tensor:
+        """−1 for each output that is minimised, else +1. Outputs beyond these count as +1."""
+
+    @property
+    @abstractmethod
+    def has_closed_gain(self) -> bool:
+        """Whether `conditional_gain` holds for the options that this instance was given."""
+
+    @abstractmethod
+    def conditional_gain(self, draws: Draws, rng: np.random.Generator) -> FusedCriterion:
+        """The log of what a further point adds, given draws at the batch so far."""

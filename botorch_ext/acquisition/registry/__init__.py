@@ -1,0 +1,1 @@
+"""Registration of the criteria with BoTorch and Ax."""
