@@ -23,8 +23,8 @@ from botorch_ext import optim
 from botorch_ext.models import freeze
 from botorch_ext.models.gaussian.draws import Draws
 from botorch_ext.numerics.box import Box
-from botorch_ext.optim.niching_es import evolve_niches
-from botorch_ext.optim.scoring import score
+from botorch_ext.optim.niching.dr2 import evolve_niches
+from botorch_ext.optim.search.scoring import score
 
 # Each of these makes the host wait: for a value, for a shape, or for a copy of its own memory.
 _WAITS = {

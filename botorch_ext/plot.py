@@ -19,7 +19,7 @@ from botorch_ext.loop import Result
 from botorch_ext.models.gaussian.moments import mixture_moments, posterior_mean
 from botorch_ext.numerics.box import Box
 from botorch_ext.numerics.outcomes.dominance import non_dominated
-from botorch_ext.optim.scoring import evaluate
+from botorch_ext.optim.search.scoring import evaluate
 
 try:
     from matplotlib import pyplot

@@ -86,7 +86,7 @@ class NichingAcquisition(AcquisitionFunction):
 
     @property  # type: ignore[override]
     def X_pending(self) -> Tensor | None:
-        """The centres of the penalties. `set_X_pending` assigns this, and so do BoTorch's wrappers."""
+        """The centres of the penalties. `set_X_pending` and BoTorch's wrappers assign this."""
         return self._pending
 
     @X_pending.setter

@@ -10,7 +10,7 @@ from botorch_ext.loop.history import Trial, outcomes
 from botorch_ext.numerics.outcomes.dominance import non_dominated
 from botorch_ext.space.conversion import Space
 from botorch_ext.strategies.base import Strategy
-from botorch_ext.targeting.reference import closeness
+from botorch_ext.targeting.reference import worst_margin
 
 
 @dataclass(frozen=True)
@@ -75,7 +75,7 @@ def summarise(
         on_front = torch.from_numpy(non_dominated((values * signs).numpy()))
         rows, values = rows[on_front], values[on_front]
         best = int(
-            closeness((values * signs).numpy(), None if goal is None else goal.numpy()).argmax()
+            worst_margin((values * signs).numpy(), None if goal is None else goal.numpy()).argmax()
         )
         x, fun = (
             space.point(good[int(rows[best])].x),

@@ -1,4 +1,4 @@
-"""HIGA-MO: gradient ascent of the hypervolume (Wang's thesis, section 4.2)."""
+"""HIGA-MO: gradient ascent of the hypervolume (Wang, 2018, section 4.2)."""
 
 import math
 from collections.abc import Callable
@@ -8,20 +8,41 @@ import moocore
 import numpy as np
 import torch
 from botorch.acquisition import AcquisitionFunction
+from botorch.acquisition.multioutput_acquisition import MultiOutputAcquisitionFunctionWrapper
 from torch import Tensor
 
 from botorch_ext import _checks as check
-from botorch_ext.acquisition.vector import Criteria, StackedCriteria, as_vector
+from botorch_ext._botorch import is_log
+from botorch_ext.acquisition.vector import PIEI, Criteria, StackedCriteria, as_vector
 from botorch_ext.numerics.ascent.derivative_free import central_differences
 from botorch_ext.numerics.box import Box
-from botorch_ext.numerics.gp.kernels import distances
+from botorch_ext.numerics.gp.kernels import distances_within
 from botorch_ext.numerics.outcomes.dominance import best_subset, host_ranks, layer_weights
 from botorch_ext.numerics.sampling import Seed, generator
-from botorch_ext.optim.generators import FixedFeatures, refuse_constraints
-from botorch_ext.optim.scoring import evaluate, gradient_of_sum, score
+from botorch_ext.optim.generators.arguments import FixedFeatures, refuse_constraints
+from botorch_ext.optim.search.scoring import evaluate, gradient_of_sum, score
 
+# Maps `b x 1 x d` points to the logs of k criteria's heights above the reference point.
 LogValues = Callable[[Tensor], Tensor]
+
 _ROUNDS = 3
+# The first step of the first round, in the unit cube, and how much shorter each later round's is.
+_FIRST_STEP = 0.05
+_STEP_DECAY = 3
+# The least size of the archive and of the first population. A first population larger than q finds
+# parts of the front that q points would pass by, but only up to a size is that worth its cost.
+_LEAST_ARCHIVE = 32
+_LEAST_FIRST_POPULATION = 16
+_LARGEST_DOUBLED_Q = 32
+# The step size follows the agreement p of successive gradients: p ← 0.8 p + 0.2 ⟨g, g_previous⟩,
+# and σ ← σ exp(0.7 p). It stays below a share of the distance to the nearest neighbour.
+_OLD_AGREEMENT = 0.8
+_NEW_AGREEMENT = 0.2
+_ADAPTATION = 0.7
+_NEIGHBOUR_SHARE = 0.4
+_LEAST_STEP_LIMIT = 1e-5
+# A plain criterion is measured from this share of its range below its worst sampled value.
+_MARGIN = 0.1
 
 
 def optimize_acqf_higa(
@@ -39,14 +60,15 @@ def optimize_acqf_higa(
 ) -> tuple[Tensor, Tensor]:
     """Spread q points over the Pareto front of several criteria, such as `PIEI`.
 
-    Each point climbs the hypervolume of its own non-dominated layer, with its own step size. The
-    volume is measured from 0 for `PIEI` and for the quantity behind a log criterion, and from just
-    below the worst sampled value otherwise. The ascent works in logs, so it moves where they
-    underflow. It runs in three rounds, each from the best q of all the points met before.
+    Each point follows the gradient of the hypervolume of its own non-dominated layer, with its own
+    step size. The volume is measured from 0 for `PIEI` and for the quantity behind a log criterion,
+    and from just below the worst sampled value otherwise. The ascent works in logs, so it moves
+    where they underflow. It runs in three rounds, each from the best q of all the points met
+    before.
 
     Args:
         criteria: A vector criterion, or a list of two or more single-point criteria.
-        bounds: `2 x d`.
+        bounds: `2 x d`, or a `Box` with discrete columns.
         q: How many points.
         iterations: Gradient steps in all.
         raw_samples: Quasi-random points from which the first population is chosen.
@@ -54,62 +76,85 @@ def optimize_acqf_higa(
         X_pending: `k x d` points that must not be returned.
         fixed_features: Columns to hold at a value, as in `optimize_acqf`.
         seed: Makes the batch repeatable. By default it follows `torch.manual_seed`.
+        **constraints: BoTorch's constraints on the inputs, which are refused.
 
     Returns:
         The `q x d` points and their `q x k` values.
+
+    Example:
+        >>> import torch
+        >>> from botorch.models import SingleTaskGP
+        >>> from botorch_ext.acquisition import PIEI
+        >>> from botorch_ext.optim import optimize_acqf_higa
+        >>> X = torch.rand(10, 2, dtype=torch.float64)
+        >>> Y = X.sin().sum(-1, keepdim=True)
+        >>> bounds = torch.tensor([[0.0, 0.0], [1.0, 1.0]], dtype=torch.float64)
+        >>> criteria = PIEI(SingleTaskGP(X, Y), Y.max())
+        >>> optimize_acqf_higa(criteria, bounds, q=3, iterations=30)[0].shape
+        torch.Size([3, 2])
+
+    Source:
+        Wang (2018), "Stochastic and deterministic algorithms for continuous black-box
+        optimization", section 4.2.
     """
     refuse_constraints("optimize_acqf_higa", constraints)
     vector = as_vector(criteria)
     box = Box.of(bounds).fix(fixed_features)
     rng = generator(seed)
     q = check.batch_size(q)
-    steps = -(-check.count("iterations", iterations) // _ROUNDS)
-    sample = box.sample(max(check.count("raw_samples", raw_samples), q), rng)
-    pool = box.points(sample, box.snap(box.points(extra_starts)))
-    log_values, pending = _in_logs(vector, pool), box.points(X_pending)
+    steps = math.ceil(check.count("iterations", iterations) / _ROUNDS)
+    num_samples = max(check.count("raw_samples", raw_samples), q)
+    samples = box.points(box.sample(num_samples, rng), box.snap(box.points(extra_starts)))
+    log_values = _in_logs(vector, samples)
+    pending = box.points(X_pending)
 
-    def select(size: int, X: Tensor) -> Tensor:
-        logs = score(log_values, X).clamp_min(-1e300).cpu().numpy()
-        if logs.shape[1] < 2:
-            raise ValueError("`criteria` must hold two or more; maximise one with `optimize_acqf`.")
-        chosen = best_subset(host_ranks(logs), np.exp(logs - logs.max(0)), size, 0.0)
-        return X[chosen.tolist()]
+    archive = _select(log_values, samples, max(4 * q, _LEAST_ARCHIVE))
+    first_size = max(2 * q, _LEAST_FIRST_POPULATION) if q <= _LARGEST_DOUBLED_Q else q
+    for round_, size in enumerate([first_size] + [q] * (_ROUNDS - 1)):
+        starts = _select(log_values, archive, size)
+        first_step = _FIRST_STEP / _STEP_DECAY**round_
+        population = _ascend(log_values, box, starts, steps, first_step, rng)
+        archive = box.points(population, archive[box.is_new(archive, population)])
 
-    archive = select(max(4 * q, 32), pool)
-    # A larger first population finds parts of the front that q points would pass by.
-    sizes = [max(2 * q, 16) if q <= 32 else q] + [q] * (_ROUNDS - 1)
-    for turn, size in enumerate(sizes):
-        climbed = _ascend(log_values, box, select(size, archive), steps, 0.05 / 3**turn, rng)
-        archive = box.points(climbed, archive[box.is_new(archive, climbed)])
     # Thinning the archive is greedy, so it can lose to the last population as it stands.
     top = score(log_values, archive).amax(0)
-    X = max(select(q, archive), climbed, key=lambda X: _volume(score(log_values, X) - top))
-    X = box.distinct(box.points(X, box.farthest(X, q - len(X), rng)), pending, rng)
+    finalists = _select(log_values, archive, q), population
+    X = max(finalists, key=lambda X: _hypervolume(score(log_values, X) - top))
+    X = box.distinct(box.top_up(X, q, box.points(), rng), pending, rng)
     return X, evaluate(vector, X)
 
 
-def _volume(logs: Tensor) -> float:
+def _select(log_values: LogValues, X: Tensor, size: int) -> Tensor:
+    """The best points by non-dominated layer, and then by hypervolume contribution."""
+    logs = score(log_values, X).clamp_min(-1e300).cpu().numpy()
+    if logs.shape[1] < 2:
+        raise ValueError("`criteria` must hold two or more; maximise one with `optimize_acqf`.")
+    scaled = np.exp(logs - logs.max(0))
+    return X[best_subset(host_ranks(logs), scaled, size, reference=0.0).tolist()]
+
+
+def _hypervolume(logs: Tensor) -> float:
     values = logs.exp().cpu().numpy()
     return moocore.hypervolume(values, ref=np.zeros(values.shape[1]), maximise=True)
 
 
-def _in_logs(vector: AcquisitionFunction, sample: Tensor) -> LogValues:
-    """The logs of the criteria's heights above the reference point."""
-    if hasattr(vector, "log_values"):
-        return vector.log_values  # type: ignore[return-value]
-    values = score(vector, sample)
-    parts = (
-        vector.criteria
-        if isinstance(vector, StackedCriteria)
-        else getattr(vector, "acqfs", [vector])
-    )
-    is_log = values.new_tensor([getattr(part, "_log", False) for part in parts]) > 0
-    low = values.nan_to_num(neginf=math.inf).amin(0)
-    margin = (0.1 * (values.amax(0) - low)).clamp_min(1e-300)
+def _in_logs(vector: AcquisitionFunction, samples: Tensor) -> LogValues:
+    if isinstance(vector, PIEI):
+        return vector.log_values
+    parts: list[Any] = [vector]
+    if isinstance(vector, StackedCriteria):
+        parts = list(vector.criteria)
+    elif isinstance(vector, MultiOutputAcquisitionFunctionWrapper):
+        parts = vector.acqfs
+    sampled = score(vector, samples)
+    is_log_already = sampled.new_tensor([is_log(part) for part in parts]) > 0
+    worst = sampled.nan_to_num(neginf=math.inf).amin(0)
+    margin = (_MARGIN * (sampled.amax(0) - worst)).clamp_min(1e-300)
 
     def log_values(X: Tensor) -> Tensor:
         values = vector(X).double()
-        return torch.where(is_log, values, ((values - low) / margin + 1).clamp_min(1e-9).log())
+        heights = ((values - worst) / margin + 1).clamp_min(1e-9)
+        return torch.where(is_log_already, values, heights.log())
 
     return log_values
 
@@ -122,33 +167,41 @@ def _ascend(
     first_step: float,
     rng: np.random.Generator,
 ) -> Tensor:
+    """One round. A point that has no gradient starts again at a random place."""
     unit = box.to_unit(X)
-    size, trend = torch.full_like(unit[:, :1], first_step), torch.zeros_like(unit[:, :1])
-    previous, fresh = torch.zeros_like(unit), box.tensor(rng.random((steps, *unit.shape)))
-    itself = torch.eye(len(X), dtype=X.dtype, device=X.device) > 0
-    scale = box.width * ~box.is_category
-    probe = gradient_of_sum(log_values, X.unsqueeze(1))[1]
+    step_size = torch.full_like(unit[:, :1], first_step)
+    agreement = torch.zeros_like(step_size)
+    previous_direction = torch.zeros_like(unit)
+    restart_points = box.tensor(rng.random((steps, *unit.shape)))
+    to_unit_gradient = box.width * ~box.is_category
+    _, probe = gradient_of_sum(log_values, X.unsqueeze(1))
     has_gradient = bool(probe.isfinite().all() and probe.any())
+
     for step in range(steps):
         X = box.from_unit(unit).unsqueeze(1)
         if has_gradient:
-            gradient = gradient_of_sum(log_values, X, lambda logs: layer_weights(logs.double()))[1]
+            _, gradient = gradient_of_sum(log_values, X, lambda logs: layer_weights(logs.double()))
         else:
-            gradient = _differenced_gradient(log_values, box, X, size)
-        gradient = (gradient.squeeze(1).double() * scale).nan_to_num(0, 0, 0)
-        lost = gradient.abs().amax(1, keepdim=True) == 0
-        gradient = gradient * torch.where(gradient > 0, unit < 1, unit > 0)
-        direction = torch.nn.functional.normalize(gradient, eps=1e-300).to(unit.dtype)
-        trend = 0.8 * trend + 0.2 * (direction * previous).sum(1, keepdim=True)
-        nearest = distances(unit, unit).masked_fill(itself, 1.0).amin(1, keepdim=True)
-        size = torch.minimum(size * (0.7 * trend).exp(), (0.4 * nearest).clamp_min(1e-5))
-        unit, previous = torch.addcmul(unit, size, direction).clamp(0, 1), direction
+            gradient = _differenced_gradient(log_values, box, X, step_size)
+        gradient = (gradient.squeeze(1).double() * to_unit_gradient).nan_to_num(0, 0, 0)
+        is_stuck = gradient.abs().amax(1, keepdim=True) == 0
+        has_room = torch.where(gradient > 0, unit < 1, unit > 0)
+        direction = torch.nn.functional.normalize(gradient * has_room, eps=1e-300).to(unit.dtype)
+
+        cosine = (direction * previous_direction).sum(1, keepdim=True)
+        agreement = _OLD_AGREEMENT * agreement + _NEW_AGREEMENT * cosine
+        to_nearest = distances_within(unit, diagonal=1.0).amin(1, keepdim=True)
+        limit = (_NEIGHBOUR_SHARE * to_nearest).clamp_min(_LEAST_STEP_LIMIT)
+        step_size = torch.minimum(step_size * (_ADAPTATION * agreement).exp(), limit)
+        unit = torch.addcmul(unit, step_size, direction).clamp(0, 1)
+        previous_direction = direction
         if step < steps - 1:
-            unit, size = torch.where(lost, fresh[step], unit), size.masked_fill(lost, first_step)
+            unit = torch.where(is_stuck, restart_points[step], unit)
+            step_size = step_size.masked_fill(is_stuck, first_step)
     return box.from_unit(unit)
 
 
-def _differenced_gradient(log_values: LogValues, box: Box, X: Tensor, size: Tensor) -> Tensor:
+def _differenced_gradient(log_values: LogValues, box: Box, X: Tensor, step_size: Tensor) -> Tensor:
     """The hypervolume's gradient at `q x 1 x d` points, over steps of each point's own size."""
     weights = layer_weights(score(log_values, X.squeeze(1)))
 
@@ -156,4 +209,5 @@ def _differenced_gradient(log_values: LogValues, box: Box, X: Tensor, size: Tens
         logs = score(log_values, trials.reshape(-1, box.d))
         return (logs.view(len(trials), *weights.shape) * weights).sum(-1)
 
-    return central_differences(weighted, box.lower, box.upper, size.unsqueeze(1))(X)[1]
+    _, gradient = central_differences(weighted, box.lower, box.upper, step_size.unsqueeze(1))(X)
+    return gradient

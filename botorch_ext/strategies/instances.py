@@ -15,7 +15,7 @@ from botorch_ext.acquisition import LogGeneralizedExpectedImprovement, LogMGFI
 from botorch_ext.acquisition.formulas import ConfidenceBound, LogPIAtRisk, WeightedSum
 from botorch_ext.models.gaussian.moments import mean_and_sigma
 from botorch_ext.numerics.improvement.single_point import log_ei, log_pi
-from botorch_ext.optim.niching import take_apart
+from botorch_ext.optim.search.separation import add_separated
 from botorch_ext.strategies.base import Strategy
 from botorch_ext.strategies.step import Step
 
@@ -60,7 +60,9 @@ class MGEI(Strategy):
         peaks, heights = step.peaks_of_each(build, max(4, 4 * q // len(orders)), g=orders)
         peaks, shares = peaks.flatten(0, 1), (heights - heights[:, :1]).flatten()
         shares = shares.masked_fill(~box.is_new(peaks, step.taken), -torch.inf)
-        batch = take_apart(box, peaks, shares, box.points(), q, 0.02, 0.02)
+        batch = add_separated(
+            box, box.points(), peaks, shares, size=q, radius=0.02, least_radius=0.02
+        )
         if len(batch) in (0, q):
             return batch if len(batch) else box.farthest(step.taken, q, step.rng)
         # Too few separate peaks: believing those found gives the criteria new ones.

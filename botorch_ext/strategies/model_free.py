@@ -7,7 +7,7 @@ from torch import Tensor
 from botorch_ext import _checks as check
 from botorch_ext.numerics.box import Box
 from botorch_ext.numerics.gp.kernels import distances
-from botorch_ext.optim.evolution import breed
+from botorch_ext.optim.evolutionary import breed
 from botorch_ext.strategies.base import Strategy
 from botorch_ext.strategies.step import Step
 
@@ -62,8 +62,6 @@ class Evolution(Strategy):
         parents = box.to_unit(ranked).clamp(0, 1).double().cpu().numpy()
         # Many children equal a parent at so low a mutation rate, so breed spares.
         winners = rng.integers(len(parents), size=(2, 2, 8 * q + 8)).min(0)
-        children = box.from_unit(
-            box.tensor(breed(parents[winners], 15, self.mutation_rate, box, rng))
-        )
+        children = box.from_unit(box.tensor(breed(parents[winners], self.mutation_rate, box, rng)))
         is_new = box.is_new(children, step.taken).to(children.dtype)
         return children[is_new.argsort(descending=True, stable=True)[:q]]

@@ -13,7 +13,7 @@ from botorch_ext.models.gaussian.moments import posterior_mean
 from botorch_ext.models.mars import MARS
 from botorch_ext.numerics.outcomes.dominance import best_subset, host_ranks, rescale
 from botorch_ext.numerics.sampling import generator, torch_generator
-from botorch_ext.optim.evolution import run_pymoo
+from botorch_ext.optim.evolutionary import run_pymoo
 from botorch_ext.strategies.base import Strategy
 from botorch_ext.strategies.step import SeededFactory, Step
 

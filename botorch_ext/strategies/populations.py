@@ -7,7 +7,7 @@ from botorch_ext import acquisition as A
 from botorch_ext.acquisition.formulas import MeanAndSigma
 from botorch_ext.optim import optimize_acqf_higa, optimize_acqf_moi
 from botorch_ext.optim.moi import DISTANCES, SELECTIONS
-from botorch_ext.optim.niching import find_peaks
+from botorch_ext.optim.niching.peaks import find_peaks
 from botorch_ext.strategies.base import Strategy
 from botorch_ext.strategies.single import log_ei
 from botorch_ext.strategies.step import Step

@@ -14,8 +14,8 @@ from botorch_ext.acquisition.formulas import ConfidenceBound
 from botorch_ext.models.gaussian.fantasies import fantasize
 from botorch_ext.models.gaussian.moments import posterior_mean
 from botorch_ext.numerics.sampling import draw_seed
-from botorch_ext.optim.niching import take_apart
-from botorch_ext.optim.search import search
+from botorch_ext.optim.search.multistart import multistart
+from botorch_ext.optim.search.separation import add_separated
 from botorch_ext.strategies.base import Strategy
 from botorch_ext.strategies.schedules import Exponential, Schedule, Stepwise
 from botorch_ext.strategies.step import RESTARTS, Step
@@ -61,9 +61,11 @@ def batch_by_lies(
 
 def _best_predictions(step: Step, mean: AcquisitionFunction, q: int) -> Tensor:
     box, size = step.box, len(step.pending) + q
-    X, values = search(mean, box, step.sample(), RESTARTS, step.rng)
+    X, values = multistart(mean, box, step.sample(), RESTARTS, step.rng)
     values = values.masked_fill(~box.is_new(X, step.taken), -torch.inf)
-    batch = take_apart(box, X, values, step.pending, size, 0.05, 1e-5)[len(step.pending) :]
+    batch = add_separated(box, step.pending, X, values, size=size, radius=0.05, least_radius=1e-5)[
+        len(step.pending) :
+    ]
     return box.points(batch, box.farthest(box.points(step.taken, batch), q - len(batch), step.rng))
 
 

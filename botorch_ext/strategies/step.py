@@ -19,9 +19,10 @@ from botorch_ext.numerics.box import Box
 from botorch_ext.numerics.outcomes.magnitudes import ordinary_magnitudes, scaled_target
 from botorch_ext.numerics.outcomes.warping import likeliest_offset, log_warp
 from botorch_ext.numerics.sampling import draw_seed, seeded_globals
-from botorch_ext.optim.greedy import greedy_batch
-from botorch_ext.optim.scoring import score
-from botorch_ext.optim.search import first_new, refine
+from botorch_ext.optim.greedy import GreedySearch
+from botorch_ext.optim.search.local import maximize_locally
+from botorch_ext.optim.search.multistart import first_new
+from botorch_ext.optim.search.scoring import score
 
 # (X, Y, bounds) -> a fitted model
 ModelFactory = Callable[[Tensor, Tensor, Tensor], Model]
@@ -153,7 +154,7 @@ class Step:
         sample = self.sample() if sample is None else sample
         # With many discrete columns, each step of a restart scores hundreds of neighbours.
         restarts = RESTARTS if len(self.box.discrete) < 16 else 2
-        return greedy_batch(criterion, self.box, q, sample, restarts, self.taken, self.rng)
+        return GreedySearch(self.box, sample, restarts, self.taken, self.rng).batch(criterion, q)
 
     def peaks_of_each(
         self, build: Callable[..., AcquisitionFunction], restarts: int = 4, **parameters: Tensor
@@ -169,7 +170,7 @@ class Step:
         )
         starts = sample[values.topk(restarts, 1).indices.flatten()]
         each = build(**{name: p.repeat_interleave(restarts) for name, p in parameters.items()})
-        peaks, heights = refine(each, self.box, starts)
+        peaks, heights = maximize_locally(each, self.box, starts)
         heights, order = heights.view(-1, restarts).sort(dim=1, descending=True, stable=True)
         peaks = peaks.view(-1, restarts, self.box.d)
         return peaks.gather(1, order.unsqueeze(-1).expand_as(peaks)), heights

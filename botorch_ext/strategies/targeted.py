@@ -19,7 +19,7 @@ from botorch_ext.models.gaussian.views import select_outputs
 from botorch_ext.numerics.outcomes.dominance import non_dominated
 from botorch_ext.strategies.base import Strategy
 from botorch_ext.strategies.step import Step
-from botorch_ext.targeting.reference import closeness
+from botorch_ext.targeting.reference import worst_margin
 
 # With `widen`, the target is aimed at directly while some point has this chance of meeting it.
 _PLAUSIBLE = 1e-3
@@ -129,7 +129,7 @@ def _sample(step: Step, corner: Tensor, leaders: int = 4) -> Tensor:
     """Starts over the box, and around the feasible points that do best toward the corner."""
     Y, m = step.Y.double().cpu().numpy(), len(corner)
     violation = (Y[:, m:].clip(min=0) / (Y[:, m:].std(0) + 1e-300)).sum(1)
-    order = np.lexsort((-closeness(Y[:, :m], corner.cpu().numpy()), violation))
+    order = np.lexsort((-worst_margin(Y[:, :m], corner.cpu().numpy()), violation))
     return step.sample(step.X[order[:leaders].tolist()])
 
 

@@ -1,5 +1,5 @@
-"""Where to aim on a Pareto front (Gaudrie et al., "Targeting Solutions in Bayesian Multi-Objective
-Optimization: Sequential and Batch Versions").
+"""Where to aim on a Pareto front (Gaudrie et al., 2020, "Targeting Solutions in Bayesian
+Multi-Objective Optimization: Sequential and Batch Versions").
 
 Points are in the objectives' own units and signs, and `maximize` is a bool or one for each
 objective. No result depends on the units.

@@ -13,6 +13,11 @@ from botorch_ext.numerics.outcomes.dominance import non_dominated
 
 Fronts = Tensor | Sequence[Tensor]
 
+# How far past the edge of the dominated region the reference point moves, as a share of its way.
+_HAIR = 1e-9
+# At how many places along the line the uncertainty is measured.
+_STATIONS = 1000
+
 
 class _Frame:
     """Fronts and points as NumPy arrays in which larger is better, and the way back."""
@@ -20,17 +25,17 @@ class _Frame:
     def __init__(self, name: str, sets: Fronts, maximize: Directions) -> None:
         listed = [sets] if isinstance(sets, Tensor) and sets.dim() < 3 else list(sets)
         tables = [check.parameter(name, Y).cpu() for Y in listed]
-        if not tables or any(
-            Y.dim() != 2 or not Y.numel() or Y.shape[1] != tables[0].shape[1] for Y in tables
-        ):
+        shapes = [tuple(Y.shape) for Y in tables]
+        are_tables = all(len(shape) == 2 and 0 not in shape for shape in shapes)
+        if not are_tables or len({shape[1] for shape in shapes}) != 1:
             raise ValueError(
-                f"`{name}` must hold n x m outcomes, with n at least 1; got shapes "
-                f"{[tuple(Y.shape) for Y in tables]}."
+                f"`{name}` must hold n x m outcomes, with n at least 1; got shapes {shapes}."
             )
-        floating = isinstance(listed[0], Tensor) and listed[0].is_floating_point()
-        self._like = listed[0] if floating else tables[0]
-        self._signs = check.signs(maximize, tables[0].shape[1]).cpu().numpy()
-        self.fronts = [Y[non_dominated(Y)] for Y in (Y.numpy() * self._signs for Y in tables)]
+        is_floating = isinstance(listed[0], Tensor) and listed[0].is_floating_point()
+        self._like = listed[0] if is_floating else tables[0]
+        self._signs = check.signs(maximize, shapes[0][1]).cpu().numpy()
+        turned = [Y.numpy() * self._signs for Y in tables]
+        self.fronts = [Y[non_dominated(Y)] for Y in turned]
 
     def read(self, name: str, point: Point) -> np.ndarray:
         return check.point(name, point, len(self._signs)).cpu().numpy().reshape(-1) * self._signs
@@ -54,8 +59,9 @@ class _Frame:
 
 def _unit(span: np.ndarray, points: np.ndarray) -> np.ndarray:
     """`span`, or where a one-point front leaves it 0, the range of the points."""
-    spread = np.ptp(points, axis=0)
-    return np.where(span > 0, span, np.where(spread > 0, spread, 1.0))
+    ranges = np.ptp(points, axis=0)
+    fallback = np.where(ranges > 0, ranges, 1.0)
+    return np.where(span > 0, span, fallback)
 
 
 def ideal_and_nadir(fronts: Fronts, *, maximize: Directions = True) -> tuple[Tensor, Tensor]:
@@ -113,22 +119,37 @@ def moving_reference(
         Y: `n x m` observed outcomes.
     """
     frame = _Frame("Y", Y, maximize)
-    (corners, unit), front = frame.line(ideal, nadir, target), frame.fronts[0]
+    front = frame.fronts[0]
+    corners, unit = frame.line(ideal, nadir, target)
+    # An estimated Ideal may fall short of what has been observed.
     corners[-1] = np.maximum(corners[-1], front.max(0))
-    first, last = 0, len(corners)
+
+    # The corners are the Nadir, the target and the Ideal.
+    searched = slice(0, None)
     if target is not None and _dominates(corners[1], front).any():
-        last = 2
+        searched = slice(0, 2)
     elif target is not None and _dominates(front, corners[1]).any():
-        first = 1
-    segment, point = _nearest_on(corners[first:last], front, unit)
-    for corner in corners[first + segment + 1 :]:
-        while (ahead := front[_dominates(front, point)]).size and (point != corner).any():
-            rising = corner > point
-            exits = ((ahead - point)[:, rising] / (corner - point)[rising]).min(1, initial=1.0)
-            # A hair beyond the edge, where the point would still be weakly dominated.
-            moved = point + (exits.max() + 1e-9) * (corner - point)
-            point = corner if exits.max() >= 1 - 1e-9 else np.nextafter(moved, corner)
+        searched = slice(1, None)
+    segment, point = _nearest_on(corners[searched], front, unit)
+    for corner in corners[searched.start + segment + 1 :]:
+        point = _move_until_not_dominated(point, corner, front)
     return frame.write(point)
+
+
+def _move_until_not_dominated(
+    point: np.ndarray, corner: np.ndarray, front: np.ndarray
+) -> np.ndarray:
+    """The first point on the way to `corner` that the front does not dominate, or else `corner`."""
+    while (dominating := front[_dominates(front, point)]).size and (point != corner).any():
+        is_rising = corner > point
+        shares = (dominating - point)[:, is_rising] / (corner - point)[is_rising]
+        # The share of the way at which the last of them is passed in some objective.
+        share = shares.min(1, initial=1.0).max()
+        if share >= 1 - _HAIR:
+            return corner
+        # On the edge itself, the point would still be weakly dominated.
+        point = np.nextafter(point + (share + _HAIR) * (corner - point), corner)
+    return point
 
 
 def line_uncertainty(
@@ -147,7 +168,7 @@ def line_uncertainty(
     frame = _Frame("fronts", fronts, maximize)
     corners, unit = frame.line(ideal, nadir, target)
     lengths = np.cumsum([0, *np.linalg.norm(np.diff(corners, axis=0) / unit, axis=1)])
-    stations = (np.arange(1000) + 0.5) / 1000 * lengths[-1]
+    stations = (np.arange(_STATIONS) + 0.5) / _STATIONS * lengths[-1]
     line = [np.interp(stations, lengths, column) for column in np.transpose(corners)]
 
     def covered(front: np.ndarray) -> np.ndarray:
@@ -157,7 +178,7 @@ def line_uncertainty(
     return float(np.mean(p * (1 - p)))
 
 
-def closeness(values: np.ndarray, goal: np.ndarray | None) -> np.ndarray:
+def worst_margin(values: np.ndarray, goal: np.ndarray | None) -> np.ndarray:
     """Each row's worst margin over `goal`, by default the Nadir, in ranges of the front."""
     # Quartering is exact, and keeps the difference of any two finite numbers finite.
     values = values / 4

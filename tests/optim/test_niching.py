@@ -7,7 +7,7 @@ from botorch_ext.acquisition import NichingAcquisition
 from botorch_ext.numerics.box import Box
 from botorch_ext.numerics.sampling import generator
 from botorch_ext.optim import gen_candidates_lbfgs, gen_candidates_niching, optimize_acqf_niching
-from botorch_ext.optim.niching_es import evolve_niches
+from botorch_ext.optim.niching.dr2 import evolve_niches
 from tests.helpers import Landscape, assert_close, rand, tensor, unit_box
 
 HIMMELBLAU = Landscape(

@@ -13,13 +13,13 @@ from botorch.acquisition.knowledge_gradient import ProjectedAcquisitionFunction
 from botorch.exceptions import UnsupportedError
 from torch import Tensor
 
-from botorch_ext._botorch import free_columns, with_fixed_columns
+from botorch_ext._botorch import free_columns, own_pending_points, with_fixed_columns
 
 
 def pending_points(criterion: AcquisitionFunction) -> Tensor | None:
     """The criterion's pending points, with the columns that it takes itself."""
     if not isinstance(criterion, FixedFeatureAcquisitionFunction):
-        return getattr(criterion, "X_pending", None)
+        return own_pending_points(criterion)
     inner = pending_points(criterion.acq_func)
     if inner is None:
         return None
@@ -46,8 +46,9 @@ def also_pending(criterion: AcquisitionFunction, X: Tensor) -> Iterator[None]:
     if isinstance(criterion, ProximalAcquisitionFunction | ProjectedAcquisitionFunction):
         raise refusal
     before = pending_points(criterion)
+    together = X if before is None else torch.cat([before, X])
     try:
-        criterion.set_X_pending(X if before is None else torch.cat([before, X]))
+        criterion.set_X_pending(together)
     except UnsupportedError as error:
         raise refusal from error
     try:

@@ -19,18 +19,24 @@ def read_limits(
     X: Tensor, lower_bounds: Bound, upper_bounds: Bound, fixed_features: FixedFeatures
 ) -> tuple[Tensor, Tensor]:
     """Bounds shaped like X, `b x q x d`, with lower = upper wherever a feature is fixed."""
-    lower, upper = (
-        check.as_double("bounds", default if bound is None else bound).to(X).expand_as(X).clone()
-        for bound, default in ((lower_bounds, -math.inf), (upper_bounds, math.inf))
-    )
+
+    def expand(bound: Bound, default: float) -> Tensor:
+        given = default if bound is None else bound
+        return check.as_double("bounds", given).to(X).expand_as(X).clone()
+
+    lower = expand(lower_bounds, -math.inf)
+    upper = expand(upper_bounds, math.inf)
     if not (lower <= upper).all():
         raise ValueError(f"Bounds must have lower <= upper; got {lower_bounds} and {upper_bounds}.")
     for column, value in (fixed_features or {}).items():
         if not -X.shape[-1] <= column < X.shape[-1]:
             raise ValueError(f"`fixed_features` names column {column}, but X has {X.shape[-1]}.")
         fixed = check.parameter(f"fixed_features[{column}]", value).to(X)
-        # A tensor holds one value for each restart.
-        lower[..., column] = upper[..., column] = fixed.view(-1, 1) if fixed.dim() == 1 else fixed
+        if fixed.dim() == 1:
+            # One value for each restart.
+            fixed = fixed.unsqueeze(1)
+        lower[..., column] = fixed
+        upper[..., column] = fixed
     return lower, upper
 
 

@@ -1,6 +1,5 @@
 """The quasi-Newton generator for `optimize_acqf`."""
 
-import math
 from typing import Any
 
 import torch
@@ -10,15 +9,16 @@ from botorch.generation import gen_candidates_scipy
 from torch import Tensor
 
 from botorch_ext._botorch import innermost
-from botorch_ext.acquisition.batch.gain import ConditionalGain
-from botorch_ext.optim.generators import (
+from botorch_ext.acquisition.contracts import FusedCriterion
+from botorch_ext.optim.generators.arguments import (
     Bound,
     FixedFeatures,
     as_restarts,
     given_constraints,
     read_limits,
 )
-from botorch_ext.optim.scoring import climb, is_inference_error
+from botorch_ext.optim.search.local import maximize_continuous
+from botorch_ext.optim.search.scoring import is_inference_error, nan_last
 
 # Options that only SciPy can honour.
 _SCIPY_OPTIONS = frozenset(
@@ -64,7 +64,7 @@ def gen_candidates_lbfgs(
 ) -> tuple[Tensor, Tensor]:
     """Bounded quasi-Newton ascent of all restarts at once, for `optimize_acqf(gen_candidates=...)`.
 
-    Each restart has its own curvature and step length, on the device of the starts. Where the
+    Each restart has its own BFGS curvature and step length, on the device of the starts. Where the
     gradient is NaN, missing or 0 at every start, it uses a compass search and then differences.
 
     These go to BoTorch's `gen_candidates_scipy` instead: linear and nonlinear constraints, SciPy's
@@ -72,14 +72,39 @@ def gen_candidates_lbfgs(
     the time of those is in the criterion, so there is none to save.
 
     Args:
-        options: `maxiter` (300) bounds the evaluations. A restart ends when it expects to gain
-            less than `tolerance`: 1e-6 for a log criterion, else 1e-9 of its gain so far.
-            `with_grad=False` does without the gradient. `callback`, `method` and SciPy's
-            tolerances are as in BoTorch. Unknown options are ignored.
+        initial_conditions: The `b x q x d` starts.
+        acquisition_function: The criterion.
+        lower_bounds: A number, or one for each of the d columns.
+        upper_bounds: Likewise.
+        options: `maxiter` (300) bounds the evaluations. A restart ends when it expects to gain less
+            than `tolerance`: 1e-6 for a log criterion, else 1e-9 of its gain so far.
+            `with_grad=False` does without the gradient. `callback`, `method` and SciPy's tolerances
+            are as in BoTorch. Unknown options are ignored.
+        fixed_features: Columns to hold at a value, as in `optimize_acqf`.
+        timeout_sec: When to return the best points so far.
         use_parallel_mode: False optimises all restarts as one problem, with SciPy.
+        **constraints: BoTorch's `inequality_constraints`, `equality_constraints` and
+            `nonlinear_inequality_constraints`.
 
     Returns:
         The `b x q x d` candidates and their `b` values.
+
+    Example:
+        >>> import torch
+        >>> from botorch.models import SingleTaskGP
+        >>> from botorch.optim import optimize_acqf
+        >>> from botorch_ext.acquisition import LogMGFI
+        >>> from botorch_ext.optim import gen_candidates_lbfgs
+        >>> X = torch.rand(10, 2, dtype=torch.float64)
+        >>> Y = X.sin().sum(-1, keepdim=True)
+        >>> bounds = torch.tensor([[0.0, 0.0], [1.0, 1.0]], dtype=torch.float64)
+        >>> criterion = LogMGFI(SingleTaskGP(X, Y), Y.max(), t=1.0)
+        >>> options = {"gen_candidates": gen_candidates_lbfgs}
+        >>> optimize_acqf(criterion, bounds, 1, 4, 64, **options)[0].shape
+        torch.Size([1, 2])
+
+    Source:
+        This package's.
     """
     options = options or {}
     shape = initial_conditions.shape
@@ -107,18 +132,19 @@ def gen_candidates_lbfgs(
                 raise
         else:
             best = best.detach().clamp(lower.view(shape), upper.view(shape))
-            value = value.detach().nan_to_num(-math.inf, math.inf, -math.inf)
+            value = nan_last(value.detach())
             return best, value.to(X.dtype).reshape(shape[:-2])
 
-    is_closed_form = isinstance(acquisition_function, AnalyticAcquisitionFunction | ConditionalGain)
-    best, value = climb(
+    is_closed_form = isinstance(acquisition_function, AnalyticAcquisitionFunction | FusedCriterion)
+    race = 0.0 if is_closed_form else _PLATEAU
+    best, value = maximize_continuous(
         acquisition_function,
         X,
         lower,
         upper,
         max_iter=options.get("maxiter", 300),
         tolerance=options.get("tolerance"),
-        race=0.0 if is_closed_form else _PLATEAU,
+        race=race,
         timeout_sec=timeout_sec,
         with_grad=options.get("with_grad", True),
     )

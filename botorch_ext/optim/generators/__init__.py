@@ -1,0 +1,1 @@
+"""Candidate generators: values for the `gen_candidates` argument of `optimize_acqf`."""

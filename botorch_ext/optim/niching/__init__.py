@@ -1,0 +1,1 @@
+"""Niching: a batch of separate local maxima of one criterion."""

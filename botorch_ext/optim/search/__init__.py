@@ -1,0 +1,1 @@
+"""The search for single points that the optimizers and strategies share."""

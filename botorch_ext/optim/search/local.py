@@ -1,0 +1,167 @@
+"""Local search: from starting points to local maxima."""
+
+import math
+import time
+from functools import cache, partial
+from typing import Any
+
+import torch
+from botorch.acquisition import AcquisitionFunction
+from torch import Tensor
+
+from botorch_ext._botorch import is_log
+from botorch_ext.acquisition.contracts import FusedCriterion
+from botorch_ext.numerics.ascent.derivative_free import central_differences, compass_search
+from botorch_ext.numerics.ascent.quasi_newton import ascend
+from botorch_ext.numerics.autodiff import no_grad_allowing_autograd
+from botorch_ext.numerics.box import Box
+from botorch_ext.numerics.chunks import map_rows
+from botorch_ext.optim.search.scoring import (
+    CHUNK_SIZE,
+    gradient_of_sum,
+    nan_last,
+    score,
+    takes_any_rows,
+)
+
+# A search ends when it expects to gain less than this: in a log criterion, and in a plain one as a
+# share of its gain so far.
+_LOG_TOLERANCE = 1e-6
+_RELATIVE_TOLERANCE = 1e-9
+# How many moves a search may make for each discrete column.
+_MOVES_PER_COLUMN = 2
+
+
+def maximize_continuous(
+    criterion: AcquisitionFunction,
+    X: Tensor,
+    lower: Tensor,
+    upper: Tensor,
+    *,
+    max_iter: int = 300,
+    tolerance: float | None = None,
+    race: float = 0.0,
+    timeout_sec: float | None = None,
+    with_grad: bool = True,
+) -> tuple[Tensor, Tensor]:
+    """Quasi-Newton ascent from `b x q x d` starts, within bounds that broadcast to them.
+
+    Where the gradient proves to be NaN, missing or 0 at every start, it goes on without one. The
+    keywords are those of `ascend`. Returns the points and their b values.
+    """
+    deadline = math.inf if timeout_sec is None else time.monotonic() + timeout_sec
+    b, q, _ = X.shape
+    x, lower, upper = (t.detach().expand_as(X).reshape(b, 1, -1) for t in (X, lower, upper))
+    separable = cache(partial(takes_any_rows, criterion, X))
+    default_tolerance = _LOG_TOLERANCE if is_log(criterion) else _RELATIVE_TOLERANCE
+    run = partial(
+        ascend,
+        lower=lower,
+        upper=upper,
+        max_iter=max_iter,
+        tolerance=tolerance or default_tolerance,
+        relative=not is_log(criterion),
+        race=race,
+    )
+
+    if with_grad:
+        fused = None
+        if q == 1 and isinstance(criterion, FusedCriterion):
+            fused = criterion.fused_objective()
+        by_autograd = _ByAutograd(criterion, q)
+        x, value = run(fused or by_autograd, x, timeout_sec=timeout_sec, separable=separable)
+        if fused or not by_autograd.has_failed:
+            return x.view(X.shape), value
+
+    def values(trials: Tensor) -> Tensor:
+        points = trials.reshape(len(trials), *X.shape)
+        with no_grad_allowing_autograd():
+            if separable():
+                found = map_rows(criterion, points.flatten(0, 1), CHUNK_SIZE)
+            else:
+                found = torch.stack([criterion(restarts) for restarts in points])
+        return nan_last(found.double()).reshape(len(trials), b)
+
+    x = compass_search(values, x.clamp(lower, upper), lower, upper, max_iter, deadline)
+    by_differences = central_differences(values, lower, upper)
+    x, value = run(by_differences, x, timeout_sec=deadline - time.monotonic())
+    return x.view(X.shape), value
+
+
+class _ByAutograd:
+    """A criterion as a function of `b x 1 x (q d)` rows, noting any unusable gradient."""
+
+    def __init__(self, criterion: AcquisitionFunction, q: int) -> None:
+        self.criterion = criterion
+        self.q = q
+        # Stays on the device until the ascent is over.
+        self.has_failed: Tensor | None = None
+
+    def __call__(self, x: Tensor) -> tuple[Tensor, Tensor]:
+        value, gradient = gradient_of_sum(self.criterion, x.reshape(len(x), self.q, -1))
+        if value.numel() != len(x):
+            raise ValueError(
+                f"The criterion must give one value for each of the {len(x)} restarts; got shape "
+                f"{tuple(value.shape)}."
+            )
+        value = value.double().reshape(-1, 1, 1)
+        gradient = gradient.reshape(x.shape)
+        if self.has_failed is None:
+            self.has_failed = (gradient == 0).all()
+        self.has_failed = self.has_failed | (value.isfinite() & ~gradient.isfinite()).any()
+        return value, gradient
+
+
+def maximize_locally(
+    criterion: AcquisitionFunction, box: Box, starts: Tensor, **settings: Any
+) -> tuple[Tensor, Tensor]:
+    """Take `b x d` points to local maxima: by gradient, and by single moves in discrete columns.
+
+    `settings` are those of `maximize_continuous`. Returns the points and their b values.
+    """
+    if not box.discrete:
+        X, values = maximize_continuous(
+            criterion, starts.unsqueeze(1), box.lower, box.upper, **settings
+        )
+        return X.squeeze(1), values
+
+    def ascend_holding(X: Tensor, is_held: Tensor) -> Tensor:
+        X = X.unsqueeze(1)
+        lower = torch.where(is_held, X, box.lower)
+        upper = torch.where(is_held, X, box.upper)
+        X, _ = maximize_continuous(criterion, X, lower, upper, **settings)
+        return box.snap(X.squeeze(1))
+
+    has_numbers = len(box.categories) < box.d
+    has_integers = len(box.categories) < len(box.discrete)
+    has_reals = len(box.discrete) < box.d
+
+    X = ascend_holding(starts, box.is_category) if has_numbers else starts
+    values = score(criterion, X)
+    if has_integers:
+        # They were treated as real, and rounding may have undone all the gain.
+        X, values = _better_of(X, values, starts, score(criterion, starts))
+    X = _discrete_moves(criterion, box, X, values)
+    if has_reals:
+        X = ascend_holding(X, box.is_discrete)
+    return X, score(criterion, X)
+
+
+def _discrete_moves(criterion: AcquisitionFunction, box: Box, X: Tensor, values: Tensor) -> Tensor:
+    """Move each point to its best neighbour until none gains."""
+    for _ in range(_MOVES_PER_COLUMN * len(box.discrete)):
+        neighbours = box.neighbours(X)
+        # Moves lead, so that a criterion with a parameter for each row still lines up.
+        best_values, index = score(criterion, neighbours.transpose(0, 1)).max(0)
+        if not (best_values > values).any():
+            break
+        best = neighbours.gather(1, index.view(-1, 1, 1).expand(-1, 1, box.d)).squeeze(1)
+        X, values = _better_of(X, values, best, best_values)
+    return X
+
+
+def _better_of(
+    X: Tensor, values: Tensor, other_X: Tensor, other_values: Tensor
+) -> tuple[Tensor, Tensor]:
+    is_better = (other_values > values).unsqueeze(1)
+    return torch.where(is_better, other_X, X), torch.maximum(other_values, values)

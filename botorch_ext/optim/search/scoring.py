@@ -1,0 +1,77 @@
+"""Calling any acquisition function the way that the optimizers need: in bulk, and for gradients."""
+
+import math
+from collections.abc import Callable
+
+import torch
+from botorch.acquisition import AcquisitionFunction
+from torch import Tensor
+
+from botorch_ext.acquisition.contracts import Criterion, FusedCriterion
+from botorch_ext.models.frozen.model import as_frozen
+from botorch_ext.numerics.autodiff import no_grad_allowing_autograd
+from botorch_ext.numerics.chunks import map_rows
+
+# How many points a criterion is given at once, unless it chunks its own work.
+CHUNK_SIZE = 2048
+
+
+@torch.no_grad()
+def evaluate(criterion: Callable[[Tensor], Tensor], X: Tensor) -> Tensor:
+    """A single-point criterion at `N x ... x d` points, as it gives it."""
+    # With further batch dimensions, the criterion's parameters may be tied to the rows.
+    is_whole = isinstance(criterion, FusedCriterion) or X.dim() > 2
+    size = len(X) if is_whole else CHUNK_SIZE
+    return map_rows(criterion, X.unsqueeze(-2), size)
+
+
+def score(criterion: Callable[[Tensor], Tensor], X: Tensor) -> Tensor:
+    """`evaluate` in float64, with NaN ranked last."""
+    return nan_last(evaluate(criterion, X).double())
+
+
+def nan_last(values: Tensor) -> Tensor:
+    """The values with −inf for NaN, which would otherwise win an argmax."""
+    return values.nan_to_num(-math.inf, math.inf, -math.inf)
+
+
+def best_first(values: Tensor) -> Tensor:
+    """The order from the largest value down, in which ties stay as they are."""
+    return values.argsort(descending=True, stable=True)
+
+
+def takes_any_rows(criterion: AcquisitionFunction, X: Tensor) -> bool:
+    """False if the criterion has a parameter, or a model, for each row of X."""
+    if isinstance(criterion, Criterion) and as_frozen(criterion.model) is not None:
+        return not criterion.batched
+    try:
+        with no_grad_allowing_autograd():
+            return criterion(X[:1]).numel() == 1
+    except (RuntimeError, AssertionError):
+        return False
+
+
+def gradient_of_sum(
+    function: Callable[[Tensor], Tensor],
+    X: Tensor,
+    weigh: Callable[[Tensor], Tensor] = torch.ones_like,
+) -> tuple[Tensor, Tensor]:
+    """The values, and the gradient of their sum weighted by `weigh(values)`; 0 if there is none."""
+    with torch.inference_mode(False), torch.enable_grad():
+        X = X.detach().clone().requires_grad_()
+        try:
+            value = function(X)
+        except RuntimeError as error:
+            if not is_inference_error(error):
+                raise
+            with torch.no_grad():
+                value = function(X)
+        if not value.requires_grad:
+            return value, torch.zeros_like(X)
+        (gradient,) = torch.autograd.grad(value, X, weigh(value.detach()), materialize_grads=True)
+    return value.detach(), gradient
+
+
+def is_inference_error(error: RuntimeError) -> bool:
+    """Whether autograd failed on a tensor that was made in `torch.inference_mode`."""
+    return "Inference tensors cannot be saved" in str(error)
