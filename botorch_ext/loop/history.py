@@ -11,6 +11,7 @@ from botorch_ext import _checks as check
 from botorch_ext.loop.lines import Record
 from botorch_ext.models.fitting.refit import WarmStart
 from botorch_ext.space.conversion import Space
+from botorch_ext.strategies.core.problem import Problem
 
 Row = list[float]
 
@@ -73,21 +74,21 @@ class History:
         """Every evaluated or pending point."""
         return [trial.x for trial in self.trials] + list(self.pending.values())
 
-    def training_data(self, signs: Tensor, constraints: int) -> tuple[Tensor, Tensor]:
+    def training_data(self, problem: Problem) -> tuple[Tensor, Tensor]:
         """X and the turned Y, in an order that does not depend on which result came first.
 
         A failure counts as the worst value seen, and as infeasible, so the search turns away.
         """
         trials = sorted(self.trials, key=lambda trial: trial.id)
-        Y = outcomes(trials, len(signs)) * signs
+        X = self.space.encode([trial.x for trial in trials])
+        Y = problem.turn(outcomes(trials, problem.num_outcomes))
         failed = Y[:, :1].isnan()
         if failed.any() and not failed.all():
-            good, objectives = Y[~failed[:, 0]], len(signs) - constraints
-            worst = torch.cat([good[:, :objectives].amin(0), good[:, objectives:].abs().amax(0)])
-            Y = torch.where(failed, worst, Y)
-        return self.space.encode([trial.x for trial in trials]), Y.nan_to_num(0).to(
-            self.space.device
-        )
+            observed = Y[~failed[:, 0]]
+            worst_objectives = observed[:, : problem.num_objectives].amin(0)
+            violations = observed[:, problem.num_objectives :].abs().amax(0)
+            Y = torch.where(failed, torch.cat([worst_objectives, violations]), Y)
+        return X, Y.nan_to_num(0).to(self.space.device)
 
 
 def outcomes(trials: list[Trial], m: int) -> Tensor:

@@ -16,7 +16,7 @@ from botorch_ext.loop.result import Result
 from botorch_ext.loop.run import Run
 from botorch_ext.loop.workers import start_workers
 from botorch_ext.strategies import Strategy
-from botorch_ext.strategies.step import ModelFactory
+from botorch_ext.strategies.core.surrogates import ModelFactory
 
 
 def minimize(

@@ -12,7 +12,7 @@ from botorch_ext.loop.outcomes import check_same_rows, list_results, read_outcom
 from botorch_ext.loop.result import Result
 from botorch_ext.loop.run import Run
 from botorch_ext.strategies import Strategy
-from botorch_ext.strategies.step import ModelFactory
+from botorch_ext.strategies.core.surrogates import ModelFactory
 
 
 class Optimizer:

@@ -1,15 +1,16 @@
 """What a run has found."""
 
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
-from botorch_ext.loop.history import Trial, outcomes
+from botorch_ext.loop.history import Row, Trial, outcomes
 from botorch_ext.numerics.outcomes.dominance import non_dominated
 from botorch_ext.space.conversion import Space
-from botorch_ext.strategies.base import Strategy
+from botorch_ext.strategies.core.problem import Problem
+from botorch_ext.strategies.core.strategy import Strategy
 from botorch_ext.targeting.reference import worst_margin
 
 
@@ -54,43 +55,68 @@ class Result:
 
 
 def summarise(
-    trials: list[Trial],
-    space: Space,
-    strategy: Strategy,
-    signs: Tensor,
-    goal: Tensor | None,
-    message: str,
+    trials: list[Trial], space: Space, strategy: Strategy, problem: Problem, message: str
 ) -> Result:
-    """The result of the given trials. `goal` is the target, multiplied by the signs."""
-    Y, good = outcomes(trials, len(signs)), [trial for trial in trials if trial.y is not None]
-    maximize = (signs > 0).tolist()[: len(signs) - strategy.constraints]
-    X = space.encode([trial.x for trial in good]).cpu()
-    rows, values, signs = strategy.estimates(X, outcomes(good, len(signs)), signs)
-    m = len(signs) - strategy.constraints
-    feasible = (values[:, m:] <= 0).all(1)
-    rows, values, signs = rows[feasible], values[feasible, :m], signs[:m]
+    """The result of the given trials."""
+    front = _feasible_front(trials, space, strategy, problem)
+    x = None
+    fun: Any = None
+    if front.rows:
+        target = None if problem.target is None else problem.target.numpy()
+        best = int(worst_margin(front.turned.numpy(), target).argmax())
+        x = space.point(front.rows[best])
+        values = front.values[best]
+        fun = values.numpy() if len(values) > 1 else values.item()
 
-    x = fun = None
-    if len(rows):
-        on_front = torch.from_numpy(non_dominated((values * signs).numpy()))
-        rows, values = rows[on_front], values[on_front]
-        best = int(
-            worst_margin((values * signs).numpy(), None if goal is None else goal.numpy()).argmax()
-        )
-        x, fun = (
-            space.point(good[int(rows[best])].x),
-            values[best].numpy() if m > 1 else values[best].item(),
-        )
-    met = None if goal is None else bool((values * signs >= goal).all(1).any())
+    target_met = None
+    if problem.target is not None:
+        target_met = bool((front.turned >= problem.target).all(1).any())
+        message += " The target was met." if target_met else " The target was not met."
+
+    failures = [
+        Failure(index, space.point(trial.x), trial.reason or "")
+        for index, trial in enumerate(trials)
+        if trial.y is None
+    ]
     return Result(
-        x,
-        fun,
-        space.points([trial.x for trial in trials]),
-        Y.to(space.device),
-        space.points([good[i].x for i in rows.tolist()]),
-        values.to(space.device),
-        [Failure(i, space.point(t.x), t.reason or "") for i, t in enumerate(trials) if t.y is None],
-        met,
-        message + {None: "", True: " The target was met.", False: " The target was not met."}[met],
-        maximize,
+        x=x,
+        fun=fun,
+        X=space.points([trial.x for trial in trials]),
+        Y=outcomes(trials, problem.num_outcomes).to(space.device),
+        pareto_X=space.points(front.rows),
+        pareto_Y=front.values.to(space.device),
+        failures=failures,
+        target_met=target_met,
+        message=message,
+        maximize=problem.maximize,
     )
+
+
+class _Front(NamedTuple):
+    """k points, and their `k x objectives` estimates in the user's signs and with larger better."""
+
+    rows: list[Row]
+    values: Tensor
+    turned: Tensor
+
+
+def _feasible_front(
+    trials: list[Trial], space: Space, strategy: Strategy, problem: Problem
+) -> _Front:
+    successes = [trial for trial in trials if trial.y is not None]
+    X = space.encode([trial.x for trial in successes]).cpu()
+    Y = outcomes(successes, problem.num_outcomes)
+    # The estimates may be of other quantities than the outcomes, such as their deviation.
+    indices, estimates, signs = strategy.estimates(X, Y, problem.signs)
+    num_objectives = len(signs) - problem.num_constraints
+
+    is_feasible = (estimates[:, num_objectives:] <= 0).all(1)
+    indices = indices[is_feasible]
+    values = estimates[is_feasible, :num_objectives]
+    turned = values * signs[:num_objectives]
+    if len(indices):
+        on_front = torch.from_numpy(non_dominated(turned.numpy()))
+        indices = indices[on_front]
+        values = values[on_front]
+        turned = turned[on_front]
+    return _Front([successes[i].x for i in indices.tolist()], values, turned)

@@ -1,6 +1,7 @@
 """The state that `Optimizer` and `minimize` both drive: a problem, its history and its journal."""
 
 import itertools
+import math
 import os
 import secrets
 from collections.abc import Callable, Sequence
@@ -22,9 +23,15 @@ from botorch_ext.loop.result import Result, summarise
 from botorch_ext.models.fitting.refit import RefittedGP, WarmStart
 from botorch_ext.space.conversion import Space
 from botorch_ext.strategies import Auto, Strategy, Targeted
-from botorch_ext.strategies.base import warn_of_flat_data
+from botorch_ext.strategies.core.problem import Problem
+from botorch_ext.strategies.core.step import Step
+from botorch_ext.strategies.core.strategy import warn_of_flat_data
+from botorch_ext.strategies.core.surrogates import ModelFactory
 from botorch_ext.strategies.model_free import latin_hypercube
-from botorch_ext.strategies.step import ModelFactory, Step
+
+# With the seed, these select independent streams of random numbers.
+_DESIGN_STREAM = 0
+_PROPOSAL_STREAM = 1
 
 
 @dataclass
@@ -39,7 +46,7 @@ class Proposal:
 def default_design_size(d: int, budget: int | None, q: int) -> int:
     """d + 4 points, or a third of the budget if that is less, rounded up to whole batches."""
     size = d + 4 if budget is None else max(2, min(d + 4, budget // 3))
-    return -(-size // q) * q
+    return math.ceil(size / q) * q
 
 
 def _tell_record(key: int, row: Row, outcome: Outcome) -> Record:
@@ -76,7 +83,7 @@ class Run:
         self._check_size(self.budget or 0)
         # Refuse now what would otherwise fail after the first expensive evaluation.
         if flags.dim() or target is not None:
-            self._orientation(self._expected_outcomes)
+            self._problem(self._expected_outcomes)
 
     def _check_size(self, n: int) -> None:
         if self._factory is None and self.strategy.uses_model and not self.strategy.repeats_points:
@@ -105,7 +112,7 @@ class Run:
             try:
                 header = self._journal.replay(header, self.history.apply) | given
                 if self.history.m:
-                    self._orientation(self.history.m)
+                    self._problem(self.history.m)
             except BaseException:
                 self.close()
                 raise
@@ -133,12 +140,13 @@ class Run:
         objectives = np.size(self._maximize if self._target is None else self._target.tolist())
         return self.history.m or self.strategy.outcomes(objectives)
 
-    def _orientation(self, m: int) -> tuple[Tensor, Tensor | None]:
-        return self._strategy_for(m).orientation(m, self._maximize, self._target)
+    def _problem(self, m: int) -> Problem:
+        """The problem, if an evaluation has m outcomes. A `ValueError` if it cannot have."""
+        return self._strategy_for(m).define_problem(m, self._maximize, self._target)
 
     @cached_property
     def _design(self) -> Tensor:
-        box, rng = self.space.box, np.random.default_rng([self._seed, 0])
+        box, rng = self.space.box, np.random.default_rng([self._seed, _DESIGN_STREAM])
         return latin_hypercube(box, self.n_init, box.points(), rng)
 
     @property
@@ -158,46 +166,65 @@ class Run:
         """
         self.stop_if_all_failed()
         self._check_size(len(self.history.trials))
-        history, box, first = self.history, self.space.box, self.history.next_id
-        q, rng = int(min(q, self.room)), np.random.default_rng([self._seed, 1, first])
-        taken = self.space.encode(history.known)
-        # A strategy that repeats points may go on where no new ones are left.
-        fresh = int(min(q, self._untried))
-        start = box.points()
-        if first < self.n_init and fresh:
-            start = box.distinct(self._design[first : first + fresh], taken, rng)
-        if history.m is None and len(start) < fresh:
-            start = box.points(
-                start, box.farthest(box.points(taken, start), fresh - len(start), rng)
-            )
-        if history.m is None or len(start) == q:
-            return lambda: Proposal(self.space.decode(start))
+        q = int(min(q, self.room))
+        rng = np.random.default_rng([self._seed, _PROPOSAL_STREAM, self.history.next_id])
+        initial = self._initial_points(q, rng)
+        if self.history.m is None or len(initial) == q:
+            return lambda: Proposal(self.space.decode(initial))
 
-        strategy = (standby and self.strategy.standby) or self.strategy
-        signs, goal = self._orientation(history.m)
-        before = history.warm_start
-        gp = RefittedGP(box.categories, before, strategy.expects_no_noise)
-        step = Step(
-            self._factory or gp,
-            *history.training_data(signs, strategy.constraints),
-            box.tensor(signs),
-            box,
-            box.points(self.space.encode(list(history.pending.values())), start),
-            rng,
-            None if goal is None else box.tensor(goal),
-            max(first - self.n_init, 0) // batch,
-            self.budget and max(-((self.n_init - self.budget) // batch), 1),
-        ).in_ordinary_range(strategy.constraints)
+        strategy = self.strategy
+        if standby and strategy.standby is not None:
+            strategy = strategy.standby
+        problem = self._problem(self.history.m)
+        warm_start = self.history.warm_start
+        gp = RefittedGP(self.space.box.categories, warm_start, problem.noise_free)
+        step = self._step(problem, self._factory or gp, batch, rng).after(initial)
         if strategy.uses_model and step.is_flat and len(step.X) >= self.n_init and not self._warned:
             self._warned = True
             warn_of_flat_data(step)
 
         def choose() -> Proposal:
-            X = box.points(start, strategy.run(step, q - len(start)))
-            warm_start = None if gp.warm_start == before else gp.warm_start
-            return Proposal(self.space.decode(X), warm_start, "converged" in step.notes)
+            chosen = strategy.run(step, q - len(initial))
+            rows = self.space.decode(step.box.points(initial, chosen))
+            new_warm_start = None if gp.warm_start == warm_start else gp.warm_start
+            return Proposal(rows, new_warm_start, step.report.converged)
 
         return choose
+
+    def _initial_points(self, q: int, rng: np.random.Generator) -> Tensor:
+        """Up to q points of the initial design. Until there is a result, others fill it up."""
+        box = self.space.box
+        first = self.history.next_id
+        taken = self.space.encode(self.history.known)
+        # A strategy that repeats points may be asked for more than there are new ones.
+        num_new = int(min(q, self._untried))
+        X = box.points()
+        if first < self.n_init and num_new:
+            X = box.distinct(self._design[first : first + num_new], taken, rng)
+        if self.history.m is None and len(X) < num_new:
+            X = box.top_up(X, num_new, taken, rng)
+        return X
+
+    def _step(
+        self, problem: Problem, source: ModelFactory, batch: int, rng: np.random.Generator
+    ) -> Step:
+        """The strategy's view of the history."""
+        box = self.space.box
+        X, Y = self.history.training_data(problem)
+        iterations = None
+        if self.budget is not None:
+            iterations = max(math.ceil((self.budget - self.n_init) / batch), 1)
+        return Step(
+            source=source,
+            X=X,
+            Y=Y,
+            problem=problem.to(box.bounds),
+            box=box,
+            pending=self.space.encode(list(self.history.pending.values())),
+            rng=rng,
+            iteration=max(self.history.next_id - self.n_init, 0) // batch,
+            iterations=iterations,
+        ).in_ordinary_range()
 
     def stop_if_all_failed(self, at_end: bool = False) -> None:
         """Raise once a whole initial design has failed. A resumed run gets another try."""
@@ -251,7 +278,7 @@ class Run:
                 f"{sorted(lengths)}."
             )
         if lengths and history.m is None:
-            self._orientation(lengths.pop())
+            self._problem(lengths.pop())
         self._commit(records)
         still_open = history.pending.keys() - history.passed_over
         self.unanswered = [key for key in self.unanswered if key in still_open]
@@ -265,6 +292,7 @@ class Run:
     def result(self, message: str, in_ask_order: bool = False) -> Result:
         """What has been found."""
         trials = self.history.trials
-        trials = sorted(trials, key=lambda trial: trial.id) if in_ask_order else trials
+        if in_ask_order:
+            trials = sorted(trials, key=lambda trial: trial.id)
         m = self._expected_outcomes
-        return summarise(trials, self.space, self._strategy_for(m), *self._orientation(m), message)
+        return summarise(trials, self.space, self._strategy_for(m), self._problem(m), message)

@@ -7,14 +7,22 @@ from torch import Tensor
 
 from botorch_ext.models.fitting.refit import RefittedGP
 from botorch_ext.numerics.box import Box
-from botorch_ext.strategies.base import Strategy
+from botorch_ext.strategies.core.step import Step
+from botorch_ext.strategies.core.strategy import Strategy
 from botorch_ext.strategies.single import SingleCriterion
-from botorch_ext.strategies.step import Step
 
-# The local model sees this many points for each input, and searches this share of their extent.
-_NEIGHBOURS, _REACH = 4, 0.6
-# The share of the run after which the local model takes over.
-_ENDGAME = 0.8
+# The share of the run after which the local model gives most of the points.
+_LOCAL_PHASE = 0.8
+# The local model is fitted to this many points for each input, and one more.
+_NEIGHBOURS_PER_INPUT = 4
+# It is searched in a trust region of this share of their extent.
+_TRUST_REGION = 0.6
+# No side of the region is shorter than this share of the longest.
+_LEAST_ASPECT = 0.01
+# In the unit cube. Below this the optimum is as exact as points are distinct.
+_LEAST_EXTENT = 3e-5
+# λ of μ + λσ, which chooses a single local point.
+_LOCAL_UCB_WEIGHT = 0.5
 
 
 class Auto(Strategy):
@@ -26,38 +34,71 @@ class Auto(Strategy):
     second point, and with a budget most of the last fifth.
 
     With a model or a factory of your own this is plain greedy q-EI. With discrete variables it has
-    no local model.
+    no local model. The method is this package's own.
+
+    Example:
+        >>> from botorch_ext import minimize
+        >>> from botorch_ext.strategies import Auto
+        >>> def f(x):
+        ...     return ((x - 0.3) ** 2).sum()
+        >>> strategy = Auto()
+        >>> minimize(f, [(0, 1)] * 2, 9, q=3, strategy=strategy).Y.shape
+        torch.Size([9, 1])
     """
 
-    def _propose(self, step: Step, q: int) -> Tensor:
-        ending = step.iterations is not None and step.iteration >= _ENDGAME * step.iterations
-        share = q - q // 4 if ending else (q + step.iteration % 2) // 2
-        points = [_refine(step, share)] if share else []
-        if (rest := q - sum(map(len, points))) > 0:
-            points.append(SingleCriterion().run(step.after(*points).warped(), rest))
-        return step.box.points(*points)
+    def choose(self, step: Step, q: int) -> Tensor:
+        """The local model's points, then the global model's."""
+        local_points = _from_local_model(step, _num_local_points(step, q))
+        if len(local_points) == q:
+            return local_points
+        rest = step.after(local_points).warped()
+        global_points = SingleCriterion().run(rest, q - len(local_points))
+        return step.box.points(local_points, global_points)
 
 
-def _refine(step: Step, q: int) -> Tensor:
-    """q points from the local model, or none where it does not apply."""
+def _num_local_points(step: Step, q: int) -> int:
+    """Half the batch, with an odd point going to each model in turn. Late on, three quarters."""
+    if step.is_past(_LOCAL_PHASE):
+        return q - q // 4
+    return (q + step.iteration % 2) // 2
+
+
+def _from_local_model(step: Step, q: int) -> Tensor:
+    """Up to q new points in a trust region around the best one."""
+    local = _local_step(step) if q else None
+    if local is None:
+        return step.box.points()
+    if q == 1 and not len(step.pending):
+        strategy = SingleCriterion("ucb", _LOCAL_UCB_WEIGHT)
+    else:
+        strategy = SingleCriterion()
+    X = strategy.run(local, q)
+    return X[step.box.is_new(X, step.taken)]
+
+
+def _local_step(step: Step) -> Step | None:
+    """The request within the trust region, with the local model; None where there is none."""
     box = step.box
     if box.discrete or not isinstance(step.source, RefittedGP):
-        return box.points()
-    unit = box.to_unit(step.X)
-    centre = unit[int(step.Y.argmax())].clamp(0, 1)
-    near = (unit - centre).abs().amax(1).argsort(stable=True)[: _NEIGHBOURS * box.d + 1]
-    extent = (unit[near] - centre).abs().amax(0)
+        return None
+    unit_X = box.to_unit(step.X)
+    centre = unit_X[int(step.Y.argmax())].clamp(0, 1)
+    offsets = (unit_X - centre).abs()
+    nearest = offsets.amax(1).argsort(stable=True)[: _NEIGHBOURS_PER_INPUT * box.d + 1]
+    extent = offsets[nearest].amax(0)
 
-    def around(reach: Tensor) -> Box:
-        return Box(box.from_unit(torch.stack([centre - reach, centre + reach]).clamp(0, 1)))
+    neighbours = replace(step, source=RefittedGP(()), X=step.X[nearest], Y=step.Y[nearest])
+    if neighbours.is_flat or extent.max() < _LEAST_EXTENT:
+        return None
+    extent = extent.clamp_min(_LEAST_ASPECT * extent.max())
 
-    local = replace(step, source=RefittedGP(()), X=step.X[near], Y=step.Y[near])
-    # Below this the minimum is as exact as points are distinct, and the budget is better spent.
-    if local.is_flat or extent.max() < 3e-5:
-        return box.points()
-    extent = extent.clamp_min(0.01 * extent.max())
-    local = replace(local, box=around(extent)).warped()
-    local = replace(local, source=local.model, signs=step.signs.abs(), box=around(_REACH * extent))
-    alone = q == 1 and not len(step.pending)
-    X = (SingleCriterion("ucb", 0.5) if alone else SingleCriterion()).run(local, q)
-    return X[box.is_new(X, step.taken)]
+    # The model is fitted over the whole extent of its data, and searched in less.
+    fitted = replace(neighbours, box=_around(box, centre, extent)).warped()
+    trust_region = _around(box, centre, _TRUST_REGION * extent)
+    return replace(fitted, source=fitted.model, problem=fitted.problem.turned(), box=trust_region)
+
+
+def _around(box: Box, centre: Tensor, half_width: Tensor) -> Box:
+    """A part of the box, given in the unit cube."""
+    corners = torch.stack([centre - half_width, centre + half_width])
+    return Box(box.from_unit(corners.clamp(0, 1)))

@@ -1,15 +1,17 @@
-"""SMBO+EA (Rehbach et al., "Comparison of Parallel Surrogate-Assisted Optimization Approaches")."""
+"""SMBO+EA: a few points from the model, and the rest from a method that needs none."""
 
 from torch import Tensor
 
 from botorch_ext import _checks as check
 from botorch_ext.acquisition.formulas import ConfidenceBound
-from botorch_ext.strategies.base import Strategy
+from botorch_ext.strategies.core.step import Step
+from botorch_ext.strategies.core.strategy import Strategy
 from botorch_ext.strategies.model_free import Evolution, LatinHypercube, RandomSearch
 from botorch_ext.strategies.single import SingleCriterion
-from botorch_ext.strategies.step import Step
 
 _FILLERS = {"ea": Evolution, "random": RandomSearch, "lhs": LatinHypercube}
+# The smallest batch that has a slot for a space-filling point.
+_SPACE_FILLING_FROM = 4
 
 
 class SMBOEA(Strategy):
@@ -21,24 +23,39 @@ class SMBOEA(Strategy):
     Args:
         filler: "ea", "random" or "lhs" (a maximin Latin hypercube).
         space_filling: From q = 4 up, give one slot to the point farthest from all others.
+
+    Example:
+        >>> from botorch_ext import minimize
+        >>> from botorch_ext.strategies import SMBOEA
+        >>> def f(x):
+        ...     return ((x - 0.3) ** 2).sum()
+        >>> strategy = SMBOEA()
+        >>> minimize(f, [(0, 1)] * 2, 9, q=3, strategy=strategy).Y.shape
+        torch.Size([9, 1])
+
+    Source:
+        Rehbach et al. (2018), "Comparison of Parallel Surrogate-Assisted Optimization Approaches"
     """
 
     standby: Strategy
 
     def __init__(self, filler: str = "ea", *, space_filling: bool = False) -> None:
         check.choice("filler", filler, _FILLERS)
-        self.standby, self.space_filling = _FILLERS[filler](), space_filling
-        self.points_per_fit = 4 if space_filling else 2
+        self.standby = _FILLERS[filler]()
+        self.space_filling = space_filling
+        self.points_per_fit = _SPACE_FILLING_FROM if space_filling else 2
 
-    def _propose(self, step: Step, q: int) -> Tensor:
-        points: list[Tensor] = []
+    def choose(self, step: Step, q: int) -> Tensor:
+        """The points in that order, each with the earlier ones pending."""
+        batch = step.box.points()
         if q > 1 or step.iteration % 2:
-            zero = step.Y.new_zeros(())
-            points.append(step.maximize(ConfidenceBound(step.model, weight=zero)))
-        if len(points) < q:
-            points.append(SingleCriterion("ei").run(step.after(*points), 1))
-        if self.space_filling and q > 3:
-            points.append(step.box.farthest(step.after(*points).taken, 1, step.rng))
-        if len(points) < q:
-            points.append(self.standby.run(step.after(*points), q - len(points)))
-        return step.box.points(*points)
+            batch = step.maximize(ConfidenceBound(step.model, weight=step.Y.new_zeros(())))
+        if len(batch) < q:
+            best_ei = SingleCriterion("ei").run(step.after(batch), 1)
+            batch = step.box.points(batch, best_ei)
+        if self.space_filling and q >= _SPACE_FILLING_FROM:
+            batch = step.top_up(batch, len(batch) + 1)
+        if len(batch) < q:
+            filled = self.standby.run(step.after(batch), q - len(batch))
+            batch = step.box.points(batch, filled)
+        return batch

@@ -1,8 +1,9 @@
 """Batches from many instances of a criterion, all maximised in one batched search.
 
-They account for pending points by believing the model's predictions there.
+They account for pending points by the kriging believer.
 """
 
+import math
 from collections.abc import Sequence
 from functools import partial
 
@@ -16,31 +17,52 @@ from botorch_ext.acquisition.formulas import ConfidenceBound, LogPIAtRisk, Weigh
 from botorch_ext.models.gaussian.moments import mean_and_sigma
 from botorch_ext.numerics.improvement.single_point import log_ei, log_pi
 from botorch_ext.optim.search.separation import add_separated
-from botorch_ext.strategies.base import Strategy
-from botorch_ext.strategies.step import Step
+from botorch_ext.strategies.core.instances import local_maxima_of_each
+from botorch_ext.strategies.core.step import RESTARTS_PER_INSTANCE, Step
+from botorch_ext.strategies.core.strategy import Strategy
+
+# In the unit cube: maxima of generalised EI that are closer than this count as one.
+_SAME_MAXIMUM = 0.02
+# Keeps the weight of a constant term finite.
+_LEAST_RANGE = 1e-100
 
 
 class MultiInstance(Strategy):
     """q copies of a criterion, each with a random parameter.
 
     Args:
-        criterion: "ucb" is μ + λσ with λ ~ Exp(1) (Bischl et al.). "ucb_lognormal" is μ + √β σ, and
-            "mgfi" has the temperature t, both log-normal(0, 1) (Wang).
+        criterion: "ucb" is μ + λσ with λ ~ Exp(1), as Bischl et al. use it. "ucb_lognormal" is μ +
+            √β σ, and "mgfi" has the temperature t, both log-normal(0, 1), as in Wang's thesis.
+
+    Example:
+        >>> from botorch_ext import minimize
+        >>> from botorch_ext.strategies import MultiInstance
+        >>> def f(x):
+        ...     return ((x - 0.3) ** 2).sum()
+        >>> strategy = MultiInstance("mgfi")
+        >>> minimize(f, [(0, 1)] * 2, 9, q=3, strategy=strategy).Y.shape
+        torch.Size([9, 1])
+
+    Source:
+        Bischl et al. (2014), "MOI-MBO: Multiobjective Infill for Parallel Model-Based
+        Optimization"; Wang (2018), "Stochastic and deterministic algorithms for continuous
+        black-box optimization"
     """
 
     def __init__(self, criterion: str = "ucb") -> None:
         check.choice("criterion", criterion, ("ucb", "ucb_lognormal", "mgfi"))
         self.criterion = criterion
 
-    def _propose(self, step: Step, q: int) -> Tensor:
-        draws = step.box.tensor(
-            step.rng.exponential(size=q) if self.criterion == "ucb" else step.rng.lognormal(size=q)
-        )
-        if self.criterion == "mgfi":
-            build = partial(LogMGFI, step.believer, step.believed_best, scale=step.Y.std())
-            return step.best_of_each(build, t=draws)
-        bound = partial(ConfidenceBound, step.believer)
-        return step.best_of_each(bound, weight=draws if self.criterion == "ucb" else draws.sqrt())
+    def choose(self, step: Step, q: int) -> Tensor:
+        """The maximum of each copy."""
+        if self.criterion == "ucb":
+            weights = step.box.tensor(step.rng.exponential(size=q))
+            return step.best_of_each(partial(ConfidenceBound, step.believer), weight=weights)
+        draws = step.box.tensor(step.rng.lognormal(size=q))
+        if self.criterion == "ucb_lognormal":
+            return step.best_of_each(partial(ConfidenceBound, step.believer), weight=draws.sqrt())
+        build = partial(LogMGFI, step.believer, step.believed_best, scale=step.Y.std())
+        return step.best_of_each(build, t=draws)
 
 
 class MGEI(Strategy):
@@ -48,57 +70,114 @@ class MGEI(Strategy):
 
     Args:
         orders: The values of g. Their maxima tie, so they take turns to come first.
+
+    Example:
+        >>> from botorch_ext import minimize
+        >>> from botorch_ext.strategies import MGEI
+        >>> def f(x):
+        ...     return ((x - 0.3) ** 2).sum()
+        >>> strategy = MGEI()
+        >>> minimize(f, [(0, 1)] * 2, 9, q=3, strategy=strategy).Y.shape
+        torch.Size([9, 1])
+
+    Source:
+        Wang (2018), "Stochastic and deterministic algorithms for continuous black-box optimization"
     """
 
     def __init__(self, orders: Sequence[int] = (1, 2, 3, 5, 10)) -> None:
         self.orders = check.parameter("orders", orders, 0, check.MAX_ORDER, whole=True).view(-1)
         check.count("len(orders)", len(self.orders))
 
-    def _propose(self, step: Step, q: int) -> Tensor:
-        box, orders = step.box, step.box.tensor(self.orders.roll(-step.iteration))
+    def choose(self, step: Step, q: int) -> Tensor:
+        """The q maxima with the highest share of their order's best."""
+        batch = self._distinct_maxima(step, q)
+        if len(batch) == q:
+            return batch
+        if not len(batch):
+            return step.top_up(batch, q)
+        # Believing the points that were found gives the criteria new maxima.
+        rest = self.choose(step.after(batch), q - len(batch))
+        return step.box.points(batch, rest)
+
+    def _distinct_maxima(self, step: Step, q: int) -> Tensor:
+        """Up to q of them."""
+        box = step.box
+        orders = box.tensor(self.orders.roll(-step.iteration))
         build = partial(LogGeneralizedExpectedImprovement, step.believer, step.believed_best)
-        peaks, heights = step.peaks_of_each(build, max(4, 4 * q // len(orders)), g=orders)
-        peaks, shares = peaks.flatten(0, 1), (heights - heights[:, :1]).flatten()
-        shares = shares.masked_fill(~box.is_new(peaks, step.taken), -torch.inf)
-        batch = add_separated(
-            box, box.points(), peaks, shares, size=q, radius=0.02, least_radius=0.02
+        num_restarts = max(RESTARTS_PER_INSTANCE, RESTARTS_PER_INSTANCE * q // len(orders))
+        maxima, logs = local_maxima_of_each(build, {"g": orders}, box, step.sample(), num_restarts)
+
+        candidates = maxima.flatten(0, 1)
+        log_shares = (logs - logs[:, :1]).flatten()
+        log_shares = log_shares.masked_fill(~box.is_new(candidates, step.taken), -math.inf)
+        return add_separated(
+            box,
+            box.points(),
+            candidates,
+            log_shares,
+            size=q,
+            radius=_SAME_MAXIMUM,
+            least_radius=_SAME_MAXIMUM,
         )
-        if len(batch) in (0, q):
-            return batch if len(batch) else box.farthest(step.taken, q, step.rng)
-        # Too few separate peaks: believing those found gives the criteria new ones.
-        return box.points(batch, self._propose(step.after(batch), q - len(batch)))
 
 
 class RandomScalarization(Strategy):
-    """q sums of PI, EI, μ and σ, each scaled to a range of 1, with uniform random weights."""
+    """q sums of PI, EI, μ and σ, each scaled to a range of 1, with uniform random weights.
 
-    def _propose(self, step: Step, q: int) -> Tensor:
-        model, best = step.believer, step.believed_best
+    Example:
+        >>> from botorch_ext import minimize
+        >>> from botorch_ext.strategies import RandomScalarization
+        >>> def f(x):
+        ...     return ((x - 0.3) ** 2).sum()
+        >>> strategy = RandomScalarization()
+        >>> minimize(f, [(0, 1)] * 2, 9, q=3, strategy=strategy).Y.shape
+        torch.Size([9, 1])
+
+    Source:
+        Wang (2018), "Stochastic and deterministic algorithms for continuous black-box optimization"
+    """
+
+    def choose(self, step: Step, q: int) -> Tensor:
+        """The maximum of each sum."""
+        model = step.believer
+        best_f = step.believed_best
         mean, sigma = mean_and_sigma(model, step.sample().unsqueeze(1))
-        terms = (
-            log_pi(mean - best, sigma)[0].exp(),
-            log_ei(mean - best, sigma)[0].exp(),
-            mean,
-            sigma,
-        )
-        weights = {
-            name: torch.from_numpy(step.rng.random(q)).to(term)
-            / (term.max() - term.min()).clamp_min(1e-100)
-            for name, term in zip(("w_pi", "w_ei", "w_mean", "w_sigma"), terms, strict=True)
+        terms = {
+            "w_pi": log_pi(mean - best_f, sigma)[0].exp(),
+            "w_ei": log_ei(mean - best_f, sigma)[0].exp(),
+            "w_mean": mean,
+            "w_sigma": sigma,
         }
-        return step.best_of_each(partial(WeightedSum, model, best), **weights)
+        weights = {}
+        for name, term in terms.items():
+            term_range = (term.max() - term.min()).clamp_min(_LEAST_RANGE)
+            weights[name] = torch.from_numpy(step.rng.random(q)).to(term) / term_range
+        return step.best_of_each(partial(WeightedSum, model, best_f), **weights)
 
 
 class Portfolio(Strategy):
-    """One point for each of q levels of risk, after the IPI of Rehbach et al.
+    """One point for each of q levels of risk, after the investment portfolio improvement (IPI).
 
-    The paper gives the idea, and the formula is this package's: point i maximises
-    log PI − 100 (σ / σ_max − r_i)², with one random level r_i in each q-th of (0, 1).
+    The paper gives the idea, and the formula is this package's: point i maximises log PI − 100 (σ /
+    σ_max − r_i)², with one random level r_i in each q-th of (0, 1).
+
+    Example:
+        >>> from botorch_ext import minimize
+        >>> from botorch_ext.strategies import Portfolio
+        >>> def f(x):
+        ...     return ((x - 0.3) ** 2).sum()
+        >>> strategy = Portfolio()
+        >>> minimize(f, [(0, 1)] * 2, 9, q=3, strategy=strategy).Y.shape
+        torch.Size([9, 1])
+
+    Source:
+        Rehbach et al. (2018), "Comparison of Parallel Surrogate-Assisted Optimization Approaches"
     """
 
-    def _propose(self, step: Step, q: int) -> Tensor:
+    def choose(self, step: Step, q: int) -> Tensor:
+        """The maximum at each level."""
         model = step.believer
-        unit = mean_and_sigma(model, step.sample().unsqueeze(1))[1].max()
+        _, sigma = mean_and_sigma(model, step.sample().unsqueeze(1))
         levels = step.box.tensor((np.arange(q) + step.rng.random(q)) / q)
-        build = partial(LogPIAtRisk, model, step.believed_best, max_sigma=unit)
+        build = partial(LogPIAtRisk, model, step.believed_best, max_sigma=sigma.max())
         return step.best_of_each(build, level=levels)

@@ -8,37 +8,71 @@ from botorch_ext import _checks as check
 from botorch_ext.numerics.box import Box
 from botorch_ext.numerics.gp.kernels import distances
 from botorch_ext.optim.evolutionary import breed
-from botorch_ext.strategies.base import Strategy
-from botorch_ext.strategies.step import Step
+from botorch_ext.strategies.core.step import Step
+from botorch_ext.strategies.core.strategy import Strategy
+
+_NUM_HYPERCUBES = 16
+# At a low mutation rate many children equal a parent, so this many are bred for each point.
+_CHILDREN_PER_POINT = 8
 
 
 def latin_hypercube(box: Box, n: int, taken: Tensor, rng: np.random.Generator) -> Tensor:
     """Of several Latin hypercubes of n points, the one whose nearest neighbours are farthest."""
 
-    def clearance(X: Tensor) -> float:
+    def least_distance(X: Tensor) -> float:
         gaps = distances(box.features(X), box.features(box.points(X, taken)))
         # Each point's nearest is itself.
-        return float(gaps.topk(min(2, gaps.shape[1]), largest=False).values[:, -1].min())
+        two_nearest = gaps.topk(min(2, gaps.shape[1]), largest=False).values
+        return float(two_nearest[:, -1].min())
 
     engine = qmc.LatinHypercube(box.d, rng=rng)
-    return max((box.from_unit(box.tensor(engine.random(n))) for _ in range(16)), key=clearance)
+    designs = (box.from_unit(box.tensor(engine.random(n))) for _ in range(_NUM_HYPERCUBES))
+    return max(designs, key=least_distance)
 
 
 class RandomSearch(Strategy):
-    """Uniform random points."""
+    """Uniform random points.
 
-    uses_model, most_objectives = False, check.MAX_OBJECTIVES
+    Example:
+        >>> from botorch_ext import minimize
+        >>> from botorch_ext.strategies import RandomSearch
+        >>> def f(x):
+        ...     return ((x - 0.3) ** 2).sum()
+        >>> strategy = RandomSearch()
+        >>> minimize(f, [(0, 1)] * 2, 9, q=3, strategy=strategy).Y.shape
+        torch.Size([9, 1])
+    """
 
-    def _propose(self, step: Step, q: int) -> Tensor:
-        return step.box.from_unit(step.box.tensor(step.rng.random((q, step.box.d))))
+    uses_model = False
+    most_objectives = check.MAX_OBJECTIVES
+
+    def choose(self, step: Step, q: int) -> Tensor:
+        """q independent draws."""
+        unit_X = step.box.tensor(step.rng.random((q, step.box.d)))
+        return step.box.from_unit(unit_X)
 
 
 class LatinHypercube(Strategy):
-    """A maximin Latin hypercube that also keeps its distance from earlier points."""
+    """A maximin Latin hypercube that also keeps its distance from earlier points.
 
-    uses_model, most_objectives = False, check.MAX_OBJECTIVES
+    Example:
+        >>> from botorch_ext import minimize
+        >>> from botorch_ext.strategies import LatinHypercube
+        >>> def f(x):
+        ...     return ((x - 0.3) ** 2).sum()
+        >>> strategy = LatinHypercube()
+        >>> minimize(f, [(0, 1)] * 2, 9, q=3, strategy=strategy).Y.shape
+        torch.Size([9, 1])
 
-    def _propose(self, step: Step, q: int) -> Tensor:
+    Source:
+        Rehbach et al. (2018), "Comparison of Parallel Surrogate-Assisted Optimization Approaches"
+    """
+
+    uses_model = False
+    most_objectives = check.MAX_OBJECTIVES
+
+    def choose(self, step: Step, q: int) -> Tensor:
+        """One hypercube of q points."""
         return latin_hypercube(step.box, q, step.taken, step.rng)
 
 
@@ -47,7 +81,19 @@ class Evolution(Strategy):
 
     Args:
         population: How many of the best points may be parents.
-        mutation_rate: The chance that a variable mutates. Both defaults are Rehbach et al.'s.
+        mutation_rate: The chance that a variable mutates. Both defaults are the paper's.
+
+    Example:
+        >>> from botorch_ext import minimize
+        >>> from botorch_ext.strategies import Evolution
+        >>> def f(x):
+        ...     return ((x - 0.3) ** 2).sum()
+        >>> strategy = Evolution()
+        >>> minimize(f, [(0, 1)] * 2, 9, q=3, strategy=strategy).Y.shape
+        torch.Size([9, 1])
+
+    Source:
+        Rehbach et al. (2018), "Comparison of Parallel Surrogate-Assisted Optimization Approaches"
     """
 
     uses_model = False
@@ -56,12 +102,17 @@ class Evolution(Strategy):
         self.population = check.count("population", population)
         self.mutation_rate = float(check.parameter("mutation_rate", mutation_rate, 0, 1))
 
-    def _propose(self, step: Step, q: int) -> Tensor:
-        box, rng = step.box, step.rng
-        ranked = step.X[step.Y[:, 0].argsort(descending=True, stable=True)[: self.population]]
-        parents = box.to_unit(ranked).clamp(0, 1).double().cpu().numpy()
-        # Many children equal a parent at so low a mutation rate, so breed spares.
-        winners = rng.integers(len(parents), size=(2, 2, 8 * q + 8)).min(0)
-        children = box.from_unit(box.tensor(breed(parents[winners], self.mutation_rate, box, rng)))
+    def choose(self, step: Step, q: int) -> Tensor:
+        """q children, new ones first."""
+        box = step.box
+        best_rows = step.Y[:, 0].argsort(descending=True, stable=True)[: self.population]
+        population = box.to_unit(step.X[best_rows]).clamp(0, 1).double().cpu().numpy()
+
+        # Rows are ranks, so the lower of two wins a tournament.
+        num_children = _CHILDREN_PER_POINT * (q + 1)
+        contestants = step.rng.integers(len(population), size=(2, 2, num_children))
+        parents = population[contestants.min(0)]  # 2 x children x d
+        children = box.from_unit(box.tensor(breed(parents, self.mutation_rate, box, step.rng)))
+
         is_new = box.is_new(children, step.taken).to(children.dtype)
         return children[is_new.argsort(descending=True, stable=True)[:q]]

@@ -1,8 +1,7 @@
-"""Zaefferer et al., "Multi-Objective Optimization for Hard Real-World Problems under Limited
-Budgets".
-"""
+"""MSPOT: a batch from the front of the predictions."""
 
 import numpy as np
+import torch
 from pymoo.algorithms.moo.nsga2 import NSGA2
 from pymoo.algorithms.moo.sms import SMSEMOA
 from torch import Tensor
@@ -14,8 +13,9 @@ from botorch_ext.models.mars import MARS
 from botorch_ext.numerics.outcomes.dominance import best_subset, host_ranks, rescale
 from botorch_ext.numerics.sampling import generator, torch_generator
 from botorch_ext.optim.evolutionary import run_pymoo
-from botorch_ext.strategies.base import Strategy
-from botorch_ext.strategies.step import SeededFactory, Step
+from botorch_ext.strategies.core.step import Step
+from botorch_ext.strategies.core.strategy import Strategy
+from botorch_ext.strategies.core.surrogates import SeededFactory
 
 
 def _fit_forest(X: Tensor, Y: Tensor, bounds: Tensor, seed: int | None) -> RandomForest:
@@ -30,6 +30,17 @@ def _fit_mars(X: Tensor, Y: Tensor, bounds: Tensor, seed: int | None) -> MARS:
 _SURROGATES = {"gp": None, "forest": SeededFactory(_fit_forest), "mars": SeededFactory(_fit_mars)}
 _SEARCHES = {"sampling": None, "nsga2": NSGA2, "smsemoa": SMSEMOA}
 
+# Predictions for each batch, by default.
+_SAMPLED_EVALUATIONS = 2000
+_EVOLVED_EVALUATIONS = 1000
+_LEAST_POPULATION = 4
+# From this many objectives most of a sample is on the front, too many points to thin one by one.
+# Only the best ranked then compete: q and this many more.
+_MANY_OBJECTIVES = 4
+_SPARE_CANDIDATES = 32
+# The hypervolume's reference point, for objectives that are scaled to [0, 1].
+_REF_POINT = -1.0
+
 
 class MSPOT(Strategy):
     """Cover the whole front with the points whose predictions are best by rank and hypervolume.
@@ -43,6 +54,19 @@ class MSPOT(Strategy):
             predictions, with a population of q, and at least 4.
         evaluations: Predictions for each batch. By default 2000 for sampling, else 1000.
         archive: Count the observed outcomes as part of the front too, which the paper does not.
+
+    Example:
+        >>> from botorch_ext import minimize
+        >>> from botorch_ext.strategies import MSPOT
+        >>> def f(x):
+        ...     return x[0], 1 - x[0] ** 2 + x[1]
+        >>> strategy = MSPOT()
+        >>> minimize(f, [(0, 1)] * 2, 12, q=4, strategy=strategy).Y.shape
+        torch.Size([12, 2])
+
+    Source:
+        Zaefferer et al. (2012), "Multi-Objective Optimization for Hard Real-World Problems under
+        Limited Budgets"
     """
 
     # Exact hypervolume contributions cost time exponential in the objectives.
@@ -58,32 +82,44 @@ class MSPOT(Strategy):
     ) -> None:
         check.choice("surrogate", surrogate, _SURROGATES)
         check.choice("search", search, _SEARCHES)
-        self.surrogate, self.search, self.archive = _SURROGATES[surrogate], search, archive
-        default = 2000 if search == "sampling" else 1000
-        self.evaluations = check.count(
-            "evaluations", default if evaluations is None else evaluations
-        )
+        if evaluations is None:
+            evaluations = _SAMPLED_EVALUATIONS if search == "sampling" else _EVOLVED_EVALUATIONS
+        self.surrogate = _SURROGATES[surrogate]
+        self.search = search
+        self.archive = archive
+        self.evaluations = check.count("evaluations", evaluations)
 
-    def _propose(self, step: Step, q: int) -> Tensor:
-        box, rng, m = step.box, step.rng, step.Y.shape[1]
+    def choose(self, step: Step, q: int) -> Tensor:
+        """The best q of the search's candidates."""
+        candidates = self._candidates(step, q)
+        candidates = candidates[step.box.is_new(candidates, step.taken)]
+        if len(candidates) <= q:
+            return step.top_up(candidates, q)
+        return self._best_by_hypervolume(step, candidates, q)
+
+    def _candidates(self, step: Step, q: int) -> Tensor:
+        algorithm = _SEARCHES[self.search]
+        if algorithm is None:
+            return step.box.sample(max(self.evaluations, q), step.rng)
 
         def predict(X: Tensor) -> Tensor:
             return posterior_mean(step.model, X)
 
-        if (algorithm := _SEARCHES[self.search]) is None:
-            pool = box.sample(max(self.evaluations, q), rng)
-        else:
-            size = max(q, 4)
-            search = algorithm(pop_size=size, eliminate_duplicates=False)
-            pool = run_pymoo(search, predict, m, box, max(self.evaluations // size, 1), rng)
-        pool = pool[box.is_new(pool, step.taken)]
-        if len(pool) <= q:
-            return box.points(pool, box.farthest(box.points(step.taken, pool), q - len(pool), rng))
+        population = max(q, _LEAST_POPULATION)
+        generations = max(self.evaluations // population, 1)
+        search = algorithm(pop_size=population, eliminate_duplicates=False)
+        return run_pymoo(search, predict, step.Y.shape[1], step.box, generations, step.rng)
 
-        known = [step.Y] * self.archive + [predict(box.points(step.pending, pool))]
-        values = rescale(np.vstack([Y.double().cpu().numpy() for Y in known]))
-        fixed, ranks = len(values) - len(pool), host_ranks(values)
-        if m > 3:
-            # So many objectives leave most of a sample on the front, too many to thin one by one.
-            ranks[fixed + np.argsort(ranks[fixed:], kind="stable")[q + 32 :]] = len(values)
-        return pool[(best_subset(ranks, values, q, -1.0, fixed) - fixed).tolist()]
+    def _best_by_hypervolume(self, step: Step, candidates: Tensor, q: int) -> Tensor:
+        Y = posterior_mean(step.model, step.box.points(step.pending, candidates))
+        if self.archive:
+            Y = torch.cat([step.Y, Y])
+        values = rescale(Y.double().cpu().numpy())
+        ranks = host_ranks(values)
+        # The first rows shape the front, but are not to be chosen.
+        num_fixed = len(values) - len(candidates)
+        if step.problem.num_objectives >= _MANY_OBJECTIVES:
+            by_rank = num_fixed + np.argsort(ranks[num_fixed:], kind="stable")
+            ranks[by_rank[q + _SPARE_CANDIDATES :]] = len(values)
+        rows = best_subset(ranks, values, q, _REF_POINT, num_fixed)
+        return candidates[(rows - num_fixed).tolist()]

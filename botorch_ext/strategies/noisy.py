@@ -1,5 +1,6 @@
-"""Strategies for a noisy function, which evaluate points more than once (Zaefferer et al.)."""
+"""Strategies for a noisy function, which evaluate points more than once."""
 
+import math
 from collections.abc import Sequence
 from dataclasses import replace
 
@@ -10,13 +11,25 @@ from torch import Tensor
 from botorch_ext import _checks as check
 from botorch_ext.numerics.outcomes.magnitudes import ordinary_magnitudes
 from botorch_ext.numerics.outcomes.repeats import Repeats, allocate
-from botorch_ext.strategies.base import Strategy
+from botorch_ext.strategies.core.problem import Problem
+from botorch_ext.strategies.core.step import Step
+from botorch_ext.strategies.core.strategy import Strategy
 from botorch_ext.strategies.mspot import MSPOT
 from botorch_ext.strategies.single import SingleCriterion
-from botorch_ext.strategies.step import Step
+
+# A standard deviation needs this many runs.
+_LEAST_RUNS = 2
+# The share of the run after which OCBA starts no new point.
+_RERUN_PHASE = 0.9
+# An allocation of only a few runs would be lost to rounding, so this many more are planned.
+_LOOK_AHEAD_RUNS = 20
+# OCBA's result is the point whose mean is best after taking off this many standard errors.
+_STANDARD_ERRORS = 2
 
 
 class _Repeating(Strategy):
+    """Runs each *design*, a distinct point, several times. An inner strategy chooses new ones."""
+
     repeats_points = True
 
     def __init__(self, repeats: int, strategy: Strategy) -> None:
@@ -24,46 +37,58 @@ class _Repeating(Strategy):
             raise ValueError(
                 f"`strategy` must have no repeats or constraints of its own; got {strategy!r}."
             )
-        self.repeats, self.strategy = check.count("repeats", repeats, 2), strategy
+        self.repeats = check.count("repeats", repeats, _LEAST_RUNS)
+        self.strategy = strategy
         self.surrogate = strategy.surrogate
 
-    def _outcomes(self, runs: Repeats) -> np.ndarray:
+    def _summaries(self, runs: Repeats) -> np.ndarray:
         """What the inner strategy sees of each design, `designs x m`, with larger better."""
         raise NotImplementedError
 
-    def _rerun(self, step: Step, runs: Repeats, planned: np.ndarray, most: int) -> list[int]:
+    def _inner_problem(self, problem: Problem) -> Problem:
+        """The problem whose outcomes are the summaries."""
+        return problem
+
+    def _reruns(self, step: Step, runs: Repeats, planned: np.ndarray, most: int) -> list[int]:
         """Up to `most` designs to run again before a new one is started."""
         return []
 
-    def _propose(self, step: Step, q: int) -> Tensor:
-        box, known = step.box, step.taken
-        runs = Repeats(known.double().cpu().numpy(), step.Y[:, 0].double().cpu().numpy())
+    def choose(self, step: Step, q: int) -> Tensor:
+        """The runs that designs still lack, then reruns, then new designs."""
+        box = step.box
+        runs = Repeats(step.taken.double().cpu().numpy(), step.Y[:, 0].double().cpu().numpy())
+        designs = step.taken[runs.first.tolist()]
+
         lacking = (self.repeats - runs.planned).clip(min=0)
         again = np.repeat(np.arange(len(lacking)), lacking)[:q].tolist()
-        again += self._rerun(step, runs, runs.planned + lacking, q - len(again))
-        designs = known[runs.first.tolist()]
-        wanted = int(min(-((len(again) - q) // self.repeats), box.size - len(designs)))
+        again += self._reruns(step, runs, runs.planned + lacking, q - len(again))
         batch = [designs[i : i + 1] for i in again]
-        if wanted:
-            new = self._new_designs(step, runs, designs, wanted)
-            batch += [new[i // self.repeats][None] for i in range(wanted * self.repeats)]
+
+        num_wanted = math.ceil((q - len(again)) / self.repeats)
+        num_new = int(min(num_wanted, box.size - len(designs)))
+        if num_new:
+            new = self._new_designs(step, runs, designs, num_new)
+            batch += [new[i // self.repeats][None] for i in range(num_new * self.repeats)]
+
         # Once a discrete space is used up, all that is left is to run its points more often.
-        spare = np.resize(runs.planned.argsort(kind="stable"), q).tolist()
-        return box.points(*batch, designs[spare])[:q]
+        least_run = np.resize(runs.planned.argsort(kind="stable"), q).tolist()
+        return box.points(*batch, designs[least_run])[:q]
 
     def _new_designs(self, step: Step, runs: Repeats, designs: Tensor, q: int) -> Tensor:
-        box, ready = step.box, np.flatnonzero(runs.count >= 2).tolist()
+        box = step.box
+        ready = np.flatnonzero(runs.count >= _LEAST_RUNS).tolist()
         if not ready:
-            return box.farthest(designs, q, step.rng)
-        Y, waiting = (
-            box.tensor(self._outcomes(runs)[ready]),
-            np.flatnonzero(runs.count < 2).tolist(),
-        )
-        signs = torch.cat([step.signs, -torch.ones_like(step.signs)])[: Y.shape[1]]
+            return box.top_up(box.points(), q, designs, step.rng)
+        waiting = np.flatnonzero(runs.count < _LEAST_RUNS).tolist()
         pending = designs[waiting] if waiting else box.points()
-        return self.strategy.run(
-            replace(step, X=designs[ready], Y=Y, signs=signs, pending=pending), q
+        inner_step = replace(
+            step,
+            X=designs[ready],
+            Y=box.tensor(self._summaries(runs)[ready]),
+            problem=self._inner_problem(step.problem),
+            pending=pending,
         )
+        return self.strategy.run(inner_step, q)
 
 
 class Robust(_Repeating):
@@ -75,34 +100,59 @@ class Robust(_Repeating):
     Args:
         repeats: Runs of each point. All of them count toward the budget.
         strategy: Chooses new points for the two objectives. By default `MSPOT(archive=True)`.
+
+    Example:
+        >>> from botorch_ext import minimize
+        >>> from botorch_ext.strategies import Robust
+        >>> def f(x):
+        ...     return ((x - 0.3) ** 2).sum()
+        >>> strategy = Robust(repeats=2)
+        >>> minimize(f, [(0, 1)] * 2, 16, q=2, strategy=strategy).Y.shape
+        torch.Size([16, 1])
+
+    Source:
+        Zaefferer et al. (2012), "Multi-Objective Optimization for Hard Real-World Problems under
+        Limited Budgets"
     """
 
     def __init__(self, repeats: int = 5, strategy: Strategy | None = None) -> None:
-        super().__init__(repeats, MSPOT(archive=True) if strategy is None else strategy)
-        self.strategy.orientation(2, True, None)
+        if strategy is None:
+            strategy = MSPOT(archive=True)
+        super().__init__(repeats, strategy)
+        # Refuse now a strategy that cannot take two objectives.
+        strategy.define_problem(2, True, None)
 
     def outcomes(self, objectives: int) -> int:
+        """One, though the target has two entries."""
         return 1
 
     def orientation(
         self, m: int, maximize: bool | Sequence[bool], target: Sequence[float] | Tensor | None
     ) -> tuple[Tensor, Tensor | None]:
-        signs = super().orientation(m, maximize, None)[0]
-        return signs, self.strategy.orientation(2, [bool(signs > 0), False], target)[1]
+        """The sign of the one outcome, and the turned target for its mean and deviation."""
+        signs, _ = super().orientation(m, maximize, None)
+        _, turned_target = self.strategy.orientation(2, [bool(signs > 0), False], target)
+        return signs, turned_target
 
-    def _outcomes(self, runs: Repeats) -> np.ndarray:
+    def _summaries(self, runs: Repeats) -> np.ndarray:
         return np.column_stack([runs.mean, -runs.deviation])
 
+    def _inner_problem(self, problem: Problem) -> Problem:
+        return replace(problem, signs=_with_minimised_deviation(problem.signs))
+
     def estimates(self, X: Tensor, Y: Tensor, signs: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        """The mean and the standard deviation of each point that has had its runs."""
         runs = Repeats(X.numpy(), Y[:, 0].numpy())
         # A point that the budget cut short would look steadier than it is.
-        full = runs.count >= np.clip(runs.count.max(initial=0), 2, self.repeats)
-        values = np.column_stack([runs.mean, runs.deviation])[full]
-        return (
-            torch.from_numpy(runs.first[full]),
-            torch.from_numpy(values),
-            torch.cat([signs, -signs.abs()]),
-        )
+        enough_runs = np.clip(runs.count.max(initial=0), _LEAST_RUNS, self.repeats)
+        is_complete = runs.count >= enough_runs
+        rows = torch.from_numpy(runs.first[is_complete])
+        values = torch.from_numpy(np.column_stack([runs.mean, runs.deviation])[is_complete])
+        return rows, values, _with_minimised_deviation(signs)
+
+
+def _with_minimised_deviation(signs: Tensor) -> Tensor:
+    return torch.cat([signs, -torch.ones_like(signs)])
 
 
 class OCBA(_Repeating):
@@ -116,32 +166,54 @@ class OCBA(_Repeating):
         repeats: Runs of each new point.
         strategy: Chooses new points from the means. By default EI.
         reruns: Further runs to share out for each new point.
+
+    Example:
+        >>> from botorch_ext import minimize
+        >>> from botorch_ext.strategies import OCBA
+        >>> def f(x):
+        ...     return ((x - 0.3) ** 2).sum()
+        >>> strategy = OCBA()
+        >>> minimize(f, [(0, 1)] * 2, 16, q=2, strategy=strategy).Y.shape
+        torch.Size([16, 1])
+
+    Source:
+        Zaefferer et al. (2012), "Multi-Objective Optimization for Hard Real-World Problems under
+        Limited Budgets"
     """
 
     def __init__(
         self, repeats: int = 2, strategy: Strategy | None = None, *, reruns: int = 2
     ) -> None:
-        super().__init__(repeats, SingleCriterion() if strategy is None else strategy)
+        if strategy is None:
+            strategy = SingleCriterion()
+        super().__init__(repeats, strategy)
         self.reruns = check.count("reruns", reruns, 0)
 
-    def _outcomes(self, runs: Repeats) -> np.ndarray:
+    def _summaries(self, runs: Repeats) -> np.ndarray:
         return runs.mean[:, None]
 
-    def _rerun(self, step: Step, runs: Repeats, planned: np.ndarray, most: int) -> list[int]:
+    def _reruns(self, step: Step, runs: Repeats, planned: np.ndarray, most: int) -> list[int]:
         due = len(planned) * (self.repeats + self.reruns) - planned.sum()
-        ending = step.iterations is not None and step.iteration >= 0.9 * step.iterations
-        total, ready = most if ending else min(most, due), np.flatnonzero(runs.count >= 2)
+        total = most if step.is_past(_RERUN_PHASE) else min(most, due)
+        ready = np.flatnonzero(runs.count >= _LEAST_RUNS)
         if total <= 0 or not len(ready):
             return []
-        # A few runs would all be lost to rounding, so plan further ahead and serve the neediest.
-        shares = allocate(runs.mean[ready], runs.shrunk_variance[ready], planned[ready], total + 20)
-        needs = np.concatenate([np.arange(share, 0, -1) for share in shares])
-        return np.repeat(ready, shares)[np.argsort(-needs, kind="stable")[:total]].tolist()
+        shares = allocate(
+            runs.mean[ready], runs.shrunk_variance[ready], planned[ready], total + _LOOK_AHEAD_RUNS
+        )
+        # One entry for each allocated run. Those of the designs that lack most go first.
+        designs = np.repeat(ready, shares)
+        lacking = np.concatenate([np.arange(share, 0, -1) for share in shares])
+        return designs[np.argsort(-lacking, kind="stable")[:total]].tolist()
 
     def estimates(self, X: Tensor, Y: Tensor, signs: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        """The one point whose mean has the best lower confidence bound, and that mean."""
         runs = Repeats(X.numpy(), Y[:, 0].numpy())
-        turned = ordinary_magnitudes(Y * signs, 1)[0] if len(Y) else Y
-        ranked = Repeats(X.numpy(), turned[:, 0].numpy())
-        assured = ranked.mean - 2 * np.sqrt(ranked.shrunk_variance / ranked.count)
-        best = np.lexsort((-assured, runs.count < 2))[:1]
+        turned_Y = Y * signs
+        if len(Y):
+            turned_Y, _ = ordinary_magnitudes(turned_Y, 1)
+        turned = Repeats(X.numpy(), turned_Y[:, 0].numpy())
+        standard_error = np.sqrt(turned.shrunk_variance / turned.count)
+        lower_bound = turned.mean - _STANDARD_ERRORS * standard_error
+        best = np.lexsort((-lower_bound, runs.count < _LEAST_RUNS))[:1]
         return torch.from_numpy(runs.first[best]), torch.from_numpy(runs.mean[best, None]), signs

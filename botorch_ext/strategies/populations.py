@@ -1,58 +1,103 @@
 """Batches that are the population of an optimizer: separate peaks, or a front of criteria."""
 
+from botorch.acquisition import AcquisitionFunction
 from torch import Tensor
 
 from botorch_ext import _checks as check
-from botorch_ext import acquisition as A
+from botorch_ext import acquisition
 from botorch_ext.acquisition.formulas import MeanAndSigma
 from botorch_ext.optim import optimize_acqf_higa, optimize_acqf_moi
 from botorch_ext.optim.moi import DISTANCES, SELECTIONS
 from botorch_ext.optim.niching.peaks import find_peaks
-from botorch_ext.strategies.base import Strategy
-from botorch_ext.strategies.single import log_ei
-from botorch_ext.strategies.step import Step
+from botorch_ext.strategies.core.step import LOCAL_SAMPLES, Step
+from botorch_ext.strategies.core.strategy import Strategy
+from botorch_ext.strategies.single import log_ei_over
+
+_HIGA_ITERATIONS = 60
+_HIGA_RAW_SAMPLES = 256
 
 
 class Niching(Strategy):
-    """Niching q-EI (Wang): q separate peaks of EI. A pending point occupies a niche.
+    """Niching q-EI: q separate peaks of EI. A pending point occupies a niche.
 
     Args:
         radius: The niche radius in the unit cube. By default ½ √d / q^(1/d).
+
+    Example:
+        >>> from botorch_ext import minimize
+        >>> from botorch_ext.strategies import Niching
+        >>> def f(x):
+        ...     return ((x - 0.3) ** 2).sum()
+        >>> strategy = Niching()
+        >>> minimize(f, [(0, 1)] * 2, 9, q=3, strategy=strategy).Y.shape
+        torch.Size([9, 1])
+
+    Source:
+        Wang (2018), "Stochastic and deterministic algorithms for continuous black-box optimization"
     """
 
     def __init__(self, radius: float | None = None) -> None:
         self.radius = None if radius is None else float(check.positive("radius", radius))
 
-    def _propose(self, step: Step, q: int) -> Tensor:
-        criterion, starts = log_ei(step.model, step.best), step.sample()[-256:]
-        return find_peaks(criterion, step.box, q, step.pending, starts, step.rng, self.radius)
+    def choose(self, step: Step, q: int) -> Tensor:
+        """The q highest peaks."""
+        criterion = log_ei_over(step.model, step.Y)
+        near_best = step.sample()[-LOCAL_SAMPLES:]
+        return find_peaks(criterion, step.box, q, step.pending, near_best, step.rng, self.radius)
 
 
 class PIEI(Strategy):
-    """q points along the front of PI against EI, found by HIGA-MO (Wang)."""
+    """q points along the front of PI against EI, found by HIGA-MO.
 
-    def _propose(self, step: Step, q: int) -> Tensor:
-        criteria = A.PIEI(step.believer, step.believed_best)
-        starts = step.sample()
-        return optimize_acqf_higa(
-            criteria,
+    Example:
+        >>> from botorch_ext import minimize
+        >>> from botorch_ext.strategies import PIEI
+        >>> def f(x):
+        ...     return ((x - 0.3) ** 2).sum()
+        >>> strategy = PIEI()
+        >>> minimize(f, [(0, 1)] * 2, 9, q=3, strategy=strategy).Y.shape
+        torch.Size([9, 1])
+
+    Source:
+        Wang (2018), "Stochastic and deterministic algorithms for continuous black-box optimization"
+    """
+
+    def choose(self, step: Step, q: int) -> Tensor:
+        """The q points of largest hypervolume."""
+        X, _ = optimize_acqf_higa(
+            acquisition.PIEI(step.believer, step.believed_best),
             step.box,
             q,
-            iterations=60,
-            raw_samples=256,
-            extra_starts=starts,
+            iterations=_HIGA_ITERATIONS,
+            raw_samples=_HIGA_RAW_SAMPLES,
+            extra_starts=step.sample(),
             X_pending=step.taken,
             seed=step.rng,
-        )[0]
+        )
+        return X
 
 
 class MOIMBO(Strategy):
-    """MOI-MBO (Bischl et al.). The defaults are the variant that did best in the paper.
+    """MOI-MBO: a batch that trades criteria of the model off against its points' distances.
+
+    The defaults are the variant that did best in the paper.
 
     Args:
         criteria: "mean_sigma" or "ei".
         distance: As in `optimize_acqf_moi`. Pending points count as neighbours.
         selection: As in `optimize_acqf_moi`.
+
+    Example:
+        >>> from botorch_ext import minimize
+        >>> from botorch_ext.strategies import MOIMBO
+        >>> def f(x):
+        ...     return ((x - 0.3) ** 2).sum()
+        >>> strategy = MOIMBO()
+        >>> minimize(f, [(0, 1)] * 2, 9, q=3, strategy=strategy).Y.shape
+        torch.Size([9, 1])
+
+    Source:
+        Bischl et al. (2014), "MOI-MBO: Multiobjective Infill for Parallel Model-Based Optimization"
     """
 
     def __init__(
@@ -61,25 +106,27 @@ class MOIMBO(Strategy):
         check.choice("criteria", criteria, ("mean_sigma", "ei"))
         check.choice("distance", distance, DISTANCES)
         check.choice("selection", selection, SELECTIONS)
-        self.criteria, self.distance, self.selection = criteria, distance, selection
+        self.criteria = criteria
+        self.distance = distance
+        self.selection = selection
 
-    def _propose(self, step: Step, q: int) -> Tensor:
-        # Only the hypervolume tells EI from its logarithm.
-        ei = (
-            A.GeneralizedExpectedImprovement
-            if self.selection == "hv"
-            else A.LogGeneralizedExpectedImprovement
-        )
-        model = step.believer
-        criteria = (
-            ei(model, step.believed_best, 1) if self.criteria == "ei" else MeanAndSigma(model)
-        )
-        return optimize_acqf_moi(
-            criteria,
+    def choose(self, step: Step, q: int) -> Tensor:
+        """The last population of the evolutionary search."""
+        X, _ = optimize_acqf_moi(
+            self._criteria(step),
             step.box,
             q,
             distance=self.distance,
             selection=self.selection,
             X_pending=step.pending,
             seed=step.rng,
-        )[0]
+        )
+        return X
+
+    def _criteria(self, step: Step) -> AcquisitionFunction:
+        if self.criteria == "mean_sigma":
+            return MeanAndSigma(step.believer)
+        # Only the hypervolume tells EI from its logarithm.
+        if self.selection == "hv":
+            return acquisition.GeneralizedExpectedImprovement(step.believer, step.believed_best, 1)
+        return acquisition.LogGeneralizedExpectedImprovement(step.believer, step.believed_best, 1)

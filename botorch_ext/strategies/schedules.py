@@ -9,14 +9,31 @@ from botorch_ext import _checks as check
 # (iteration, iterations) -> the parameter
 Schedule = Callable[[int, int | None], float]
 
+# The length of a run that has no budget.
+_DEFAULT_ITERATIONS = 50
+_DEFAULT_ORDERS: Mapping[int, float] = {0: 20, 5: 10, 10: 5, 20: 2, 25: 1, 35: 0}
+
 
 def _progress(iteration: int, iterations: int | None) -> float:
-    return min(iteration / (iterations or 50), 1.0)
+    return min(iteration / (iterations or _DEFAULT_ITERATIONS), 1.0)
 
 
 @dataclass(frozen=True)
 class Linear:
-    """From `start` to `end` in equal steps over the run, or over 50 iterations with no budget."""
+    """From `start` to `end` in equal steps over the run, or over 50 iterations with no budget.
+
+    Args:
+        start: The value at iteration 0.
+        end: The value once the run is over.
+
+    Example:
+        >>> from botorch_ext.strategies import Linear
+        >>> Linear(2.0, 1.0)(iteration=5, iterations=10)
+        1.5
+
+    Source:
+        Wang (2018), "Stochastic and deterministic algorithms for continuous black-box optimization"
+    """
 
     start: float = 2.0
     end: float = 0.1
@@ -27,7 +44,20 @@ class Linear:
 
 @dataclass(frozen=True)
 class Exponential:
-    """From `start` to `end` by equal factors over the run, or over 50 iterations with no budget."""
+    """From `start` to `end` by equal factors over the run, or over 50 iterations with no budget.
+
+    Args:
+        start: The value at iteration 0, above 0.
+        end: The value once the run is over, above 0.
+
+    Example:
+        >>> from botorch_ext.strategies import Exponential
+        >>> Exponential(4.0, 1.0)(iteration=5, iterations=10)
+        2.0
+
+    Source:
+        Wang (2018), "Stochastic and deterministic algorithms for continuous black-box optimization"
+    """
 
     start: float = 2.0
     end: float = 0.1
@@ -43,12 +73,23 @@ class Exponential:
 class Stepwise:
     """A table from an iteration to the value that holds from then on.
 
-    The default takes GEI's g from 20 to 0 by iteration 35, as Wang's thesis describes.
-    It gives only those two ends, so the steps between are this package's.
+    Args:
+        table: It must have iteration 0. The default takes GEI's g from 20 to 0 by iteration 35. The
+            thesis gives only those two ends, so the steps between are this package's.
+
+    Example:
+        >>> from botorch_ext.strategies import Stepwise
+        >>> Stepwise({0: 5, 10: 1})(iteration=12, iterations=None)
+        1
+
+    Source:
+        Wang (2018), "Stochastic and deterministic algorithms for continuous black-box optimization"
     """
 
     def __init__(self, table: Mapping[int, float] | None = None) -> None:
-        self.table = dict({0: 20, 5: 10, 10: 5, 20: 2, 25: 1, 35: 0} if table is None else table)
+        if table is None:
+            table = _DEFAULT_ORDERS
+        self.table = dict(table)
         if 0 not in self.table:
             raise ValueError(f"`table` needs a value for iteration 0; got {table}.")
 

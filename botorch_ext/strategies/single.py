@@ -1,6 +1,8 @@
-"""One criterion, and the ways to make a batch of it by pretending to know pending results."""
+"""One criterion at a time, with batches by its q-form or by fantasies."""
 
-from collections.abc import Callable
+import math
+from dataclasses import dataclass
+from functools import partial
 
 import torch
 from botorch.acquisition import AcquisitionFunction
@@ -9,64 +11,55 @@ from botorch.sampling import SobolQMCNormalSampler
 from torch import Tensor
 
 from botorch_ext import _checks as check
-from botorch_ext import acquisition as A
+from botorch_ext.acquisition import (
+    LogGeneralizedExpectedImprovement,
+    LogMGFI,
+    LogWeightedExpectedImprovement,
+    WeightedExpectedImprovement,
+    qLogGeneralizedExpectedImprovement,
+    qLogMGFI,
+)
 from botorch_ext.acquisition.formulas import ConfidenceBound
-from botorch_ext.models.gaussian.fantasies import fantasize
-from botorch_ext.models.gaussian.moments import posterior_mean
 from botorch_ext.numerics.sampling import draw_seed
 from botorch_ext.optim.search.multistart import multistart
-from botorch_ext.optim.search.separation import add_separated
-from botorch_ext.strategies.base import Strategy
+from botorch_ext.optim.search.separation import LEAST_RADIUS, add_separated
+from botorch_ext.strategies.core.fantasies import batch_by_fantasies
+from botorch_ext.strategies.core.step import NUM_RESTARTS, Step
+from botorch_ext.strategies.core.strategy import Strategy
 from botorch_ext.strategies.schedules import Exponential, Schedule, Stepwise
-from botorch_ext.strategies.step import RESTARTS, Step
 
-# Each criterion's default parameter and its largest; None if it has none.
-_PARAMETERS: dict[str, tuple[float | Schedule, float] | None] = {
-    "ei": None,
-    "pi": None,
-    "mean": None,
-    "ucb": (2.0, torch.inf),
-    "wei": (0.5, 1.0),
-    "gei": (Stepwise(), check.MAX_ORDER),
-    "mgfi": (Exponential(), torch.inf),
+# In the unit cube: how far apart the points of a batch of best predictions are, where possible.
+_PREDICTION_SPACING = 0.05
+# Above this weight weighted EI can be negative, and has no logarithm.
+_LARGEST_LOG_WEIGHT = 0.5
+# An iteration at which every schedule has reached its end.
+_LATE_ITERATION = 10**6
+# The draws of the q-EI that compares the constant liar's two batches.
+_COMPARISON_DRAWS = 512
+
+
+@dataclass(frozen=True)
+class _Parameter:
+    default: float | Schedule
+    largest: float = math.inf
+    is_fixed: bool = False
+
+
+# EI and PI are generalised EI of order 1 and 0, and the mean is μ + 0σ.
+_PARAMETERS = {
+    "ei": _Parameter(1.0, is_fixed=True),
+    "pi": _Parameter(0.0, is_fixed=True),
+    "mean": _Parameter(0.0, is_fixed=True),
+    "ucb": _Parameter(2.0),
+    "wei": _Parameter(0.5, largest=1.0),
+    "gei": _Parameter(Stepwise(), largest=check.MAX_ORDER),
+    "mgfi": _Parameter(Exponential()),
 }
 
 
-def log_ei(model: Model, best_f: Tensor) -> AcquisitionFunction:
-    """The criterion that most strategies build on."""
-    return A.LogGeneralizedExpectedImprovement(model, best_f, 1)
-
-
-def batch_by_lies(
-    step: Step,
-    q: int,
-    build: Callable[[Model, Tensor], AcquisitionFunction],
-    lie: Tensor | None = None,
-) -> Tensor:
-    """Choose points one at a time, telling the model `lie` at each; by default its prediction."""
-    model, best, sample = step.model, step.best, step.sample()
-    newest = step.pending
-    batch: list[Tensor] = []
-    for _ in range(q):
-        if len(newest):
-            told = posterior_mean(model, newest) if lie is None else lie
-            model, best = (
-                fantasize(model, newest, told.expand(len(newest), 1)),
-                torch.maximum(best, told.max()),
-            )
-        newest = step.after(*batch).maximize(build(model, best), 1, sample)
-        batch.append(newest)
-    return torch.cat(batch)
-
-
-def _best_predictions(step: Step, mean: AcquisitionFunction, q: int) -> Tensor:
-    box, size = step.box, len(step.pending) + q
-    X, values = multistart(mean, box, step.sample(), RESTARTS, step.rng)
-    values = values.masked_fill(~box.is_new(X, step.taken), -torch.inf)
-    batch = add_separated(box, step.pending, X, values, size=size, radius=0.05, least_radius=1e-5)[
-        len(step.pending) :
-    ]
-    return box.points(batch, box.farthest(box.points(step.taken, batch), q - len(batch), step.rng))
+def log_ei_over(model: Model, Y: Tensor) -> AcquisitionFunction:
+    """log EI over the best of the outcomes Y."""
+    return LogGeneralizedExpectedImprovement(model, Y.max(), 1)
 
 
 class SingleCriterion(Strategy):
@@ -79,81 +72,159 @@ class SingleCriterion(Strategy):
         criterion: "ei", "pi", "mean" (the best prediction), "ucb" (μ + λσ), "wei", "gei", "mgfi".
         parameter: λ, w, g or t: a number, or a schedule. The defaults are 2, 0.5, `Stepwise()` and
             `Exponential()`. MGFI measures improvement in standard deviations of the observations.
+
+    Example:
+        >>> from botorch_ext import minimize
+        >>> from botorch_ext.strategies import Linear, SingleCriterion
+        >>> def f(x):
+        ...     return ((x - 0.3) ** 2).sum()
+        >>> strategy = SingleCriterion("mgfi", Linear(2, 0.1))
+        >>> minimize(f, [(0, 1)] * 2, 9, q=3, strategy=strategy).Y.shape
+        torch.Size([9, 1])
+
+    Source:
+        Wang (2018), "Stochastic and deterministic algorithms for continuous black-box optimization"
     """
 
     def __init__(self, criterion: str = "ei", parameter: float | Schedule | None = None) -> None:
         check.choice("criterion", criterion, _PARAMETERS)
-        known = _PARAMETERS[criterion]
-        if known is None and parameter is not None:
+        if parameter is None:
+            parameter = _PARAMETERS[criterion].default
+        elif _PARAMETERS[criterion].is_fixed:
             raise ValueError(f"{criterion!r} has no `parameter`; got {parameter!r}.")
-        default, self._most = known or (float(criterion == "ei"), 1.0)
-        self.criterion, self.parameter = criterion, default if parameter is None else parameter
-        for iteration in (0, 10**6):
-            self._value(iteration, None)
+        self.criterion = criterion
+        self.parameter = parameter
+        # Refuse now a schedule that starts or ends out of range.
+        for iteration in (0, _LATE_ITERATION):
+            self._parameter_at(iteration, None)
 
-    def _value(self, iteration: int, iterations: int | None) -> Tensor:
-        value, whole = self.parameter, self.criterion == "gei"
-        if callable(value):
-            value = round(value(iteration, iterations)) if whole else value(iteration, iterations)
-        return check.parameter("parameter", value, 0, self._most, whole=whole)
-
-    def _single(self, step: Step, model: Model, best: Tensor) -> AcquisitionFunction:
-        value = self._value(step.iteration, step.iterations)
-        if self.criterion in ("mean", "ucb"):
-            return ConfidenceBound(model, weight=value)
-        if self.criterion == "wei":
-            form = (
-                A.LogWeightedExpectedImprovement if value <= 0.5 else A.WeightedExpectedImprovement
-            )
-            return form(model, best, value)
-        if self.criterion == "mgfi":
-            return A.LogMGFI(model, best, value, scale=step.Y.std())
-        return A.LogGeneralizedExpectedImprovement(model, best, value)
-
-    def _propose(self, step: Step, q: int) -> Tensor:
-        if self.criterion in ("ucb", "wei") or (q == 1 and not len(step.pending)):
-            return batch_by_lies(step, q, lambda model, best: self._single(step, model, best))
-        value, model = self._value(step.iteration, step.iterations), step.model
-        criterion: AcquisitionFunction
+    def choose(self, step: Step, q: int) -> Tensor:
+        """The criterion's maximum, or its batch."""
+        is_one_point = q == 1 and not len(step.pending)
+        if is_one_point or self.criterion in ("ucb", "wei"):
+            return batch_by_fantasies(step, q, partial(self._analytic, step))
         if self.criterion == "mean":
-            return _best_predictions(step, self._single(step, model, step.best), q)
+            return _separated_maxima(step, self._analytic(step, step.model, step.Y), q)
+        return step.maximize(self._q_form(step), q)
+
+    def _parameter_at(self, iteration: int, iterations: int | None) -> Tensor:
+        is_whole = self.criterion == "gei"
+        value = self.parameter
+        if callable(value):
+            value = value(iteration, iterations)
+            if is_whole:
+                value = round(value)
+        largest = _PARAMETERS[self.criterion].largest
+        return check.parameter("parameter", value, 0, largest, whole=is_whole)
+
+    def _analytic(self, step: Step, model: Model, Y: Tensor) -> AcquisitionFunction:
+        """The criterion of one point. The model and Y may hold fantasies."""
+        parameter = self._parameter_at(step.iteration, step.iterations)
+        best_f = Y.max()
+        if self.criterion in ("mean", "ucb"):
+            return ConfidenceBound(model, weight=parameter)
+        if self.criterion == "wei" and parameter <= _LARGEST_LOG_WEIGHT:
+            return LogWeightedExpectedImprovement(model, best_f, parameter)
+        if self.criterion == "wei":
+            return WeightedExpectedImprovement(model, best_f, parameter)
         if self.criterion == "mgfi":
-            criterion = A.qLogMGFI(model, step.best, value, scale=step.Y.std())
+            return LogMGFI(model, best_f, parameter, scale=step.Y.std())
+        return LogGeneralizedExpectedImprovement(model, best_f, parameter)
+
+    def _q_form(self, step: Step) -> AcquisitionFunction:
+        parameter = self._parameter_at(step.iteration, step.iterations)
+        criterion: AcquisitionFunction
+        if self.criterion == "mgfi":
+            criterion = qLogMGFI(step.model, step.best, parameter, scale=step.Y.std())
         else:
-            criterion = A.qLogGeneralizedExpectedImprovement(model, step.best, int(value))
-        criterion.set_X_pending(step.pending if len(step.pending) else None)
-        return step.maximize(criterion, q)
+            criterion = qLogGeneralizedExpectedImprovement(step.model, step.best, int(parameter))
+        if len(step.pending):
+            criterion.set_X_pending(step.pending)
+        return criterion
+
+
+def _separated_maxima(step: Step, criterion: AcquisitionFunction, q: int) -> Tensor:
+    """The q best points that keep a distance from each other and from the pending ones."""
+    box = step.box
+    candidates, values = multistart(criterion, box, step.sample(), NUM_RESTARTS, step.rng)
+    values = values.masked_fill(~box.is_new(candidates, step.taken), -math.inf)
+    with_pending = add_separated(
+        box,
+        step.pending,
+        candidates,
+        values,
+        size=len(step.pending) + q,
+        radius=_PREDICTION_SPACING,
+        least_radius=LEAST_RADIUS,
+    )
+    return step.top_up(with_pending[len(step.pending) :], q)
 
 
 class KrigingBeliever(SingleCriterion):
-    """Build a batch by believing the prediction at each point. Arguments as `SingleCriterion`."""
+    """Build a batch by conditioning the model on its own prediction at each chosen point.
 
-    def _propose(self, step: Step, q: int) -> Tensor:
-        return batch_by_lies(step, q, lambda model, best: self._single(step, model, best))
+    Args:
+        criterion: As in `SingleCriterion`.
+        parameter: As in `SingleCriterion`.
+
+    Example:
+        >>> from botorch_ext import minimize
+        >>> from botorch_ext.strategies import KrigingBeliever
+        >>> def f(x):
+        ...     return ((x - 0.3) ** 2).sum()
+        >>> strategy = KrigingBeliever()
+        >>> minimize(f, [(0, 1)] * 2, 9, q=3, strategy=strategy).Y.shape
+        torch.Size([9, 1])
+
+    Source:
+        Ginsbourger et al. (2010), "Kriging is well-suited to parallelize optimization"
+    """
+
+    def choose(self, step: Step, q: int) -> Tensor:
+        """The criterion's maximum, q times over."""
+        return batch_by_fantasies(step, q, partial(self._analytic, step))
 
 
 class ConstantLiar(Strategy):
-    """Build a batch of EI points by telling the model the same value at each.
+    """Build a batch of EI points by conditioning the model on the same value at each.
 
     Args:
         lie: The "min", "mean" or "max" of the observations, in their own sign. "mix" builds the min
             and the max batch and keeps the one with the higher q-EI. The papers minimise, so their
             "min" is the hopeful lie, which keeps the batch together.
+
+    Example:
+        >>> from botorch_ext import minimize
+        >>> from botorch_ext.strategies import ConstantLiar
+        >>> def f(x):
+        ...     return ((x - 0.3) ** 2).sum()
+        >>> strategy = ConstantLiar("min")
+        >>> minimize(f, [(0, 1)] * 2, 9, q=3, strategy=strategy).Y.shape
+        torch.Size([9, 1])
+
+    Source:
+        Ginsbourger et al. (2010), "Kriging is well-suited to parallelize optimization"
     """
 
     def __init__(self, lie: str = "mix") -> None:
         check.choice("lie", lie, ("min", "mean", "max", "mix"))
         self.lie = lie
 
-    def _propose(self, step: Step, q: int) -> Tensor:
-        if self.lie != "mix":
-            lie = getattr(step.Y * step.signs, self.lie)() * step.signs
-            return batch_by_lies(step, q, log_ei, lie)
-        batches = torch.stack(
-            [batch_by_lies(step, q, log_ei, lie) for lie in (step.Y.max(), step.Y.min())]
-        )
-        sampler = SobolQMCNormalSampler(torch.Size([512]), seed=draw_seed(step.rng))
-        judge = A.qLogGeneralizedExpectedImprovement(
-            step.model, step.best, 1, sampler=sampler, X_pending=step.pending
-        )
-        return batches[int(judge(batches).argmax())]
+    def choose(self, step: Step, q: int) -> Tensor:
+        """EI's maximum, q times over."""
+        if self.lie == "mix":
+            return _better_of_both_lies(step, q)
+        users_Y = step.problem.turn(step.Y)
+        lies = {"min": users_Y.min(), "mean": users_Y.mean(), "max": users_Y.max()}
+        return batch_by_fantasies(step, q, log_ei_over, lie=step.problem.turn(lies[self.lie]))
+
+
+def _better_of_both_lies(step: Step, q: int) -> Tensor:
+    hopeful = batch_by_fantasies(step, q, log_ei_over, lie=step.Y.max())
+    cautious = batch_by_fantasies(step, q, log_ei_over, lie=step.Y.min())
+    batches = torch.stack([hopeful, cautious])
+    sampler = SobolQMCNormalSampler(torch.Size([_COMPARISON_DRAWS]), seed=draw_seed(step.rng))
+    log_qei = qLogGeneralizedExpectedImprovement(
+        step.model, step.best, 1, sampler=sampler, X_pending=step.pending
+    )
+    return batches[int(log_qei(batches).argmax())]

@@ -1,0 +1,209 @@
+"""One request for points: everything that a strategy knows when it chooses."""
+
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+import torch
+from botorch.acquisition import AcquisitionFunction
+from botorch.models.model import Model
+from torch import Tensor
+
+from botorch_ext.models.fitting.refit import RefittedGP
+from botorch_ext.models.frozen.reader import freeze_if_possible
+from botorch_ext.models.gaussian.fantasies import fantasize
+from botorch_ext.models.gaussian.moments import posterior_mean
+from botorch_ext.models.gaussian.views import select_outputs, with_signs
+from botorch_ext.numerics.box import Box
+from botorch_ext.numerics.outcomes.magnitudes import ordinary_magnitudes, scaled_target
+from botorch_ext.numerics.outcomes.warping import likeliest_offset, log_warp
+from botorch_ext.optim.greedy import GreedySearch
+from botorch_ext.optim.search.multistart import first_new
+from botorch_ext.optim.search.scoring import score
+from botorch_ext.strategies.core.instances import CriterionBuilder, local_maxima_of_each
+from botorch_ext.strategies.core.problem import Problem
+from botorch_ext.strategies.core.surrogates import ModelFactory, fitted_model
+
+NUM_RESTARTS = 8
+RESTARTS_PER_INSTANCE = 4
+# From this many discrete columns, each step of a restart scores hundreds of neighbours.
+_MANY_DISCRETE_COLUMNS = 16
+_RESTARTS_WITH_MANY_DISCRETE = 2
+
+# Raw samples cover the box, and the surroundings of the best points, where maxima are narrow.
+_GLOBAL_SAMPLES = 512
+LOCAL_SAMPLES = 256
+NUM_INCUMBENTS = 4
+# How many points are tried around an instance's maxima when all of those are taken.
+_NEARBY_SAMPLES = 64
+
+
+@dataclass
+class Report:
+    """What a strategy says besides its points.
+
+    Attributes:
+        converged: Set it to end a run of `minimize`. `Optimizer.converged` shows it.
+    """
+
+    converged: bool = False
+
+
+@dataclass(kw_only=True)
+class Step:
+    """One request for points, as `Strategy.choose` receives it. Every objective is maximised.
+
+    Attributes:
+        source: The user's model, or a factory, which is called only if `model` is read.
+        X: `n x d` evaluated points.
+        Y: Their `n x m` outcomes, turned by `problem`.
+        problem: What the outcomes mean.
+        box: The space.
+        pending: `k x d` points that are being evaluated.
+        rng: The source of all randomness, so that a seed repeats the batch.
+        iteration: How many batches came before this one, the initial design aside.
+        iterations: How many there will be in all, if that is known.
+        report: For the strategy to write to. Steps derived from this one share it.
+    """
+
+    source: Model | ModelFactory
+    X: Tensor
+    Y: Tensor
+    problem: Problem
+    box: Box
+    pending: Tensor
+    rng: np.random.Generator
+    iteration: int = 0
+    iterations: int | None = None
+    report: Report = field(default_factory=Report)
+    # `replace` does not copy this, so a step with other data fits a model of its own.
+    _model: Model | None = field(default=None, init=False, repr=False)
+
+    # What is known
+
+    @property
+    def model(self) -> Model:
+        """The fitted model of `Y`, frozen if it can be."""
+        if self._model is None:
+            # Whether given or fitted here, a model knows the outcomes in the user's signs.
+            users_Y = self.problem.turn(self.Y)
+            model = fitted_model(self.source, self.X, users_Y, self.box.bounds, self.rng)
+            self._model = with_signs(freeze_if_possible(model), self.problem.signs)
+        return self._model
+
+    @property
+    def believer(self) -> Model:
+        """The kriging believer: `model`, conditioned on its predictions at the pending points."""
+        return fantasize(self.model, self.pending)
+
+    @property
+    def best(self) -> Tensor:
+        """The best observed value of a single objective: `best_f` for `model`."""
+        return self.Y.max()
+
+    @property
+    def believed_best(self) -> Tensor:
+        """`best`, counting the predictions at the pending points: `best_f` for `believer`."""
+        if not len(self.pending):
+            return self.best
+        return torch.maximum(self.best, posterior_mean(self.model, self.pending).max())
+
+    @property
+    def taken(self) -> Tensor:
+        """The evaluated and the pending points, which must not be proposed again."""
+        return self.box.points(self.X, self.pending)
+
+    @property
+    def is_flat(self) -> bool:
+        """Whether the outcomes give a model nothing to learn from."""
+        return len(self.Y) < 2 or bool((self.Y.amax(0) == self.Y.amin(0)).all())
+
+    def is_past(self, share: float) -> bool:
+        """Whether this share of the iterations is over; never, if their number is not known."""
+        return self.iterations is not None and self.iteration >= share * self.iterations
+
+    # Derived requests
+
+    def after(self, *points: Tensor) -> "Step":
+        """The same request, and the same model, with further points pending."""
+        step = replace(self, pending=self.box.points(self.pending, *points))
+        step._model = self._model
+        return step
+
+    def restricted_to(self, outcomes: list[int]) -> "Step":
+        """The same request for some of the outcomes, given in rising order."""
+        if len(outcomes) == self.problem.num_outcomes:
+            return self
+        problem = self.problem.select(outcomes).turned()
+        model = select_outputs(self.model, outcomes, problem.signs)
+        return replace(self, source=model, Y=self.Y[:, outcomes], problem=problem)
+
+    def in_ordinary_range(self) -> "Step":
+        """The same request with huge or tiny outcomes rescaled, unless its model is fitted."""
+        if isinstance(self.source, Model):
+            return self
+        Y, divisors = ordinary_magnitudes(self.Y, self.problem.num_objectives)
+        target = self.problem.target
+        if target is not None:
+            # The target of `Robust` has two entries for one outcome, both in its unit.
+            divisors = divisors.expand(max(len(target), len(divisors)))
+            target = scaled_target(target, divisors)
+        return replace(self, Y=Y, problem=replace(self.problem, target=target))
+
+    def warped(self) -> "Step":
+        """The same request with log-warped outcomes, if the model is the default GP."""
+        if not isinstance(self.source, RefittedGP):
+            return self
+        gaps = self.Y.amax(0) - self.Y
+        factor = self.source.cholesky_factor(self.X, self.Y, self.box.bounds)
+        Y = log_warp(gaps, likeliest_offset(gaps, factor))
+        return replace(self, Y=Y, problem=replace(self.problem, target=None))
+
+    # Searches
+
+    def sample(self, incumbents: Tensor | None = None) -> Tensor:
+        """Raw samples: first over the box, then near `incumbents`, by default the best points."""
+        if incumbents is None:
+            best_rows = self.Y[:, 0].topk(min(NUM_INCUMBENTS, len(self.X))).indices
+            incumbents = self.X[best_rows]
+        everywhere = self.box.sample(_GLOBAL_SAMPLES, self.rng)
+        nearby = self.box.around(incumbents, LOCAL_SAMPLES, self.rng)
+        return self.box.points(everywhere, nearby)
+
+    def maximize(
+        self, criterion: AcquisitionFunction, q: int = 1, raw_samples: Tensor | None = None
+    ) -> Tensor:
+        """The criterion's best point that is not taken, `1 x d`, or its greedy batch of q."""
+        if raw_samples is None:
+            raw_samples = self.sample()
+        num_restarts = NUM_RESTARTS
+        if len(self.box.discrete) >= _MANY_DISCRETE_COLUMNS:
+            num_restarts = _RESTARTS_WITH_MANY_DISCRETE
+        search = GreedySearch(self.box, raw_samples, num_restarts, self.taken, self.rng)
+        return search.batch(criterion, q)
+
+    def best_of_each(self, build: CriterionBuilder, **parameters: Tensor) -> Tensor:
+        """One new point for each of k instances of a criterion, found in one batched search.
+
+        Args:
+            build: Makes the criterion from the parameters, which it takes by name as tensors.
+            **parameters: k values of each.
+
+        Returns:
+            `k x d` points. An instance whose maxima are all taken gives the best point near them.
+        """
+        all_maxima, _ = local_maxima_of_each(
+            build, parameters, self.box, self.sample(), RESTARTS_PER_INSTANCE
+        )
+        batch = self.box.points()
+        for i, candidates in enumerate(all_maxima):
+            taken = self.box.points(self.taken, batch)
+            if not self.box.is_new(candidates, taken).any():
+                instance = build(**{name: values[i] for name, values in parameters.items()})
+                nearby = self.box.around(candidates, _NEARBY_SAMPLES, self.rng)
+                candidates = nearby[score(instance, nearby).argsort(descending=True)]
+            batch = self.box.points(batch, first_new(self.box, candidates, taken, self.rng))
+        return batch
+
+    def top_up(self, X: Tensor, q: int) -> Tensor:
+        """X, followed by new space-filling points until there are q."""
+        return self.box.top_up(X, q, self.taken, self.rng)

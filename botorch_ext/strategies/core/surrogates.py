@@ -1,0 +1,52 @@
+"""Where a strategy's model comes from: the user, the user's factory, or one of ours."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+import torch
+from botorch.models.model import Model
+from torch import Tensor
+
+from botorch_ext.models.fitting.refit import RefittedGP
+from botorch_ext.numerics.sampling import draw_seed, seeded_globals
+
+# (X, Y, bounds) -> a fitted model
+ModelFactory = Callable[[Tensor, Tensor, Tensor], Model]
+
+
+@dataclass(frozen=True)
+class SeededFactory:
+    """A model factory that takes a seed, and so leaves the global generators alone."""
+
+    fit: Callable[[Tensor, Tensor, Tensor, int | None], Model]
+
+    def __call__(self, X: Tensor, Y: Tensor, bounds: Tensor) -> Model:
+        return self.fit(X, Y, bounds, None)
+
+
+def fitted_model(
+    source: Model | ModelFactory, X: Tensor, Y: Tensor, bounds: Tensor, rng: np.random.Generator
+) -> Model:
+    """`source` if it is a model, and else what it fits to the data, repeatably given `rng`."""
+    if isinstance(source, Model):
+        model = source
+    elif isinstance(source, RefittedGP):
+        model = source(X, Y, bounds)
+    elif isinstance(source, SeededFactory):
+        model = source.fit(X, Y, bounds, draw_seed(rng))
+    else:
+        # The user's code may draw from the global generators, and may write to its arguments.
+        with seeded_globals(draw_seed(rng), X.device), torch.enable_grad():
+            model = source(X.clone(), Y.clone(), bounds.clone())
+    _check_outputs(model, Y.shape[1])
+    return model
+
+
+def _check_outputs(model: object, m: int) -> None:
+    outputs = model.num_outputs if isinstance(model, Model) else "none"
+    if outputs != m:
+        raise ValueError(
+            f"The model must be a BoTorch model with {m} outputs; got "
+            f"{type(model).__name__} with {outputs}."
+        )

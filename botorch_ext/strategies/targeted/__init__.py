@@ -1,0 +1,1 @@
+"""The default for several objectives: the strategy, and the three searches it chooses among."""

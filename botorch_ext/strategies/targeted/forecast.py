@@ -1,0 +1,71 @@
+"""What the model expects of the front, and whether the search has got there."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from botorch_ext import targeting
+from botorch_ext.strategies.core.step import Step
+
+# How many tolerances the observed front may lag behind the simulated ones at convergence.
+_LAG_IN_TOLERANCES = 10
+
+
+@dataclass(frozen=True, kw_only=True)
+class FrontForecast:
+    """Estimates from fronts that are simulated by the model. All tensors are on the CPU.
+
+    Attributes:
+        observed: The `k x objectives` feasible front of the data.
+        simulated: The fronts of the model's draws.
+        ideal: The estimated Ideal point.
+        nadir: The estimated Nadir point.
+        target: The user's, if any.
+        ref_point: The moving reference point.
+    """
+
+    observed: Tensor
+    simulated: list[Tensor]
+    ideal: Tensor
+    nadir: Tensor
+    target: Tensor | None
+    ref_point: Tensor
+
+    def has_converged(self, tolerance: float) -> bool:
+        """Whether the model is sure of the front near the target, and the data have reached it."""
+        simulated_margin = np.median([self._best_margin(front) for front in self.simulated])
+        lag = float(simulated_margin) - self._best_margin(self.observed)
+        if lag > _LAG_IN_TOLERANCES * tolerance:
+            return False
+        uncertainty = targeting.line_uncertainty(
+            self.simulated, self.ideal, self.nadir, self.target
+        )
+        return uncertainty < tolerance
+
+    def _best_margin(self, front: Tensor) -> float:
+        """By how much the front beats the reference point, in ranges from Nadir to Ideal."""
+        margins = (front - self.ref_point) / (self.ideal - self.nadir)
+        return float(margins.amin(1).max())
+
+
+def forecast_front(step: Step, front: np.ndarray) -> FrontForecast:
+    """Simulate the front, given the observed one."""
+    observed = torch.from_numpy(front)
+    target = step.problem.target
+    if target is not None:
+        target = target.cpu()
+    draws = targeting.simulate_fronts(
+        step.model, step.box, constraints=step.problem.num_constraints, seed=step.rng
+    )
+    simulated = [draw.cpu().double() for draw in draws] or [observed]
+    ideal, nadir = targeting.ideal_and_nadir(simulated)
+    return FrontForecast(
+        observed=observed,
+        simulated=simulated,
+        ideal=ideal,
+        nadir=nadir,
+        target=target,
+        ref_point=targeting.moving_reference(observed, ideal, nadir, target),
+    )
