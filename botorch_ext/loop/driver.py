@@ -7,7 +7,7 @@ from typing import Any
 
 from botorch_ext.loop.outcomes import read_outcome
 from botorch_ext.loop.run import Proposal, Run
-from botorch_ext.loop.workers import InProcess
+from botorch_ext.loop.workers.in_process import InProcess
 from botorch_ext.numerics.sampling import sharing_globals
 
 

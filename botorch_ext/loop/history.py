@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from botorch_ext import _checks as check
-from botorch_ext.loop.lines import Record
+from botorch_ext.loop.journal.lines import Record
 from botorch_ext.models.fitting.refit import WarmStart
 from botorch_ext.space.conversion import Space
 from botorch_ext.strategies.core.problem import Problem

@@ -14,7 +14,7 @@ from botorch_ext import _checks as check
 from botorch_ext.loop.driver import Driver
 from botorch_ext.loop.result import Result
 from botorch_ext.loop.run import Run
-from botorch_ext.loop.workers import start_workers
+from botorch_ext.loop.workers.executor import start_workers
 from botorch_ext.strategies import Strategy
 from botorch_ext.strategies.core.surrogates import ModelFactory
 

@@ -15,8 +15,8 @@ from torch import Tensor
 
 from botorch_ext import _checks as check
 from botorch_ext.loop.history import History, Row
-from botorch_ext.loop.journal import Journal
-from botorch_ext.loop.lines import Record
+from botorch_ext.loop.journal.file import Journal
+from botorch_ext.loop.journal.lines import Record
 from botorch_ext.loop.matching import match_pending
 from botorch_ext.loop.outcomes import Outcome
 from botorch_ext.loop.result import Result, summarise

@@ -15,7 +15,7 @@ import pytest
 from distributed import Client, LocalCluster, get_worker
 
 from botorch_ext import minimize
-from botorch_ext.loop import workers
+from botorch_ext.loop.workers import executor as executor_module
 from botorch_ext.strategies import RandomSearch
 
 
@@ -52,7 +52,7 @@ def one_worker(kind):
 @pytest.mark.filterwarnings("ignore:Hung evaluations")
 @pytest.mark.parametrize("kind", ["dask", "threads", "loky"])
 def test_an_evaluation_that_holds_the_only_worker_is_the_only_failure(kind, tmp_path, monkeypatch):
-    monkeypatch.setattr(workers, "_PATIENCE_SECONDS", 0.5)
+    monkeypatch.setattr(executor_module, "_PATIENCE_SECONDS", 0.5)
     hung, released = str(tmp_path / "hung"), str(tmp_path / "released")
 
     def f(x):

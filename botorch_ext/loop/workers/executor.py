@@ -1,4 +1,4 @@
-"""Evaluations in flight: in this process, in processes of our own, or on the user's executor."""
+"""Evaluations on the user's executor, or in processes of our own."""
 
 import itertools
 import math
@@ -20,46 +20,13 @@ from dataclasses import dataclass
 from typing import Any
 
 from botorch_ext import _checks as check
-from botorch_ext.loop.processes import LocalProcesses
-from botorch_ext.loop.task import make_task
+from botorch_ext.loop.workers.in_process import InProcess
+from botorch_ext.loop.workers.processes import LocalProcesses
+from botorch_ext.loop.workers.task import make_task
 
 _POLL_SECONDS = 0.05
 # How long evaluations may queue behind hung ones before the executor is given up.
 _PATIENCE_SECONDS = 10.0
-
-
-class InProcess:
-    """Evaluates one point at each `collect`, so that every result is recorded before the next."""
-
-    def __init__(self, f: Callable[[Any], Any]) -> None:
-        self.f = f
-        self.jobs: dict[int, Any] = {}
-
-    def submit(self, key: int, x: Any) -> None:
-        """Start an evaluation."""
-        self.jobs[key] = x
-
-    def collect(self, also: Future | None = None) -> dict[int, Any]:
-        """Wait for an evaluation to end, or for `also`. Gives results and exceptions by key."""
-        if not self.jobs:
-            wait([also] if also else [])
-            return {}
-        key = next(iter(self.jobs))
-        try:
-            return {key: self.f(self.jobs.pop(key))}
-        except Exception as error:
-            return {key: error}
-
-    def wind_down(self) -> None:
-        """Drop what has not been started."""
-        self.jobs.clear()
-
-    def successes(self) -> dict[int, Any]:
-        """What has ended well and is not yet recorded."""
-        return {}
-
-    def close(self) -> None:
-        """Stop what is still running."""
 
 
 @dataclass
@@ -131,7 +98,9 @@ class OnExecutor(InProcess):
             self.submit(key, x)
 
     def collect(self, also: Future | None = None) -> dict[int, Any]:
-        futures = [job.future for job in self.jobs.values()] + ([also] if also else [])
+        futures = [job.future for job in self.jobs.values()]
+        if also is not None:
+            futures.append(also)
         # `wait` does not see every cancellation, so it is never left to wait for long.
         wait(futures, _POLL_SECONDS, FIRST_COMPLETED)
         ended: dict[int, Any] = {}
@@ -241,5 +210,7 @@ def start_workers(
         )
     if executor is None and timeout is None:
         return InProcess(f)
-    seconds = None if timeout is None else float(check.positive("timeout", timeout))
-    return OnExecutor(f, executor if isinstance(executor, Executor) else None, seconds, q)
+    if timeout is not None:
+        timeout = float(check.positive("timeout", timeout))
+    users_executor = executor if isinstance(executor, Executor) else None
+    return OnExecutor(f, users_executor, timeout, q)

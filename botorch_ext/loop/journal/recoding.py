@@ -6,7 +6,7 @@ from collections.abc import Callable, Hashable
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
-from botorch_ext.loop.lines import Record
+from botorch_ext.loop.journal.lines import Record
 
 
 class _Choice(NamedTuple):

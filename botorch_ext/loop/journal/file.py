@@ -11,8 +11,8 @@ from typing import Any
 from filelock import BaseFileLock, FileLock, Timeout
 
 from botorch_ext import _checks as check
-from botorch_ext.loop.lines import Record, read_lines
-from botorch_ext.loop.recoding import Recoding, find_recoding
+from botorch_ext.loop.journal.lines import Record, read_lines
+from botorch_ext.loop.journal.recoding import Recoding, find_recoding
 
 FORMAT = 1
 _OPENING = '{"type": "botorch_ext journal"'
@@ -66,7 +66,8 @@ class Journal:
 
     def _read(self) -> dict[int, Record]:
         """The records by line number, header first. The file is not changed until `append`."""
-        lines = read_lines(self.path.read_bytes() if self.path.exists() else b"")
+        content = self.path.read_bytes() if self.path.exists() else b""
+        lines = read_lines(content)
         if not lines.records and not _OPENING.startswith(lines.torn[: len(_OPENING)].strip("\0")):
             raise self.error("is some other file. Choose another path")
         records: dict[int, Record] = {}
