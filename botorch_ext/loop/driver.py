@@ -1,12 +1,13 @@
 """Keeping workers supplied with points, in batches or one slot at a time."""
 
 from collections.abc import Callable
-from concurrent.futures import Future, ThreadPoolExecutor
+from concurrent.futures import Executor, Future, ThreadPoolExecutor
 from dataclasses import replace
 from typing import Any
 
 from botorch_ext.loop.outcomes import read_outcome
-from botorch_ext.loop.run import Proposal, Run
+from botorch_ext.loop.planner import Proposal
+from botorch_ext.loop.run import Run
 from botorch_ext.loop.workers.in_process import InProcess
 from botorch_ext.numerics.sampling import sharing_globals
 
@@ -21,16 +22,20 @@ class Driver:
     @property
     def _left(self) -> int:
         """How many more evaluations may be started."""
+        if self.stopped:
+            return 0
         run = self.run
         left = (run.budget or 0) - len(run.history.trials) - len(self.workers.jobs)
-        return 0 if self.stopped else int(max(0, min(left, len(run.unanswered) + run.room)))
+        available = len(run.unanswered) + run.room
+        return int(max(0, min(left, available)))
 
     def _start(self, keys: list[int]) -> None:
         for key in keys:
             self.workers.submit(key, self.run.space.point(self.run.history.pending[key]))
 
     def _start_unanswered(self, most: int) -> None:
-        keys, self.run.unanswered = self.run.unanswered[:most], self.run.unanswered[most:]
+        keys = self.run.unanswered[:most]
+        del self.run.unanswered[:most]
         self._start(keys)
 
     def _start_new(self, proposal: Proposal) -> None:
@@ -69,31 +74,45 @@ class Driver:
 
     def asynchronously(self) -> None:
         """Refill a slot when it frees. The model works on a thread, so no result waits for it."""
-        run, thread, reserve = self.run, ThreadPoolExecutor(1), Proposal([])
-        planning: Future | None = None
+        run = self.run
+        model_thread = ThreadPoolExecutor(1)
+        planning: Future[Proposal] | None = None
+        # Points that the model has chosen, and for which no slot was free.
+        reserve = Proposal([])
         try:
             while self._left or self.workers.jobs:
                 if planning is not None and planning.done():
-                    reserve, planning = planning.result(), None
-                free, reserve = (
-                    min(self.q - len(self.workers.jobs), self._left),
-                    run.without_repeats(reserve),
-                )
-                starting = run.history.next_id < run.n_init or run.history.m is None
-                has_standby = run.strategy.standby is not None
-                if planning is None and not (reserve.rows or starting or run.unanswered):
-                    wanted = min(run.strategy.points_per_fit, self._left) if has_standby else free
-                    if wanted:
-                        choose = run.plan(wanted, wanted if has_standby else 1)
-                        planning = thread.submit(sharing_globals()(choose))
-                if free and run.unanswered:
-                    self._start_unanswered(free)
-                elif free and reserve.rows:
-                    self._start_new(replace(reserve, rows=reserve.rows[:free]))
-                    reserve = Proposal(reserve.rows[free:])
-                elif free and (starting or has_standby):
-                    self._start_new(run.plan(free, 1, standby=True)())
+                    reserve = planning.result()
+                    planning = None
+                reserve = run.without_repeats(reserve)
+                free_slots = min(self.q - len(self.workers.jobs), self._left)
+                in_design = run.history.next_id < run.n_init or run.history.m is None
+                if planning is None and not (reserve.rows or in_design or run.unanswered):
+                    planning = self._start_planning(model_thread, free_slots)
+
+                if free_slots and run.unanswered:
+                    self._start_unanswered(free_slots)
+                elif free_slots and reserve.rows:
+                    self._start_new(replace(reserve, rows=reserve.rows[:free_slots]))
+                    reserve = Proposal(reserve.rows[free_slots:])
+                elif free_slots and (in_design or run.strategy.standby is not None):
+                    choose = run.plan(free_slots, batch_size=1, standby=True)
+                    self._start_new(choose())
                 else:
                     self._collect(planning)
         finally:
-            thread.shutdown(wait=False, cancel_futures=True)
+            model_thread.shutdown(wait=False, cancel_futures=True)
+
+    def _start_planning(self, thread: Executor, free_slots: int) -> Future[Proposal] | None:
+        """Let the model choose for the free slots, or ahead of need if a standby fills those."""
+        strategy = self.run.strategy
+        if strategy.standby is None:
+            q = free_slots
+            batch_size = 1
+        else:
+            q = min(strategy.points_per_fit, self._left)
+            batch_size = q
+        if not q:
+            return None
+        choose = self.run.plan(q, batch_size)
+        return thread.submit(sharing_globals()(choose))

@@ -41,16 +41,21 @@ class History:
 
     def apply(self, record: Record) -> None:
         """Take in an "ask" or a "tell" record."""
-        if record["type"] == "ask":
-            first = check.count("id", record["id"], self.next_id)
-            self.pending.update(enumerate(map(self._row, record["x"]), first))
-            self.next_id, self.warm_start = (
-                first + len(record["x"]),
-                record["model"] or self.warm_start,
-            )
-            return
         check.choice("type", record["type"], ("ask", "tell"))
-        key, y = record["id"], record["y"]
+        if record["type"] == "ask":
+            self._ask(record)
+        else:
+            self._tell(record)
+
+    def _ask(self, record: Record) -> None:
+        first = check.count("id", record["id"], self.next_id)
+        self.pending.update(enumerate(map(self._row, record["x"]), first))
+        self.warm_start = record["model"] or self.warm_start
+        self.next_id = first + len(record["x"])
+
+    def _tell(self, record: Record) -> None:
+        key = record["id"]
+        y = record["y"]
         if key not in self.pending:
             self.next_id = check.count("id", key, self.next_id) + 1
         if y is not None:
@@ -73,6 +78,14 @@ class History:
     def known(self) -> list[Row]:
         """Every evaluated or pending point."""
         return [trial.x for trial in self.trials] + list(self.pending.values())
+
+    @property
+    def num_untried(self) -> float:
+        """How many points of the space are neither evaluated nor pending."""
+        size = self.space.box.size
+        if size == math.inf:
+            return size
+        return size - len(set(map(tuple, self.known)))
 
     def training_data(self, problem: Problem) -> tuple[Tensor, Tensor]:
         """X and the turned Y, in an order that does not depend on which result came first.

@@ -57,10 +57,27 @@ def minimize(
             executor it implies "processes", whose worker is killed.
         callback: Called with the result so far after each evaluation. If it returns True, the
             evaluations that are running are finished and the run ends.
+
+    Returns:
+        The best point, the front, and every evaluation.
+
+    Example:
+        >>> from botorch_ext import minimize
+        >>> result = minimize(lambda x: ((x - 0.3) ** 2).sum(), [(0, 1)] * 2, 15, seed=0)
+        >>> result.fun < 0.01
+        True
     """
     q, budget = check.batch_size(q), check.count("budget", budget)
     workers = start_workers(f, executor, timeout, q)
-    run = Run(space, False, strategy, target, budget, device, model_factory)
+    run = Run(
+        space,
+        maximize=False,
+        strategy=strategy,
+        target=target,
+        budget=budget,
+        device=device,
+        factory=model_factory,
+    )
     run.open(journal, seed, n_init, q)
     bar = tqdm(total=budget, initial=len(run.history.trials), unit="eval", disable=not progress)
 
@@ -78,19 +95,30 @@ def minimize(
     driver = Driver(run, workers, q, on_result)
     with closing(run), closing(workers), bar:
         try:
-            driver.asynchronously() if asynchronous else driver.in_batches()
+            if asynchronous:
+                driver.asynchronously()
+            else:
+                driver.in_batches()
         except BaseException as error:
             if run.history.m is not None or isinstance(error, KeyboardInterrupt):
                 driver.record(workers.successes())
                 error.result = report("The run was interrupted.")  # type: ignore[attr-defined]
             raise
     run.stop_if_all_failed(at_end=True)
-    spent = len(run.history.trials) >= budget
-    return report(driver.stopped or ("The budget is spent." if spent else "The space is used up."))
+    if driver.stopped:
+        return report(driver.stopped)
+    if len(run.history.trials) >= budget:
+        return report("The budget is spent.")
+    return report("The space is used up.")
 
 
-def _status(result: Result) -> dict[str, Any]:
-    status = (
-        {"best": result.fun} if isinstance(result.fun, float) else {"front": len(result.pareto_Y)}
-    )
-    return status | ({"failed": len(result.failures)} if result.failures else {})
+def _status(result: Result) -> dict[str, float]:
+    """What the progress bar shows."""
+    status = {}
+    if isinstance(result.fun, float):
+        status["best"] = result.fun
+    else:
+        status["front"] = len(result.pareto_Y)
+    if result.failures:
+        status["failed"] = len(result.failures)
+    return status

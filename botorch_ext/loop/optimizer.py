@@ -33,6 +33,15 @@ class Optimizer:
         device: Where the model lives. By default where `space` does.
         model_factory: A function of (X, Y, bounds) that returns a fitted BoTorch model. It sees
             log-scaled variables as their logs and categories as their positions.
+
+    Example:
+        >>> from botorch_ext import Optimizer
+        >>> optimizer = Optimizer([(0, 1)] * 2, maximize=True, seed=0)
+        >>> for _ in range(3):
+        ...     X = optimizer.ask(3)
+        ...     optimizer.tell(X, X.sin().sum(-1))
+        >>> optimizer.result().X.shape
+        torch.Size([9, 2])
     """
 
     def __init__(
@@ -49,7 +58,15 @@ class Optimizer:
         device: torch.device | str | None = None,
         model_factory: ModelFactory | None = None,
     ) -> None:
-        self._run = Run(space, maximize, strategy, target, budget, device, model_factory)
+        self._run = Run(
+            space,
+            maximize=maximize,
+            strategy=strategy,
+            target=target,
+            budget=budget,
+            device=device,
+            factory=model_factory,
+        )
         self._run.open(journal, seed, n_init)
 
     def ask(self, q: int = 1) -> Any:
@@ -59,7 +76,10 @@ class Optimizer:
         """
         run, q = self._run, check.batch_size(q)
         again = run.unanswered[:q]
-        new = run.hand_out(run.plan(q - len(again), q)()) if len(again) < q else []
+        new = []
+        if len(again) < q:
+            choose = run.plan(q - len(again), batch_size=q)
+            new = run.hand_out(choose())
         del run.unanswered[:q]
         return run.space.points([run.history.pending[key] for key in again + new])
 

@@ -5,13 +5,11 @@ import math
 import os
 import secrets
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, replace
-from functools import cached_property
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import torch
-from torch import Tensor
 
 from botorch_ext import _checks as check
 from botorch_ext.loop.history import History, Row
@@ -19,34 +17,14 @@ from botorch_ext.loop.journal.file import Journal
 from botorch_ext.loop.journal.lines import Record
 from botorch_ext.loop.matching import match_pending
 from botorch_ext.loop.outcomes import Outcome
+from botorch_ext.loop.planner import Planner, Proposal, default_design_size
 from botorch_ext.loop.result import Result, summarise
-from botorch_ext.models.fitting.refit import RefittedGP, WarmStart
 from botorch_ext.space.conversion import Space
 from botorch_ext.strategies import Auto, Strategy, Targeted
 from botorch_ext.strategies.core.problem import Problem
-from botorch_ext.strategies.core.step import Step
-from botorch_ext.strategies.core.strategy import warn_of_flat_data
 from botorch_ext.strategies.core.surrogates import ModelFactory
-from botorch_ext.strategies.model_free import latin_hypercube
 
-# With the seed, these select independent streams of random numbers.
-_DESIGN_STREAM = 0
-_PROPOSAL_STREAM = 1
-
-
-@dataclass
-class Proposal:
-    """Points that have been chosen but not yet handed out, and the model's new warm start."""
-
-    rows: list[Row]
-    warm_start: WarmStart | None = None
-    converged: bool = False
-
-
-def default_design_size(d: int, budget: int | None, q: int) -> int:
-    """d + 4 points, or a third of the budget if that is less, rounded up to whole batches."""
-    size = d + 4 if budget is None else max(2, min(d + 4, budget // 3))
-    return math.ceil(size / q) * q
+_SEED_BITS = 48
 
 
 def _tell_record(key: int, row: Row, outcome: Outcome) -> Record:
@@ -60,6 +38,7 @@ class Run:
     def __init__(
         self,
         space: Any,
+        *,
         maximize: bool | Sequence[bool],
         strategy: Strategy | None,
         target: Any,
@@ -72,13 +51,16 @@ class Run:
                 f"`strategy` must be an instance such as `strategies.Auto()`; got {strategy!r}."
             )
         self.space, self._strategy = Space(space, device), strategy
-        self._factory = factory or (strategy.surrogate if strategy else None)
+        self._factory = factory
+        if factory is None and strategy is not None:
+            self._factory = strategy.surrogate
         flags = check.as_double("maximize", maximize)
         directions = (check.signs(maximize, flags.numel()) > 0).tolist()
         self._maximize = directions if flags.dim() else directions[0]
         self._target = None if target is None else check.point("target", target, None).cpu()
         self.budget = None if budget is None else check.count("budget", budget)
-        self.history, self.converged, self._warned = History(self.space), False, False
+        self.history = History(self.space)
+        self.converged = False
         self._journal: Journal | None = None
         self._check_size(self.budget or 0)
         # Refuse now what would otherwise fail after the first expensive evaluation.
@@ -101,7 +83,7 @@ class Run:
         header: Record = {
             "space": self.space.describe(),
             "maximize": self._maximize,
-            "seed": secrets.randbits(48),
+            "seed": secrets.randbits(_SEED_BITS),
             "n_init": default_design_size(self.space.d, self.budget, q),
             **given,
         }
@@ -116,7 +98,14 @@ class Run:
             except BaseException:
                 self.close()
                 raise
-        self._seed, self.n_init = header["seed"], header["n_init"]
+        self.n_init = header["n_init"]
+        self._planner = Planner(
+            history=self.history,
+            seed=header["seed"],
+            n_init=self.n_init,
+            budget=self.budget,
+            factory=self._factory,
+        )
         # Asked for before an interruption and never told.
         self.unanswered = [k for k in self.history.pending if k not in self.history.passed_over]
         self._resumed = set(self.unanswered)
@@ -128,7 +117,9 @@ class Run:
             self._journal.close()
 
     def _strategy_for(self, m: int) -> Strategy:
-        return self._strategy or (Targeted() if m > 1 else Auto())
+        if self._strategy is not None:
+            return self._strategy
+        return Targeted() if m > 1 else Auto()
 
     @property
     def strategy(self) -> Strategy:
@@ -137,94 +128,33 @@ class Run:
 
     @property
     def _expected_outcomes(self) -> int:
-        objectives = np.size(self._maximize if self._target is None else self._target.tolist())
-        return self.history.m or self.strategy.outcomes(objectives)
+        """How many numbers an evaluation returns, going by the results or else the arguments."""
+        if self.history.m is not None:
+            return self.history.m
+        if self._target is not None:
+            return self.strategy.outcomes(self._target.numel())
+        return self.strategy.outcomes(np.size(self._maximize))
 
     def _problem(self, m: int) -> Problem:
         """The problem, if an evaluation has m outcomes. A `ValueError` if it cannot have."""
         return self._strategy_for(m).define_problem(m, self._maximize, self._target)
 
-    @cached_property
-    def _design(self) -> Tensor:
-        box, rng = self.space.box, np.random.default_rng([self._seed, _DESIGN_STREAM])
-        return latin_hypercube(box, self.n_init, box.points(), rng)
-
     @property
     def room(self) -> float:
         """How many more points the space can give."""
-        return np.inf if self.strategy.repeats_points and self.history.m else self._untried
+        if self.strategy.repeats_points and self.history.m is not None:
+            return math.inf
+        return self.history.num_untried
 
-    @property
-    def _untried(self) -> float:
-        size = self.space.box.size
-        return size if size == np.inf else size - len(set(map(tuple, self.history.known)))
-
-    def plan(self, q: int, batch: int, standby: bool = False) -> Callable[[], Proposal]:
-        """A function that chooses q points from the history as it is now, on any thread.
-
-        Schedules count iterations of `batch` points. With `standby`, the strategy's filler chooses.
-        """
+    def plan(self, q: int, batch_size: int, standby: bool = False) -> Callable[[], Proposal]:
+        """`Planner.plan` for up to q points. With `standby`, the strategy's filler chooses."""
         self.stop_if_all_failed()
         self._check_size(len(self.history.trials))
-        q = int(min(q, self.room))
-        rng = np.random.default_rng([self._seed, _PROPOSAL_STREAM, self.history.next_id])
-        initial = self._initial_points(q, rng)
-        if self.history.m is None or len(initial) == q:
-            return lambda: Proposal(self.space.decode(initial))
-
         strategy = self.strategy
         if standby and strategy.standby is not None:
             strategy = strategy.standby
-        problem = self._problem(self.history.m)
-        warm_start = self.history.warm_start
-        gp = RefittedGP(self.space.box.categories, warm_start, problem.noise_free)
-        step = self._step(problem, self._factory or gp, batch, rng).after(initial)
-        if strategy.uses_model and step.is_flat and len(step.X) >= self.n_init and not self._warned:
-            self._warned = True
-            warn_of_flat_data(step)
-
-        def choose() -> Proposal:
-            chosen = strategy.run(step, q - len(initial))
-            rows = self.space.decode(step.box.points(initial, chosen))
-            new_warm_start = None if gp.warm_start == warm_start else gp.warm_start
-            return Proposal(rows, new_warm_start, step.report.converged)
-
-        return choose
-
-    def _initial_points(self, q: int, rng: np.random.Generator) -> Tensor:
-        """Up to q points of the initial design. Until there is a result, others fill it up."""
-        box = self.space.box
-        first = self.history.next_id
-        taken = self.space.encode(self.history.known)
-        # A strategy that repeats points may be asked for more than there are new ones.
-        num_new = int(min(q, self._untried))
-        X = box.points()
-        if first < self.n_init and num_new:
-            X = box.distinct(self._design[first : first + num_new], taken, rng)
-        if self.history.m is None and len(X) < num_new:
-            X = box.top_up(X, num_new, taken, rng)
-        return X
-
-    def _step(
-        self, problem: Problem, source: ModelFactory, batch: int, rng: np.random.Generator
-    ) -> Step:
-        """The strategy's view of the history."""
-        box = self.space.box
-        X, Y = self.history.training_data(problem)
-        iterations = None
-        if self.budget is not None:
-            iterations = max(math.ceil((self.budget - self.n_init) / batch), 1)
-        return Step(
-            source=source,
-            X=X,
-            Y=Y,
-            problem=problem.to(box.bounds),
-            box=box,
-            pending=self.space.encode(list(self.history.pending.values())),
-            rng=rng,
-            iteration=max(self.history.next_id - self.n_init, 0) // batch,
-            iterations=iterations,
-        ).in_ordinary_range()
+        problem = None if self.history.m is None else self._problem(self.history.m)
+        return self._planner.plan(int(min(q, self.room)), batch_size, strategy, problem)
 
     def stop_if_all_failed(self, at_end: bool = False) -> None:
         """Raise once a whole initial design has failed. A resumed run gets another try."""
