@@ -1,4 +1,4 @@
-"""Reading a space, and converting between its points and what the model sees.
+"""Converting between the points of a space and what the model sees.
 
 A point travels as a *row* of floats: a real's value, an integer's value, a category's position.
 """
@@ -9,52 +9,14 @@ from typing import Any
 
 import numpy as np
 import torch
-from scipy.optimize import Bounds
 from torch import Tensor
 
 from botorch_ext import _checks as check
 from botorch_ext.numerics.box import Box
 from botorch_ext.space.choices import fingerprint, label
+from botorch_ext.space.reading import read_variables
 from botorch_ext.space.rounding import Rounding
 from botorch_ext.space.variables import Categorical, Integer, Real, Variable
-
-
-def _read_bounds(space: Any) -> Tensor:
-    if isinstance(space, Tensor):
-        return check.box_bounds(space).cpu().double()
-    if isinstance(space, Bounds):
-        return check.box_bounds(np.stack(np.broadcast_arrays(space.lb, space.ub)))
-    table = check.as_double("space", space)
-    if table.dim() != 2 or 2 not in table.shape:
-        raise ValueError(
-            "`space` must be a 2 x d tensor, scipy's Bounds, a list of (low, high) tuples or a "
-            f"dict of Real, Integer and Categorical; got {space!r}."
-        )
-    as_pairs = table.shape[1] == 2
-    if table.shape == (2, 2) and not all(isinstance(pair, tuple) for pair in space):
-        as_rows, as_pairs = (
-            bool((table[0] <= table[1]).all()),
-            bool((table[:, 0] <= table[:, 1]).all()),
-        )
-        if as_rows and as_pairs:
-            raise ValueError(
-                f"`space` is ambiguous. For (low, high) pairs write "
-                f"{[tuple(row) for row in table.tolist()]}; for a lower and an upper row write "
-                f"torch.tensor({table.tolist()})."
-            )
-    return check.box_bounds(table.T if as_pairs else table)
-
-
-def _box_variables(box: Box) -> list[Variable]:
-    variables: list[Variable] = []
-    for column, (low, high) in enumerate(box.bounds.T.tolist()):
-        if column in box.category_columns:
-            variables.append(Categorical(range(int(high) + 1)))
-        elif column in box.discrete:
-            variables.append(Integer(int(low), int(high)))
-        else:
-            variables.append(Real(low, high))
-    return variables
 
 
 def _position(variable: Categorical, value: Any) -> int | None:
@@ -65,38 +27,40 @@ def _position(variable: Categorical, value: Any) -> int | None:
     return position
 
 
+def _value(variable: Variable, x: float) -> Any:
+    """One entry of a row, as the objective takes it."""
+    if isinstance(variable, Categorical):
+        return variable.choices[int(x)]
+    if isinstance(variable, Integer):
+        return int(x)
+    return x
+
+
+def _is_on_log_scale(variable: Variable) -> bool:
+    return isinstance(variable, Real) and bool(variable.log)
+
+
 class Space:
     """Any of the ways to give a space, and the conversions between its points and rows."""
 
     def __init__(self, space: Any, device: torch.device | str | None = None) -> None:
-        self.names: list[str] | None = None
-        if isinstance(space, Mapping):
-            if not space or not all(
-                isinstance(k, str) and isinstance(v, Variable) for k, v in space.items()
-            ):
-                raise ValueError(
-                    f"`space` must map names to Real, Integer or Categorical; got {space!r}."
-                )
-            self.names, self.variables = list(space), list(space.values())
-        elif isinstance(space, Box):
-            self.variables = _box_variables(space)
-            space = space.bounds
-        else:
-            self.variables = [Real(*pair) for pair in _read_bounds(space).T.tolist()]
-        like = (
-            space
-            if isinstance(space, Tensor)
-            else torch.zeros(0, dtype=torch.float64, device="cpu")
-        )
-        self.dtype = like.dtype if like.is_floating_point() else torch.float64
-        self.device, self.d = torch.device(device or like.device), len(self.variables)
+        self.variables = read_variables(space)
+        self.names: list[str] | None = list(space) if isinstance(space, Mapping) else None
+        self.d = len(self.variables)
+
+        # Points come back in the dtype of a tensor of bounds, and by default on its device.
+        bounds = space.bounds if isinstance(space, Box) else space
+        if not isinstance(bounds, Tensor):
+            bounds = torch.zeros(0, dtype=torch.float64, device="cpu")
+        self.dtype = bounds.dtype if bounds.is_floating_point() else torch.float64
+        self.device = torch.device(device or bounds.device)
         check.device(self.device)
+
+        # 2 x d, in the user's units.
         self.limits = np.array([[v.low, v.high] for v in self.variables], dtype=np.float64).T
-        self._logs = np.array([isinstance(v, Real) and v.log for v in self.variables])
-        integers, categories = (
-            [j for j, v in enumerate(self.variables) if isinstance(v, kind)]
-            for kind in (Integer, Categorical)
-        )
+        self._logs = np.array([_is_on_log_scale(v) for v in self.variables])
+        integers = [j for j, v in enumerate(self.variables) if isinstance(v, Integer)]
+        categories = [j for j, v in enumerate(self.variables) if isinstance(v, Categorical)]
         self.box = Box(self.encode(self.limits), integers, categories)
         is_real = np.array([isinstance(v, Real) for v in self.variables])
         self.rounding = Rounding(np.ptp(self.limits, axis=0), is_real)
@@ -118,21 +82,14 @@ class Space:
         """A row as the objective takes it: an array, or a dict."""
         if self.names is None:
             return np.array(row, dtype=np.float64)
-        return {
-            name: v.choices[int(x)]
-            if isinstance(v, Categorical)
-            else int(x)
-            if isinstance(v, Integer)
-            else x
-            for name, v, x in zip(self.names, self.variables, row, strict=True)
-        }
+        entries = zip(self.names, self.variables, row, strict=True)
+        return {name: _value(variable, x) for name, variable, x in entries}
 
     def points(self, rows: Sequence[Sequence[float]]) -> Any:
         """Rows as `ask` returns them: a tensor, or a list of dicts."""
         if self.names is None:
-            return (
-                torch.tensor(rows, dtype=self.dtype, device="cpu").view(-1, self.d).to(self.device)
-            )
+            X = torch.tensor(rows, dtype=self.dtype, device="cpu")
+            return X.view(-1, self.d).to(self.device)
         return [self.point(row) for row in rows]
 
     def read(self, X: Any) -> np.ndarray:
@@ -207,9 +164,7 @@ class Space:
             if isinstance(v, Categorical):
                 entry["choices"] = [label(choice) for choice in v.choices]
             else:
-                entry.update(
-                    low=float(v.low), high=float(v.high), log=bool(getattr(v, "log", False))
-                )
+                entry.update(low=float(v.low), high=float(v.high), log=_is_on_log_scale(v))
             entries.append(entry)
         return entries
 
