@@ -9,10 +9,11 @@ from typing import Any
 import numpy as np
 import torch
 from botorch.acquisition import AcquisitionFunction
+from botorch.models.model import Model
 from torch import Tensor
 
 from botorch_ext import _checks as check
-from botorch_ext._botorch import model_of, training_inputs
+from botorch_ext._botorch import is_log, model_of, training_inputs
 from botorch_ext.acquisition import PIEI
 from botorch_ext.acquisition.arguments import Directions, Point
 from botorch_ext.loop import Result
@@ -38,6 +39,10 @@ _BATCH: dict[str, Any] = {
     "zorder": 5,
     "label": "batch",
 }
+_OBSERVED: dict[str, Any] = {"s": 14, "c": "black", "label": "observed"}
+# How many points along each axis a criterion is drawn at, by the number of inputs.
+_GRID_SIZES = {1: 500, 2: 120}
+_PI_EI_SAMPLES = 8192
 
 
 def _axes(ax: Axes | None) -> Axes:
@@ -55,11 +60,14 @@ def _array(values: Any) -> np.ndarray:
 def _outcomes(run: Result | Tensor, maximize: Directions | None) -> tuple[np.ndarray, np.ndarray]:
     """The objectives, with NaN where a point failed or is infeasible, and their signs."""
     if isinstance(run, Result):
-        Y, signs = _array(run.Y), 2.0 * np.array(run.maximize) - 1
+        Y = _array(run.Y)
+        signs = 2.0 * np.array(run.maximize) - 1
         feasible = (Y[:, len(signs) :] <= 0).all(1, keepdims=True)
         return np.where(feasible, Y[:, : len(signs)], np.nan), signs
     Y = _array(run).reshape(len(run), -1)
-    return Y, check.signs(True if maximize is None else maximize, Y.shape[1]).cpu().numpy()
+    if maximize is None:
+        maximize = True
+    return Y, check.signs(maximize, Y.shape[1]).cpu().numpy()
 
 
 def convergence(
@@ -76,20 +84,20 @@ def convergence(
         maximize: For plain outcomes, True by default. A result knows its own direction.
         optimum: If given, the gap to it is drawn on a log scale.
     """
-    ax, labelled = _axes(ax), runs if isinstance(runs, Mapping) else {"": runs}
+    ax = _axes(ax)
+    labelled = runs if isinstance(runs, Mapping) else {"": runs}
     for label, run in labelled.items():
         Y, signs = _outcomes(run, maximize)
         if len(signs) != 1:
             raise ValueError(f"`runs` must have one objective; got {len(signs)}. Use `front`.")
         best = np.fmax.accumulate(Y[:, 0] * signs) * signs
-        ax.step(
-            np.arange(len(Y)) + 1,
-            best if optimum is None else abs(best - optimum),
-            where="post",
-            label=label,
-        )
-    ax.set(xlabel="evaluations", ylabel="best value" if optimum is None else "gap to the optimum")
-    ax.set_yscale("linear" if optimum is None else "log")
+        if optimum is not None:
+            best = abs(best - optimum)
+        ax.step(np.arange(len(Y)) + 1, best, where="post", label=label)
+    if optimum is None:
+        ax.set(xlabel="evaluations", ylabel="best value", yscale="linear")
+    else:
+        ax.set(xlabel="evaluations", ylabel="gap to the optimum", yscale="log")
     ax.xaxis.set_major_locator(MaxNLocator(integer=True))
     if isinstance(runs, Mapping):
         ax.legend()
@@ -109,46 +117,60 @@ def criterion(
     With one input the model's mean and two standard deviations are drawn above the criterion.
     A log criterion is drawn as its exponential, scaled to a maximum of 1.
     """
-    box, model = Box.of(bounds), model_of(acq_function)
+    box = Box.of(bounds)
+    model = model_of(acq_function)
     if box.d > 2:
         raise ValueError(f"`bounds` must have one or two columns to be drawn; got {box.d}.")
-    steps = torch.linspace(0, 1, 500 if box.d == 1 else 120, device="cpu")
-    unit = box.tensor(torch.cartesian_prod(*[steps] * box.d).view(-1, box.d))
-    grid = box.snap(torch.lerp(box.lower, box.upper, unit))
-    values = _array(evaluate(acq_function, grid))
+    steps = torch.linspace(0, 1, _GRID_SIZES[box.d], device="cpu")
+    unit_grid = box.tensor(torch.cartesian_prod(*[steps] * box.d).view(-1, box.d))
+    # On a discrete column several grid points have one value. Each is drawn where it was laid.
+    grid = torch.lerp(box.lower, box.upper, unit_grid)
+    values = _array(evaluate(acq_function, box.snap(grid)))
     if values.shape != (len(grid),):
         raise ValueError("`acq_function` must give one value for each point. See `pi_ei_front`.")
-    name, chosen, inputs = type(acq_function).__name__, box.points(batch), training_inputs(model)
-    if getattr(acq_function, "_log", False):
-        values, name = np.exp(values - values.max()), f"exp({name}), scaled"
-    # On a discrete column the grid repeats its points, so it is drawn where it was laid.
-    ax, x = _axes(ax), _array(torch.lerp(box.lower, box.upper, unit)).T
+    title = type(acq_function).__name__
+    if is_log(acq_function):
+        values = np.exp(values - values.max())
+        title = f"exp({title}), scaled"
+    chosen = box.points(batch)
 
+    ax = _axes(ax)
     if box.d == 2:
-        filled = ax.contourf(*(t.reshape(len(steps), -1) for t in (*x, values)), 20, cmap="Blues")
-        ax.figure.colorbar(filled, ax=ax, ticks=MaxNLocator(5))
-        if inputs is not None:
-            _dots(ax, _array(inputs), s=14, c="black", label="observed", clip_on=False)
-        if len(chosen):
-            _dots(ax, _array(chosen), clip_on=False, **_BATCH)
-        ax.set(xlabel="$x_1$", ylabel="$x_2$", title=name)
+        _draw_contours(ax, grid, values, training_inputs(model), chosen)
     else:
-        mean, sigma = (_array(t)[:, 0] for t in mixture_moments(model, grid.unsqueeze(1)))
-        ax.plot(x[0], mean, label="mean ± 2σ")
-        ax.fill_between(x[0], mean - 2 * sigma, mean + 2 * sigma, alpha=0.2)
-        for points, style in (
-            (inputs, {"s": 14, "c": "black", "zorder": 4, "label": "observed"}),
-            (chosen, _BATCH),
-        ):
-            if points is not None and len(points):
-                ax.scatter(
-                    _array(points)[:, 0], _array(posterior_mean(model, points))[:, 0], **style
-                )
-        _draw_band(ax, x[0], values)
-        ax.set(xlabel="$x$", ylabel="outcome", title=name, xlim=x[0, [0, -1]])
+        _draw_posterior(ax, model, box, grid, chosen)
+        _draw_band(ax, _array(grid)[:, 0], values)
+    ax.set_title(title)
     if ax.get_legend_handles_labels()[0]:
         ax.legend(fontsize="small")
     return ax
+
+
+def _draw_contours(
+    ax: Axes, grid: Tensor, values: np.ndarray, inputs: Tensor | None, chosen: Tensor
+) -> None:
+    size = _GRID_SIZES[2]
+    x1, x2 = _array(grid).T.reshape(2, size, size)
+    filled = ax.contourf(x1, x2, values.reshape(size, size), 20, cmap="Blues")
+    ax.figure.colorbar(filled, ax=ax, ticks=MaxNLocator(5))
+    if inputs is not None:
+        _dots(ax, _array(inputs), clip_on=False, **_OBSERVED)
+    if len(chosen):
+        _dots(ax, _array(chosen), clip_on=False, **_BATCH)
+    ax.set(xlabel="$x_1$", ylabel="$x_2$")
+
+
+def _draw_posterior(ax: Axes, model: Model, box: Box, grid: Tensor, chosen: Tensor) -> None:
+    """The prediction over one input, with the data and the batch on its mean."""
+    x = _array(grid)[:, 0]
+    moments = mixture_moments(model, box.snap(grid).unsqueeze(1))
+    mean, sigma = (_array(moment)[:, 0] for moment in moments)
+    ax.plot(x, mean, label="mean ± 2σ")
+    ax.fill_between(x, mean - 2 * sigma, mean + 2 * sigma, alpha=0.2)
+    for points, style in ((training_inputs(model), _OBSERVED | {"zorder": 4}), (chosen, _BATCH)):
+        if points is not None and len(points):
+            ax.scatter(_array(points)[:, 0], _array(posterior_mean(model, points))[:, 0], **style)
+    ax.set(xlabel="$x$", ylabel="outcome", xlim=x[[0, -1]])
 
 
 def _draw_band(ax: Axes, x: np.ndarray, values: np.ndarray) -> None:
@@ -192,7 +214,8 @@ def front(
     if len(signs) < 2:
         raise ValueError("`Y` must have two or more objectives. For one, use `convergence`.")
     shown = [check.count("objectives", j, 0, len(signs) - 1) for j in objectives]
-    ax, values = _axes(ax), values[np.isfinite(values).all(1)]
+    ax = _axes(ax)
+    values = values[np.isfinite(values).all(1)]
     best = non_dominated(values * signs)
     _dots(ax, values[~best][:, shown], s=12, c="0.7", label="dominated")
     _dots(ax, values[best][:, shown], s=22, c="C0", label="front", zorder=3)
@@ -222,7 +245,8 @@ def front(
         )
     if target is not None:
         limits = np.array([ax.get_xlim(), ax.get_ylim()])
-        (x, y), (far_x, far_y) = corners["target"], np.where(signs[shown] > 0, *limits.T[::-1])
+        x, y = corners["target"]
+        far_x, far_y = np.where(signs[shown] > 0, limits[:, 1], limits[:, 0])
         ax.fill([x, far_x, far_x, x], [y, y, far_y, far_y], color="C3", alpha=0.08, linewidth=0)
         ax.set(xlim=limits[0], ylim=limits[1])
     ax.set(xlabel=f"objective {shown[0] + 1}", ylabel=f"objective {shown[1] + 1}")
@@ -236,8 +260,11 @@ def pi_ei_front(
     """PI against EI for a sample of the box, with its front and a chosen `q x d` batch."""
     if not isinstance(criteria, PIEI):
         raise ValueError(f"`criteria` must be a `PIEI`; got {type(criteria).__name__}.")
-    ax, box = _axes(ax), Box.of(bounds)
-    logs = _array(evaluate(criteria.log_values, box.sample(8192, np.random.default_rng(0))))
+    ax = _axes(ax)
+    box = Box.of(bounds)
+    logs = _array(
+        evaluate(criteria.log_values, box.sample(_PI_EI_SAMPLES, np.random.default_rng(0)))
+    )
     best = np.exp(logs[non_dominated(logs)])
     _dots(ax, np.exp(logs), s=4, c="0.75", label="sample of the box", rasterized=True)
     ax.plot(*best[best[:, 0].argsort()].T, ".-", label="its front")
