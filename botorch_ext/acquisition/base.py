@@ -122,10 +122,11 @@ class ClosedFormCriterion(AnalyticAcquisitionFunction, FusedCriterion):
     @property
     def batched(self) -> bool:
         """Whether a parameter has a value for each row of X."""
-        return any(
-            tensor.dim() > 1 if name in self.per_output else tensor.numel() > 1
-            for name, tensor in self.named_buffers(recurse=False)
-        )
+        for name, tensor in self.named_buffers(recurse=False):
+            has_rows = tensor.dim() > 1 if name in self.per_output else tensor.numel() > 1
+            if has_rows:
+                return True
+        return False
 
     def _shaped_parameters(
         self, device: torch.device, has_ensemble_axis: bool = False

@@ -16,7 +16,10 @@ class Driver:
     """Runs until the budget is spent. `on_result` is called after each result; True stops."""
 
     def __init__(self, run: Run, workers: InProcess, q: int, on_result: Callable[[], bool]) -> None:
-        self.run, self.workers, self.q, self.on_result = run, workers, q, on_result
+        self.run = run
+        self.workers = workers
+        self.q = q
+        self.on_result = on_result
         self.stopped: str | None = None
 
     @property

@@ -35,7 +35,8 @@ def match_pending(
     reach = _NEAR * widths * space.rounding.is_real
     was_repeated = np.array([key in offered_again for key in ids], dtype=bool)
 
-    same, replaced = [], []
+    same = []
+    replaced = []
     for row, point in enumerate(told):
         gaps = abs(waiting - point)
         distances = (gaps / np.where(widths > 0, widths, 1.0)).sum(1)

@@ -67,7 +67,8 @@ def minimize(
         >>> result.fun < 0.01
         True
     """
-    q, budget = check.batch_size(q), check.count("budget", budget)
+    q = check.batch_size(q)
+    budget = check.count("budget", budget)
     workers = start_workers(f, executor, timeout, q)
     run = Run(
         space,

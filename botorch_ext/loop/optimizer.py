@@ -74,7 +74,8 @@ class Optimizer:
 
         They count as pending until told. Fewer come back when a discrete space runs out.
         """
-        run, q = self._run, check.batch_size(q)
+        run = self._run
+        q = check.batch_size(q)
         again = run.unanswered[:q]
         new = []
         if len(again) < q:

@@ -50,7 +50,8 @@ class Run:
             raise TypeError(
                 f"`strategy` must be an instance such as `strategies.Auto()`; got {strategy!r}."
             )
-        self.space, self._strategy = Space(space, device), strategy
+        self.space = Space(space, device)
+        self._strategy = strategy
         self._factory = factory
         if factory is None and strategy is not None:
             self._factory = strategy.surrogate
@@ -172,7 +173,8 @@ class Run:
 
     def hand_out(self, proposal: Proposal) -> list[int]:
         """Make the points pending, and return their ids."""
-        first, self.converged = self.history.next_id, proposal.converged
+        first = self.history.next_id
+        self.converged = proposal.converged
         if proposal.rows:
             self._commit(
                 [{"type": "ask", "id": first, "x": proposal.rows, "model": proposal.warm_start}]

@@ -53,7 +53,9 @@ class Box:
             categories = [*categories, *bounds.category_columns]
             bounds = bounds.bounds
         self.bounds = check.box_bounds(bounds)
-        self.lower, self.upper, self.d = self.bounds[0], self.bounds[1], self.bounds.shape[1]
+        self.lower = self.bounds[0]
+        self.upper = self.bounds[1]
+        self.d = self.bounds.shape[1]
         low, high = self.bounds.tolist()
         self.discrete = sorted({*integers, *categories})
         is_whole = all(0 <= j < self.d and not (low[j] % 1 or high[j] % 1) for j in self.discrete)

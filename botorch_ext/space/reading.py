@@ -42,10 +42,8 @@ def _read_bounds(space: Any) -> Tensor:
         )
     as_pairs = table.shape[1] == 2
     if table.shape == (2, 2) and not all(isinstance(pair, tuple) for pair in space):
-        as_rows, as_pairs = (
-            bool((table[0] <= table[1]).all()),
-            bool((table[:, 0] <= table[:, 1]).all()),
-        )
+        as_rows = bool((table[0] <= table[1]).all())
+        as_pairs = bool((table[:, 0] <= table[:, 1]).all())
         if as_rows and as_pairs:
             raise ValueError(
                 f"`space` is ambiguous. For (low, high) pairs write "

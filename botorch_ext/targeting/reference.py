@@ -47,7 +47,8 @@ class _Frame:
         self, ideal: Point, nadir: Point, target: Point | None
     ) -> tuple[list[np.ndarray], np.ndarray]:
         """The corners of the broken line from the Nadir to the Ideal, and the unit of distance."""
-        top, bottom = self.read("ideal", ideal), self.read("nadir", nadir)
+        top = self.read("ideal", ideal)
+        bottom = self.read("nadir", nadir)
         if (top < bottom).any():
             raise ValueError(
                 f"`ideal` must be at least as good as `nadir` in every objective; got {ideal} and "
@@ -82,7 +83,8 @@ def _nearest_on(
     """The point of a broken line that is nearest to the front, and the index of its segment."""
     found = []
     for index, (start, end) in enumerate(pairwise(corners)):
-        along, offsets = (end - start) / unit, (front - start) / unit
+        along = (end - start) / unit
+        offsets = (front - start) / unit
         shares = (offsets @ along / max(along @ along, 1e-300)).clip(0, 1)
         gaps = np.linalg.norm(offsets - np.outer(shares, along), axis=1)
         found.append((gaps.min(), index, start + shares[gaps.argmin()] * (end - start)))

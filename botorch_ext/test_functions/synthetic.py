@@ -38,8 +38,10 @@ class MFunction(SyntheticTestFunction):
     _optimal_value = -1.0
 
     def __init__(self, dim: int = 2, noise_std: float | None = None, negate: bool = False) -> None:
-        self.dim, self.continuous_inds = check.count("dim", dim), list(range(dim))
-        self._bounds, self._optimizers = [(0.0, 1.0)] * dim, [(0.1,) * dim]
+        self.dim = check.count("dim", dim)
+        self.continuous_inds = list(range(dim))
+        self._bounds = [(0.0, 1.0)] * dim
+        self._optimizers = [(0.1,) * dim]
         super().__init__(noise_std=noise_std, negate=negate)
 
     def _evaluate_true(self, X: Tensor) -> Tensor:
@@ -57,7 +59,8 @@ class P1(MultiObjectiveTestProblem):
     _max_hv = 8.51
 
     def _evaluate_true(self, X: Tensor) -> Tensor:
-        a, c = 15 * X[..., 0] - 5, 15 * X[..., 1]
+        a = 15 * X[..., 0] - 5
+        c = 15 * X[..., 1]
         wave = (1 - 1 / (8 * math.pi)) * a.cos() + 1
         bowl = c - 5.1 * a**2 / (4 * math.pi**2) - 6
         root = ((10.5 - a) * (a + 5.5) * (c + 0.5)).sqrt()
@@ -70,7 +73,8 @@ class ZDT3(multi_objective.ZDT3):
     """ZDT3 as published. BoTorch's has the same front, but lacks the factor g on f₂."""
 
     def _evaluate_true(self, X: Tensor) -> Tensor:
-        first, g = X[..., 0], 1 + 9 * X[..., 1:].mean(-1)
+        first = X[..., 0]
+        g = 1 + 9 * X[..., 1:].mean(-1)
         return torch.stack(
             [first, g - (first * g).sqrt() - first * torch.sin(10 * math.pi * first)], -1
         )
@@ -87,13 +91,15 @@ class SyntheticESP:
     """
 
     def __init__(self, seed: int = 0) -> None:
-        sizes, rng = [8] * 40 + [2] * 9, np.random.default_rng(check.count("seed", seed, 0))
+        sizes = [8] * 40 + [2] * 9
+        rng = np.random.default_rng(check.count("seed", seed, 0))
         self.space = {f"slot_{i}": Categorical(range(size)) for i, size in enumerate(sizes)}
         self._own = rng.random((49, 8)) * rng.exponential(size=(49, 1))
         self._pairs = 0.2 * rng.random((48, 8, 8))
 
     def __call__(self, point: Mapping[str, int]) -> float:
-        kinds, slots = np.array([point[name] for name in self.space]), np.arange(49)
+        kinds = np.array([point[name] for name in self.space])
+        slots = np.arange(49)
         return float(
             self._own[slots, kinds].sum() + self._pairs[slots[:-1], kinds[:-1], kinds[1:]].sum()
         )

@@ -19,7 +19,8 @@ class MixedKernel(Kernel):
 
     def __init__(self, kernel: str, categories: Categories, **kwargs: Any) -> None:
         super().__init__(**kwargs)
-        self.kernel, self.categories = kernel, categories
+        self.kernel = kernel
+        self.categories = categories
 
     def forward(self, x1: Tensor, x2: Tensor, diag: bool = False, **params: Any) -> Tensor:
         to_features = feature_map(x1.shape[-1], self.categories, x1)

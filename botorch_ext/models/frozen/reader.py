@@ -206,7 +206,8 @@ def _read_kernel(outer: Any, like: Tensor) -> tuple[str, Categories, Tensor, Ten
     elif type(kernel) is MaternKernel:
         name = _MATERN_NAMES[kernel.nu]
     elif type(kernel) is MixedKernel and outer.active_dims is None:
-        name, categories = kernel.kernel, kernel.categories
+        name = kernel.kernel
+        categories = kernel.categories
     else:
         _refuse("kernel", kernel)
     lengthscale = kernel.lengthscale.double()

@@ -37,8 +37,10 @@ class GaussianPosterior(GPyTorchPosterior):
     ) -> None:
         # The base class would build `distribution`, which is the slow part.
         self._is_mt = shape[-1] > 1
-        self._shape, self.scale = shape, scale
-        self._get_joint, self._get_marginals = joint, marginals
+        self._shape = shape
+        self.scale = scale
+        self._get_joint = joint
+        self._get_marginals = marginals
 
     def __reduce__(self) -> tuple[Any, ...]:
         # The functions that compute the moments are closures, so a copy gets the moments.

@@ -20,7 +20,9 @@ class View(Model):
 
     def __init__(self, base: Model, num_outputs: int) -> None:
         super().__init__()
-        self.base, self._num_outputs, self._is_ensemble = base, num_outputs, is_ensemble(base)
+        self.base = base
+        self._num_outputs = num_outputs
+        self._is_ensemble = is_ensemble(base)
 
     @property
     def num_outputs(self) -> int:
@@ -54,7 +56,8 @@ class View(Model):
 class _SelectedOutputs(View):
     def __init__(self, base: Model, outputs: list[int], signs: Tensor) -> None:
         super().__init__(base, len(outputs))
-        self.signs, self.outputs = signs, outputs
+        self.signs = signs
+        self.outputs = outputs
 
     def _derive(self, X: Tensor, observation_noise: bool | Tensor) -> Posterior:
         options: dict[str, Any] = {}

@@ -76,7 +76,8 @@ def log_gei(delta: Tensor, sigma: Tensor, g: Tensor, g_max: int) -> Partials:
 def log_mgfi(delta: Tensor, sigma: Tensor, t: Tensor, scale: Tensor) -> Partials:
     """log(e^{−t} E[e^{t I / scale}; I > 0])."""
     rate = t / scale
-    u, shift = delta / sigma, sigma * rate
+    u = delta / sigma
+    shift = sigma * rate
     v = u + shift
     slope = hazard(v) / sigma
     exponent = torch.addcmul(delta, sigma, shift, value=0.5).mul(rate).sub(t)

@@ -66,7 +66,8 @@ def allocate(mean: np.ndarray, variance: np.ndarray, runs: np.ndarray, total: in
 
     As in the published example, what rounding down leaves over goes to the best design.
     """
-    best, scale = mean.argmax(), max(np.ptp(mean), np.sqrt(variance.max())) or 1.0
+    best = mean.argmax()
+    scale = max(np.ptp(mean), np.sqrt(variance.max())) or 1.0
     variance = (variance / scale**2).clip(min=_LEAST_SQUARE)
     ratios = variance / np.square((mean - mean[best]) / scale).clip(min=_LEAST_SQUARE)
     ratios[best] = 0
