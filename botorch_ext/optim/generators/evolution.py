@@ -67,7 +67,8 @@ def gen_candidates_evolution(
         torch.Size([1, 2])
 
     Source:
-        The algorithms are pymoo's.
+        The algorithms are those of Blank and Deb (2020), "pymoo: Multi-Objective Optimization in
+        Python".
     """
     refuse_constraints("gen_candidates_evolution", constraints)
     options = options or {}
