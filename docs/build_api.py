@@ -17,7 +17,24 @@ MODULES = [
     "plot",
     "test_functions",
 ]
-METHODS = ["propose", "ask", "tell", "result", "pending", "converged", "close"]
+# The members that get an entry of their own, by class.
+MEMBERS = {
+    "Optimizer": ["ask", "tell", "result", "pending", "converged", "close"],
+    "Problem": ["num_objectives", "turn"],
+    "Step": [
+        "model",
+        "believer",
+        "best",
+        "believed_best",
+        "taken",
+        "after",
+        "sample",
+        "maximize",
+        "best_of_each",
+        "top_up",
+    ],
+    "Strategy": ["propose", "choose", "run", "define_problem"],
+}
 
 
 def _signature(name: str, thing: Any) -> str:
@@ -44,21 +61,12 @@ def render() -> str:
         things = {name: getattr(module, name) for name in module.__all__}
         things = {name: t for name, t in things.items() if callable(t) and t not in seen}
         for source in sorted({thing.__module__ for thing in things.values()}):
-            # A file's docstring holds the arguments that its classes share.
-            if (
-                "take" in (shared := inspect.getdoc(importlib.import_module(source)) or "")
-                and "\n    " in shared
-            ):
-                parts.append(f"```text\n{shared}\n```")
             for name, thing in sorted(things.items()):
                 if thing.__module__ == source:
                     seen.add(thing)
                     parts.append(_entry(name, thing))
-                    parts += [
-                        _entry(f"{name}.{key}", vars(thing)[key])
-                        for key in METHODS
-                        if key in vars(thing)
-                    ]
+                    for member in MEMBERS.get(name, []):
+                        parts.append(_entry(f"{name}.{member}", vars(thing)[member]))
     return "\n\n".join(parts) + "\n"
 
 
