@@ -1,7 +1,7 @@
 """What was written against the first release, commit 180d930, keeps working.
 
 The files beside this one were made by that commit and are never edited: its signatures, the
-examples of its manual, and state dicts of its models. Its journal is in tests/loop/journals.
+examples of its manual, and state dicts of its models. Its journal is in tests/loop/journal.
 """
 
 import functools
@@ -19,7 +19,7 @@ from tests.released.signatures import describe
 HERE = Path(__file__).parent
 SIGNATURES = json.loads((HERE / "signatures.json").read_text())
 STATE_DICTS = torch.load(HERE / "state_dicts.pt")
-# It now has the order of `Model.posterior`; tests/models/test_views.py holds the released one.
+# It now has the order of `Model.posterior`; models/gaussian/test_views.py holds the released one.
 SIGNATURES["botorch_ext.models:BootstrapGP.posterior"][2][1] = "KEYWORD_ONLY"
 VARIADIC = ("VAR_POSITIONAL", "VAR_KEYWORD")
 

@@ -126,7 +126,7 @@ def test_a_mended_function_gets_another_try(path):
 
 
 def test_format_1_opens_whole(path):
-    shutil.copy(Path(__file__).parent / "journals" / "format_1.jsonl", path)
+    shutil.copy(Path(__file__).parent / "samples" / "format_1.jsonl", path)
     space = {
         "rate": Real(1e-4, 1, log=True),
         "depth": Integer(1, 8),
