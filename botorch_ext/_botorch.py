@@ -6,10 +6,11 @@ tests/test_botorch_internals.py fails when BoTorch changes any of them.
 
 from abc import abstractmethod
 from collections.abc import Callable
-from typing import Any, cast
+from typing import Any, NamedTuple, cast
 
 import torch
 from botorch.acquisition import AcquisitionFunction, FixedFeatureAcquisitionFunction
+from botorch.models import MultiTaskGP
 from botorch.models.model import Model, ModelList
 from botorch.models.transforms import Standardize
 from botorch.models.transforms.input import InputTransform
@@ -109,6 +110,20 @@ def training_inputs(model: Model) -> Tensor | None:
         return None
     first_of_batch = (0,) * (inputs.dim() - 2)
     return inputs.detach()[first_of_batch]
+
+
+class TaskLayout(NamedTuple):
+    """The input column that names a point's task, and the tasks that are a model's outputs."""
+
+    column: int
+    outputs: list[int]
+
+
+def task_layout(model: Model) -> TaskLayout | None:
+    """That of a multi-task GP; None for any other model."""
+    if not isinstance(model, MultiTaskGP):
+        return None
+    return TaskLayout(model._task_feature, list(model._output_tasks))
 
 
 def predicts_as(model: Model, base: type[Model]) -> bool:

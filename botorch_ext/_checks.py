@@ -192,3 +192,9 @@ def data(X: Tensor, Y: Tensor, d: int | None = None) -> None:
     for name, tensor in (("X", X), ("Y", Y)):
         if not tensor.isfinite().all():
             raise ValueError(f"`{name}` holds NaN or inf; leave those rows out.")
+
+
+def points_of(X: Tensor, d: int) -> None:
+    """Refuse points of another dimension than d, which would otherwise broadcast."""
+    if X.dim() < 2 or X.shape[-1] != d:
+        raise ValueError(f"`X` must be batch x q x {d}; got shape {tuple(X.shape)}.")

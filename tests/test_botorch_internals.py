@@ -106,6 +106,13 @@ def test_transforms_show_what_they_act_on():
     assert not _botorch.standardizes_every_output(Standardize(2, outputs=[0]))
 
 
+def test_a_multitask_model_shows_its_task_column_and_outputs():
+    tasks = tensor([[2], [5]]).repeat(4, 1)
+    model = MultiTaskGP(torch.cat([X / 10, tasks], 1), Y, task_feature=-1, output_tasks=[5])
+    assert _botorch.task_layout(model) == (3, [5])
+    assert _botorch.task_layout(normalized_gp()) is None
+
+
 def test_a_subclass_that_predicts_differently_is_told_apart():
     class Renamed(SingleTaskGP):
         pass

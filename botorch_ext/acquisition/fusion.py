@@ -13,14 +13,13 @@ from botorch_ext.numerics.autodiff import Formula, Partials, cast_finite
 def fuse(frozen: FrozenPosterior, formula: Formula) -> ValueAndGradient:
     """The value and gradient of a formula of (μ, σ), each `b x S x m`, at `b x 1 x d` points."""
     dtype = frozen.dtype
-    has_one_output = frozen.num_members == 1
 
     def evaluate(x: Tensor) -> tuple[Tensor, Tensor]:
         # The model puts the outputs first, and the formula puts them last.
         mean, sigma, pullback = frozen.marginals(x.transpose(0, 1).to(dtype))
         value, *partials = formula(mean.permute(1, 2, 0).double(), sigma.permute(1, 2, 0).double())
         gradient = pullback(*[cast_finite(partial.permute(2, 0, 1), dtype) for partial in partials])
-        if not has_one_output:
+        if len(gradient) > 1:
             gradient = gradient.sum(0, keepdim=True)
         return value, gradient.transpose(0, 1)
 

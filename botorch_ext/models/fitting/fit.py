@@ -21,7 +21,7 @@ from botorch_ext import _checks as check
 from botorch_ext.models.fitting.estimator import MAPEstimator
 from botorch_ext.models.fitting.mixed_kernel import MixedKernel
 from botorch_ext.models.fitting.priors import LogNormal
-from botorch_ext.models.frozen.reader import freeze
+from botorch_ext.models.frozen.reader import read_fused
 from botorch_ext.numerics.box import Box
 from botorch_ext.numerics.gp.kernels import KERNEL_SCALES, MATERN_ORDERS
 
@@ -73,7 +73,7 @@ def fit_gp(
 def _read_start(model: Model, estimator: MAPEstimator) -> Tensor:
     """The log-hyperparameters of an earlier model."""
     try:
-        state = freeze(model).state
+        state = read_fused(model).state
     except UnsupportedError as error:
         raise ValueError(f"`warm_start` must be a model that `freeze` accepts. {error}") from error
     found = state.num_members, state.d

@@ -13,11 +13,8 @@ class FrozenPosterior(Protocol):
 
     Predictions come with a pullback, so their gradients need no autograd. After `fantasize` there
     are S means, one for each draw, and still one covariance. Nothing is changed in place.
+    A pullback's result is to be summed over its first axis.
     """
-
-    @property
-    def d(self) -> int:
-        """The number of input columns."""
 
     @property
     def num_members(self) -> int:
@@ -29,14 +26,17 @@ class FrozenPosterior(Protocol):
     @property
     def device(self) -> torch.device: ...
 
+    def check_points(self, X: Tensor) -> None:
+        """Raise `ValueError` unless X is `batch x q x d`."""
+
     def chunk_size(self, q: int = 1) -> int:
         """How many q-batches to predict at once."""
 
     def marginals(self, X: Tensor) -> WithPullback:
-        """Means, `M x N x S`, and σ, `M x N x 1`, at `(M or 1) x N x d` points."""
+        """Means, `M x N x S`, and σ, `M x N x 1`, at `1 x N x d` points."""
 
     def joint(self, X: Tensor) -> WithPullback:
-        """Means, `M x b x q`, and covariances, `M x b x q x q`, at `(M or 1) x b x q x d`."""
+        """Means, `M x b x q`, and covariances, `M x b x q x q`, at `1 x b x q x d`."""
 
     def fantasize(self, X: Tensor, base_samples: Tensor) -> tuple[Self, Tensor]:
         """Draw the noise-free function at `1 x k x d` points, and condition on each draw.

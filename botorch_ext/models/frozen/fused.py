@@ -13,6 +13,7 @@ from typing import Any, Self
 import torch
 from torch import Tensor
 
+from botorch_ext import _checks as check
 from botorch_ext.numerics.autodiff import WithPullback
 from botorch_ext.numerics.chunks import chunk_rows, slices
 from botorch_ext.numerics.gp.kernels import Categories, correlate, embed, pull_points
@@ -64,6 +65,10 @@ class FusedPosterior:
     @property
     def device(self) -> torch.device:
         return self.std.device
+
+    def check_points(self, X: Tensor) -> None:
+        """Refuse points of the wrong dimension."""
+        check.points_of(X, self.d)
 
     def chunk_size(self, q: int = 1) -> int:
         """How many q-batches to predict at once."""

@@ -1,4 +1,4 @@
-"""The BoTorch model around a frozen posterior."""
+"""The BoTorch model of the fused tier."""
 
 from collections.abc import Mapping
 from dataclasses import replace
@@ -16,12 +16,11 @@ from torch import Tensor
 
 from botorch_ext._botorch import EvalOnlyModel
 from botorch_ext.models.frozen.batching import Prediction, broadcast, member_indices
-from botorch_ext.models.frozen.contract import FrozenPosterior
 from botorch_ext.models.frozen.fused import FusedPosterior
 
 
 class FrozenGP(EvalOnlyModel, GPyTorchModel):  # type: ignore[misc]
-    """What `freeze` returns: a GP with fixed data and hyperparameters.
+    """What `freeze` returns for a GP with a fused form: fixed data and hyperparameters.
 
     It is a `GPyTorchModel` because BoTorch's noisy criteria cache their Cholesky factor only for
     those. As in BoTorch, a noise tensor is in the units left by the outcome transform.
@@ -63,7 +62,7 @@ class FrozenGP(EvalOnlyModel, GPyTorchModel):  # type: ignore[misc]
             subset = self.subset_output(output_indices)
             return subset.posterior(X, None, observation_noise, posterior_transform)
         state = self.state
-        check_points(X, state.d)
+        state.check_points(X)
         prediction = Prediction(state, self.num_outputs, self.batch_shape, X, observation_noise)
         posterior = prediction.posterior()
         return posterior if posterior_transform is None else posterior_transform(posterior, X=X)
@@ -115,7 +114,7 @@ class FrozenGP(EvalOnlyModel, GPyTorchModel):  # type: ignore[misc]
                 "them, or use the original model for look-ahead criteria."
             )
         for X in X_by_output:
-            check_points(X, self.state.d)
+            self.state.check_points(X)
         if len(X_by_output) != m or any(Y.shape[-2:] != (X.shape[-2], m) for X in X_by_output):
             raise ValueError(
                 f"`Y` must be batch x k x {m} for k points; got {tuple(Y.shape)} for points of "
@@ -161,18 +160,6 @@ class FrozenGP(EvalOnlyModel, GPyTorchModel):  # type: ignore[misc]
         super()._load_from_state_dict(state_dict, prefix, *rest)
 
 
-def check_points(X: Tensor, d: int) -> None:
-    """Refuse points of the wrong dimension, which would otherwise broadcast."""
-    if X.dim() < 2 or X.shape[-1] != d:
-        raise ValueError(f"`X` must be batch x q x {d}; got shape {tuple(X.shape)}.")
-
-
 def as_frozen(model: Model) -> FrozenGP | None:
-    """The model, if it is frozen and not a batch of models. Those have the fast paths."""
+    """The model, if it is in the fused tier and not a batch of models."""
     return model if type(model) is FrozenGP and not model.batch_shape else None
-
-
-def frozen_posterior(model: Model) -> FrozenPosterior | None:
-    """The posterior of `as_frozen(model)`, with one member for each output."""
-    frozen = as_frozen(model)
-    return None if frozen is None else frozen.state

@@ -1,10 +1,9 @@
-"""Reading a fitted BoTorch model into a `FrozenGP`."""
+"""Reading a fitted BoTorch model into the fused tier."""
 
 from dataclasses import dataclass
-from typing import Any, NoReturn
+from typing import Any
 
 import torch
-from botorch.exceptions import UnsupportedError
 from botorch.models import ModelListGP, SingleTaskGP
 from botorch.models.model import Model
 from botorch.models.transforms import Normalize, Standardize
@@ -31,32 +30,14 @@ from botorch_ext._botorch import (
 from botorch_ext.models.fitting.mixed_kernel import MixedKernel
 from botorch_ext.models.frozen.factorize import concatenate, factorize
 from botorch_ext.models.frozen.model import FrozenGP
+from botorch_ext.models.frozen.refusal import refuse
 from botorch_ext.numerics.gp.kernels import MATERN_ORDERS, Categories
 
 _MATERN_NAMES = {nu: name for name, nu in MATERN_ORDERS.items()}
 
 
-def freeze(model: Model) -> FrozenGP:
-    """A BoTorch model with the posterior of a fitted exact GP, but much faster.
-
-    Covers `SingleTaskGP` with any number of outputs and `ModelListGP`; RBF and Matérn kernels with
-    or without `ScaleKernel`; learned or fixed noise; constant or zero mean; `Normalize` and
-    `Standardize`. For anything else it raises `UnsupportedError`, naming the part that it cannot
-    reproduce exactly. The frozen model has first derivatives by the inputs, and no others.
-
-    Args:
-        model: It is left as it is, and later changes to it do not reach the frozen model.
-
-    Example:
-        >>> import torch
-        >>> from botorch.models import SingleTaskGP
-        >>> from botorch_ext.models import freeze
-        >>> X = torch.rand(10, 2, dtype=torch.float64)
-        >>> Y = X.sin().sum(-1, keepdim=True)
-        >>> model = SingleTaskGP(X, Y)
-        >>> torch.allclose(freeze(model).posterior(X).mean, model.posterior(X).mean)
-        True
-    """
+def read_fused(model: Model) -> FrozenGP:
+    """The model in the fused tier, or `UnsupportedError`."""
     if isinstance(model, FrozenGP):
         return model
     with torch.no_grad():
@@ -64,29 +45,14 @@ def freeze(model: Model) -> FrozenGP:
             return _freeze_single(model)
         if predicts_as(model, ModelListGP):
             return _freeze_list(model)
-    _refuse("model", model)
-
-
-def freeze_if_possible(model: Model) -> Model:
-    """The frozen model, or else the model as it is."""
-    try:
-        return freeze(model)
-    except UnsupportedError:
-        return model
-
-
-def _refuse(part: str, found: object) -> NoReturn:
-    raise UnsupportedError(
-        f"`freeze` cannot reproduce the {part} {type(found).__name__}. Use the model unfrozen: "
-        "every criterion and optimizer accepts it."
-    )
+    refuse("model", model)
 
 
 def _freeze_list(model: Any) -> FrozenGP:
-    parts = [freeze(part) for part in model.models]
+    parts = [read_fused(part) for part in model.models]
     layouts = {(p.batch_shape, p.state.categories, p.state.d, p.state.dtype) for p in parts}
     if len(layouts) > 1:
-        _refuse("mix of batch shapes, dtypes or input columns in this", model)
+        refuse("mix of batch shapes, dtypes or input columns in this", model)
     state = concatenate([part.state for part in parts])
     return FrozenGP(state, model.num_outputs, parts[0].batch_shape)
 
@@ -97,7 +63,7 @@ def _freeze_single(model: Any) -> FrozenGP:
     n, d = train_X.shape[-2:]
     check.observations(n)
     if n == 0:
-        _refuse("empty training set of this", model)
+        refuse("empty training set of this", model)
     members = _Members(model.num_outputs, _batch_shape(model))
 
     transform = input_transform_of(model)
@@ -105,7 +71,7 @@ def _freeze_single(model: Any) -> FrozenGP:
     kernel, categories, lengthscale, outputscale = _read_kernel(model.covar_module, train_X)
     for column, _ in categories:
         if input_offset[..., column].any() or (input_scale[..., column] != 1).any():
-            _refuse("scaling of categorical columns by", transform)
+            refuse("scaling of categorical columns by", transform)
     noise, is_fixed = _read_noise(model.likelihood)
     constant = members.of_scalars(_read_mean(model.mean_module, train_X))
     outcome_mean, outcome_scale = _read_outcomes(outcome_transform_of(model), members, constant)
@@ -174,9 +140,9 @@ def _read_inputs(transform: Any, like: Tensor) -> tuple[Tensor, Tensor]:
             scale = scale * part_scale
         return offset, scale
     if type(transform) not in (Normalize, InputStandardize, AffineInputTransform):
-        _refuse("input transform", transform)
+        refuse("input transform", transform)
     if transform.reverse or not (transform.transform_on_train and transform.transform_on_eval):
-        _refuse("reversed or one-sided input transform", transform)
+        refuse("reversed or one-sided input transform", transform)
 
     own_offset = torch.atleast_2d(transform.offset).to(like)
     own_scale = torch.atleast_2d(transform.coefficient).to(like)
@@ -209,7 +175,7 @@ def _read_kernel(outer: Any, like: Tensor) -> tuple[str, Categories, Tensor, Ten
         name = kernel.kernel
         categories = kernel.categories
     else:
-        _refuse("kernel", kernel)
+        refuse("kernel", kernel)
     lengthscale = kernel.lengthscale.double()
     if outer.active_dims is not None:
         # A column that is named twice counts twice in the distance, and one left out not at all.
@@ -223,11 +189,11 @@ def _read_noise(likelihood: Any) -> tuple[Tensor, bool]:
     """The noise variance, for all points or for each, and whether it is fixed."""
     fixed = type(likelihood) is FixedNoiseGaussianLikelihood
     if fixed and likelihood.second_noise_covar is not None:
-        _refuse("learned additional noise of", likelihood)
+        refuse("learned additional noise of", likelihood)
     if not fixed and type(likelihood) is not GaussianLikelihood:
-        _refuse("likelihood", likelihood)
+        refuse("likelihood", likelihood)
     if not fixed and type(likelihood.noise_covar) is not HomoskedasticNoise:
-        _refuse("noise model", likelihood.noise_covar)
+        refuse("noise model", likelihood.noise_covar)
     return likelihood.noise, fixed
 
 
@@ -235,7 +201,7 @@ def _read_mean(mean: Any, like: Tensor) -> Tensor:
     if type(mean) is ZeroMean:
         return like.new_zeros(())
     if type(mean) is not ConstantMean:
-        _refuse("mean", mean)
+        refuse("mean", mean)
     return mean.constant
 
 
@@ -244,7 +210,7 @@ def _read_outcomes(transform: Any, members: _Members, like: Tensor) -> tuple[Ten
     if transform is None:
         return torch.zeros_like(like), torch.ones_like(like)
     if type(transform) is not Standardize or not standardizes_every_output(transform):
-        _refuse("outcome transform", transform)
+        refuse("outcome transform", transform)
     return members.of_outcomes(transform.means), members.of_outcomes(transform.stdvs)
 
 

@@ -5,7 +5,7 @@ from botorch.acquisition.objective import PosteriorTransform
 from botorch.models.model import Model
 from torch import Tensor
 
-from botorch_ext.models.frozen.model import frozen_posterior
+from botorch_ext.models.frozen.tiers import frozen_posterior
 from botorch_ext.models.gaussian.fantasies import conditioning_factor
 from botorch_ext.models.gaussian.moments import (
     floored_sigma,

@@ -10,7 +10,7 @@ from torch import Tensor
 
 from botorch_ext._botorch import batch_shape, is_by_output, mean_of, training_inputs, variance_of
 from botorch_ext.models.frozen.contract import FrozenPosterior
-from botorch_ext.models.frozen.model import check_points, frozen_posterior
+from botorch_ext.models.frozen.tiers import frozen_posterior
 from botorch_ext.models.gaussian.posterior import GaussianPosterior
 from botorch_ext.numerics.autodiff import apply_with_pullback
 from botorch_ext.numerics.chunks import chunk_rows, map_rows
@@ -55,7 +55,7 @@ def mean_and_sigma(
     """μ and σ in float64, `batch x (ensemble) x 1 x m`, at `batch x 1 x d` points."""
     frozen = frozen_posterior(model)
     if frozen is not None and transform is None:
-        check_points(X, frozen.d)
+        frozen.check_points(X)
         mean, sigma = frozen_marginals(frozen, X)
         shape = *X.shape[:-1], model.num_outputs
         return mean.view(shape).double(), sigma.view(shape).double()

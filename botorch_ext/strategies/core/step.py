@@ -9,7 +9,7 @@ from botorch.models.model import Model
 from torch import Tensor
 
 from botorch_ext.models.fitting.refit import RefittedGP
-from botorch_ext.models.frozen.reader import freeze_if_possible
+from botorch_ext.models.frozen.tiers import freeze_if_possible
 from botorch_ext.models.gaussian.fantasies import fantasize
 from botorch_ext.models.gaussian.moments import posterior_mean
 from botorch_ext.models.gaussian.views import select_outputs, with_signs

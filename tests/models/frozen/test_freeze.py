@@ -20,15 +20,15 @@ from botorch.acquisition.thompson_sampling import PathwiseThompsonSampling
 from botorch.acquisition.utils import get_optimal_samples
 from botorch.exceptions import UnsupportedError
 from botorch.models import ModelListGP, SingleTaskGP
-from botorch.models.transforms import Log, Normalize, Standardize
-from botorch.models.transforms.input import ChainedInputTransform, InputStandardize, Warp
+from botorch.models.transforms import Normalize
+from botorch.models.transforms.input import ChainedInputTransform, InputStandardize
 from botorch.optim import optimize_acqf
 from botorch.optim.utils import get_X_baseline
 from botorch.sampling import IIDNormalSampler, SobolQMCNormalSampler
 from botorch.sampling.pathwise import get_matheron_path_model
 from botorch.utils.multi_objective.box_decompositions import FastNondominatedPartitioning
-from gpytorch.kernels import MaternKernel, PeriodicKernel, RBFKernel, ScaleKernel
-from gpytorch.means import LinearMean, ZeroMean
+from gpytorch.kernels import MaternKernel, RBFKernel, ScaleKernel
+from gpytorch.means import ZeroMean
 
 from botorch_ext.models import fit_gp, freeze
 from botorch_ext.models.frozen.fused import FusedPosterior
@@ -253,23 +253,6 @@ def test_a_snapshot_does_not_follow_the_model_and_survives_a_state_dict():
     other = freeze(build(fixed=True))
     other.load_state_dict(frozen.state_dict())
     assert_close(other.posterior(X).mean, expected)
-
-
-@pytest.mark.parametrize(
-    ("options", "name"),
-    [
-        ({"covar_module": PeriodicKernel()}, "PeriodicKernel"),
-        ({"covar_module": RBFKernel() + RBFKernel()}, "AdditiveKernel"),
-        ({"mean_module": LinearMean(2)}, "LinearMean"),
-        ({"outcome_transform": Log()}, "Log"),
-        ({"outcome_transform": Standardize(1, outputs=[0])}, "Standardize"),
-        ({"input_transform": Warp(2, [0])}, "Warp"),
-        ({"input_transform": Normalize(2, transform_on_eval=False)}, "Normalize"),
-    ],
-)
-def test_what_cannot_be_reproduced_is_refused_by_name(options, name):
-    with pytest.raises(UnsupportedError, match=name):
-        freeze(SingleTaskGP(rand(5, 2), 1 + rand(5, 1), **options))
 
 
 def test_other_models_and_wrong_inputs_are_refused():

@@ -1,0 +1,1 @@
+"""The cached tier: any exact GP, through its own kernel and mean, factorised once."""

@@ -1,0 +1,72 @@
+"""`freeze`, and its choice between the fused and the cached tier."""
+
+from botorch.exceptions import UnsupportedError
+from botorch.models.model import Model
+
+from botorch_ext.models.frozen.cached.model import CachedGP
+from botorch_ext.models.frozen.cached.verification import verify
+from botorch_ext.models.frozen.contract import FrozenPosterior
+from botorch_ext.models.frozen.model import FrozenGP, as_frozen
+from botorch_ext.models.frozen.reader import read_fused
+from botorch_ext.models.frozen.refusal import refuse
+from botorch_ext.numerics.autodiff import no_grad_allowing_autograd
+
+
+def freeze(model: Model) -> FrozenGP | CachedGP:
+    """A BoTorch model with the posterior of a fitted exact GP, but faster.
+
+    The *fused* tier, the fastest, has hand-written gradients. It covers `SingleTaskGP` with any
+    outputs and batch shape, and `ModelListGP`; RBF and Matérn kernels with or without
+    `ScaleKernel`; learned or fixed noise; constant or zero mean; `Normalize` and `Standardize`.
+
+    The *cached* tier factorises once and calls the model's own kernel, mean and transforms. It
+    covers other exact GPs with no batch shape: any exact kernel, any mean, `Warp` and other input
+    transforms that keep the number of points, `Log`, `Power` and `Bilog`, `MixedSingleTaskGP`,
+    `MultiTaskGP`, MAP-SAAS ensembles, a GP with its own `forward`, and `ModelListGP` of these.
+
+    For anything else it raises `UnsupportedError`, naming the part that it cannot reproduce
+    exactly. A frozen posterior has first derivatives by the inputs, and no others.
+
+    Args:
+        model: It is left as it is, and later changes to it do not reach the frozen model.
+
+    Example:
+        >>> import torch
+        >>> from botorch.models import SingleTaskGP
+        >>> from botorch_ext.models import freeze
+        >>> X = torch.rand(10, 2, dtype=torch.float64)
+        >>> Y = X.sin().sum(-1, keepdim=True)
+        >>> model = SingleTaskGP(X, Y)
+        >>> torch.allclose(freeze(model).posterior(X).mean, model.posterior(X).mean)
+        True
+    """
+    if isinstance(model, CachedGP):
+        return model
+    try:
+        return read_fused(model)
+    except UnsupportedError:
+        pass
+    try:
+        with no_grad_allowing_autograd():
+            cached = CachedGP(model)
+            verify(cached)
+    except (AttributeError, IndexError, RuntimeError, TypeError, ValueError) as error:
+        # The model's own code cannot be copied, or cannot be called in this way.
+        refuse(f"behaviour ({error}) of this", model)
+    return cached
+
+
+def freeze_if_possible(model: Model) -> Model:
+    """The frozen model, or else the model as it is."""
+    try:
+        return freeze(model)
+    except UnsupportedError:
+        return model
+
+
+def frozen_posterior(model: Model) -> FrozenPosterior | None:
+    """The posterior with one member for each output, if the model is frozen and has such a one."""
+    if type(model) is CachedGP:
+        return model.state
+    fused = as_frozen(model)
+    return None if fused is None else fused.state
