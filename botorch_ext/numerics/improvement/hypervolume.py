@@ -14,6 +14,27 @@ _HORIZON = 1.2
 _LEAST_LOG_GAP = 1e-12
 
 
+def cut_boxes(
+    lower: np.ndarray, upper: np.ndarray, point: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """The corners of disjoint boxes that hold what `point` does not dominate of the given ones."""
+    is_cut = (lower < point).all(1)
+    if not is_cut.any():
+        return lower, upper
+    # Piece j of a box lies above the point in objective j, and below it in those before j.
+    m = len(point)
+    is_above = np.eye(m, dtype=bool)[:, None]
+    is_below = np.tri(m, k=-1, dtype=bool)[:, None]
+    piece_lower = np.where(is_above, point, lower[is_cut]).reshape(-1, m)
+    piece_upper = np.where(is_below, np.minimum(point, upper[is_cut]), upper[is_cut])
+    piece_upper = piece_upper.reshape(-1, m)
+    has_volume = (piece_lower < piece_upper).all(1)
+    return (
+        np.concatenate([lower[~is_cut], piece_lower[has_volume]]),
+        np.concatenate([upper[~is_cut], piece_upper[has_volume]]),
+    )
+
+
 def non_dominated_boxes(
     front: np.ndarray, ref_point: np.ndarray, most: int
 ) -> tuple[np.ndarray, np.ndarray]:
@@ -27,19 +48,10 @@ def non_dominated_boxes(
     lower = ref_point[None]
     upper = np.full((1, m), np.inf)
     horizon = _HORIZON * (front.max(0, initial=-np.inf) - ref_point)
-    # Piece j of a box lies above the point in objective j, and below it in those before j.
-    is_above = np.eye(m, dtype=bool)[:, None]
-    is_below = np.tri(m, k=-1, dtype=bool)[:, None]
 
     # In this order two objectives need only one box for each point.
     for point in front[np.argsort(-front[:, 0])]:
-        is_cut = (lower < point).all(1)
-        piece_lower = np.where(is_above, point, lower[is_cut]).reshape(-1, m)
-        piece_upper = np.where(is_below, np.minimum(point, upper[is_cut]), upper[is_cut])
-        piece_upper = piece_upper.reshape(-1, m)
-        has_volume = (piece_lower < piece_upper).all(1)
-        lower = np.vstack([lower[~is_cut], piece_lower[has_volume]])
-        upper = np.vstack([upper[~is_cut], piece_upper[has_volume]])
+        lower, upper = cut_boxes(lower, upper, point)
         if len(lower) > most:
             sides = (np.minimum(upper - ref_point, horizon) - (lower - ref_point)) / horizon
             largest = np.argsort(-sides.prod(1), kind="stable")[:most]

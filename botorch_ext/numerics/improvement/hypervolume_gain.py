@@ -1,0 +1,78 @@
+"""The expected hypervolume improvement over a front that differs from draw to draw."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from botorch_ext.numerics.autodiff import Partials
+from botorch_ext.numerics.improvement.single_point import log_ei
+
+# The lower and the upper corners of boxes, each `boxes x m`. An upper one may be infinite.
+Boxes = tuple[np.ndarray, np.ndarray]
+
+# Limits that keep products of many ratios, and their quotients, within the normal floats.
+_LEAST_LOG_RATIO = -150.0
+_LEAST_VOLUME = 1e-290
+
+
+@dataclass(frozen=True)
+class BoxTable:
+    """The boxes of S draws. Corners take few distinct values, so EI is computed once for each.
+
+    Attributes:
+        levels: `S x m x L`, the distinct finite values in each objective, the lowest first.
+        lower: `S x m x B`, each box's lower corner as an index into `levels`.
+        upper: Likewise, with L for infinity. Boxes that pad a draw have `lower` equal to `upper`.
+    """
+
+    levels: Tensor
+    lower: Tensor
+    upper: Tensor
+
+    @classmethod
+    def of(cls, boxes_by_draw: list[Boxes], device: torch.device) -> "BoxTable":
+        """Tabulate each draw's boxes."""
+        m = boxes_by_draw[0][0].shape[1]
+        values = [
+            [np.unique(np.concatenate([lower[:, j], upper[:, j], [np.inf]]))[:-1] for j in range(m)]
+            for lower, upper in boxes_by_draw
+        ]
+        num_levels = max(len(column) for draw in values for column in draw)
+        num_boxes = max(len(lower) for lower, _ in boxes_by_draw)
+        levels = np.empty((len(values), m, num_levels))
+        indices = np.zeros((2, len(values), m, num_boxes), dtype=np.int64)
+        for s, boxes in enumerate(boxes_by_draw):
+            for j, column in enumerate(values[s]):
+                levels[s, j] = column[-1]
+                levels[s, j, : len(column)] = column
+                # Infinity sorts past the last level, padding included.
+                corners = np.stack([boxes[0][:, j], boxes[1][:, j]])
+                indices[:, s, j, : corners.shape[1]] = np.searchsorted(levels[s, j], corners)
+        lower, upper = torch.from_numpy(indices).to(device)
+        return cls(torch.from_numpy(levels).to(device), lower, upper)
+
+
+def log_hypervolume_gain(mean: Tensor, sigma: Tensor, table: BoxTable) -> Partials:
+    """log Σ_boxes ∏_j (EI_j(lower_j) − EI_j(upper_j)), for means `N x S x m` and σ `N x 1 x m`."""
+    logs, *log_partials = log_ei(mean.unsqueeze(-1) - table.levels, sigma.unsqueeze(-1))
+    # In units of the EI at the lowest level, so that nothing underflows far from the front.
+    unit = logs[..., :1]
+    ei = (logs - unit).clamp_min_(_LEAST_LOG_RATIO).exp_()  # N x S x m x L
+
+    lower = table.lower.expand(len(ei), -1, -1, -1)
+    upper = table.upper.expand(len(ei), -1, -1, -1)
+    with_infinity = torch.nn.functional.pad(ei, (0, 1))
+    sides = with_infinity.gather(-1, lower) - with_infinity.gather(-1, upper)  # N x S x m x B
+    sides = sides.clamp_min_(_LEAST_VOLUME)
+    volumes = sides.prod(-2, keepdim=True)
+    total = volumes.sum(-1, keepdim=True).clamp_min_(_LEAST_VOLUME)
+
+    # A padding box has one index twice, so it adds and takes away the same.
+    by_side = (volumes / total) / sides
+    by_ei = torch.zeros_like(with_infinity).scatter_add_(-1, lower, by_side)
+    by_ei.scatter_add_(-1, upper, by_side.neg_())
+    by_log_ei = by_ei[..., :-1] * ei
+    by_mean, by_sigma = ((by_log_ei * partial).sum(-1) for partial in log_partials)
+    return total.log().squeeze(-1) + unit.sum(-2), by_mean, by_sigma
