@@ -15,12 +15,26 @@ from botorch.models.model import Model, ModelList
 from botorch.models.transforms import Standardize
 from botorch.models.transforms.input import InputTransform
 from botorch.models.transforms.outcome import OutcomeTransform
+from botorch.optim import optimize
 from botorch.posteriors import Posterior
 from gpytorch.distributions import MultitaskMultivariateNormal, MultivariateNormal
 from torch import Tensor
 
 # Where BoTorch's wrappers keep the criterion that they wrap.
 _INNER_NAMES = ("acq_func", "raw_acqf", "base_value_function")
+# What a subclass may define without changing the values of a criterion.
+_HARMLESS_NAMES = {
+    "__abstractmethods__",
+    "__annotations__",
+    "__dict__",
+    "__doc__",
+    "__firstlineno__",
+    "__init__",
+    "__module__",
+    "__static_attributes__",
+    "__weakref__",
+    "_abc_impl",
+}
 # A subclass of a GP that leaves these alone predicts as the GP does.
 _PREDICTING_METHODS = ("forward", "posterior", "transform_inputs", "__call__")
 
@@ -65,6 +79,47 @@ def free_columns(wrapper: FixedFeatureAcquisitionFunction) -> list[int]:
 def selected_outputs(objective: object) -> Tensor | None:
     """The outputs that a multi-output objective picks, if it names them."""
     return getattr(objective, "outcomes", None)
+
+
+def outcome_constraints(criterion: AcquisitionFunction) -> list[Callable[[Tensor], Tensor]] | None:
+    """Those of a Monte Carlo criterion, which keeps them under one of two names."""
+    return getattr(criterion, "_constraints", None) or getattr(criterion, "constraints", None)
+
+
+def smoothing_widths(criterion: AcquisitionFunction) -> dict[str, Any]:
+    """Those that the criterion has and uses, by the name of their argument."""
+    names = ["tau_max", "tau_relu"]
+    if outcome_constraints(criterion):
+        names += ["eta", "_eta"]
+    return {
+        name.lstrip("_"): getattr(criterion, name) for name in names if hasattr(criterion, name)
+    }
+
+
+def caches_every_pending_point(criterion: Any) -> bool:
+    """Whether noisy q-EHVI moves each pending point into its baseline at once."""
+    return bool(criterion.cache_pending) and int(criterion._max_iep) == 0
+
+
+def behaves_as(module: torch.nn.Module, base: type[torch.nn.Module]) -> bool:
+    """Whether `module` is a `base` of which nothing but the constructor has been replaced."""
+    if not isinstance(module, base):
+        return False
+    added_classes = [cls for cls in type(module).__mro__ if cls not in base.__mro__]
+    added_names = {name for cls in added_classes for name in vars(cls)} - _HARMLESS_NAMES
+    own_functions = {name for name, value in vars(module).items() if callable(value)}
+    return not any(hasattr(base, name) for name in added_names | own_functions)
+
+
+def remaining_choices(
+    choices: Tensor, X_avoid: Tensor | None, inequalities: list[tuple[Tensor, Tensor, float]] | None
+) -> Tensor:
+    """The rows that BoTorch's discrete optimizer chooses from."""
+    if X_avoid is not None:
+        choices = optimize._filter_invalid(X=choices, X_avoid=X_avoid)
+    if inequalities is not None:
+        choices = optimize._filter_infeasible(X=choices, inequality_constraints=inequalities)
+    return choices
 
 
 def keeps_forward(module: torch.nn.Module, base: type[torch.nn.Module]) -> bool:

@@ -1,7 +1,7 @@
 """Batches built one point at a time, each step in closed form."""
 
 from contextlib import AbstractContextManager, nullcontext
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -11,23 +11,19 @@ from torch import Tensor
 
 from botorch_ext import _checks as check
 from botorch_ext.acquisition.contracts import FusedCriterion, GreedyCriterion
-from botorch_ext.models.gaussian.draws import Draws
 from botorch_ext.models.gaussian.moments import as_gaussian, rows_are_independent
 from botorch_ext.numerics.box import Box
 from botorch_ext.numerics.gp.kernels import distances
-from botorch_ext.numerics.sampling import Seed, draw_seed, generator, seeded_globals, sobol_normal
+from botorch_ext.numerics.sampling import Seed, draw_seed, generator, seeded_globals
 from botorch_ext.optim.generators.arguments import (
     FixedFeatures,
     refuse_constraints,
     refuse_one_shot,
 )
+from botorch_ext.optim.search.gains import Gains
 from botorch_ext.optim.search.multistart import first_new, multistart
 from botorch_ext.optim.search.pending import also_pending, pending_points
 
-# The default number of joint draws: for a batch of up to `_SMALL_BATCH` points, and for more.
-_SMALL_BATCH = 8
-_DRAWS_IF_SMALL = 64
-_DRAWS_IF_LARGE = 128
 # Local maxima closer than this in the unit cube are the same one.
 _SAME_MAXIMUM = 0.02
 
@@ -110,15 +106,15 @@ class GreedySearch:
     X_avoid: Tensor
     rng: np.random.Generator
     num_draws: int | None = None
+    # For `maximize_locally`.
+    settings: dict[str, Any] = field(default_factory=dict)
 
     def batch(self, criterion: AcquisitionFunction, q: int) -> Tensor:
         """The `q x d` points."""
         refuse_one_shot("optimize_acqf_greedy", criterion)
         pending = self.box.points(pending_points(criterion))
-        if isinstance(criterion, GreedyCriterion) and criterion.has_closed_gain:
-            num_outputs = _independent_outputs(criterion, self.raw_samples[:2])
-            if num_outputs is not None:
-                return self._by_closed_gain(criterion, q, pending, num_outputs)
+        if isinstance(criterion, GreedyCriterion) and _gain_holds(criterion, self.raw_samples[:2]):
+            return self._by_closed_gain(criterion, q, pending)
         with self.seeding(criterion):
             return self._by_pending_points(criterion, q, pending)
 
@@ -129,42 +125,27 @@ class GreedySearch:
             return nullcontext()
         return seeded_globals(seed, self.box.bounds.device)
 
-    def _by_closed_gain(
-        self, criterion: GreedyCriterion, q: int, pending: Tensor, num_outputs: int
-    ) -> Tensor:
+    def _by_closed_gain(self, criterion: GreedyCriterion, q: int, pending: Tensor) -> Tensor:
         """Maximise the gain q times, drawing at each chosen point in turn."""
         box = self.box
-        # Nothing is drawn at the last point.
-        base_samples = self._base_samples(criterion, len(pending) + q - 1, num_outputs)
-        draws = Draws(criterion.model, criterion.posterior_transform, base_samples)
+        gains = Gains(criterion, q, self.num_draws, self.rng, self.raw_samples)
         batch = box.points()
-        newest = pending
+        newest = None
         runners_up = box.points()
         for _ in range(q):
-            if len(newest):
-                draws.add(newest)
-            gain = criterion.conditional_gain(draws, self.rng)
+            gain = gains.given(newest)
             samples = box.points(runners_up, self.raw_samples)
-            candidates, _ = multistart(gain, box, samples, self.num_restarts, self.rng)
+            candidates, _ = self._multistart(gain, samples)
             newest = first_new(box, candidates, box.points(pending, self.X_avoid, batch), self.rng)
             batch = box.points(batch, newest)
             # The local maxima that lost this round are the best starts for the next.
             runners_up = _without_repeats(box, candidates[: self.num_restarts])
         return batch
 
-    def _base_samples(self, criterion: GreedyCriterion, num_points: int, m: int) -> Tensor:
-        """Quasi-random standard normal numbers, `m x num_points x S`."""
-        if self.num_draws is not None:
-            num_draws = check.count("num_draws", self.num_draws)
-        else:
-            num_draws = _DRAWS_IF_SMALL if num_points < _SMALL_BATCH else _DRAWS_IF_LARGE
-        device = self.box.bounds.device
-        normal = sobol_normal(num_draws, num_points * m, self.rng)
-        normal = normal.view(num_draws, num_points, m).permute(2, 1, 0).to(device)
-        # Flipping those of minimised outputs makes minimising Y the same as maximising −Y.
-        signs = criterion.output_signs
-        signs = torch.nn.functional.pad(signs, (0, m - len(signs)), value=1.0)
-        return normal * signs.to(device).view(-1, 1, 1)
+    def _multistart(self, criterion: AcquisitionFunction, samples: Tensor) -> tuple[Tensor, Tensor]:
+        return multistart(
+            criterion, self.box, samples, self.num_restarts, self.rng, **self.settings
+        )
 
     def _by_pending_points(self, criterion: AcquisitionFunction, q: int, pending: Tensor) -> Tensor:
         """Maximise the criterion itself q times, with the points chosen so far as pending ones."""
@@ -172,25 +153,20 @@ class GreedySearch:
         batch = box.points()
         for _ in range(q):
             with also_pending(criterion, batch):
-                candidates, _ = multistart(
-                    criterion, box, self.raw_samples, self.num_restarts, self.rng
-                )
+                candidates, _ = self._multistart(criterion, self.raw_samples)
             newest = first_new(box, candidates, box.points(pending, self.X_avoid, batch), self.rng)
             batch = box.points(batch, newest)
         return batch
 
 
 @torch.no_grad()
-def _independent_outputs(criterion: GreedyCriterion, X: Tensor) -> int | None:
-    """How many outputs the criterion sees at `k x d` points, if they are independent Gaussians."""
-    if not rows_are_independent(criterion.model):
-        return None
+def _gain_holds(criterion: GreedyCriterion, X: Tensor) -> bool:
+    """Whether it has a closed gain, and sees independent Gaussians at `k x d` points."""
+    if not (criterion.has_closed_gain and rows_are_independent(criterion.model)):
+        return False
     posterior = criterion.model.posterior(X, posterior_transform=criterion.posterior_transform)
     gaussian = as_gaussian(posterior)
-    if gaussian is None:
-        return None
-    rows, num_outputs = gaussian.mean.shape[-2:]
-    return num_outputs if rows == len(X) else None
+    return gaussian is not None and gaussian.mean.shape[-2] == len(X)
 
 
 def _without_repeats(box: Box, maxima: Tensor) -> Tensor:

@@ -1,5 +1,7 @@
 """Global search for one point: score raw samples, then search locally from the best of them."""
 
+from typing import Any
+
 import numpy as np
 import torch
 from botorch.acquisition import AcquisitionFunction
@@ -23,6 +25,7 @@ def multistart(
     raw_samples: Tensor,
     num_restarts: int,
     rng: np.random.Generator,
+    **settings: Any,
 ) -> tuple[Tensor, Tensor]:
     """Local maxima and then the raw samples, each group best first, with their values."""
     raw_values = score(criterion, raw_samples)
@@ -35,7 +38,7 @@ def multistart(
     other_ranks = num_best + rng.permutation(num_eligible - num_best)[: num_starts - num_best]
     starts = raw_samples[raw_order[[*range(num_best), *other_ranks.tolist()]]]
 
-    maxima, values = maximize_locally(criterion, box, starts, race=_RACE)
+    maxima, values = maximize_locally(criterion, box, starts, race=_RACE, **settings)
     order = best_first(values)
     candidates = torch.cat([maxima[order], raw_samples[raw_order]])
     return candidates, torch.cat([values[order], raw_values[raw_order]])
