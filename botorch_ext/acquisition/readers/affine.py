@@ -1,0 +1,101 @@
+"""Finding out by probing whether a callable is affine in the outcomes and free of X."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from botorch_ext.acquisition.readers.obstacle import Obstacle
+
+# (samples, X) -> values, as BoTorch calls an objective
+OutcomeFunction = Callable[[Tensor, Tensor], Tensor]
+
+# The probes are so many draws at each point.
+_DRAWS = 8
+# How many standard deviations from its mean the posterior is taken to reach.
+_REACH = 6.0
+# The error that rounding may leave, in eps of the largest term.
+_ROUNDING = 256
+
+
+@dataclass(frozen=True)
+class Probes:
+    """Outcomes over all that the posterior reaches at some points.
+
+    Attributes:
+        X: The points, `b x q x d`.
+        mean: The predictions there, `b x q x m`, in the model's dtype.
+        sigma: Their standard deviations.
+        samples: `S x b x q x m`: near each prediction, over the whole range, and at its corners.
+    """
+
+    X: Tensor
+    mean: Tensor
+    sigma: Tensor
+    samples: Tensor
+
+    @classmethod
+    def at(cls, X: Tensor, mean: Tensor, sigma: Tensor) -> "Probes":
+        """The probes for predictions at X. They are the same every time."""
+        rng = np.random.default_rng(0)
+        unit = torch.from_numpy(rng.random((_DRAWS, *mean.shape))).to(mean)
+        low = (mean - _REACH * sigma).amin((0, 1))
+        high = (mean + _REACH * sigma).amax((0, 1))
+        near = mean + sigma * _REACH * (2 * unit - 1)
+        anywhere = torch.lerp(low, high, unit)
+        corners = torch.lerp(low, high, unit.round())
+        return cls(X, mean, sigma, torch.cat([near, anywhere, corners]))
+
+
+@dataclass(frozen=True)
+class AffineMap:
+    """A callable that has been found to be `weights @ y + offsets`: `k x m` and k, in float64."""
+
+    name: str
+    function: OutcomeFunction
+    weights: Tensor
+    offsets: Tensor
+
+    @classmethod
+    def probe(cls, name: str, function: OutcomeFunction, probes: Probes) -> "AffineMap":
+        """The map, or an `Obstacle` that calls it by `name`."""
+        flat = probes.samples.flatten(0, -2)
+        centre = flat.mean(0)
+        steps = torch.diag(flat.amax(0) - centre)
+        # One draw at the centre, then one for a step in each output.
+        outcomes = torch.cat([centre.unsqueeze(0), centre + steps])
+        samples = outcomes[:, None, None].expand(-1, *probes.mean.shape).clone()
+        values = _evaluate(name, function, samples, probes.X)[:, 0, 0]
+        lengths = (outcomes[1:].double() - centre.double()).diagonal()
+        weights = (values[1:] - values[0]).T / lengths
+        found = cls(name, function, weights, values[0] - weights @ centre.double())
+        found.check(probes)
+        return found
+
+    def check(self, probes: Probes) -> None:
+        """Raise an `Obstacle` unless the callable agrees with this map on the probes."""
+        samples = probes.samples.double()
+        actual = _evaluate(self.name, self.function, probes.samples.clone(), probes.X)
+        largest_term = self.weights.abs() @ samples.abs().flatten(0, -2).amax(0)
+        eps = torch.finfo(probes.samples.dtype).eps
+        tolerance = _ROUNDING * eps * (largest_term + self.offsets.abs())
+        if not ((actual - self(samples)).abs() <= tolerance).all():
+            raise Obstacle(f"{self.name} is not affine in the outcomes, or depends on X")
+
+    def __call__(self, Y: Tensor) -> Tensor:
+        return Y @ self.weights.T + self.offsets
+
+
+def _evaluate(name: str, function: OutcomeFunction, samples: Tensor, X: Tensor) -> Tensor:
+    """`S x b x q x k` values in float64."""
+    try:
+        values = function(samples, X.clone()).detach().double()
+    except Exception as error:
+        raise Obstacle(f"{name} failed when it was probed ({error!r})") from error
+    if values.shape == samples.shape[:-1]:
+        return values.unsqueeze(-1)
+    if values.shape[:-1] != samples.shape[:-1]:
+        raise Obstacle(f"{name} does not give one value for each point")
+    return values

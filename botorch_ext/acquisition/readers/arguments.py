@@ -1,0 +1,38 @@
+"""Reading the arguments that several of BoTorch's criteria share."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from botorch_ext.acquisition.readers.obstacle import Obstacle
+
+# The closed forms have no smoothing. They stand for criteria that smooth by no more than this,
+# which is the largest of BoTorch's defaults.
+_MOST_SMOOTHING = 1.001e-2
+
+
+def single_number(name: str, tensor: Tensor) -> float:
+    """A parameter that must not differ from row to row of X."""
+    if tensor.numel() != 1 or not tensor.isfinite().all():
+        raise Obstacle(f"`{name}` is not a single finite number")
+    return float(tensor.detach())
+
+
+def check_smoothing(widths: Mapping[str, Any]) -> None:
+    """Raise an `Obstacle` if the user has asked for a smoother criterion than the default."""
+    for name, width in widths.items():
+        if (torch.as_tensor(width) > _MOST_SMOOTHING).any():
+            raise Obstacle(f"`{name}` smooths the criterion by more than its default")
+
+
+def known_points(*sets: Tensor | None) -> Tensor | None:
+    """The baseline and the pending points, each once, or None if there are none."""
+    given = [X.detach() for X in sets if X is not None and X.numel()]
+    if any(X.dim() != 2 for X in given):
+        raise Obstacle("the baseline or the pending points have batch dimensions")
+    if not given:
+        return None
+    X = torch.cat(given)
+    return X.cpu().unique(dim=0).to(X.device)
