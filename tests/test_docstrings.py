@@ -19,7 +19,9 @@ def qualified_name(thing):
     return f"{thing.__module__}.{thing.__name__}"
 
 
-NOT_METHODS = (optim.Box, strategies.Problem, strategies.Step)
+# Their arguments are documented by BoTorch.
+DROP_INS = (optim.optimize_acqf, optim.optimize_acqf_discrete, optim.optimize_acqf_mixed)
+NOT_METHODS = (optim.Box, optim.explain, strategies.Problem, strategies.Step, *DROP_INS)
 METHODS = [thing for thing in exported(acquisition, optim, strategies) if thing not in NOT_METHODS]
 WITH_EXAMPLES = [
     thing

@@ -1,0 +1,71 @@
+"""The closed-form route: a batch by greedy steps, and the values that BoTorch would give it."""
+
+from collections.abc import Callable
+
+import numpy as np
+import torch
+from botorch.acquisition import AcquisitionFunction
+from torch import Tensor
+
+from botorch_ext._botorch import is_log
+from botorch_ext.acquisition.contracts import GreedyCriterion
+from botorch_ext.acquisition.readers.obstacle import Obstacle
+from botorch_ext.acquisition.readers.reading import Reading
+from botorch_ext.optim.drop_in.routes import Route, probes_at
+from botorch_ext.optim.search.gains import Gains
+
+# From the criterion of one more point to its maximiser, `1 x d`.
+Maximiser = Callable[[AcquisitionFunction], Tensor]
+
+# The values of a sequential batch come from fresh draws, so many times as many as chose it.
+_MORE_DRAWS_FOR_VALUES = 4
+
+
+def batch_by_steps(
+    reading: Reading, q: int, maximise: Maximiser, rng: np.random.Generator, like: Tensor
+) -> Tensor:
+    """`q x d` points, each from `maximise` given those before it. `like` is as in `Gains`."""
+    if not isinstance(reading.criterion, GreedyCriterion):
+        return maximise(reading.criterion)
+    gains = Gains(reading.criterion, q, reading.num_draws, rng, like)
+    batch = [maximise(gains.given(None))]
+    for _ in range(q - 1):
+        batch.append(maximise(gains.given(batch[-1])))
+    return torch.cat(batch)
+
+
+def holds_at(route: Route, X: Tensor) -> bool:
+    """Probe the callables again at the points found. If they fail, rule the closed form out."""
+    assert route.reading is not None
+    if route.reading.outcomes is None:
+        return True
+    try:
+        with torch.no_grad():
+            probes = probes_at(route.reading.criterion.model, X.reshape(-1, X.shape[-1]))
+            route.reading.outcomes.check(probes)
+    except Obstacle as obstacle:
+        route.rule_out_closed_form(obstacle)
+        return False
+    return True
+
+
+@torch.no_grad()
+def sequential_values(route: Route, batch: Tensor, rng: np.random.Generator) -> Tensor:
+    """The value of each point with those before it pending.
+
+    An incremental criterion would rebuild its baseline for each, so its values are the gains.
+    """
+    twin = route.twin
+    reading = route.reading
+    assert twin is not None and reading is not None
+    if not reading.is_incremental:
+        return torch.cat([twin(batch[: i + 1].unsqueeze(0)) for i in range(len(batch))])
+
+    assert isinstance(reading.criterion, GreedyCriterion) and reading.num_draws is not None
+    gains = Gains(
+        reading.criterion, len(batch), _MORE_DRAWS_FOR_VALUES * reading.num_draws, rng, batch
+    )
+    points = batch.split(1)
+    earlier = [None, *points[:-1]]
+    logs = [gains.given(before)(X.unsqueeze(0)) for before, X in zip(earlier, points, strict=True)]
+    return torch.cat(logs) if is_log(twin) else torch.cat(logs).exp()

@@ -1,0 +1,165 @@
+"""The choice of a route for a criterion, whatever the other arguments of the call."""
+
+import copy
+from dataclasses import dataclass, field
+from typing import Literal
+
+import numpy as np
+import torch
+from botorch.acquisition import AcquisitionFunction
+from botorch.exceptions import UnsupportedError
+from botorch.models.model import Model
+from torch import Tensor
+
+from botorch_ext._botorch import has_hooks, innermost, model_of
+from botorch_ext.acquisition.base import ClosedFormCriterion
+from botorch_ext.acquisition.contracts import Criterion, GreedyCriterion
+from botorch_ext.acquisition.readers.affine import Probes
+from botorch_ext.acquisition.readers.obstacle import Obstacle
+from botorch_ext.acquisition.readers.reading import Reading
+from botorch_ext.acquisition.readers.table import needs_only_the_posterior, reader_of
+from botorch_ext.models.frozen.tiers import freeze
+from botorch_ext.models.gaussian.moments import (
+    as_gaussian,
+    mixture_moments,
+    rows_are_independent,
+)
+from botorch_ext.numerics.autodiff import no_grad_allowing_autograd
+from botorch_ext.numerics.box import Box
+
+# How many points of the space the range of the posterior is found from.
+_PROBED_POINTS = 64
+
+RouteName = Literal["closed form", "frozen", "BoTorch"]
+
+_DESCRIPTIONS = {
+    "closed form": "each point maximises its exact gain",
+    "frozen": "a copy of the criterion is maximised on the frozen model",
+    "BoTorch": "BoTorch's own function gets the call as it is",
+}
+
+
+@dataclass(frozen=True)
+class Explanation:
+    """The route that a call takes, and what stands in the way of a faster one. Print it.
+
+    Attributes:
+        route: "closed form", "frozen" or "BoTorch".
+        obstacles: One sentence for each reason against a faster route.
+    """
+
+    route: RouteName
+    obstacles: tuple[str, ...]
+
+    def __str__(self) -> str:
+        lines = [f"Route: {self.route}: {_DESCRIPTIONS[self.route]}."]
+        return "\n".join(lines + [f"- {obstacle}" for obstacle in self.obstacles])
+
+
+@dataclass
+class Route:
+    """What is ready for a call. Dropping a part leads to the next route.
+
+    Attributes:
+        twin: A copy of the user's criterion, on the frozen model if `is_frozen`.
+        reading: Its closed form.
+    """
+
+    twin: AcquisitionFunction | None = None
+    is_frozen: bool = False
+    reading: Reading | None = None
+    obstacles: list[str] = field(default_factory=list)
+
+    def rule_out_closed_form(self, why: object) -> None:
+        """Go on to the frozen route, or with no frozen model to BoTorch's."""
+        self.reading = None
+        self.obstacles.append(f"No closed form: {why}.")
+
+    @property
+    def frozen_twin(self) -> AcquisitionFunction | None:
+        """The criterion of the frozen route, if that is open."""
+        return self.twin if self.is_frozen else None
+
+    def explain(self) -> Explanation:
+        """The account for the user."""
+        obstacles = tuple(self.obstacles)
+        if self.reading is not None:
+            return Explanation("closed form", obstacles)
+        if self.is_frozen:
+            return Explanation("frozen", obstacles)
+        return Explanation("BoTorch", obstacles)
+
+
+def botorchs_route(why: str) -> Route:
+    """The route of a call that is passed on as it is."""
+    return Route(obstacles=[f"Left to BoTorch: {why}."])
+
+
+def probed_points(box: Box) -> Tensor:
+    """Points of the box for `find_route`. They are the same every time."""
+    return box.sample(_PROBED_POINTS, np.random.default_rng(0))
+
+
+def some_rows(choices: Tensor) -> Tensor:
+    """Points of a discrete pool for `find_route`."""
+    return choices[:: max(1, len(choices) // _PROBED_POINTS)]
+
+
+def find_route(criterion: AcquisitionFunction, X: Tensor) -> Route:
+    """The fastest route that the criterion and its model allow in the space that X samples."""
+    inner = innermost(criterion)
+    if not (isinstance(inner, Criterion) or needs_only_the_posterior(inner)):
+        return botorchs_route(f"{type(inner).__name__} may need more than the model's posterior")
+    if any(map(has_hooks, criterion.modules())):
+        return botorchs_route("the criterion or its model has hooks")
+
+    route = Route()
+    original = model_of(criterion)
+    with no_grad_allowing_autograd():
+        try:
+            model: Model = freeze(original)
+            route.is_frozen = True
+        except (UnsupportedError, ValueError) as error:
+            model = original
+            route.obstacles.append(f"No frozen model: {str(error).partition('. Use')[0]}.")
+        try:
+            route.twin = copy.deepcopy(criterion, {id(original): model})
+        except (RuntimeError, TypeError) as error:
+            return botorchs_route(f"the criterion cannot be copied ({error})")
+        try:
+            route.reading = _read(route.twin, model, X)
+        except Obstacle as obstacle:
+            route.rule_out_closed_form(obstacle)
+    return route
+
+
+def probes_at(model: Model, X: Tensor) -> Probes:
+    """The probes for `N x d` points, in batches of two, which shows a mixing of their rows."""
+    pairs = torch.stack([X, X.roll(1, 0)], 1)
+    moments = mixture_moments(model, X.unsqueeze(1))
+    mean, sigma = (torch.stack([moment, moment.roll(1, 0)], 1).to(X.dtype) for moment in moments)
+    return Probes.at(pairs, mean, sigma)
+
+
+def _read(criterion: AcquisitionFunction, model: Model, X: Tensor) -> Reading:
+    if isinstance(criterion, Criterion) and criterion.batched:
+        raise Obstacle("a parameter has a value for each row of X")
+    if not rows_are_independent(model):
+        raise Obstacle("the model is a batch of models")
+    if isinstance(criterion, ClosedFormCriterion):
+        return Reading(criterion=criterion)
+    if isinstance(criterion, GreedyCriterion):
+        if not criterion.has_closed_gain:
+            raise Obstacle(f"{type(criterion).__name__} has none with these options")
+        _check_gaussian(model, X)
+        return Reading(criterion=criterion)
+    reader = reader_of(criterion)
+    _check_gaussian(model, X)
+    return reader(criterion, model, probes_at(model, X))
+
+
+def _check_gaussian(model: Model, X: Tensor) -> None:
+    two_points = torch.stack([X[0], X[-1]])
+    gaussian = as_gaussian(model.posterior(two_points))
+    if gaussian is None or gaussian.mean.shape[-2:] != (2, model.num_outputs):
+        raise Obstacle("the outputs are not independent Gaussians, one of each for a point")
