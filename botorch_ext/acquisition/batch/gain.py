@@ -7,6 +7,7 @@ import numpy as np
 from torch import Tensor
 from torch.nn.functional import pad
 
+from botorch_ext.acquisition.arguments import as_batch
 from botorch_ext.acquisition.contracts import FusedCriterion
 from botorch_ext.acquisition.fusion import fuse
 from botorch_ext.models.gaussian.draws import Draws
@@ -46,6 +47,7 @@ class ConditionalGain(FusedCriterion):
 
     def forward(self, X: Tensor) -> Tensor:
         """Score `batch x 1 x d` points."""
+        X = as_batch(X)
 
         def score(points: Tensor) -> Tensor:
             by_ensemble_member = apply_formula(self.formula, *self.draws.predict(points)).flatten(1)

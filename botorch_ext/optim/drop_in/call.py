@@ -124,6 +124,8 @@ def route_of(call: Call) -> Route:
             route.rule_out_closed_form(
                 "whole batches are given as starts, or asked for as restarts"
             )
+        elif call.post_processing_func is not None and not call.sequential:
+            route.rule_out_closed_form("`post_processing_func` may act on the batch as a whole")
     return route
 
 

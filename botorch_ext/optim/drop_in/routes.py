@@ -107,9 +107,9 @@ def some_rows(choices: Tensor) -> Tensor:
 
 def find_route(criterion: AcquisitionFunction, X: Tensor) -> Route:
     """The fastest route that the criterion and its model allow in the space that X samples."""
-    inner = innermost(criterion)
-    if not (isinstance(inner, Criterion) or needs_only_the_posterior(inner)):
-        return botorchs_route(f"{type(inner).__name__} may need more than the model's posterior")
+    for part in criterion.modules():
+        if isinstance(part, AcquisitionFunction) and not _works_when_frozen(part):
+            return botorchs_route(f"{type(part).__name__} may need more than the model's posterior")
     if any(map(has_hooks, criterion.modules())):
         return botorchs_route("the criterion or its model has hooks")
 
@@ -131,6 +131,14 @@ def find_route(criterion: AcquisitionFunction, X: Tensor) -> Route:
         except Obstacle as obstacle:
             route.rule_out_closed_form(obstacle)
     return route
+
+
+def _works_when_frozen(criterion: AcquisitionFunction) -> bool:
+    is_known_class = type(criterion).__module__.partition(".")[0] in ("botorch", "botorch_ext")
+    is_known_wrapper = is_known_class and innermost(criterion) is not criterion
+    return (
+        isinstance(criterion, Criterion) or is_known_wrapper or needs_only_the_posterior(criterion)
+    )
 
 
 def probes_at(model: Model, X: Tensor) -> Probes:

@@ -123,9 +123,14 @@ ARGUMENTS = {
     ),
     "all restarts": ({"return_best_only": False}, "closed form", lambda X: X.shape == (8, 1, 2)),
     "rounded": (
-        {"q": 2, "post_processing_func": lambda X: X.round(decimals=1)},
+        {"q": 2, "sequential": True, "post_processing_func": lambda X: X.round(decimals=1)},
         "closed form",
         lambda X: X.round(decimals=1) == X,
+    ),
+    "sorted": (
+        {"q": 3, "post_processing_func": lambda X: X.sort(-2).values},
+        "frozen",
+        lambda X: X.diff(dim=0) >= 0,
     ),
     "options": (
         {"q": 2, "options": {"batch_limit": 5, "maxiter": 200}, "timeout_sec": 60},
@@ -192,6 +197,19 @@ def test_other_criteria_give_batches_by_their_routes(make, route):
     X, value = optim.optimize_acqf(make(), BOUNDS, 2, 2, 8, {"maxiter": 5})
     assert X.shape == (2, 2)
     assert value.isfinite()
+
+
+def test_a_users_own_wrapper_is_left_to_botorch():
+    class Own(FixedFeatureAcquisitionFunction):
+        pass
+
+    assert optim.explain(Own(qei(64), 2, [1], [0.3]), BOUNDS[:, :1]).route == "BoTorch"
+
+
+def test_mixed_with_every_feature_fixed():
+    rows = [{0: 0.1, 1: 0.2}, {0: 0.35, 1: 0.3}, {0: 0.9, 1: 0.3}]
+    X, value = optim.optimize_acqf_mixed(qei(256), BOUNDS, 1, 2, rows, 8)
+    assert_close((X, value), botorch.optim.optimize_acqf_mixed(qei(256), BOUNDS, 1, 2, rows, 8))
 
 
 def test_a_wrapper_takes_the_frozen_route():
