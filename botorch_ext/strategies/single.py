@@ -177,7 +177,8 @@ class KrigingBeliever(SingleCriterion):
         torch.Size([9, 1])
 
     Source:
-        Ginsbourger et al. (2010), "Kriging is well-suited to parallelize optimization"
+        As described by Bischl et al. (2014), "MOI-MBO: Multiobjective Infill for Parallel
+        Model-Based Optimization"
     """
 
     def choose(self, step: Step, q: int) -> Tensor:
@@ -203,7 +204,8 @@ class ConstantLiar(Strategy):
         torch.Size([9, 1])
 
     Source:
-        Ginsbourger et al. (2010), "Kriging is well-suited to parallelize optimization"
+        As described by Bischl et al. (2014), "MOI-MBO: Multiobjective Infill for Parallel
+        Model-Based Optimization"
     """
 
     def __init__(self, lie: str = "mix") -> None:
