@@ -3,6 +3,7 @@
 import math
 import warnings
 from abc import abstractmethod
+from collections.abc import Callable
 from functools import partial
 from typing import Any, cast
 
@@ -35,7 +36,7 @@ from botorch_ext.acquisition.contracts import GreedyCriterion
 from botorch_ext.models.gaussian.draws import Draws
 from botorch_ext.models.gaussian.moments import floored_sigma
 from botorch_ext.models.gaussian.posterior import GaussianPosterior
-from botorch_ext.numerics.autodiff import Partials, cast_finite
+from botorch_ext.numerics.autodiff import Formula, Partials, cast_finite
 from botorch_ext.numerics.improvement.batch_maximum import log_expected_maximum
 from botorch_ext.numerics.improvement.single_point import log_mean_exp, of_excess
 from botorch_ext.numerics.improvement.smoothing import soft_maximum
@@ -252,8 +253,30 @@ class BatchUtility(SampleReducingMCAcquisitionFunction, GreedyCriterion):
 
     def conditional_gain(self, draws: Draws, rng: np.random.Generator) -> ConditionalGain:
         """What a further point adds to this criterion, given draws at the batch so far."""
-        best_f = self._parameter("best_f", draws.values)
-        excess = best_so_far(self._sign * (draws.values - best_f), floor=0.0)
+        return self.gain_of(draws, draws.values)
+
+    def gain_of(
+        self,
+        draws: Draws,
+        objective: Tensor,
+        is_feasible: Tensor | None = None,
+        lift: Callable[[Formula], Formula] | None = None,
+    ) -> ConditionalGain:
+        """The gain when the objective is a Gaussian function of the outputs.
+
+        Args:
+            draws: Those at the batch so far.
+            objective: Its values in them, `... x S x k x 1`.
+            is_feasible: Which of those count. By default all.
+            lift: Turns a formula of the objective into one of the outputs.
+        """
+        best_f = self._parameter("best_f", objective)
+        improvement = self._sign * (objective - best_f)
+        if is_feasible is not None:
+            improvement = improvement.masked_fill(~is_feasible, 0.0)
+        excess = best_so_far(improvement, floor=0.0)
         bar = best_f + self._sign * excess
         formula = of_excess(partial(self._log_gain, excess=excess), bar, self._sign)
+        if lift is not None:
+            formula = lift(formula)
         return ConditionalGain(draws, formula, self._terms)

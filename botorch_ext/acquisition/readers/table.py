@@ -9,6 +9,7 @@ from botorch.acquisition.multi_objective import monte_carlo as fronts
 from botorch.models.model import Model
 
 from botorch_ext._botorch import behaves_as
+from botorch_ext.acquisition.batch.improvement import qLogGeneralizedExpectedImprovement, qLogMGFI
 from botorch_ext.acquisition.readers.affine import Probes
 from botorch_ext.acquisition.readers.analytic import (
     read_constrained_ei,
@@ -18,7 +19,7 @@ from botorch_ext.acquisition.readers.analytic import (
     read_ucb,
 )
 from botorch_ext.acquisition.readers.hypervolume import read_qehvi, read_qnehvi
-from botorch_ext.acquisition.readers.improvement import read_qei, read_qnei
+from botorch_ext.acquisition.readers.improvement import read_qei, read_qnei, read_utility
 from botorch_ext.acquisition.readers.obstacle import Obstacle
 from botorch_ext.acquisition.readers.reading import Reading
 
@@ -38,6 +39,8 @@ READERS: dict[type[AcquisitionFunction], Reader] = {
     logei.qLogExpectedImprovement: read_qei,
     monte_carlo.qNoisyExpectedImprovement: read_qnei,
     logei.qLogNoisyExpectedImprovement: read_qnei,
+    qLogGeneralizedExpectedImprovement: read_utility,
+    qLogMGFI: read_utility,
     fronts.qExpectedHypervolumeImprovement: read_qehvi,
     log_fronts.qLogExpectedHypervolumeImprovement: read_qehvi,
     fronts.qNoisyExpectedHypervolumeImprovement: read_qnehvi,
@@ -59,7 +62,7 @@ def reader_of(criterion: AcquisitionFunction) -> Reader:
     for base, reader in READERS.items():
         if behaves_as(criterion, base):
             return reader
-    raise Obstacle(f"no formula is known for {type(criterion).__name__}")
+    raise Obstacle(f"no formula is known for this {type(criterion).__name__}")
 
 
 def needs_only_the_posterior(criterion: AcquisitionFunction) -> bool:

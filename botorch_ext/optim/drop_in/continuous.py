@@ -131,7 +131,7 @@ def explain(
         >>> bounds = torch.tensor([[0.0, 0.0], [1.0, 1.0]], dtype=torch.float64)
         >>> print(explain(qUpperConfidenceBound(SingleTaskGP(X, Y), beta=4.0), bounds, q=2))
         Route: frozen: a copy of the criterion is maximised on the frozen model.
-        - No closed form: no formula is known for qUpperConfidenceBound.
+        - No closed form: no formula is known for this qUpperConfidenceBound.
     """
     names = {argument.name for argument in fields(Call)}
     call = Call(

@@ -156,9 +156,7 @@ def _read(criterion: AcquisitionFunction, model: Model, X: Tensor) -> Reading:
         raise Obstacle("the model is a batch of models")
     if isinstance(criterion, ClosedFormCriterion):
         return Reading(criterion=criterion)
-    if isinstance(criterion, GreedyCriterion):
-        if not criterion.has_closed_gain:
-            raise Obstacle(f"{type(criterion).__name__} has none with these options")
+    if isinstance(criterion, GreedyCriterion) and criterion.has_closed_gain:
         _check_gaussian(model, X)
         return Reading(criterion=criterion)
     reader = reader_of(criterion)

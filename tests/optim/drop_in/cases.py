@@ -16,6 +16,7 @@ from botorch.models import SingleTaskGP
 from botorch.sampling import SobolQMCNormalSampler
 from botorch.utils.multi_objective.box_decompositions import FastNondominatedPartitioning
 
+from botorch_ext import acquisition as A
 from tests.helpers import rand, tensor, unit_box
 
 BOUNDS = unit_box(2)
@@ -96,6 +97,22 @@ BATCH = {
     "qNEI": lambda S: qnei(S, cls=monte_carlo.qNoisyExpectedImprovement),
     "qLogNEI, constrained": lambda S: qnei(
         S, 2, objective=GenericMCObjective(first), constraints=[lambda Y: 0.2 - Y[..., 1]]
+    ),
+    "q-GEI, constrained": lambda S: A.qLogGeneralizedExpectedImprovement(
+        gp(2),
+        0.8,
+        2,
+        sampler=sampler(S),
+        objective=GenericMCObjective(first),
+        constraints=[lambda Y: Y[..., 1] - 0.5],
+    ),
+    "q-MGFI, linear, minimising": lambda S: A.qLogMGFI(
+        gp(2),
+        -1.0,
+        0.5,
+        maximize=False,
+        sampler=sampler(S),
+        objective=LinearMCObjective(tensor([1, -0.5])),
     ),
     "qLogEHVI": qehvi,
     "qEHVI, pending": lambda S: qehvi(S, fronts.qExpectedHypervolumeImprovement, X_pending=PENDING),
