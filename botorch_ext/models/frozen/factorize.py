@@ -48,7 +48,7 @@ def factorize(
         matrix, _ = correlate(kernel, points[part], points[part], norms[part])
         diagonal = 1 + noise[part] / outputscale[part]
         matrix.diagonal(0, 1, 2).copy_(diagonal.squeeze(-1))
-        root = cholesky_once(matrix)
+        root = cholesky_once(matrix, matrix.new_ones(1, 1))
         factor[part] = root
         residuals = Y[part] - prior_mean[part]
         whitened.append(torch.linalg.solve_triangular(root, residuals, upper=False))

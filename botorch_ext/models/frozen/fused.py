@@ -17,15 +17,12 @@ from botorch_ext import _checks as check
 from botorch_ext.numerics.autodiff import WithPullback
 from botorch_ext.numerics.chunks import chunk_rows, slices
 from botorch_ext.numerics.gp.kernels import Categories, correlate, embed, pull_points
-from botorch_ext.numerics.gp.linalg import cholesky
+from botorch_ext.numerics.gp.linalg import cholesky, extend_factor, noise_floor
 
 # Fewer points than this would starve the triangular solve.
 _LEAST_POINTS = 256
 # The fewest rows of a large covariance that are computed at once.
 _LEAST_BLOCK = 64
-# A new point's noise is at least eps to this power, or a point given twice would divide by
-# rounding error.
-_NOISE_FLOOR_POWER = 0.8
 
 
 @dataclass(frozen=True)
@@ -194,19 +191,15 @@ class FusedPosterior:
         outcome units, `M x k x k`.
         """
         x, v, _ = self._project(X)
-        members, k, n = v.shape
+        members, k, _ = v.shape
         local = x - x[:, :1]
         prior, _ = self._correlate(local, local)
         correlation = torch.baddbmm(prior, v, v.mT, alpha=-1)
-        floor = torch.finfo(v.dtype).eps ** _NOISE_FLOOR_POWER
+        floor = noise_floor(v.dtype)
         diagonal = floor if noise is None else (noise / self.outputscale).clamp_min(floor)
         eye = torch.eye(k, dtype=v.dtype, device=v.device)
         corner = cholesky(correlation + diagonal * eye, torch.ones_like(self.std))
 
-        factor = v.new_zeros(members, n + k, n + k)
-        factor[:, :n, :n] = self.factor
-        factor[:, n:, :n] = v
-        factor[:, n:, n:] = corner
         norms = (x * x).sum(-1).unsqueeze(-2)
         present = self.present
         if present is not None:
@@ -217,7 +210,7 @@ class FusedPosterior:
             points=torch.cat([self.points, x], 1),
             norms=torch.cat([self.norms, norms], 2),
             present=present,
-            factor=factor,
+            factor=extend_factor(self.factor, v, corner),
         )
         mean = torch.baddbmm(self.offset, v, self.whitened)
         return extended, mean, corner * self.std

@@ -8,6 +8,7 @@ from torch import Tensor
 
 # Above this size a factorisation costs more than waiting for the device to say whether it worked.
 _LARGE = 64
+_NOISE_FLOOR_POWER = 0.8
 
 
 def _jitters(matrix: Tensor, scale: Tensor) -> Iterator[Tensor]:
@@ -59,7 +60,25 @@ def cholesky(matrix: Tensor, scale: Tensor) -> Tensor:
         jitter = torch.where(info[..., None, None] > 0, next_jitter, jitter)
 
 
-def cholesky_once(matrix: Tensor) -> Tensor:
-    """The lower Cholesky factor of a large correlation matrix, with jitter only if it needs it."""
+def cholesky_once(matrix: Tensor, scale: Tensor) -> Tensor:
+    """`cholesky` of a large matrix, with jitter only if it needs it."""
     factor, info = torch.linalg.cholesky_ex(matrix)
-    return cholesky(matrix, matrix.new_ones(1, 1)) if info.any() else factor
+    return cholesky(matrix, scale) if info.any() else factor
+
+
+def noise_floor(dtype: torch.dtype) -> float:
+    """A new point's least noise, as a share of its prior variance.
+
+    With less, a point given twice would divide by rounding error.
+    """
+    return torch.finfo(dtype).eps ** _NOISE_FLOOR_POWER
+
+
+def extend_factor(factor: Tensor, rows: Tensor, corner: Tensor) -> Tensor:
+    """The factor of k more points, from `M x n x n`, `M x k x n` and `M x k x k` blocks."""
+    members, k, n = rows.shape
+    extended = rows.new_zeros(members, n + k, n + k)
+    extended[:, :n, :n] = factor
+    extended[:, n:, :n] = rows
+    extended[:, n:, n:] = corner
+    return extended

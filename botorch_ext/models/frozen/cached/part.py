@@ -25,7 +25,7 @@ from botorch_ext._botorch import (
 from botorch_ext.models.frozen.cached.process import Process, prior_at
 from botorch_ext.models.frozen.refusal import refuse
 from botorch_ext.models.gaussian.posterior import largest_variance
-from botorch_ext.numerics.gp.linalg import cholesky
+from botorch_ext.numerics.gp.linalg import cholesky_once
 
 # The `posterior` methods whose steps a cached model follows.
 _KNOWN_POSTERIORS = (
@@ -74,9 +74,7 @@ class Part(torch.nn.Module):
         n = train_inputs.shape[-2]
         prior_mean, features = prior_at(gp, train_inputs, self.batch_shape)
         matrix = gp.likelihood(prior, [train_inputs]).covariance_matrix.reshape(members, n, n)
-        factor, failed = torch.linalg.cholesky_ex(matrix)
-        if failed.any():
-            factor = cholesky(matrix, largest_variance(matrix))
+        factor = cholesky_once(matrix, largest_variance(matrix))
         residuals = gp.train_targets.reshape(-1, n, 1) - prior_mean
         whitened = torch.linalg.solve_triangular(factor, residuals, upper=False)
         self.register_buffer("features", features.contiguous())

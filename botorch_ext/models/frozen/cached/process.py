@@ -17,11 +17,7 @@ from torch import Tensor
 from botorch_ext._botorch import keeps_forward
 from botorch_ext.models.frozen.cached.kernels import active_columns, covariance
 from botorch_ext.models.gaussian.posterior import largest_variance
-from botorch_ext.numerics.gp.linalg import cholesky
-
-# A fantasy's noise is eps to this power of its prior variance, or a point given twice would divide
-# by rounding error.
-_NOISE_FLOOR_POWER = 0.8
+from botorch_ext.numerics.gp.linalg import cholesky, extend_factor, noise_floor
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -67,22 +63,17 @@ class Process:
         `base_samples` are standard normal, `M x k x S`. Also returns the draws, in that shape.
         """
         features, mean, v = self._project(X)
-        members, k, n = v.shape
         prior = self._within(features.unsqueeze(1)).squeeze(1)
         prior_variance = largest_variance(prior)
-        noise = torch.finfo(v.dtype).eps ** _NOISE_FLOOR_POWER * prior_variance
-        eye = torch.eye(k, dtype=v.dtype, device=v.device)
+        noise = noise_floor(v.dtype) * prior_variance
+        eye = torch.eye(len(X), dtype=v.dtype, device=v.device)
         root = cholesky(prior - v @ v.mT + noise * eye, prior_variance)
 
-        factor = v.new_zeros(members, n + k, n + k)
-        factor[:, :n, :n] = self.factor
-        factor[:, n:, :n] = v
-        factor[:, n:, n:] = root
         whitened = self.whitened.expand(-1, -1, base_samples.shape[-1])
         extended = replace(
             self,
             features=torch.cat([self.features, features], 1),
-            factor=factor,
+            factor=extend_factor(self.factor, v, root),
             whitened=torch.cat([whitened, base_samples], 1),
         )
         return extended, self._in_outcome_units(mean + root @ base_samples)
