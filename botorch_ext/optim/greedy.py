@@ -11,7 +11,10 @@ from torch import Tensor
 
 from botorch_ext import _checks as check
 from botorch_ext.acquisition.contracts import FusedCriterion, GreedyCriterion
-from botorch_ext.models.gaussian.moments import as_gaussian, rows_are_independent
+from botorch_ext.models.gaussian.moments import (
+    count_independent_outputs,
+    rows_are_independent,
+)
 from botorch_ext.numerics.box import Box
 from botorch_ext.numerics.gp.kernels import distances
 from botorch_ext.numerics.sampling import Seed, draw_seed, generator, seeded_globals
@@ -159,14 +162,11 @@ class GreedySearch:
         return batch
 
 
-@torch.no_grad()
 def _gain_holds(criterion: GreedyCriterion, X: Tensor) -> bool:
     """Whether it has a closed gain, and sees independent Gaussians at `k x d` points."""
     if not (criterion.has_closed_gain and rows_are_independent(criterion.model)):
         return False
-    posterior = criterion.model.posterior(X, posterior_transform=criterion.posterior_transform)
-    gaussian = as_gaussian(posterior)
-    return gaussian is not None and gaussian.mean.shape[-2] == len(X)
+    return count_independent_outputs(criterion.model, X, criterion.posterior_transform) is not None
 
 
 def _without_repeats(box: Box, maxima: Tensor) -> Tensor:

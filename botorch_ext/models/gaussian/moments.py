@@ -114,6 +114,18 @@ def as_gaussian(posterior: Posterior) -> GaussianPosterior | None:
     return GaussianPosterior.from_moments(mean, blocks)
 
 
+@torch.no_grad()
+def count_independent_outputs(
+    model: Model, X: Tensor, transform: PosteriorTransform | None = None
+) -> int | None:
+    """How many outputs there are at `k x d` points, if they are independent Gaussians of k rows."""
+    gaussian = as_gaussian(model.posterior(X, posterior_transform=transform))
+    if gaussian is None:
+        return None
+    rows, num_outputs = gaussian.mean.shape[-2:]
+    return num_outputs if rows == len(X) else None
+
+
 def gaussian_posterior(
     model: Model, X: Tensor, transform: PosteriorTransform | None = None
 ) -> GaussianPosterior:

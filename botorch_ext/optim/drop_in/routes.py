@@ -20,7 +20,7 @@ from botorch_ext.acquisition.readers.reading import Reading
 from botorch_ext.acquisition.readers.table import needs_only_the_posterior, reader_of
 from botorch_ext.models.frozen.tiers import freeze
 from botorch_ext.models.gaussian.moments import (
-    as_gaussian,
+    count_independent_outputs,
     mixture_moments,
     rows_are_independent,
 )
@@ -166,6 +166,5 @@ def _read(criterion: AcquisitionFunction, model: Model, X: Tensor) -> Reading:
 
 def _check_gaussian(model: Model, X: Tensor) -> None:
     two_points = torch.stack([X[0], X[-1]])
-    gaussian = as_gaussian(model.posterior(two_points))
-    if gaussian is None or gaussian.mean.shape[-2:] != (2, model.num_outputs):
+    if count_independent_outputs(model, two_points) != model.num_outputs:
         raise Obstacle("the outputs are not independent Gaussians, one of each for a point")
