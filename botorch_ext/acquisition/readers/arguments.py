@@ -6,7 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from botorch_ext.acquisition.readers.obstacle import Obstacle
+from botorch_ext.acquisition.probing.obstacle import Obstacle
 
 # The closed forms have no smoothing. They stand for criteria that smooth by no more than this,
 # which is the largest of BoTorch's defaults.

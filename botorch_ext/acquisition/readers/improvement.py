@@ -9,10 +9,10 @@ from botorch.models.model import Model
 
 from botorch_ext._botorch import outcome_constraints, smoothing_widths
 from botorch_ext.acquisition.batch.gain import ConditionalGain, best_so_far
-from botorch_ext.acquisition.readers.affine import Probes
+from botorch_ext.acquisition.probing.affine import Probes
+from botorch_ext.acquisition.probing.obstacle import Obstacle
+from botorch_ext.acquisition.probing.outcomes import Outcomes, read_outcomes
 from botorch_ext.acquisition.readers.arguments import check_smoothing, known_points, single_number
-from botorch_ext.acquisition.readers.obstacle import Obstacle
-from botorch_ext.acquisition.readers.outcomes import Outcomes, read_outcomes
 from botorch_ext.acquisition.readers.reading import GivenGain, Reading
 from botorch_ext.models.gaussian.draws import Draws
 from botorch_ext.numerics.improvement.single_point import log_ei, of_excess

@@ -10,7 +10,7 @@ from torch import Tensor
 
 from botorch_ext.acquisition.base import ClosedFormCriterion
 from botorch_ext.acquisition.contracts import FusedCriterion, GreedyCriterion
-from botorch_ext.acquisition.readers.outcomes import Outcomes
+from botorch_ext.acquisition.probing.outcomes import Outcomes
 from botorch_ext.models.gaussian.draws import Draws
 from botorch_ext.numerics.autodiff import Formula, Partials
 

@@ -10,7 +10,8 @@ from botorch.models.model import Model
 
 from botorch_ext._botorch import behaves_as
 from botorch_ext.acquisition.batch.improvement import qLogGeneralizedExpectedImprovement, qLogMGFI
-from botorch_ext.acquisition.readers.affine import Probes
+from botorch_ext.acquisition.probing.affine import Probes
+from botorch_ext.acquisition.probing.obstacle import Obstacle
 from botorch_ext.acquisition.readers.analytic import (
     read_constrained_ei,
     read_ei,
@@ -20,7 +21,6 @@ from botorch_ext.acquisition.readers.analytic import (
 )
 from botorch_ext.acquisition.readers.hypervolume import read_qehvi, read_qnehvi
 from botorch_ext.acquisition.readers.improvement import read_qei, read_qnei, read_utility
-from botorch_ext.acquisition.readers.obstacle import Obstacle
 from botorch_ext.acquisition.readers.reading import Reading
 
 # (the criterion, the model to use in place of its own, probes of that model) -> its closed form

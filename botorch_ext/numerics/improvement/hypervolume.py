@@ -15,23 +15,27 @@ _LEAST_LOG_GAP = 1e-12
 
 
 def cut_boxes(
-    lower: np.ndarray, upper: np.ndarray, point: np.ndarray
-) -> tuple[np.ndarray, np.ndarray]:
-    """The corners of disjoint boxes that hold what `point` does not dominate of the given ones."""
-    is_cut = (lower < point).all(1)
-    if not is_cut.any():
-        return lower, upper
+    lower: np.ndarray, upper: np.ndarray, points: np.ndarray
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Disjoint boxes that hold what a point does not dominate of the given ones.
+
+    `points` is one point, or one for each box. Returns the corners, and the box each comes from.
+    """
+    is_cut = (lower < points).all(1)
+    whole = np.flatnonzero(~is_cut)
+    cut = np.flatnonzero(is_cut)
+    points = np.broadcast_to(points, lower.shape)[cut]
     # Piece j of a box lies above the point in objective j, and below it in those before j.
-    m = len(point)
+    m = lower.shape[1]
     is_above = np.eye(m, dtype=bool)[:, None]
     is_below = np.tri(m, k=-1, dtype=bool)[:, None]
-    piece_lower = np.where(is_above, point, lower[is_cut]).reshape(-1, m)
-    piece_upper = np.where(is_below, np.minimum(point, upper[is_cut]), upper[is_cut])
-    piece_upper = piece_upper.reshape(-1, m)
+    piece_lower = np.where(is_above, points, lower[cut]).reshape(-1, m)
+    piece_upper = np.where(is_below, np.minimum(points, upper[cut]), upper[cut]).reshape(-1, m)
     has_volume = (piece_lower < piece_upper).all(1)
     return (
-        np.concatenate([lower[~is_cut], piece_lower[has_volume]]),
-        np.concatenate([upper[~is_cut], piece_upper[has_volume]]),
+        np.concatenate([lower[whole], piece_lower[has_volume]]),
+        np.concatenate([upper[whole], piece_upper[has_volume]]),
+        np.concatenate([whole, np.tile(cut, m)[has_volume]]),
     )
 
 
@@ -51,7 +55,7 @@ def non_dominated_boxes(
 
     # In this order two objectives need only one box for each point.
     for point in front[np.argsort(-front[:, 0])]:
-        lower, upper = cut_boxes(lower, upper, point)
+        lower, upper, _ = cut_boxes(lower, upper, point)
         if len(lower) > most:
             sides = (np.minimum(upper - ref_point, horizon) - (lower - ref_point)) / horizon
             largest = np.argsort(-sides.prod(1), kind="stable")[:most]

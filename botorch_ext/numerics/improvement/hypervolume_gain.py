@@ -2,15 +2,11 @@
 
 from dataclasses import dataclass
 
-import numpy as np
 import torch
 from torch import Tensor
 
 from botorch_ext.numerics.autodiff import Partials
 from botorch_ext.numerics.improvement.single_point import log_ei
-
-# The lower and the upper corners of boxes, each `boxes x m`. An upper one may be infinite.
-Boxes = tuple[np.ndarray, np.ndarray]
 
 # Limits that keep products of many ratios, and their quotients, within the normal floats.
 _LEAST_LOG_RATIO = -150.0
@@ -30,28 +26,6 @@ class BoxTable:
     levels: Tensor
     lower: Tensor
     upper: Tensor
-
-    @classmethod
-    def of(cls, boxes_by_draw: list[Boxes], device: torch.device) -> "BoxTable":
-        """Tabulate each draw's boxes."""
-        m = boxes_by_draw[0][0].shape[1]
-        values = [
-            [np.unique(np.concatenate([lower[:, j], upper[:, j], [np.inf]]))[:-1] for j in range(m)]
-            for lower, upper in boxes_by_draw
-        ]
-        num_levels = max(len(column) for draw in values for column in draw)
-        num_boxes = max(len(lower) for lower, _ in boxes_by_draw)
-        levels = np.empty((len(values), m, num_levels))
-        indices = np.zeros((2, len(values), m, num_boxes), dtype=np.int64)
-        for s, boxes in enumerate(boxes_by_draw):
-            for j, column in enumerate(values[s]):
-                levels[s, j] = column[-1]
-                levels[s, j, : len(column)] = column
-                # Infinity sorts past the last level, padding included.
-                corners = np.stack([boxes[0][:, j], boxes[1][:, j]])
-                indices[:, s, j, : corners.shape[1]] = np.searchsorted(levels[s, j], corners)
-        lower, upper = torch.from_numpy(indices).to(device)
-        return cls(torch.from_numpy(levels).to(device), lower, upper)
 
 
 def log_hypervolume_gain(mean: Tensor, sigma: Tensor, table: BoxTable) -> Partials:

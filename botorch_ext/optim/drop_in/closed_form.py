@@ -9,7 +9,7 @@ from torch import Tensor
 
 from botorch_ext._botorch import is_log
 from botorch_ext.acquisition.contracts import GreedyCriterion
-from botorch_ext.acquisition.readers.obstacle import Obstacle
+from botorch_ext.acquisition.probing.obstacle import Obstacle
 from botorch_ext.acquisition.readers.reading import Reading
 from botorch_ext.optim.drop_in.routes import Route, probes_at
 from botorch_ext.optim.search.gains import Gains

@@ -7,7 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from botorch_ext.acquisition.readers.obstacle import Obstacle
+from botorch_ext.acquisition.probing.obstacle import Obstacle
 
 # (samples, X) -> values, as BoTorch calls an objective
 OutcomeFunction = Callable[[Tensor, Tensor], Tensor]

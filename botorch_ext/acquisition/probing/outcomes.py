@@ -10,8 +10,8 @@ from botorch.acquisition.objective import PosteriorTransform, ScalarizedPosterio
 from torch import Tensor
 
 from botorch_ext._botorch import has_hooks
-from botorch_ext.acquisition.readers.affine import AffineMap, Probes
-from botorch_ext.acquisition.readers.obstacle import Obstacle
+from botorch_ext.acquisition.probing.affine import AffineMap, Probes
+from botorch_ext.acquisition.probing.obstacle import Obstacle
 from botorch_ext.numerics.autodiff import Formula
 from botorch_ext.numerics.improvement.gains import weigh_by_feasibility
 from botorch_ext.numerics.improvement.projection import of_affine_outputs, weigh_by_intervals
