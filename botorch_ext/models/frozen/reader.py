@@ -31,9 +31,7 @@ from botorch_ext.models.fitting.mixed_kernel import MixedKernel
 from botorch_ext.models.frozen.factorize import concatenate, factorize
 from botorch_ext.models.frozen.model import FrozenGP
 from botorch_ext.models.frozen.refusal import refuse
-from botorch_ext.numerics.gp.kernels import MATERN_ORDERS, Categories
-
-_MATERN_NAMES = {nu: name for name, nu in MATERN_ORDERS.items()}
+from botorch_ext.numerics.gp.kernels import MATERN_NAMES, Categories
 
 
 def read_fused(model: Model) -> FrozenGP:
@@ -170,7 +168,7 @@ def _read_kernel(outer: Any, like: Tensor) -> tuple[str, Categories, Tensor, Ten
     if type(kernel) is RBFKernel:
         name = "rbf"
     elif type(kernel) is MaternKernel:
-        name = _MATERN_NAMES[kernel.nu]
+        name = MATERN_NAMES[kernel.nu]
     elif type(kernel) is MixedKernel and outer.active_dims is None:
         name = kernel.kernel
         categories = kernel.categories

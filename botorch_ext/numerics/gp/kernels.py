@@ -17,6 +17,7 @@ KERNEL_SCALES = {
     "matern52": math.sqrt(5),
 }
 MATERN_ORDERS = {"matern12": 0.5, "matern32": 1.5, "matern52": 2.5}
+MATERN_NAMES = {nu: name for name, nu in MATERN_ORDERS.items()}
 # The largest exponent by which a kernel is allowed to decay.
 _FAR_IN_FLOAT64 = 70.0
 _FAR_IN_FLOAT32 = 25.0

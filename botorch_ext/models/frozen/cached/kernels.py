@@ -1,11 +1,34 @@
-"""GPyTorch's kernels evaluated to plain tensors."""
+"""A GPyTorch kernel as a tree of terms that give plain tensors.
+
+A call of GPyTorch's own costs many times its arithmetic: it builds lazy operators, transforms its
+parameters and waits for the device. So the common kernels are read once, and any other is called.
+Points are `... x N x f`, and hold only the columns that the kernel acts on.
+"""
 
 import operator
+from abc import abstractmethod
+from collections.abc import Callable
 from functools import reduce
+from typing import Any
 
-from gpytorch.kernels import AdditiveKernel, Kernel, ProductKernel, ScaleKernel
+import torch
+from botorch.models.kernels.categorical import CategoricalKernel
+from botorch.models.kernels.positive_index import PositiveIndexKernel
+from gpytorch.kernels import (
+    AdditiveKernel,
+    IndexKernel,
+    Kernel,
+    MaternKernel,
+    ProductKernel,
+    RBFKernel,
+    ScaleKernel,
+)
 from linear_operator import to_dense
 from torch import Tensor
+from torch.autograd.function import once_differentiable
+
+from botorch_ext._botorch import keeps_forward
+from botorch_ext.numerics.gp.kernels import KERNEL_SCALES, MATERN_NAMES, correlate, pull_points
 
 
 def active_columns(kernel: Kernel, X: Tensor) -> Tensor:
@@ -15,23 +38,151 @@ def active_columns(kernel: Kernel, X: Tensor) -> Tensor:
     return X.index_select(-1, kernel.active_dims)
 
 
-def covariance(kernel: Kernel, left: Tensor, right: Tensor) -> Tensor:
-    """`kernel.forward` as a tensor, without the lazy operators that sums and products build.
+class Term(torch.nn.Module):
+    """A kernel with fixed parameters. Its batch axes are the last before N."""
 
-    As for `forward`, the points hold the kernel's active columns only.
-    """
-    if type(kernel) is ScaleKernel:
-        # It has taken over the active columns of its base kernel.
-        return kernel.outputscale[..., None, None] * covariance(kernel.base_kernel, left, right)
-    if type(kernel) is AdditiveKernel:
-        return reduce(operator.add, _terms(kernel, left, right))
-    if type(kernel) is ProductKernel:
-        return reduce(operator.mul, _terms(kernel, left, right))
-    return to_dense(kernel.forward(left, right))
+    @abstractmethod
+    def between(self, left: Tensor, right: Tensor) -> Tensor:
+        """The covariances, `... x N x n`."""
+
+    @abstractmethod
+    def variance(self, X: Tensor) -> Tensor:
+        """What broadcasts to the variances, `... x N x 1`."""
 
 
-def _terms(kernel: AdditiveKernel | ProductKernel, left: Tensor, right: Tensor) -> list[Tensor]:
-    return [
-        covariance(term, active_columns(term, left), active_columns(term, right))
-        for term in kernel.kernels
-    ]
+def read_kernel(kernel: Kernel) -> Term:
+    """The term that gives what `kernel.forward` does."""
+    kind = type(kernel)
+    if not keeps_forward(kernel, kind):
+        return _Called(kernel)
+    if kind is ScaleKernel:
+        return _Scaled(kernel)
+    if kind is AdditiveKernel:
+        return _Combined(kernel, operator.add)
+    if kind is ProductKernel:
+        return _Combined(kernel, operator.mul)
+    if kind is RBFKernel:
+        return _Stationary(kernel, "rbf")
+    if kind is MaternKernel:
+        return _Stationary(kernel, MATERN_NAMES[kernel.nu])
+    if kind is CategoricalKernel:
+        return _Categorical(kernel)
+    if kind in (IndexKernel, PositiveIndexKernel) and not kernel.batch_shape:
+        return _Table(kernel)
+    return _Called(kernel)
+
+
+class _Called(Term):
+    def __init__(self, kernel: Kernel) -> None:
+        super().__init__()
+        self.kernel = kernel
+
+    def between(self, left: Tensor, right: Tensor) -> Tensor:
+        return to_dense(self.kernel.forward(left, right))
+
+    def variance(self, X: Tensor) -> Tensor:
+        # Some kernels build a whole matrix to give its diagonal, so each point is a batch of one.
+        alone = X.movedim(-2, 0).unsqueeze(-2)
+        return self.between(alone, alone).squeeze(-2).movedim(0, -2)
+
+
+class _Categorical(_Called):
+    def variance(self, X: Tensor) -> Tensor:
+        return X.new_ones(())
+
+
+class _Scaled(Term):
+    """A `ScaleKernel` has taken over the active columns of its base kernel."""
+
+    scale: Tensor
+
+    def __init__(self, kernel: Any) -> None:
+        super().__init__()
+        self.base = read_kernel(kernel.base_kernel)
+        self.register_buffer("scale", kernel.outputscale[..., None, None])
+
+    def between(self, left: Tensor, right: Tensor) -> Tensor:
+        return self.scale * self.base.between(left, right)
+
+    def variance(self, X: Tensor) -> Tensor:
+        return self.scale * self.base.variance(X)
+
+
+class _Combined(Term):
+    def __init__(self, kernel: Any, combine: Callable[[Tensor, Tensor], Tensor]) -> None:
+        super().__init__()
+        self.combine = combine
+        self.kernels = kernel.kernels
+        self.terms: Any = torch.nn.ModuleList(map(read_kernel, kernel.kernels))
+
+    def between(self, left: Tensor, right: Tensor) -> Tensor:
+        each = [
+            term.between(active_columns(kernel, left), active_columns(kernel, right))
+            for kernel, term in zip(self.kernels, self.terms, strict=True)
+        ]
+        return reduce(self.combine, each)
+
+    def variance(self, X: Tensor) -> Tensor:
+        each = [
+            term.variance(active_columns(kernel, X))
+            for kernel, term in zip(self.kernels, self.terms, strict=True)
+        ]
+        return reduce(self.combine, each)
+
+
+class _Table(Term):
+    """The covariance of tasks, which a single column names."""
+
+    table: Tensor
+
+    def __init__(self, kernel: Any) -> None:
+        super().__init__()
+        factor = kernel.covar_factor
+        tasks = torch.arange(len(factor)).to(factor).unsqueeze(1)
+        self.register_buffer("table", to_dense(kernel.forward(tasks, tasks)))
+
+    def between(self, left: Tensor, right: Tensor) -> Tensor:
+        return self.table[left.long(), right.long().mT]
+
+    def variance(self, X: Tensor) -> Tensor:
+        return self.table.diagonal()[X.long()]
+
+
+class _Stationary(Term):
+    stretch: Tensor
+
+    def __init__(self, kernel: Kernel, name: str) -> None:
+        super().__init__()
+        self.name = name
+        self.register_buffer("stretch", KERNEL_SCALES[name] / kernel.lengthscale)
+
+    def between(self, left: Tensor, right: Tensor) -> Tensor:
+        # Centring keeps the expanded square of the distance accurate.
+        center = right.detach().mean(-2, keepdim=True)
+        x = (left - center) * self.stretch
+        z = (right - center) * self.stretch
+        return _Correlation.apply(self.name, x, z)
+
+    def variance(self, X: Tensor) -> Tensor:
+        return X.new_ones(())
+
+
+class _Correlation(torch.autograd.Function):
+    """`correlate` as one autograd node, for points with the same batch shape."""
+
+    @staticmethod
+    def forward(ctx: Any, name: str, x: Tensor, z: Tensor) -> Tensor:
+        ctx.shapes = x.shape, z.shape
+        ctx.x = x.reshape(x.shape[:-2].numel(), *x.shape[-2:])
+        ctx.z = z.reshape(len(ctx.x), *z.shape[-2:])
+        k, ctx.decay = correlate(name, ctx.x, ctx.z)
+        return k.view(*x.shape[:-1], z.shape[-2]).detach()
+
+    @staticmethod
+    @once_differentiable
+    def backward(ctx: Any, by_k: Tensor) -> tuple[None, Tensor, Tensor | None]:
+        weights = by_k.reshape(ctx.decay.shape) * ctx.decay
+        by_x = pull_points(weights, ctx.x, ctx.z).view(ctx.shapes[0])
+        if not ctx.needs_input_grad[2]:
+            return None, by_x, None
+        return None, by_x, pull_points(weights.mT, ctx.z, ctx.x).view(ctx.shapes[1])

@@ -22,6 +22,7 @@ from botorch_ext._botorch import (
     task_layout,
     training_inputs,
 )
+from botorch_ext.models.frozen.cached.kernels import read_kernel
 from botorch_ext.models.frozen.cached.process import Process, prior_at
 from botorch_ext.models.frozen.refusal import refuse
 from botorch_ext.models.gaussian.posterior import largest_variance
@@ -68,7 +69,7 @@ class Part(torch.nn.Module):
         with gpytorch.settings.lazily_evaluate_kernels(True):
             prior = gp.forward(train_inputs)
         self.batch_shape = _members_shape(gp, prior.batch_shape, self.tasks is not None)
-        self.kernel = _kernel_of(gp, prior.lazy_covariance_matrix)
+        self.kernel = read_kernel(_kernel_of(gp, prior.lazy_covariance_matrix))
 
         members = self.batch_shape.numel()
         n = train_inputs.shape[-2]

@@ -11,11 +11,10 @@ from typing import Any, Self
 
 import torch
 from botorch.models import SingleTaskGP
-from gpytorch.kernels import Kernel
 from torch import Tensor
 
 from botorch_ext._botorch import keeps_forward
-from botorch_ext.models.frozen.cached.kernels import active_columns, covariance
+from botorch_ext.models.frozen.cached.kernels import Term, active_columns
 from botorch_ext.models.gaussian.posterior import largest_variance
 from botorch_ext.numerics.gp.linalg import cholesky, extend_factor, noise_floor
 
@@ -25,7 +24,7 @@ class Process:
     """Takes `N x d` points in the user's units, with the task column if the GP has one."""
 
     gp: Any  # an exact GP in eval mode, of which only the prior is used
-    kernel: Kernel
+    kernel: Term
     batch_shape: torch.Size  # () or (M,)
     features: Tensor  # M x n x f, the training inputs as the kernel sees them
     factor: Tensor  # M x n x n, L
@@ -40,8 +39,7 @@ class Process:
     def marginals(self, X: Tensor) -> tuple[Tensor, Tensor]:
         """Means, `M x N x S`, and σ, `M x N x 1`."""
         features, mean, v = self._project(X)
-        # Some kernels build a whole matrix to give its diagonal, so each point is a batch of one.
-        prior_variance = self._within(features.unsqueeze(2)).squeeze(-1)
+        prior_variance = self._prior_variance(features)
         variance = prior_variance - v.square().sum(-1, keepdim=True)
         # Less than this is rounding error.
         finfo = torch.finfo(v.dtype)
@@ -85,6 +83,10 @@ class Process:
         v = torch.linalg.solve_triangular(self.factor.mT, cross, upper=True, left=False)
         return features, torch.baddbmm(prior_mean, v, self.whitened), v
 
+    def _prior_variance(self, features: Tensor) -> Tensor:
+        """What broadcasts to `M x N x 1`."""
+        return self.kernel.variance(features if self.batch_shape else features.squeeze(0))
+
     def _within(self, features: Tensor) -> Tensor:
         """The prior covariance, `M x b x q x q`, within each of the batches `M x b x q x f`."""
         # A kernel wants its own batch axis last.
@@ -94,8 +96,8 @@ class Process:
     def _covariance(self, left: Tensor, right: Tensor) -> Tensor:
         """Between `... x M x N x f` and `... x M x n x f` features."""
         if self.batch_shape:
-            return covariance(self.kernel, left, right)
-        return covariance(self.kernel, left.squeeze(-3), right.squeeze(-3)).unsqueeze(-3)
+            return self.kernel.between(left, right)
+        return self.kernel.between(left.squeeze(-3), right.squeeze(-3)).unsqueeze(-3)
 
     def _in_outcome_units(self, targets: Tensor) -> Tensor:
         return torch.addcmul(self.shift, self.scale, targets)
