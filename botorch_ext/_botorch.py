@@ -17,6 +17,7 @@ from botorch.models.transforms.input import InputTransform
 from botorch.models.transforms.outcome import OutcomeTransform
 from botorch.optim import optimize
 from botorch.posteriors import Posterior
+from botorch.utils.multi_objective.hypervolume import NoisyExpectedHypervolumeMixin
 from gpytorch.distributions import MultitaskMultivariateNormal, MultivariateNormal
 from torch import Tensor
 
@@ -99,6 +100,15 @@ def smoothing_widths(criterion: AcquisitionFunction) -> dict[str, Any]:
 def caches_every_pending_point(criterion: Any) -> bool:
     """Whether noisy q-EHVI moves each pending point into its baseline at once."""
     return bool(criterion.cache_pending) and int(criterion._max_iep) == 0
+
+
+def shareable_parts(criterion: AcquisitionFunction) -> list[torch.nn.Module]:
+    """Large parts that BoTorch replaces and never changes, so that a copy can share them."""
+    return [
+        part.partitioning
+        for part in criterion.modules()
+        if isinstance(part, NoisyExpectedHypervolumeMixin) and part.partitioning is not None
+    ]
 
 
 def behaves_as(module: torch.nn.Module, base: type[torch.nn.Module]) -> bool:

@@ -29,6 +29,11 @@ class FusedCriterion(Criterion):
     def fused_objective(self) -> ValueAndGradient | None:
         """That function of `b x 1 x d` points; None if the model or a subclass rules it out."""
 
+    @property
+    def is_sampled(self) -> bool:
+        """Whether the value is an average over draws."""
+        return False
+
 
 class GreedyCriterion(Criterion):
     """A criterion of a batch that knows in closed form what one more point adds to it."""

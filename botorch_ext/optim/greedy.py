@@ -2,6 +2,7 @@
 
 from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass, field
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -24,11 +25,17 @@ from botorch_ext.optim.generators.arguments import (
     refuse_one_shot,
 )
 from botorch_ext.optim.search.gains import Gains
-from botorch_ext.optim.search.multistart import first_new, multistart
+from botorch_ext.optim.search.lazy import LazyScores
+from botorch_ext.optim.search.multistart import first_new, multistart, search_from_best
 from botorch_ext.optim.search.pending import also_pending, pending_points
+from botorch_ext.optim.search.scoring import score
 
 # Local maxima closer than this in the unit cube are the same one.
 _SAME_MAXIMUM = 0.02
+# So few draws are enough to tell which raw samples are worth scoring with all of them.
+_SCREENING_DRAWS = 8
+# An average over draws is off by about a hundredth, so its search need not go far beyond that.
+_SETTINGS_FOR_DRAWS = {"tolerance": 1e-3, "race": 0.1}
 
 
 def optimize_acqf_greedy(
@@ -135,20 +142,31 @@ class GreedySearch:
         batch = box.points()
         newest = None
         runners_up = box.points()
+        raw_scores = LazyScores(self.raw_samples)
+        if gains.draws.points is not None:
+            rough = Gains(criterion, 1, _SCREENING_DRAWS, self.rng, self.raw_samples).given(None)
+            raw_scores.update(partial(score, rough), num_best=0)
         for _ in range(q):
-            gain = gains.given(newest)
-            samples = box.points(runners_up, self.raw_samples)
-            candidates, _ = self._multistart(gain, samples)
+            candidates = self._maxima_of(gains.given(newest), raw_scores, runners_up)
             newest = first_new(box, candidates, box.points(pending, self.X_avoid, batch), self.rng)
             batch = box.points(batch, newest)
             # The local maxima that lost this round are the best starts for the next.
             runners_up = _without_repeats(box, candidates[: self.num_restarts])
         return batch
 
-    def _multistart(self, criterion: AcquisitionFunction, samples: Tensor) -> tuple[Tensor, Tensor]:
-        return multistart(
-            criterion, self.box, samples, self.num_restarts, self.rng, **self.settings
+    def _maxima_of(self, gain: FusedCriterion, raw_scores: LazyScores, extra: Tensor) -> Tensor:
+        """Local maxima and then the starts to choose from, each group best first."""
+        samples = self.box.points(extra, self.raw_samples)
+        values = raw_scores.update(partial(score, gain), (self.num_restarts + 1) // 2)
+        if len(extra):
+            values = torch.cat([score(gain, extra), values])
+        settings = self.settings
+        if gain.is_sampled:
+            settings = _SETTINGS_FOR_DRAWS | settings
+        candidates, _ = search_from_best(
+            gain, self.box, samples, values, self.num_restarts, self.rng, **settings
         )
+        return candidates
 
     def _by_pending_points(self, criterion: AcquisitionFunction, q: int, pending: Tensor) -> Tensor:
         """Maximise the criterion itself q times, with the points chosen so far as pending ones."""
@@ -156,7 +174,9 @@ class GreedySearch:
         batch = box.points()
         for _ in range(q):
             with also_pending(criterion, batch):
-                candidates, _ = self._multistart(criterion, self.raw_samples)
+                candidates, _ = multistart(
+                    criterion, box, self.raw_samples, self.num_restarts, self.rng, **self.settings
+                )
             newest = first_new(box, candidates, box.points(pending, self.X_avoid, batch), self.rng)
             batch = box.points(batch, newest)
         return batch

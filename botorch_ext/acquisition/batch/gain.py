@@ -45,6 +45,10 @@ class ConditionalGain(FusedCriterion):
     def batched(self) -> bool:
         return False
 
+    @property
+    def is_sampled(self) -> bool:
+        return self.draws.points is not None
+
     def forward(self, X: Tensor) -> Tensor:
         """Score `batch x 1 x d` points."""
         X = as_batch(X)

@@ -27,6 +27,7 @@ from botorch_ext.optim.drop_in.arguments import (
 from botorch_ext.optim.drop_in.closed_form import batch_by_steps, holds_at, sequential_values
 from botorch_ext.optim.drop_in.routes import Route, find_route, probed_points, some_rows
 from botorch_ext.optim.generators.lbfgs import gen_candidates_lbfgs
+from botorch_ext.optim.search.lazy import LazyScores
 from botorch_ext.optim.search.scoring import score
 
 
@@ -191,12 +192,17 @@ def _from_pool(
     assert route.reading is not None and route.twin is not None
     is_chosen = torch.zeros(len(pool), dtype=torch.bool, device=pool.device)
 
+    scores = LazyScores(pool)
+
     def maximise(gain: AcquisitionFunction) -> Tensor:
-        values = torch.cat([score(gain, chunk) for chunk in pool.split(max_batch_size)])
+        def in_chunks(rows: Tensor) -> Tensor:
+            return torch.cat([score(gain, chunk) for chunk in rows.split(max_batch_size)])
+
+        # Fewer than q rows are chosen already, so the best of the others is among the q best.
+        values = scores.update(in_chunks, num_best=q)
         if unique:
-            values = values.clamp_min(torch.finfo(values.dtype).min).masked_fill(
-                is_chosen, -torch.inf
-            )
+            values = values.clamp_min(torch.finfo(values.dtype).min)
+            values = values.masked_fill(is_chosen, -torch.inf)
         index = int(values.argmax())
         is_chosen[index] = True
         return pool[index : index + 1]

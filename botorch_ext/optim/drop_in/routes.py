@@ -11,7 +11,7 @@ from botorch.exceptions import UnsupportedError
 from botorch.models.model import Model
 from torch import Tensor
 
-from botorch_ext._botorch import has_hooks, innermost, model_of
+from botorch_ext._botorch import has_hooks, innermost, model_of, shareable_parts
 from botorch_ext.acquisition.base import ClosedFormCriterion
 from botorch_ext.acquisition.contracts import Criterion, GreedyCriterion
 from botorch_ext.acquisition.probing.affine import Probes
@@ -122,8 +122,9 @@ def find_route(criterion: AcquisitionFunction, X: Tensor) -> Route:
         except (UnsupportedError, ValueError) as error:
             model = original
             route.obstacles.append(f"No frozen model: {str(error).partition('. Use')[0]}.")
+        shared = {id(part): part for part in shareable_parts(criterion)}
         try:
-            route.twin = copy.deepcopy(criterion, {id(original): model})
+            route.twin = copy.deepcopy(criterion, shared | {id(original): model})
         except (RuntimeError, TypeError) as error:
             return botorchs_route(f"the criterion cannot be copied ({error})")
         try:

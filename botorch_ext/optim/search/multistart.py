@@ -29,6 +29,21 @@ def multistart(
 ) -> tuple[Tensor, Tensor]:
     """Local maxima and then the raw samples, each group best first, with their values."""
     raw_values = score(criterion, raw_samples)
+    return search_from_best(criterion, box, raw_samples, raw_values, num_restarts, rng, **settings)
+
+
+def search_from_best(
+    criterion: AcquisitionFunction,
+    box: Box,
+    raw_samples: Tensor,
+    raw_values: Tensor,
+    num_restarts: int,
+    rng: np.random.Generator,
+    *,
+    race: float = _RACE,
+    **settings: Any,
+) -> tuple[Tensor, Tensor]:
+    """`multistart` for raw samples that have been scored."""
     raw_order = best_first(raw_values)
 
     # Half the starts are the very best. The others come from further down, and other basins.
@@ -38,7 +53,7 @@ def multistart(
     other_ranks = num_best + rng.permutation(num_eligible - num_best)[: num_starts - num_best]
     starts = raw_samples[raw_order[[*range(num_best), *other_ranks.tolist()]]]
 
-    maxima, values = maximize_locally(criterion, box, starts, race=_RACE, **settings)
+    maxima, values = maximize_locally(criterion, box, starts, race=race, **settings)
     order = best_first(values)
     candidates = torch.cat([maxima[order], raw_samples[raw_order]])
     return candidates, torch.cat([values[order], raw_values[raw_order]])
