@@ -102,7 +102,7 @@ def caches_every_pending_point(criterion: Any) -> bool:
     return bool(criterion.cache_pending) and int(criterion._max_iep) == 0
 
 
-def shareable_parts(criterion: AcquisitionFunction) -> list[torch.nn.Module]:
+def shareable_parts(criterion: AcquisitionFunction) -> list[object]:
     """Large parts that BoTorch replaces and never changes, so that a copy can share them."""
     return [
         part.partitioning

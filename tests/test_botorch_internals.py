@@ -80,6 +80,16 @@ def test_noisy_hypervolume_shows_whether_it_caches_pending_points(max_iep):
     assert _botorch.caches_every_pending_point(criterion) == (max_iep == 0)
 
 
+def test_noisy_hypervolume_replaces_its_boxes_and_leaves_the_old_ones_alone():
+    model = SingleTaskGP(X / 10, torch.cat([Y, -Y], 1))
+    criterion = qNoisyExpectedHypervolumeImprovement(model, [-2.0, -2.0], X / 10)
+    (boxes,) = _botorch.shareable_parts(criterion)
+    before = boxes.get_hypercell_bounds().clone()
+    criterion.set_X_pending(X[:2] / 7)
+    assert _botorch.shareable_parts(criterion)[0] is not boxes
+    assert torch.equal(boxes.get_hypercell_bounds(), before)
+
+
 def test_choices_are_filtered_as_in_botorchs_discrete_optimizer():
     at_least_2 = [(torch.tensor([0]), tensor([1]), 2.0)]
     remaining = _botorch.remaining_choices(tensor([[1], [2], [3]]), tensor([[3]]), at_least_2)

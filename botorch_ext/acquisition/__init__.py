@@ -9,6 +9,7 @@ from botorch_ext.acquisition.analytic import (
     WeightedExpectedImprovement,
 )
 from botorch_ext.acquisition.base import ClosedFormCriterion, ImprovementCriterion
+from botorch_ext.acquisition.batch.hypervolume import qLogHypervolumeGain
 from botorch_ext.acquisition.batch.improvement import qLogGeneralizedExpectedImprovement, qLogMGFI
 from botorch_ext.acquisition.batch.multiplied import (
     MultipliedqExpectedImprovement,
@@ -40,6 +41,7 @@ __all__ = [
     "WeightedExpectedImprovement",
     "qCriteriaHypervolume",
     "qLogGeneralizedExpectedImprovement",
+    "qLogHypervolumeGain",
     "qLogMGFI",
     "qLogMultipliedExpectedImprovement",
     "qMultipliedExpectedImprovement",

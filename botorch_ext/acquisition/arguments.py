@@ -71,3 +71,17 @@ def average_ensemble(criterion: AcquisitionFunction, value: Tensor) -> Tensor:
 def cast_result(criterion: AcquisitionFunction, value: Tensor, dtype: torch.dtype) -> Tensor:
     """A float64 value in the caller's dtype. Logs stay finite."""
     return cast_finite(value, dtype) if is_log(criterion) else value.to(dtype)
+
+
+def read_baseline(X_baseline: Tensor, model: Model) -> Tensor:
+    """The distinct ones of the evaluated points. Repeats have the same noise-free value."""
+    if not (isinstance(X_baseline, Tensor) and X_baseline.is_floating_point()):
+        raise TypeError(
+            f"`X_baseline` must be a tensor of floats; got {type(X_baseline).__name__}."
+        )
+    if X_baseline.dim() != 2 or not X_baseline.numel():
+        raise ValueError(f"`X_baseline` must be n x d, n ≥ 1; got shape {tuple(X_baseline.shape)}.")
+    X = X_baseline.detach().cpu()
+    if not X.isfinite().all():
+        raise ValueError("`X_baseline` must be finite. Leave out the rows with NaN or infinity.")
+    return savable(X.unique(dim=0).to(model_device(model) or X_baseline.device))

@@ -3,6 +3,7 @@
 from abc import abstractmethod
 
 import numpy as np
+import torch
 from botorch.acquisition import AcquisitionFunction
 from botorch.acquisition.objective import PosteriorTransform
 from torch import Tensor
@@ -36,7 +37,34 @@ class FusedCriterion(Criterion):
 
 
 class GreedyCriterion(Criterion):
-    """A criterion of a batch that knows in closed form what one more point adds to it."""
+    """A criterion of a batch that knows in closed form what one more point adds to it.
+
+    Attributes:
+        X_baseline: Evaluated points whose noise-free values are drawn, and set what is to beat.
+        is_incremental: Whether the value leaves out what the pending points gain.
+        num_draws: How many joint draws suit the gain, if not the default.
+    """
+
+    X_baseline: Tensor | None = None
+    is_incremental: bool = False
+    num_draws: int | None = None
+
+    @property
+    def drawn_points(self) -> Tensor | None:
+        """The points that the draws start with: the baseline, and then the pending ones."""
+        sets = [X.detach() for X in (self.X_baseline, self.X_pending) if X is not None and len(X)]
+        if not sets:
+            return None
+        return torch.cat([X.to(sets[-1].device) for X in sets])
+
+    @property
+    def has_callables(self) -> bool:
+        """Whether the gain rests on an objective or constraints having been found affine."""
+        return False
+
+    def gain_holds_at(self, X: Tensor) -> bool:
+        """Whether they are affine around the predictions at `N x d` points too."""
+        return True
 
     @property
     @abstractmethod
@@ -50,4 +78,4 @@ class GreedyCriterion(Criterion):
 
     @abstractmethod
     def conditional_gain(self, draws: Draws, rng: np.random.Generator) -> FusedCriterion:
-        """The log of what a further point adds, given draws at the batch so far."""
+        """The log of what a further point adds, given draws at `drawn_points` and the batch."""

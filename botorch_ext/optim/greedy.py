@@ -32,6 +32,8 @@ from botorch_ext.optim.search.scoring import score
 
 # Local maxima closer than this in the unit cube are the same one.
 _SAME_MAXIMUM = 0.02
+# At so many raw samples the objective and the constraints are probed.
+_PROBED_POINTS = 64
 # So few draws are enough to tell which raw samples are worth scoring with all of them.
 _SCREENING_DRAWS = 8
 # An average over draws is off by about a hundredth, so its search need not go far beyond that.
@@ -56,9 +58,10 @@ def optimize_acqf_greedy(
 
     Given a joint draw at those points, the next one is Gaussian and has that draw's best to beat.
     So its gain is a closed form, averaged over the draws, for `qLogMGFI`,
-    `qLogGeneralizedExpectedImprovement` and `qLogMultipliedExpectedImprovement`. Other criteria
-    that take pending points, and these three with an objective, outcome constraints or a model
-    whose outputs are not independent Gaussians, are given the chosen points as pending ones.
+    `qLogGeneralizedExpectedImprovement`, `qLogMultipliedExpectedImprovement` and
+    `qLogHypervolumeGain`. That needs independent Gaussian outputs, and any objective and outcome
+    constraints must be affine and share no output. Otherwise, and for any other criterion that
+    takes pending points, the chosen points are passed as pending ones.
 
     Args:
         acq_function: The criterion. Its `X_pending` is honoured and left as it is.
@@ -66,7 +69,8 @@ def optimize_acqf_greedy(
         q: How many points.
         num_restarts: Local searches for each point.
         raw_samples: Quasi-random points from which their starts are chosen.
-        num_draws: Joint draws. By default 64, or 128 for more than 8 points.
+        num_draws: Joint draws. By default 64, or 128 for more than 8 points, the baseline and the
+            pending ones included. `qLogHypervolumeGain` has its own number.
         extra_starts: Further `k x d` points to choose starts from.
         X_avoid: Points that must not be returned, besides the pending ones.
         fixed_features: Columns to hold at a value, as in `optimize_acqf`.
@@ -123,8 +127,10 @@ class GreedySearch:
         """The `q x d` points."""
         refuse_one_shot("optimize_acqf_greedy", criterion)
         pending = self.box.points(pending_points(criterion))
-        if isinstance(criterion, GreedyCriterion) and _gain_holds(criterion, self.raw_samples[:2]):
-            return self._by_closed_gain(criterion, q, pending)
+        if isinstance(criterion, GreedyCriterion) and _gain_holds(criterion, self.raw_samples):
+            batch = self._by_closed_gain(criterion, q, pending)
+            if criterion.gain_holds_at(batch):
+                return batch
         with self.seeding(criterion):
             return self._by_pending_points(criterion, q, pending)
 
@@ -183,10 +189,12 @@ class GreedySearch:
 
 
 def _gain_holds(criterion: GreedyCriterion, X: Tensor) -> bool:
-    """Whether it has a closed gain, and sees independent Gaussians at `k x d` points."""
+    """Whether it has a closed gain, and sees independent Gaussians at the first of the points."""
     if not (criterion.has_closed_gain and rows_are_independent(criterion.model)):
         return False
-    return count_independent_outputs(criterion.model, X, criterion.posterior_transform) is not None
+    if count_independent_outputs(criterion.model, X[:2], criterion.posterior_transform) is None:
+        return False
+    return criterion.gain_holds_at(X[:_PROBED_POINTS])
 
 
 def _without_repeats(box: Box, maxima: Tensor) -> Tensor:

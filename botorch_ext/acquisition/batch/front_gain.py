@@ -1,5 +1,6 @@
 """The gain in hypervolume, over a front that is drawn along with the batch."""
 
+import copy
 from functools import partial
 from weakref import WeakKeyDictionary
 
@@ -14,8 +15,8 @@ from botorch_ext.numerics.improvement.hypervolume_gain import log_hypervolume_ga
 
 # Each draw has many boxes, so a front takes fewer draws than one objective does.
 FRONT_DRAWS = 32
-# The most boxes for one draw.
-MOST_BOXES = 4000
+# The most boxes for one draw. Beyond that the smallest are left out.
+MOST_BOXES = 2000
 
 
 class FrontGain:
@@ -36,22 +37,35 @@ class FrontGain:
 
     def __call__(self, draws: Draws) -> ConditionalGain:
         """The gain of a further point."""
-        table = self.boxes(draws).table(draws.values.device)
+        boxes = self._boxes(draws)
+        table = boxes.table(draws.values.device).by_member(draws.values.shape[:-2])
         formula = self.outcomes.lift(partial(log_hypervolume_gain, table=table))
-        return ConditionalGain(draws, formula, terms=table.lower.shape[-1])
+        return ConditionalGain(draws, formula, table.lower.shape[-1], not boxes.is_exact)
 
-    def boxes(self, draws: Draws) -> DrawBoxes:
+    def extended(self, draws: Draws, X: Tensor) -> Draws:
+        """A copy of `draws` with the further points X, which starts from their boxes."""
+        self._boxes(draws)
+        further = copy.copy(draws)
+        self._progress[further] = self._progress[draws]
+        further.add(X)
+        return further
+
+    def knows(self, draws: Draws) -> bool:
+        """Whether it has the boxes of some of their points."""
+        return draws in self._progress
+
+    def _boxes(self, draws: Draws) -> DrawBoxes:
         """What the points drawn so far leave undominated."""
-        num_draws, num_points, _ = draws.values.shape
-        if draws in self._progress:
-            done, boxes = self._progress[draws]
-        else:
-            done = 0
+        # An ensemble's members count as further draws.
+        values = draws.values.flatten(0, -3)
+        num_draws, num_points, _ = values.shape
+        done, boxes = self._progress.get(draws, (0, None))
+        if boxes is None or not done:
             boxes = DrawBoxes.shared(self.lower, self.upper, num_draws, MOST_BOXES)
         if num_points > done:
-            objectives, is_feasible = self.outcomes.evaluate(draws.values[:, done:])
+            objectives, is_feasible = self.outcomes.evaluate(values[:, done:])
             boxes = boxes.without(_as_array(objectives), is_feasible[..., 0].cpu().numpy())
-            self._progress[draws] = num_points, boxes
+        self._progress[draws] = num_points, boxes
         return boxes
 
 

@@ -10,17 +10,18 @@ from torch.nn.functional import pad
 from botorch_ext.acquisition.arguments import as_batch
 from botorch_ext.acquisition.contracts import FusedCriterion
 from botorch_ext.acquisition.fusion import fuse
+from botorch_ext.acquisition.probing.outcomes import Outcomes
 from botorch_ext.models.gaussian.draws import Draws
 from botorch_ext.models.gaussian.moments import unfrozen_chunk_size
 from botorch_ext.numerics.ascent.quasi_newton import ValueAndGradient
 from botorch_ext.numerics.autodiff import Formula, apply_formula, cast_finite
 from botorch_ext.numerics.chunks import chunk_rows, map_rows
-from botorch_ext.numerics.improvement.gains import average_draws, log_mei_gain, weigh_by_feasibility
+from botorch_ext.numerics.improvement.gains import average_draws, log_mei_gain
 from botorch_ext.numerics.improvement.single_point import log_mean_exp, log_mei, of_excess
 from botorch_ext.numerics.sampling import sobol_normal
 
 # The fewest points that are scored at once.
-_LEAST_CHUNK = 32
+_LEAST_CHUNK = 8
 
 
 class ConditionalGain(FusedCriterion):
@@ -30,16 +31,20 @@ class ConditionalGain(FusedCriterion):
         draws: The draws at the batch so far.
         formula: The log-gain for each draw, from the means and σ given that draw.
         terms: How many numbers `formula` holds for each draw and output, to size the chunks.
+        is_lower_bound: Whether `formula` leaves out small parts of the gain to save memory.
     """
 
     _log = True
 
-    def __init__(self, draws: Draws, formula: Formula, terms: int = 1) -> None:
+    def __init__(
+        self, draws: Draws, formula: Formula, terms: int = 1, is_lower_bound: bool = False
+    ) -> None:
         super().__init__(draws.model)
         self.posterior_transform = draws.transform
         self.draws = draws
         self.formula = average_draws(formula)
         self.terms = terms
+        self.is_lower_bound = is_lower_bound
 
     @property
     def batched(self) -> bool:
@@ -75,16 +80,15 @@ def best_so_far(values: Tensor, floor: float) -> Tensor:
 
 
 def multiplied_gain(
-    draws: Draws, ref_point: Tensor, signs: Tensor, rng: np.random.Generator
+    draws: Draws, outcomes: Outcomes, ref_point: Tensor, signs: Tensor, rng: np.random.Generator
 ) -> ConditionalGain:
-    """The gain in q-mEI. Outputs beyond those of `ref_point` are constraints, feasible up to 0."""
-    values = draws.values
+    """The gain in q-mEI."""
+    values, is_feasible = outcomes.evaluate(draws.values)
     m = len(ref_point)
     ref_point = ref_point.to(values)
     signs = signs.to(values)
-    improvements = ((values[..., :m] - ref_point) * signs).clamp_min(0)
-    is_infeasible = (values[..., m:] > 0).any(-1, keepdim=True)
-    log_volumes = improvements.log().sum(-1, keepdim=True).masked_fill(is_infeasible, -math.inf)
+    improvements = ((values - ref_point) * signs).clamp_min(0)
+    log_volumes = improvements.log().sum(-1, keepdim=True).masked_fill(~is_feasible, -math.inf)
     log_bar = best_so_far(log_volumes, -math.inf)
 
     log_gain: Formula = log_mei
@@ -94,4 +98,4 @@ def multiplied_gain(
         noise = noise[rng.permutation(len(noise)).tolist()]
         log_gain = partial(log_mei_gain, log_bar=log_bar, noise=noise)
     formula = of_excess(log_gain, ref_point, signs)
-    return ConditionalGain(draws, weigh_by_feasibility(formula, values.shape[-1] - m), terms=2)
+    return ConditionalGain(draws, outcomes.lift(formula), terms=2)

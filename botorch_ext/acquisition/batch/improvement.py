@@ -28,13 +28,15 @@ class qLogMGFI(BatchUtility):
 
     It maps `batch x q x d` points to `batch` values. On a Gaussian posterior each point's own
     improvement is integrated in closed form, so the value is exact at q = 1 and sound far into the
-    tail. An `objective`, `constraints` or another kind of posterior leaves only plain sampling,
-    which warns where it would miss the tail.
+    tail. That holds with an `objective` and `constraints` too, if they are affine and share no
+    output. Anything else leaves only plain sampling, which warns where it would miss the tail.
 
     Args:
         model: A fitted BoTorch model with one output, or with several and a `posterior_transform`.
         best_f: The value to beat, in the outcome's own units and sign.
         t: The temperature, at least 0. 0 gives PI, and larger values explore more.
+        X_baseline: For noisy data, in place of `best_f`: the `n x d` points evaluated so far. Each
+            draw then has to beat its own best feasible value at them, as in noisy EI.
         scale: The unit of the improvement. The standard deviation of the observations makes the
             criterion independent of their units.
         maximize: False to look for low outcomes. The criterion itself is always maximised.
@@ -63,9 +65,10 @@ class qLogMGFI(BatchUtility):
     def __init__(
         self,
         model: Model,
-        best_f: float | Tensor,
-        t: float | Tensor,
+        best_f: float | Tensor | None = None,
+        t: float | Tensor | None = None,
         *,
+        X_baseline: Tensor | None = None,
         scale: float | Tensor = 1.0,
         maximize: bool = True,
         sampler: MCSampler | None = None,
@@ -75,9 +78,12 @@ class qLogMGFI(BatchUtility):
         constraints: Constraints | None = None,
         eta: float = 1e-2,
     ) -> None:
+        if t is None:
+            raise TypeError("qLogMGFI needs the temperature `t`.")
         super().__init__(
             model,
             best_f,
+            X_baseline=X_baseline,
             maximize=maximize,
             sampler=sampler,
             objective=objective,
@@ -118,13 +124,15 @@ class qLogGeneralizedExpectedImprovement(BatchUtility):
 
     It maps `batch x q x d` points to `batch` values. On a Gaussian posterior each point's own
     improvement is integrated in closed form, so the value is exact at q = 1 and sound far into the
-    tail. An `objective`, `constraints` or another kind of posterior leaves only plain sampling,
-    which warns where it would miss the tail.
+    tail. That holds with an `objective` and `constraints` too, if they are affine and share no
+    output. Anything else leaves only plain sampling, which warns where it would miss the tail.
 
     Args:
         model: A fitted BoTorch model with one output, or with several and a `posterior_transform`.
         best_f: The value to beat, in the outcome's own units and sign.
         g: The order, one whole number. 0 gives q-PI, 1 gives q-EI, and larger values explore more.
+        X_baseline: For noisy data, in place of `best_f`: the `n x d` points evaluated so far. Each
+            draw then has to beat its own best feasible value at them, as in noisy EI.
         maximize: False to look for low outcomes. The criterion itself is always maximised.
         sampler: By default 256 Sobol draws.
         objective: Maps samples of the outputs to the objective.
@@ -151,9 +159,10 @@ class qLogGeneralizedExpectedImprovement(BatchUtility):
     def __init__(
         self,
         model: Model,
-        best_f: float | Tensor,
-        g: int,
+        best_f: float | Tensor | None = None,
+        g: int | None = None,
         *,
+        X_baseline: Tensor | None = None,
         maximize: bool = True,
         sampler: MCSampler | None = None,
         objective: MCAcquisitionObjective | None = None,
@@ -162,12 +171,15 @@ class qLogGeneralizedExpectedImprovement(BatchUtility):
         constraints: Constraints | None = None,
         eta: float = 1e-2,
     ) -> None:
+        if g is None:
+            raise TypeError("qLogGeneralizedExpectedImprovement needs the order `g`.")
         order = check.parameter("g", g, 0, check.MAX_ORDER, whole=True)
         if order.numel() != 1:
             raise ValueError(f"`g` must be a single number in the batch form; got {g}.")
         super().__init__(
             model,
             best_f,
+            X_baseline=X_baseline,
             maximize=maximize,
             sampler=sampler,
             objective=objective,

@@ -28,6 +28,7 @@ Constraints = list[Callable[[Tensor], Tensor]]
 # in one piece, and larger work in pieces of the second size.
 _WHOLE_UP_TO = 16
 _PIECE = 2
+_TYPICAL_DRAWS = 256
 
 
 def gaussian_if_possible(
@@ -36,6 +37,28 @@ def gaussian_if_possible(
     """The posterior at X, with jitter that scales with the outcome where it is Gaussian."""
     posterior = criterion.model.posterior(X, posterior_transform=transform)
     return as_gaussian(posterior) or posterior
+
+
+def after_baseline(X_baseline: Tensor | None, X: Tensor) -> Tensor:
+    """Each batch of X with the baseline in front, so that all batches share its draws."""
+    if X_baseline is None:
+        return X
+    if X_baseline.shape[-1] != X.shape[-1]:
+        raise ValueError(f"`X_baseline` must be n x {X.shape[-1]}; got {tuple(X_baseline.shape)}.")
+    return torch.cat([X_baseline.to(X).expand(*X.shape[:-2], -1, -1), X], -2)
+
+
+def baseline_size(X_baseline: Tensor | None) -> int:
+    """0 if there is none."""
+    return 0 if X_baseline is None else len(X_baseline)
+
+
+def is_feasible_in(constraints: Constraints | None, samples: Tensor) -> Tensor:
+    """Whether every constraint is at most 0, `S x batch x q`."""
+    is_feasible = torch.ones_like(samples[..., 0], dtype=torch.bool)
+    for constraint in constraints or ():
+        is_feasible = is_feasible & (constraint(samples) <= 0)
+    return is_feasible
 
 
 def reflect_minimised(posterior: Posterior, samples: Tensor, signs: Tensor | float) -> Tensor:
@@ -60,6 +83,7 @@ def score_batches(
     score: Callable[[Tensor], Tensor],
     numbers_per_batch: Callable[[int], int],
     batched: bool,
+    num_baseline: int = 0,
 ) -> Tensor:
     """Append the pending points to X and `score` it in chunks.
 
@@ -69,6 +93,7 @@ def score_batches(
         score: Gives `batch x (ensemble)` float64 values.
         numbers_per_batch: The memory that one batch of a given size takes up.
         batched: Whether the criterion has parameters that are tied to rows of X.
+        num_baseline: How many further points `score` draws along with each batch.
     """
     X = as_batch(X)
     model = criterion.model
@@ -90,9 +115,11 @@ def score_batches(
 
     if batched or not rows_are_independent(model):
         return score_chunk(X)
-    size = _chunk_size(numbers_per_batch(q), X)
+    # The baseline's covariance, factor and draws.
+    for_baseline = model.num_outputs * num_baseline * (num_baseline + _TYPICAL_DRAWS)
+    size = _chunk_size(numbers_per_batch(q) + for_baseline, X)
     if as_frozen(model) is None:
-        size = min(size, unfrozen_chunk_size(model, X.shape[-2], X))
+        size = min(size, unfrozen_chunk_size(model, X.shape[-2] + num_baseline, X))
     return map_rows(score_chunk, X.flatten(0, -3), size).view(X.shape[:-2])
 
 

@@ -1,5 +1,6 @@
 """The batch forms of mEI."""
 
+import math
 from abc import abstractmethod
 
 import numpy as np
@@ -15,6 +16,7 @@ from botorch_ext._botorch import keeps_forward, selected_outputs
 from botorch_ext.acquisition.arguments import (
     Directions,
     Point,
+    read_baseline,
     read_ref_point,
     show_direction,
     store_parameters,
@@ -22,21 +24,30 @@ from botorch_ext.acquisition.arguments import (
 from botorch_ext.acquisition.batch.gain import ConditionalGain, multiplied_gain
 from botorch_ext.acquisition.batch.monte_carlo import (
     Constraints,
+    after_baseline,
+    baseline_size,
     gaussian_if_possible,
+    is_feasible_in,
     log_feasibility,
     reflect_minimised,
     score_batches,
 )
-from botorch_ext.acquisition.contracts import Criterion, GreedyCriterion
+from botorch_ext.acquisition.batch.outcome_criterion import OutcomeCriterion
+from botorch_ext.acquisition.contracts import Criterion
 from botorch_ext.models.gaussian.draws import Draws
 from botorch_ext.numerics.improvement.single_point import log_mean_exp
-from botorch_ext.numerics.improvement.smoothing import log_positive_part, soft_maximum
+from botorch_ext.numerics.improvement.smoothing import (
+    log_difference,
+    log_positive_part,
+    soft_maximum,
+)
 
 
 class _MultipliedMonteCarlo(MultiObjectiveMCAcquisitionFunction, Criterion):
     """Samples of Y − R, which a subclass reduces to a value."""
 
     _default_sample_shape = torch.Size([512])
+    X_baseline: Tensor | None = None
     ref_point: Tensor
     signs: Tensor
     objective: MCMultiOutputObjective
@@ -70,9 +81,17 @@ class _MultipliedMonteCarlo(MultiObjectiveMCAcquisitionFunction, Criterion):
     def forward(self, X: Tensor) -> Tensor:
         """Score `batch x q x d` points."""
         numbers_per_point = self.sample_shape.numel() * self.model.num_outputs
-        return score_batches(self, X, self._score, lambda q: q * numbers_per_point, self.batched)
+        return score_batches(
+            self,
+            X,
+            self._score,
+            lambda q: q * numbers_per_point,
+            self.batched,
+            baseline_size(self.X_baseline),
+        )
 
     def _score(self, X: Tensor) -> Tensor:
+        X = after_baseline(self.X_baseline, X)
         posterior = gaussian_if_possible(self, X)
         samples = self.get_posterior_samples(posterior)
         if not self._has_objective:
@@ -86,15 +105,34 @@ class _MultipliedMonteCarlo(MultiObjectiveMCAcquisitionFunction, Criterion):
         # Axes for the q points and for any ensemble.
         for _ in range(values.dim() - X.dim()):
             ref_point = ref_point.unsqueeze(-2)
+        excess = (values - ref_point) * self.signs.to(X.device)
+        samples = samples.flatten(0, last_sample_dim)
+
+        n = baseline_size(self.X_baseline)
         log_feasible = None
         if self.constraints:
-            samples = samples.flatten(0, last_sample_dim)
-            log_feasible = log_feasibility(self.constraints, samples, self.eta, fat=self._log)
-        return self._reduce((values - ref_point) * self.signs.to(X.device), log_feasible)
+            at_batch = samples[..., n:, :]
+            log_feasible = log_feasibility(self.constraints, at_batch, self.eta, fat=self._log)
+        log_bar = None
+        if n:
+            log_volumes = excess[..., :n, :].detach().clamp_min(0).log().sum(-1)
+            if self.constraints:
+                is_feasible = is_feasible_in(self.constraints, samples[..., :n, :])
+                log_volumes = log_volumes.masked_fill(~is_feasible, -math.inf)
+            log_bar = log_volumes.amax(-1, keepdim=True)
+        return self._reduce(excess[..., n:, :], log_feasible, log_bar)
 
     @abstractmethod
-    def _reduce(self, excess: Tensor, log_feasible: Tensor | None) -> Tensor:
-        """From Y − R, `S x batch x q x m`, and log-feasibility, `S x batch x q`, to `batch`."""
+    def _reduce(
+        self, excess: Tensor, log_feasible: Tensor | None, log_bar: Tensor | None
+    ) -> Tensor:
+        """The `batch` values.
+
+        Args:
+            excess: Y − R, `S x batch x q x m`.
+            log_feasible: `S x batch x q`.
+            log_bar: The log of the baseline's best volume, `S x batch x 1`.
+        """
 
 
 def _num_objectives(model: Model, objective: MCMultiOutputObjective | None) -> int | None:
@@ -117,6 +155,8 @@ class qMultipliedExpectedImprovement(_MultipliedMonteCarlo):
         model: A fitted BoTorch model with one output for each objective.
         ref_point: R, the point to beat, in the objectives' own units and signs. Leading dimensions
             broadcast against `batch`.
+        X_baseline: For noisy data: the `n x d` points evaluated so far. Each draw then counts only
+            the volume by which it exceeds its own best feasible one at them.
         maximize: A bool, or one for each objective.
         sampler: By default 512 Sobol draws.
         objective: Maps samples of the outputs to objectives; `ref_point` is then in its space.
@@ -139,16 +179,46 @@ class qMultipliedExpectedImprovement(_MultipliedMonteCarlo):
         Sequential and Batch Versions".
     """
 
-    def _reduce(self, excess: Tensor, log_feasible: Tensor | None) -> Tensor:
+    def __init__(
+        self,
+        model: Model,
+        ref_point: Point,
+        *,
+        X_baseline: Tensor | None = None,
+        maximize: Directions = True,
+        sampler: MCSampler | None = None,
+        objective: MCMultiOutputObjective | None = None,
+        constraints: Constraints | None = None,
+        X_pending: Tensor | None = None,
+        eta: float = 1e-2,
+    ) -> None:
+        super().__init__(
+            model,
+            ref_point,
+            maximize=maximize,
+            sampler=sampler,
+            objective=objective,
+            constraints=constraints,
+            X_pending=X_pending,
+            eta=eta,
+        )
+        if X_baseline is not None:
+            self.X_baseline = read_baseline(X_baseline, model)
+
+    def _reduce(
+        self, excess: Tensor, log_feasible: Tensor | None, log_bar: Tensor | None
+    ) -> Tensor:
         # The backward pass of `prod` looks for zeros on the host; a sum of logs does not.
         log_volume = excess.clamp_min(1e-300).log().sum(-1)
-        if log_feasible is not None:
-            log_volume = log_volume + log_feasible
         volume = log_volume.exp() * (excess.amin(-1) > 0)
+        if log_bar is not None:
+            volume = (volume - log_bar.exp()).clamp_min(0)
+        if log_feasible is not None:
+            volume = volume * log_feasible.exp()
         return volume.amax(-1).mean(0)
 
 
-class qLogMultipliedExpectedImprovement(qMultipliedExpectedImprovement, GreedyCriterion):
+class qLogMultipliedExpectedImprovement(qMultipliedExpectedImprovement, OutcomeCriterion):
     """The log of q-mEI, smoothed so that it is never flat.
 
         log E[max_i ∏_j max(Y_j(x_i) − R_j, 0)]
@@ -161,6 +231,8 @@ class qLogMultipliedExpectedImprovement(qMultipliedExpectedImprovement, GreedyCr
         model: A fitted BoTorch model with one output for each objective.
         ref_point: R, the point to beat, in the objectives' own units and signs. Leading dimensions
             broadcast against `batch`.
+        X_baseline: For noisy data: the `n x d` points evaluated so far. Each draw then counts only
+            the volume by which it exceeds its own best feasible one at them.
         maximize: A bool, or one for each objective.
         sampler: By default 512 Sobol draws.
         objective: Maps samples of the outputs to objectives; `ref_point` is then in its space.
@@ -185,8 +257,12 @@ class qLogMultipliedExpectedImprovement(qMultipliedExpectedImprovement, GreedyCr
 
     _log = True
 
-    def _reduce(self, excess: Tensor, log_feasible: Tensor | None) -> Tensor:
+    def _reduce(
+        self, excess: Tensor, log_feasible: Tensor | None, log_bar: Tensor | None
+    ) -> Tensor:
         log_volume = log_positive_part(excess).sum(-1)
+        if log_bar is not None:
+            log_volume = log_difference(log_volume, log_bar)
         if log_feasible is not None:
             log_volume = log_volume + log_feasible
         return log_mean_exp(soft_maximum(log_volume), 0)
@@ -199,12 +275,14 @@ class qLogMultipliedExpectedImprovement(qMultipliedExpectedImprovement, GreedyCr
     @property
     def has_closed_gain(self) -> bool:
         """Whether `conditional_gain` describes this criterion."""
-        is_plain = not (self._has_objective or self.constraints or self.batched)
-        return is_plain and keeps_forward(self, _MultipliedMonteCarlo)
+        if self.batched or not keeps_forward(self, _MultipliedMonteCarlo):
+            return False
+        return not self.has_callables or self.outcomes is not None
 
     def conditional_gain(self, draws: Draws, rng: np.random.Generator) -> ConditionalGain:
         """What a further point adds to this criterion, given draws at the batch so far."""
-        return multiplied_gain(draws, self.ref_point, self.signs, rng)
+        outcomes = self._outcomes_for(draws.values)
+        return multiplied_gain(draws, outcomes, self.ref_point, self.signs, rng)
 
 
 class MultipliedqExpectedImprovement(_MultipliedMonteCarlo):
@@ -242,7 +320,9 @@ class MultipliedqExpectedImprovement(_MultipliedMonteCarlo):
         Sequential and Batch Versions".
     """
 
-    def _reduce(self, excess: Tensor, log_feasible: Tensor | None) -> Tensor:
+    def _reduce(
+        self, excess: Tensor, log_feasible: Tensor | None, log_bar: Tensor | None
+    ) -> Tensor:
         improvement = excess.clamp_min(0)
         if log_feasible is not None:
             improvement = improvement * log_feasible.exp().unsqueeze(-1)

@@ -3,7 +3,6 @@
 import math
 import warnings
 from abc import abstractmethod
-from collections.abc import Callable
 from functools import partial
 from typing import Any, cast
 
@@ -22,29 +21,32 @@ from botorch.utils.transforms import is_ensemble
 from torch import Tensor
 
 from botorch_ext import _checks as check
-from botorch_ext._botorch import batch_shape, keeps_forward, training_inputs
-from botorch_ext.acquisition.arguments import read_best_f, store_parameters
+from botorch_ext._botorch import batch_shape, keeps_forward
+from botorch_ext.acquisition.arguments import read_baseline, read_best_f, store_parameters
+from botorch_ext.acquisition.batch.conditioning import BatchOutcomes
 from botorch_ext.acquisition.batch.gain import ConditionalGain, best_so_far
 from botorch_ext.acquisition.batch.monte_carlo import (
     Constraints,
+    after_baseline,
+    baseline_size,
     gaussian_if_possible,
+    is_feasible_in,
     log_feasibility,
     reflect_minimised,
     score_batches,
 )
-from botorch_ext.acquisition.contracts import GreedyCriterion
+from botorch_ext.acquisition.batch.outcome_criterion import OutcomeCriterion, trial_points
 from botorch_ext.models.gaussian.draws import Draws
 from botorch_ext.models.gaussian.moments import floored_sigma
 from botorch_ext.models.gaussian.posterior import GaussianPosterior
-from botorch_ext.numerics.autodiff import Formula, Partials, cast_finite
+from botorch_ext.numerics.autodiff import Partials, cast_finite
 from botorch_ext.numerics.improvement.batch_maximum import log_expected_maximum
 from botorch_ext.numerics.improvement.single_point import log_mean_exp, of_excess
 from botorch_ext.numerics.improvement.smoothing import soft_maximum
 
 # Plain sampling covers a tail as far out as it has about this many draws.
 _DRAWS_IN_TAIL = 32
-# The trial of plain sampling at construction: so many points, and draws at each.
-_TRIAL_POINTS = 32
+# How many draws at each point a trial at construction takes.
 _TRIAL_DRAWS = 64
 
 
@@ -52,11 +54,13 @@ def _soft_maximum(X: Tensor, *, dim: Any) -> Tensor:
     return soft_maximum(X.movedim(dim, -1))
 
 
-class BatchUtility(SampleReducingMCAcquisitionFunction, GreedyCriterion):
+class BatchUtility(SampleReducingMCAcquisitionFunction, OutcomeCriterion):
     """log E[h(I); I > 0] with I = max_i (Y_i − best_f), for a utility h that a subclass defines.
 
-    On a Gaussian posterior each point's own improvement is integrated in closed form. An objective,
-    constraints or another kind of posterior leave only plain sampling.
+    With a baseline, each draw's best feasible value there takes the place of best_f.
+
+    Where the objective and the constraints are independent Gaussians, each point's own improvement
+    is integrated in closed form. Anything else leaves only plain sampling.
     """
 
     _log = True
@@ -65,8 +69,9 @@ class BatchUtility(SampleReducingMCAcquisitionFunction, GreedyCriterion):
     def __init__(
         self,
         model: Model,
-        best_f: float | Tensor,
+        best_f: float | Tensor | None,
         *,
+        X_baseline: Tensor | None,
         maximize: bool,
         sampler: MCSampler | None,
         objective: MCAcquisitionObjective | None,
@@ -89,9 +94,21 @@ class BatchUtility(SampleReducingMCAcquisitionFunction, GreedyCriterion):
         self._sign = float(check.signs(maximize, 1))
         self.maximize = self._sign > 0
         self._has_objective = objective is not None
-        self._must_sample = self._has_objective or bool(constraints)
         self._has_checked_tail = False
-        store_parameters(self, best_f=read_best_f(best_f, model))
+        if X_baseline is None and best_f is not None:
+            store_parameters(self, best_f=read_best_f(best_f, model))
+        elif X_baseline is not None and best_f is None:
+            self.X_baseline = read_baseline(X_baseline, model)
+            store_parameters(self, infeasible_f=self._below_the_baseline())
+        else:
+            raise ValueError("Give either `best_f` or, for noisy data, `X_baseline`; not both.")
+
+    @torch.no_grad()
+    def _below_the_baseline(self) -> Tensor:
+        """What a draw with no feasible baseline point has to beat: any feasible point should."""
+        assert self.X_baseline is not None
+        objective = self._sign * self._trial_draws(self.X_baseline)
+        return self._sign * (2 * objective.min() - objective.max())
 
     # What a subclass defines. `excess` is a value less best_f, and delta is μ less that value.
 
@@ -134,19 +151,32 @@ class BatchUtility(SampleReducingMCAcquisitionFunction, GreedyCriterion):
             # Each draw compares all pairs of points, and has a closed form for each point.
             return self.sample_shape.numel() * q * (q + 8 * self._terms) // 4
 
-        return score_batches(self, X, self._score, numbers_per_batch, self.batched)
+        num_baseline = baseline_size(self.X_baseline)
+        return score_batches(self, X, self._score, numbers_per_batch, self.batched, num_baseline)
 
     def _score(self, X: Tensor) -> Tensor:
+        X = after_baseline(self.X_baseline, X)
         posterior = gaussian_if_possible(self, X, self.posterior_transform)
-        if (gaussian := self._integrable(posterior)) is not None:
+        if (gaussian := self._plain_gaussian(posterior)) is not None:
             return self._integrate(gaussian, X)
-        return log_mean_exp(soft_maximum(self._sample_utilities(posterior, X)), 0)
-
-    def _integrable(self, posterior: Posterior) -> GaussianPosterior | None:
-        """The posterior, if the closed form applies to it."""
+        samples = self._draw_outputs(posterior)
         if self._must_sample or not isinstance(posterior, GaussianPosterior):
-            return None
-        return posterior
+            return self._average(samples, X, may_miss_tail=True)
+        integrated = self._integrate_outcomes(posterior, samples)
+        if not self.has_callables:
+            return integrated
+        # The callables were probed elsewhere. This choice does not wait for the device.
+        is_affine = self._outcomes_for(samples).agrees(samples, X)
+        return torch.where(is_affine, integrated, self._average(samples, X, may_miss_tail=False))
+
+    @property
+    def _must_sample(self) -> bool:
+        return self.has_callables and self.outcomes is None
+
+    def _plain_gaussian(self, posterior: Posterior) -> GaussianPosterior | None:
+        """The posterior, if it is that of the objective and there is a `best_f` to beat."""
+        is_plain = not self.has_callables and self.X_baseline is None
+        return posterior if is_plain and isinstance(posterior, GaussianPosterior) else None
 
     def _draw(self, posterior: Posterior) -> Tensor:
         """Samples with a single leading axis, whatever the sampler's shape."""
@@ -166,20 +196,59 @@ class BatchUtility(SampleReducingMCAcquisitionFunction, GreedyCriterion):
             draws = draws[:1]
         return log_expected_maximum(draws, mean[0], excess.joint[1][0], self._log_utility_above)
 
-    def _sample_utilities(self, posterior: Posterior, X: Tensor) -> Tensor:
-        """The log of what each draw earns at each point, `S x batch x q`, by plain sampling."""
+    def _draw_outputs(self, posterior: Posterior) -> Tensor:
         samples = self._draw(posterior)
-        if not self._has_objective:
-            samples = reflect_minimised(posterior, samples, self._sign)
+        if self._has_objective:
+            return samples
+        return reflect_minimised(posterior, samples, self._sign)
+
+    def _integrate_outcomes(self, posterior: GaussianPosterior, samples: Tensor) -> Tensor:
+        """`_integrate` with an affine objective, affine constraints or a baseline."""
+        n = baseline_size(self.X_baseline)
+        outcomes = self._outcomes_for(samples)
+        at_baseline, is_feasible = outcomes.evaluate(samples[..., :n, :].double())
+        to_beat = self._to_beat(at_baseline[..., 0], is_feasible[..., 0])
+        batch = BatchOutcomes.of(posterior, samples, outcomes, n)
+        draws, mean, cov = batch.objective()
+        return log_expected_maximum(
+            self._sign * (draws - to_beat),
+            self._sign * (mean - to_beat),
+            cov,
+            self._log_utility_above,
+            batch.feasibility(self.eta),
+        )
+
+    def _to_beat(self, at_baseline: Tensor, is_feasible: Tensor) -> Tensor:
+        """`best_f`, or each draw's best feasible value of `... x n` at the baseline."""
+        if self.X_baseline is None:
+            return self._parameter("best_f", at_baseline)
+        floor = self._parameter("infeasible_f", at_baseline)
+        counted = torch.where(is_feasible, at_baseline, floor)
+        return self._sign * (self._sign * counted).amax(-1, keepdim=True)
+
+    def _average(self, samples: Tensor, X: Tensor, may_miss_tail: bool) -> Tensor:
+        return log_mean_exp(soft_maximum(self._sample_utilities(samples, X, may_miss_tail)), 0)
+
+    def _sample_utilities(self, samples: Tensor, X: Tensor, may_miss_tail: bool) -> Tensor:
+        """The log of what each draw earns at each point, `S x batch x q`, by plain sampling."""
+        n = baseline_size(self.X_baseline)
         objective = self.objective(samples, X=X).double()
-        if self._integrable(posterior) is None and not self._has_checked_tail:
+        if may_miss_tail and not self._has_checked_tail:
             self._has_checked_tail = True
-            self._warn_of_tail(objective)
-        logs = self._sample_forward(objective)
+            self._warn_of_tail(objective[..., n:])
         if self.constraints:
             # An objective may itself be sampled, and so give several values for each draw.
             samples = repeat_to_match_aug_dim(samples, objective)
-            logs = logs + log_feasibility(self.constraints, samples, self.eta, fat=True)
+        if n:
+            is_feasible = torch.ones_like(objective, dtype=torch.bool)
+            if self.constraints:
+                is_feasible = is_feasible_in(self.constraints, samples)
+            to_beat = self._to_beat(objective[..., :n], is_feasible[..., :n])
+            logs = self._log_utility(self._sign * (objective[..., n:] - to_beat))
+        else:
+            logs = self._sample_forward(objective)
+        if self.constraints:
+            logs = logs + log_feasibility(self.constraints, samples[..., n:, :], self.eta, fat=True)
         return logs
 
     def _sample_forward(self, obj: Tensor) -> Tensor:
@@ -191,9 +260,11 @@ class BatchUtility(SampleReducingMCAcquisitionFunction, GreedyCriterion):
         Plain draws miss the tail. So they are shifted until each point alone, and then the
         unweighted batch, reduce to the values that `forward` gives.
         """
+        X = after_baseline(self.X_baseline, X)
         posterior = gaussian_if_possible(self, X, self.posterior_transform)
-        logs = self._sample_utilities(posterior, X)
-        if (gaussian := self._integrable(posterior)) is not None:
+        gaussian = self._plain_gaussian(posterior)
+        logs = self._sample_utilities(self._draw_outputs(posterior), X, gaussian is None)
+        if gaussian is not None:
             mean = self._mean_excess(gaussian, X)[0]
             sigma = floored_sigma(gaussian.joint[1][0].diagonal(0, -2, -1))
             each_alone = self._log_utility_above(mean, sigma, torch.zeros_like(mean))
@@ -210,8 +281,8 @@ class BatchUtility(SampleReducingMCAcquisitionFunction, GreedyCriterion):
         covered = math.sqrt(2 * math.log(max(self.sample_shape.numel() / _DRAWS_IN_TAIL, 2)))
         if depth > covered:
             warnings.warn(
-                f"{type(self).__name__} falls back to plain sampling with an objective, "
-                f"constraints or a non-Gaussian posterior. Its mass lies {depth:.1f} standard "
+                f"{type(self).__name__} falls back to plain sampling unless its objective and "
+                f"constraints are independent Gaussians. Its mass lies {depth:.1f} standard "
                 f"deviations out and the draws cover {covered:.1f}, so it will be underestimated. "
                 "Lower g or t, or pass a sampler with more draws.",
                 SamplingWarning,
@@ -221,15 +292,17 @@ class BatchUtility(SampleReducingMCAcquisitionFunction, GreedyCriterion):
     @torch.no_grad()
     def _warn_of_tail_early(self) -> None:
         """`optimize_acqf` swallows warnings, so give this one at construction too."""
-        inputs = training_inputs(self.model)
-        if not self._must_sample or inputs is None or self.batched:
+        if self.batched or not self._must_sample:
             return
-        # Between shuffled training coordinates σ is typical of what the search will meet.
-        shuffled = torch.stack([column.roll(j) for j, column in enumerate(inputs.unbind(1))], -1)
-        X = torch.lerp(shuffled, shuffled.roll(1, 0), 0.5)[:_TRIAL_POINTS].unsqueeze(1)
+        if (X := trial_points(self.model)) is not None:
+            self._warn_of_tail(self._trial_draws(X))
+
+    def _trial_draws(self, points: Tensor) -> Tensor:
+        """Draws of the objective at each of `N x d` points alone, the same every time."""
+        X = points.view(len(points), *[1] * len(batch_shape(self.model)), 1, -1)
         posterior = self.model.posterior(X, posterior_transform=self.posterior_transform)
         sampler = get_sampler(cast(TorchPosterior, posterior), torch.Size([_TRIAL_DRAWS]), seed=0)
-        self._warn_of_tail(self.objective(sampler(posterior), X=X).double())
+        return self.objective(sampler(posterior), X=X).double()
 
     # As a `GreedyCriterion`
 
@@ -253,30 +326,12 @@ class BatchUtility(SampleReducingMCAcquisitionFunction, GreedyCriterion):
 
     def conditional_gain(self, draws: Draws, rng: np.random.Generator) -> ConditionalGain:
         """What a further point adds to this criterion, given draws at the batch so far."""
-        return self.gain_of(draws, draws.values)
-
-    def gain_of(
-        self,
-        draws: Draws,
-        objective: Tensor,
-        is_feasible: Tensor | None = None,
-        lift: Callable[[Formula], Formula] | None = None,
-    ) -> ConditionalGain:
-        """The gain when the objective is a Gaussian function of the outputs.
-
-        Args:
-            draws: Those at the batch so far.
-            objective: Its values in them, `... x S x k x 1`.
-            is_feasible: Which of those count. By default all.
-            lift: Turns a formula of the objective into one of the outputs.
-        """
-        best_f = self._parameter("best_f", objective)
-        improvement = self._sign * (objective - best_f)
-        if is_feasible is not None:
-            improvement = improvement.masked_fill(~is_feasible, 0.0)
-        excess = best_so_far(improvement, floor=0.0)
-        bar = best_f + self._sign * excess
+        outcomes = self._outcomes_for(draws.values)
+        objective, is_feasible = outcomes.evaluate(draws.values)
+        n = baseline_size(self.X_baseline)
+        to_beat = self._to_beat(objective[..., :n, 0], is_feasible[..., :n, 0])  # ... x S x 1
+        improvement = self._sign * (objective[..., n:, :] - to_beat.unsqueeze(-1))
+        excess = best_so_far(improvement.masked_fill(~is_feasible[..., n:, :], 0.0), floor=0.0)
+        bar = to_beat + self._sign * excess
         formula = of_excess(partial(self._log_gain, excess=excess), bar, self._sign)
-        if lift is not None:
-            formula = lift(formula)
-        return ConditionalGain(draws, formula, self._terms)
+        return ConditionalGain(draws, outcomes.lift(formula), self._terms)

@@ -5,9 +5,12 @@ from dataclasses import dataclass
 
 import numpy as np
 import torch
+from botorch.acquisition.objective import PosteriorTransform
+from botorch.models.model import Model
 from torch import Tensor
 
 from botorch_ext.acquisition.probing.obstacle import Obstacle
+from botorch_ext.models.gaussian.moments import mixture_moments
 
 # (samples, X) -> values, as BoTorch calls an objective
 OutcomeFunction = Callable[[Tensor, Tensor], Tensor]
@@ -48,15 +51,31 @@ class Probes:
         corners = torch.lerp(low, high, unit.round())
         return cls(X, mean, sigma, torch.cat([near, anywhere, corners]))
 
+    @classmethod
+    @torch.no_grad()
+    def of(cls, model: Model, X: Tensor, transform: PosteriorTransform | None = None) -> "Probes":
+        """The probes for `N x d` points, in batches of two, which shows a mixing of their rows."""
+
+        def in_pairs(rows: Tensor) -> Tensor:
+            return torch.stack([rows, rows.roll(1, 0)], 1).to(X.dtype)
+
+        mean, sigma = mixture_moments(model, X.unsqueeze(1), transform)
+        return cls.at(in_pairs(X), in_pairs(mean), in_pairs(sigma))
+
 
 @dataclass(frozen=True)
 class AffineMap:
-    """A callable that has been found to be `weights @ y + offsets`: `k x m` and k, in float64."""
+    """A callable that has been found to be `weights @ y + offsets`: `k x m` and k, in float64.
+
+    Attributes:
+        size: That of the k values which it was read from, and whose rounding errors it carries.
+    """
 
     name: str
     function: OutcomeFunction
     weights: Tensor
     offsets: Tensor
+    size: Tensor
 
     @classmethod
     def probe(cls, name: str, function: OutcomeFunction, probes: Probes) -> "AffineMap":
@@ -70,22 +89,31 @@ class AffineMap:
         values = _evaluate(name, function, samples, probes.X)[:, 0, 0]
         lengths = (outcomes[1:].double() - centre.double()).diagonal()
         weights = (values[1:] - values[0]).T / lengths
-        found = cls(name, function, weights, values[0] - weights @ centre.double())
+        offsets = values[0] - weights @ centre.double()
+        found = cls(name, function, weights, offsets, values.abs().amax(0))
         found.check(probes)
         return found
 
     def check(self, probes: Probes) -> None:
         """Raise an `Obstacle` unless the callable agrees with this map on the probes."""
-        samples = probes.samples.double()
-        actual = _evaluate(self.name, self.function, probes.samples.clone(), probes.X)
-        largest_term = self.weights.abs() @ samples.abs().flatten(0, -2).amax(0)
-        eps = torch.finfo(probes.samples.dtype).eps
-        tolerance = _ROUNDING * eps * (largest_term + self.offsets.abs())
-        if not ((actual - self(samples)).abs() <= tolerance).all():
+        if not self.agrees(probes.samples, probes.X).all():
             raise Obstacle(f"{self.name} is not affine in the outcomes, or depends on X")
 
-    def __call__(self, Y: Tensor) -> Tensor:
-        return Y @ self.weights.T + self.offsets
+    @torch.no_grad()
+    def agrees(self, samples: Tensor, X: Tensor) -> Tensor:
+        """For each batch of `S x batch x q x m` samples, whether the callable is this map there."""
+        actual = _evaluate(self.name, self.function, samples.clone(), X)
+        Y = samples.double()
+        weights = self.weights.to(Y)
+        offsets = self.offsets.to(Y)
+        largest_term = Y.abs().flatten(0, -2).amax(0) @ weights.abs().T + offsets.abs()
+        tolerance = (
+            _ROUNDING
+            * torch.finfo(samples.dtype).eps
+            * torch.maximum(largest_term, self.size.to(Y))
+        )
+        error = (actual - (Y @ weights.T + offsets)).abs()
+        return (error / tolerance.clamp_min(torch.finfo(Y.dtype).tiny)).amax((0, -2, -1)) <= 1
 
 
 def _evaluate(name: str, function: OutcomeFunction, samples: Tensor, X: Tensor) -> Tensor:

@@ -2,12 +2,14 @@
 
 import math
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
-from typing import Any
+from dataclasses import dataclass, replace
+from functools import partial, reduce
+from typing import Any, Self
 
 import torch
 from botorch.acquisition.objective import PosteriorTransform, ScalarizedPosteriorTransform
 from torch import Tensor
+from torch.nn.functional import pad
 
 from botorch_ext._botorch import has_hooks
 from botorch_ext.acquisition.probing.affine import AffineMap, Probes
@@ -30,13 +32,39 @@ class Outcomes:
         num_objectives: How many of the k are objectives.
         widths: Those of the intervals.
         maps: The user's callables that all this was read from.
+        is_identity: Whether the k functions are the outputs themselves.
     """
 
     weights: Tensor
     offsets: Tensor
     num_objectives: int
     widths: Tensor
-    maps: tuple[AffineMap, ...]
+    maps: tuple[AffineMap, ...] = ()
+    is_identity: bool = False
+
+    @classmethod
+    def plain(cls, num_objectives: int, num_outputs: int, device: torch.device) -> Self:
+        """The outputs as they are. Those beyond the objectives are constraints."""
+        identity = torch.eye(num_outputs, dtype=torch.float64, device=device)
+        offsets = identity.new_zeros(num_outputs)
+        return cls(identity, offsets, num_objectives, identity.new_zeros(0), is_identity=True)
+
+    def to(self, device: torch.device) -> Self:
+        """The same on a device."""
+        return replace(
+            self,
+            weights=self.weights.to(device),
+            offsets=self.offsets.to(device),
+            widths=self.widths.to(device),
+        )
+
+    def with_signs(self, signs: Tensor) -> Self:
+        """Each objective multiplied by +1 or −1."""
+        if (signs > 0).all():
+            return self
+        factors = pad(signs.to(self.offsets), (0, len(self.offsets) - len(signs)), value=1.0)
+        weights = self.weights * factors.unsqueeze(1)
+        return replace(self, weights=weights, offsets=self.offsets * factors, is_identity=False)
 
     def evaluate(self, Y: Tensor) -> tuple[Tensor, Tensor]:
         """The objectives of `... x m` outputs, and whether they are feasible, `... x 1`."""
@@ -50,11 +78,13 @@ class Outcomes:
         """A formula of the objectives as one of the outputs. With constraints it must be a log."""
         num_one_sided = len(self.weights) - self.num_objectives - len(self.widths)
         formula = weigh_by_intervals(weigh_by_feasibility(formula, num_one_sided), self.widths)
-        k, m = self.weights.shape
-        identity = torch.eye(k, m, dtype=torch.float64, device=self.weights.device)
-        if k == m and torch.equal(self.weights, identity) and not self.offsets.any():
+        if self.is_identity:
             return formula
         return of_affine_outputs(formula, self.weights, self.offsets)
+
+    def agrees(self, samples: Tensor, X: Tensor) -> Tensor:
+        """For each batch of `S x batch x q x m` samples, whether the callables are these maps."""
+        return reduce(torch.logical_and, (affine.agrees(samples, X) for affine in self.maps))
 
     def check(self, probes: Probes) -> None:
         """Raise an `Obstacle` unless the callables are the same maps on further probes."""
@@ -73,14 +103,11 @@ def read_outcomes(
     if transform is not None and not is_scalarized:
         raise Obstacle(f"the posterior transform {type(transform).__name__} is not known as affine")
 
-    def transformed(samples: Tensor) -> Tensor:
-        return samples if transform is None else transform.evaluate(samples).unsqueeze(-1)
-
-    def probe_constraint(constraint: Any) -> AffineMap:
-        return AffineMap.probe("a constraint", lambda Y, X: constraint(transformed(Y)), probes)
-
-    objectives = AffineMap.probe("the objective", lambda Y, X: objective(transformed(Y), X), probes)
-    limits = [probe_constraint(constraint) for constraint in constraints or ()]
+    objectives = AffineMap.probe("the objective", partial(_objective, objective, transform), probes)
+    limits = [
+        AffineMap.probe("a constraint", partial(_constraint, constraint, transform), probes)
+        for constraint in constraints or ()
+    ]
     if any(len(limit.weights) != 1 for limit in limits):
         raise Obstacle("a constraint does not give one value for each point")
 
@@ -97,13 +124,28 @@ def read_outcomes(
 
     upper_ends = weights.new_tensor([found.upper for found in ranges])
     widths = [found.upper - found.lower for found in ranges if found.lower > -math.inf]
+    offsets = torch.cat([objectives.offsets, -upper_ends])
+    identity = torch.eye(weights.shape[1], dtype=weights.dtype, device=weights.device)
     return Outcomes(
         weights=weights,
-        offsets=torch.cat([objectives.offsets, -upper_ends]),
+        offsets=offsets,
         num_objectives=len(objectives.weights),
         widths=weights.new_tensor(widths),
         maps=(objectives, *limits),
+        is_identity=torch.equal(weights, identity) and not offsets.any(),
     )
+
+
+def _objective(objective: Callable[..., Tensor], transform: Any, Y: Tensor, X: Tensor) -> Tensor:
+    return objective(_transformed(transform, Y), X=X)
+
+
+def _constraint(constraint: Callable[..., Tensor], transform: Any, Y: Tensor, X: Tensor) -> Tensor:
+    return constraint(_transformed(transform, Y))
+
+
+def _transformed(transform: Any, Y: Tensor) -> Tensor:
+    return Y if transform is None else transform.evaluate(Y).unsqueeze(-1)
 
 
 @dataclass

@@ -3,18 +3,14 @@
 from typing import Any
 
 from botorch.models.model import Model
-from botorch.utils.transforms import is_ensemble
 
 from botorch_ext._botorch import caches_every_pending_point, outcome_constraints, smoothing_widths
-from botorch_ext.acquisition.batch.front_gain import FRONT_DRAWS, MOST_BOXES, FrontGain
+from botorch_ext.acquisition.batch.front_gain import FRONT_DRAWS, FrontGain
 from botorch_ext.acquisition.probing.affine import Probes
 from botorch_ext.acquisition.probing.obstacle import Obstacle
 from botorch_ext.acquisition.probing.outcomes import Outcomes, read_outcomes
 from botorch_ext.acquisition.readers.arguments import check_smoothing, known_points
 from botorch_ext.acquisition.readers.reading import GivenGain, Reading
-
-# With more objectives, exact boxes may far outnumber the approximate ones that `alpha` gives.
-_MOST_OBJECTIVES_WITH_ALPHA = 4
 
 
 def read_qehvi(criterion: Any, model: Model, probes: Probes) -> Reading:
@@ -32,18 +28,12 @@ def read_qnehvi(criterion: Any, model: Model, probes: Probes) -> Reading:
     outcomes = _read_outcomes(criterion, model, probes)
     if not (criterion.incremental_nehvi and caches_every_pending_point(criterion)):
         raise Obstacle("`cache_pending`, `max_iep` or `incremental_nehvi` is not at its default")
-    if criterion.alpha > 0 and outcomes.num_objectives > _MOST_OBJECTIVES_WITH_ALPHA:
-        raise Obstacle("the exact boxes of so many objectives may not fit in memory")
     gain = FrontGain(outcomes, criterion.ref_point.unsqueeze(0))
     greedy = GivenGain(model, known_points(criterion.X_baseline, criterion.X_pending), gain)
     return Reading(criterion=greedy, outcomes=outcomes, is_incremental=True, num_draws=FRONT_DRAWS)
 
 
 def _read_outcomes(criterion: Any, model: Model, probes: Probes) -> Outcomes:
-    if is_ensemble(model):
-        raise Obstacle("the hypervolume gain does not take an ensemble")
-    if criterion.cell_lower_bounds.shape[-2] > MOST_BOXES:
-        raise Obstacle(f"the front needs more than {MOST_BOXES} boxes")
     check_smoothing(smoothing_widths(criterion))
     outcomes = read_outcomes(criterion.objective, outcome_constraints(criterion), None, probes)
     if outcomes.num_objectives != len(criterion.ref_point):

@@ -1,4 +1,4 @@
-"""Readers of q-EI and noisy q-EI in their log and plain forms, and of q-GEI and q-MGFI."""
+"""Readers of q-EI and noisy q-EI in their log and plain forms."""
 
 import math
 from functools import partial
@@ -46,17 +46,6 @@ def read_qnei(criterion: Any, model: Model, probes: Probes) -> Reading:
         and criterion.incremental,
         num_draws=_NUM_DRAWS,
     )
-
-
-def read_utility(criterion: Any, model: Model, probes: Probes) -> Reading:
-    """This package's own, when an objective or constraints keep them from knowing their gain."""
-    outcomes = _read_outcomes(criterion, probes)
-
-    def gain(draws: Draws) -> ConditionalGain:
-        return criterion.gain_of(draws, *outcomes.evaluate(draws.values), outcomes.lift)
-
-    greedy = GivenGain(model, known_points(criterion.X_pending), gain)
-    return Reading(criterion=greedy, outcomes=outcomes)
 
 
 def _read_outcomes(criterion: Any, probes: Probes) -> Outcomes:

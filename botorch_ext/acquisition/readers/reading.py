@@ -31,6 +31,16 @@ class Reading:
     is_incremental: bool = False
     num_draws: int | None = None
 
+    @classmethod
+    def of(cls, criterion: GreedyCriterion, outcomes: Outcomes | None = None) -> "Reading":
+        """That of one of this package's batch criteria."""
+        return cls(
+            criterion=criterion,
+            outcomes=outcomes,
+            is_incremental=criterion.is_incremental,
+            num_draws=criterion.num_draws,
+        )
+
 
 class GivenFormula(ClosedFormCriterion):
     """The criterion of a formula of all the model's outputs."""

@@ -9,7 +9,9 @@ from botorch.acquisition.multi_objective import monte_carlo as fronts
 from botorch.models.model import Model
 
 from botorch_ext._botorch import behaves_as
+from botorch_ext.acquisition.batch.hypervolume import qLogHypervolumeGain
 from botorch_ext.acquisition.batch.improvement import qLogGeneralizedExpectedImprovement, qLogMGFI
+from botorch_ext.acquisition.batch.multiplied import qLogMultipliedExpectedImprovement
 from botorch_ext.acquisition.probing.affine import Probes
 from botorch_ext.acquisition.probing.obstacle import Obstacle
 from botorch_ext.acquisition.readers.analytic import (
@@ -20,7 +22,8 @@ from botorch_ext.acquisition.readers.analytic import (
     read_ucb,
 )
 from botorch_ext.acquisition.readers.hypervolume import read_qehvi, read_qnehvi
-from botorch_ext.acquisition.readers.improvement import read_qei, read_qnei, read_utility
+from botorch_ext.acquisition.readers.improvement import read_qei, read_qnei
+from botorch_ext.acquisition.readers.own import read_own
 from botorch_ext.acquisition.readers.reading import Reading
 
 # (the criterion, the model to use in place of its own, probes of that model) -> its closed form
@@ -39,8 +42,10 @@ READERS: dict[type[AcquisitionFunction], Reader] = {
     logei.qLogExpectedImprovement: read_qei,
     monte_carlo.qNoisyExpectedImprovement: read_qnei,
     logei.qLogNoisyExpectedImprovement: read_qnei,
-    qLogGeneralizedExpectedImprovement: read_utility,
-    qLogMGFI: read_utility,
+    qLogGeneralizedExpectedImprovement: read_own,
+    qLogMGFI: read_own,
+    qLogMultipliedExpectedImprovement: read_own,
+    qLogHypervolumeGain: read_own,
     fronts.qExpectedHypervolumeImprovement: read_qehvi,
     log_fronts.qLogExpectedHypervolumeImprovement: read_qehvi,
     fronts.qNoisyExpectedHypervolumeImprovement: read_qnehvi,

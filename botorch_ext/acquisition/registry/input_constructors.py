@@ -21,6 +21,7 @@ from botorch_ext._botorch import selected_outputs
 from botorch_ext.acquisition import analytic, multiplied
 from botorch_ext.acquisition.batch import improvement as batch
 from botorch_ext.acquisition.batch import multiplied as batch_multiplied
+from botorch_ext.acquisition.batch.hypervolume import qLogHypervolumeGain
 from botorch_ext.acquisition.niching import NichingAcquisition
 from botorch_ext.acquisition.registry.ax_storage import register_for_saving
 from botorch_ext.acquisition.vector import PIEI, qCriteriaHypervolume
@@ -119,6 +120,13 @@ def _multiplied(model: Model, context: Inputs, **options: Any) -> Inputs:
     return {"model": model, "ref_point": context["ref_point"], **options}
 
 
+def _hypervolume(model: Model, context: Inputs, **options: Any) -> Inputs:
+    X_baseline = context["X_baseline"]
+    if X_baseline is None:
+        X_baseline = _observations(model, context).X
+    return _multiplied(model, context, X_baseline=X_baseline, **options)
+
+
 def _analytic_multiplied(model: Model, context: Inputs, **options: Any) -> Inputs:
     inputs = _multiplied(model, context, **options)
     objective: Any = options.get("objective")
@@ -180,6 +188,7 @@ _register(
     batch_multiplied.qLogMultipliedExpectedImprovement,
     batch_multiplied.MultipliedqExpectedImprovement,
 )
+_register(_hypervolume, qLogHypervolumeGain)
 _register(_niching, NichingAcquisition)
 _register(_front, qCriteriaHypervolume)
 register_for_saving(_REGISTERED)

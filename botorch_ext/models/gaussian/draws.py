@@ -1,5 +1,6 @@
 """A model conditioned on several joint draws at once, for building a batch point by point."""
 
+import numpy as np
 import torch
 from botorch.acquisition.objective import PosteriorTransform
 from botorch.models.model import Model
@@ -13,6 +14,18 @@ from botorch_ext.models.gaussian.moments import (
     gaussian_posterior,
     mean_and_sigma,
 )
+from botorch_ext.numerics.sampling import sobol_normal
+
+
+def normal_draws(
+    m: int, num_points: int, num_draws: int, signs: Tensor, rng: np.random.Generator
+) -> Tensor:
+    """Quasi-random base samples for `Draws`, on the CPU. `signs` are those of the first outputs."""
+    normal = sobol_normal(num_draws, num_points * m, rng)
+    normal = normal.view(num_draws, num_points, m).permute(2, 1, 0)
+    # Flipping those of minimised outputs makes minimising Y the same as maximising −Y.
+    signs = torch.nn.functional.pad(signs.cpu(), (0, m - len(signs)), value=1.0)
+    return normal * signs.view(-1, 1, 1)
 
 
 class Draws:

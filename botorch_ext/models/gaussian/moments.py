@@ -75,9 +75,11 @@ def mean_and_sigma(
     return moments[..., 0], moments[..., 1]
 
 
-def mixture_moments(model: Model, X: Tensor) -> tuple[Tensor, Tensor]:
+def mixture_moments(
+    model: Model, X: Tensor, transform: PosteriorTransform | None = None
+) -> tuple[Tensor, Tensor]:
     """μ and σ, `batch x m`, at `batch x 1 x d` points. An ensemble's are those of its mixture."""
-    mean, sigma = mean_and_sigma(model, X)
+    mean, sigma = mean_and_sigma(model, X, transform)
     by_member = *X.shape[:-2], -1, mean.shape[-1]
     mean = mean.reshape(by_member)
     sigma = sigma.reshape(by_member)

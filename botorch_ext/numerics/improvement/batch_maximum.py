@@ -8,6 +8,7 @@ single-point value of point i, so one point is exact, and so is the order of mag
 
 import math
 from collections.abc import Callable
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -20,25 +21,47 @@ _LEAST_SLOPE = 1e-16
 _LEAST_SHARE = 1e-200
 
 
+class Feasibility(NamedTuple):
+    """The constraints in each draw, `S x batch x q`.
+
+    Attributes:
+        violation: 0 where a point is feasible, and above 1 where it is clearly not.
+        log_probability: That of a point being feasible, given the draws at all the others.
+    """
+
+    violation: Tensor
+    log_probability: Tensor
+
+
 def log_expected_maximum(
-    draws: Tensor, mean: Tensor, cov: Tensor, log_above: Callable[[Tensor, Tensor, Tensor], Tensor]
+    draws: Tensor,
+    mean: Tensor,
+    cov: Tensor,
+    log_above: Callable[[Tensor, Tensor, Tensor], Tensor],
+    feasibility: Feasibility | None = None,
 ) -> Tensor:
     """The log of the estimate.
 
     Args:
         draws: `S x batch x q` draws of Y.
-        mean: `batch x q`.
+        mean: `batch x q`, or one for each draw.
         cov: `batch x q x q`.
         log_above: Maps (μ − a, σ, a) to log E[h(Y); Y > a].
+        feasibility: Given this, only feasible points count. It must be independent of Y.
     """
     variance = cov.diagonal(0, -2, -1).clamp_min(MIN_SIGMA**2)
     sigma = variance.sqrt()
     is_self = torch.eye(mean.shape[-1], dtype=cov.dtype, device=cov.device) > 0
 
+    rivals = draws
+    if feasibility is not None:
+        # An infeasible point falls smoothly to far below 0, where it is in nobody's way.
+        rivals = draws - feasibility.violation.square() * (sigma + draws.abs())
+
     # How fast Y_i − Y_j grows along the line of point i, and how far along it they cross.
     slope = 1 - cov / variance.unsqueeze(-1)
     slope = torch.where(slope.abs() < _LEAST_SLOPE, _LEAST_SLOPE, slope)
-    crossing = (draws.unsqueeze(-2) - draws.unsqueeze(-1)) / slope
+    crossing = (rivals.unsqueeze(-2) - draws.unsqueeze(-1)) / slope
 
     # Y_i is the largest, and above 0, from `low` to `high`.
     low = draws + crossing.masked_fill(is_self | (slope < 0), -math.inf).amax(-1)
@@ -52,4 +75,6 @@ def log_expected_maximum(
     share_inside = -torch.expm1((log_tails[1] - log_tails[0]).clamp_max(0))
     share_inside = torch.where(is_bounded, share_inside, 1.0)
     log_terms = log_tails[0] + share_inside.clamp_min(_LEAST_SHARE).log()
+    if feasibility is not None:
+        log_terms = log_terms + feasibility.log_probability
     return log_mean_exp(log_terms.logsumexp(-1), 0)

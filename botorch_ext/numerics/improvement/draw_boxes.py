@@ -37,13 +37,14 @@ class DrawBoxes:
     @classmethod
     def shared(cls, lower: np.ndarray, upper: np.ndarray, num_draws: int, most: int) -> Self:
         """The same boxes for every draw."""
-        return cls(
+        boxes = cls(
             lower=np.tile(lower, (num_draws, 1)),
             upper=np.tile(upper, (num_draws, 1)),
             draw=np.repeat(np.arange(num_draws), len(lower)),
             num_draws=num_draws,
             most=most,
         )
+        return boxes._largest() if len(lower) > most else boxes
 
     def without(self, Y: np.ndarray, is_feasible: np.ndarray) -> Self:
         """What the feasible ones of `S x k x m` points leave undominated."""

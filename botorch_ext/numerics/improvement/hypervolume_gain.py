@@ -27,6 +27,10 @@ class BoxTable:
     lower: Tensor
     upper: Tensor
 
+    def by_member(self, shape: torch.Size) -> "BoxTable":
+        """The same with the draws in the shape `(ensemble) x S`."""
+        return BoxTable(*(t.unflatten(0, shape) for t in (self.levels, self.lower, self.upper)))
+
 
 def log_hypervolume_gain(mean: Tensor, sigma: Tensor, table: BoxTable) -> Partials:
     """log Σ_boxes ∏_j (EI_j(lower_j) − EI_j(upper_j)), for means `N x S x m` and σ `N x 1 x m`."""
@@ -35,8 +39,8 @@ def log_hypervolume_gain(mean: Tensor, sigma: Tensor, table: BoxTable) -> Partia
     unit = logs[..., :1]
     ei = (logs - unit).clamp_min_(_LEAST_LOG_RATIO).exp_()  # N x S x m x L
 
-    lower = table.lower.expand(len(ei), -1, -1, -1)
-    upper = table.upper.expand(len(ei), -1, -1, -1)
+    lower = table.lower.expand(*ei.shape[:-1], -1)
+    upper = table.upper.expand(*ei.shape[:-1], -1)
     with_infinity = torch.nn.functional.pad(ei, (0, 1))
     sides = with_infinity.gather(-1, lower) - with_infinity.gather(-1, upper)  # N x S x m x B
     sides = sides.clamp_min_(_LEAST_VOLUME)

@@ -10,6 +10,9 @@ from torch import Tensor
 
 from botorch_ext.numerics.improvement.single_point import MIN_SIGMA
 
+# Beyond this a bar takes nothing from a value, to the last digit.
+_LARGEST_LOG_RATIO = 50.0
+
 
 def spread(draws: Tensor) -> Tensor:
     """The standard deviation over the first axis, never zero."""
@@ -21,11 +24,21 @@ def spread(draws: Tensor) -> Tensor:
 def log_positive_part(draws: Tensor, tau: float = 1e-4) -> Tensor:
     """log max(x, 0), smoothed."""
     width = tau * spread(draws)
-    x = draws / width
+    return _log_ramp(draws / width) + width.log()
+
+
+def log_difference(logs: Tensor, log_bar: Tensor, tau: float = 1e-4) -> Tensor:
+    """log max(x − bar, 0) from the logs of both, smoothed. The bar may be 0."""
+    log_ratio = (logs - log_bar).clamp_max(_LARGEST_LOG_RATIO)
+    positive_part = tau * _log_ramp(log_ratio / tau).exp()
+    return logs + (-torch.expm1(-positive_part)).log()
+
+
+def _log_ramp(x: Tensor) -> Tensor:
     # 1 / (1 − x + x²) meets 1 + x at 0 with the same slope; it needs no exponential.
     above = x.clamp_min(0)
     below = x - above
-    return ((1 + above) / (1 + below * (below - 1))).log() + width.log()
+    return ((1 + above) / (1 + below * (below - 1))).log()
 
 
 def log_step(draws: Tensor, eta: float, fat: bool = True) -> Tensor:

@@ -8,10 +8,14 @@ from botorch.acquisition import AcquisitionFunction
 from torch import Tensor
 
 from botorch_ext._botorch import is_log
+from botorch_ext.acquisition.batch.gain import ConditionalGain
 from botorch_ext.acquisition.contracts import GreedyCriterion
+from botorch_ext.acquisition.probing.affine import Probes
 from botorch_ext.acquisition.probing.obstacle import Obstacle
 from botorch_ext.acquisition.readers.reading import Reading
-from botorch_ext.optim.drop_in.routes import Route, probes_at
+from botorch_ext.numerics.autodiff import no_grad_allowing_autograd
+from botorch_ext.numerics.sampling import generator
+from botorch_ext.optim.drop_in.routes import Route
 from botorch_ext.optim.search.gains import Gains
 
 # From the criterion of one more point to its maximiser, `1 x d`.
@@ -34,15 +38,23 @@ def batch_by_steps(
     return torch.cat(batch)
 
 
+def leaves_out_boxes(reading: Reading, like: Tensor) -> bool:
+    """Whether the gain of the first point is a lower bound. `like` is as in `Gains`."""
+    if not isinstance(reading.criterion, GreedyCriterion):
+        return False
+    with no_grad_allowing_autograd():
+        gain = Gains(reading.criterion, 1, reading.num_draws, generator(0), like).given(None)
+    return isinstance(gain, ConditionalGain) and gain.is_lower_bound
+
+
 def holds_at(route: Route, X: Tensor) -> bool:
     """Probe the callables again at the points found. If they fail, rule the closed form out."""
     assert route.reading is not None
     if route.reading.outcomes is None:
         return True
     try:
-        with torch.no_grad():
-            probes = probes_at(route.reading.criterion.model, X.reshape(-1, X.shape[-1]))
-            route.reading.outcomes.check(probes)
+        probes = Probes.of(route.reading.criterion.model, X.reshape(-1, X.shape[-1]))
+        route.reading.outcomes.check(probes)
     except Obstacle as obstacle:
         route.rule_out_closed_form(obstacle)
         return False

@@ -9,10 +9,12 @@ from botorch.generation.gen import TGenCandidates
 from botorch.optim.initializers import TGenInitialConditions
 from torch import Tensor
 
+from botorch_ext.acquisition.batch.front_gain import MOST_BOXES
 from botorch_ext.numerics.autodiff import no_grad_allowing_autograd
 from botorch_ext.numerics.box import Box
 from botorch_ext.optim.drop_in.arguments import LinearConstraints, Options, bounds_tensor
 from botorch_ext.optim.drop_in.call import Call, by_closed_form, route_of
+from botorch_ext.optim.drop_in.closed_form import leaves_out_boxes
 from botorch_ext.optim.drop_in.routes import Explanation
 from botorch_ext.optim.generators.lbfgs import gen_candidates_lbfgs
 
@@ -143,4 +145,10 @@ def explain(
         ic_gen_kwargs={name: value for name, value in arguments.items() if name not in names},
         **{name: value for name, value in arguments.items() if name in names},
     )
-    return route_of(call).explain()
+    route = route_of(call)
+    if route.reading is not None and leaves_out_boxes(route.reading, call.bounds):
+        route.obstacles.append(
+            f"Approximate: a draw of the front needs more than {MOST_BOXES} boxes, and the "
+            "smallest are left out."
+        )
+    return route.explain()

@@ -21,7 +21,6 @@ from botorch_ext.acquisition.readers.table import needs_only_the_posterior, read
 from botorch_ext.models.frozen.tiers import freeze
 from botorch_ext.models.gaussian.moments import (
     count_independent_outputs,
-    mixture_moments,
     rows_are_independent,
 )
 from botorch_ext.numerics.autodiff import no_grad_allowing_autograd
@@ -45,7 +44,7 @@ class Explanation:
 
     Attributes:
         route: "closed form", "frozen" or "BoTorch".
-        obstacles: One sentence for each reason against a faster route.
+        obstacles: One sentence for each reason against a faster route, and for any approximation.
     """
 
     route: RouteName
@@ -142,14 +141,6 @@ def _works_when_frozen(criterion: AcquisitionFunction) -> bool:
     )
 
 
-def probes_at(model: Model, X: Tensor) -> Probes:
-    """The probes for `N x d` points, in batches of two, which shows a mixing of their rows."""
-    pairs = torch.stack([X, X.roll(1, 0)], 1)
-    moments = mixture_moments(model, X.unsqueeze(1))
-    mean, sigma = (torch.stack([moment, moment.roll(1, 0)], 1).to(X.dtype) for moment in moments)
-    return Probes.at(pairs, mean, sigma)
-
-
 def _read(criterion: AcquisitionFunction, model: Model, X: Tensor) -> Reading:
     if isinstance(criterion, Criterion) and criterion.batched:
         raise Obstacle("a parameter has a value for each row of X")
@@ -157,12 +148,16 @@ def _read(criterion: AcquisitionFunction, model: Model, X: Tensor) -> Reading:
         raise Obstacle("the model is a batch of models")
     if isinstance(criterion, ClosedFormCriterion):
         return Reading(criterion=criterion)
-    if isinstance(criterion, GreedyCriterion) and criterion.has_closed_gain:
+    if (
+        isinstance(criterion, GreedyCriterion)
+        and not criterion.has_callables
+        and criterion.has_closed_gain
+    ):
         _check_gaussian(model, X)
-        return Reading(criterion=criterion)
+        return Reading.of(criterion)
     reader = reader_of(criterion)
     _check_gaussian(model, X)
-    return reader(criterion, model, probes_at(model, X))
+    return reader(criterion, model, Probes.of(model, X))
 
 
 def _check_gaussian(model: Model, X: Tensor) -> None:

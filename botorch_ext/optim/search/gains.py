@@ -1,14 +1,12 @@
 """The criteria of the successive points of a greedy batch."""
 
 import numpy as np
-import torch
 from torch import Tensor
 
 from botorch_ext import _checks as check
 from botorch_ext._botorch import mean_of
 from botorch_ext.acquisition.contracts import FusedCriterion, GreedyCriterion
-from botorch_ext.models.gaussian.draws import Draws
-from botorch_ext.numerics.sampling import sobol_normal
+from botorch_ext.models.gaussian.draws import Draws, normal_draws
 
 # The default number of joint draws: for a batch of up to `_SMALL_BATCH` points, and for more.
 _SMALL_BATCH = 8
@@ -17,12 +15,12 @@ _DRAWS_IF_LARGE = 128
 
 
 class Gains:
-    """Draws at a criterion's pending points, and then at each of q points as it is chosen.
+    """Draws at a criterion's baseline and pending points, and then at each chosen point.
 
     Args:
         criterion: It must have a closed gain.
         q: How many points will be chosen.
-        num_draws: By default 64, or 128 for more than 8 points.
+        num_draws: By default the criterion's own number, or else 64, or 128 for more than 8 points.
         rng: The source of the draws.
         like: Some points of the space, for their dtype and device.
     """
@@ -37,34 +35,32 @@ class Gains:
     ) -> None:
         self.criterion = criterion
         self.rng = rng
-        pending = criterion.X_pending
-        num_pending = 0 if pending is None else len(pending)
+        known = criterion.drawn_points
+        num_known = 0 if known is None else len(known)
         # Nothing is drawn at the last point.
-        num_points = num_pending + q - 1
+        num_points = num_known + q - 1
+        if num_draws is None:
+            num_draws = criterion.num_draws
         if num_draws is None:
             num_draws = _DRAWS_IF_SMALL if num_points < _SMALL_BATCH else _DRAWS_IF_LARGE
-        m = _num_outputs(criterion, like)
-        base_samples = self._base_samples(m, num_points, check.count("num_draws", num_draws))
+        base_samples = normal_draws(
+            _num_outputs(criterion, like),
+            num_points,
+            check.count("num_draws", num_draws),
+            criterion.output_signs,
+            rng,
+        )
         self.draws = Draws(
             criterion.model, criterion.posterior_transform, base_samples.to(like.device)
         )
-        if pending is not None and num_pending:
-            self.draws.add(pending.detach().to(like))
+        if known is not None:
+            self.draws.add(known.to(like))
 
     def given(self, newest: Tensor | None) -> FusedCriterion:
         """The gain of the next point, after the `1 x d` point chosen last, if there is one."""
         if newest is not None:
             self.draws.add(newest)
         return self.criterion.conditional_gain(self.draws, self.rng)
-
-    def _base_samples(self, m: int, num_points: int, num_draws: int) -> Tensor:
-        """Quasi-random standard normal numbers, `m x num_points x S`."""
-        normal = sobol_normal(num_draws, num_points * m, self.rng)
-        normal = normal.view(num_draws, num_points, m).permute(2, 1, 0)
-        # Flipping those of minimised outputs makes minimising Y the same as maximising −Y.
-        signs = self.criterion.output_signs.cpu()
-        signs = torch.nn.functional.pad(signs, (0, m - len(signs)), value=1.0)
-        return normal * signs.view(-1, 1, 1)
 
 
 def _num_outputs(criterion: GreedyCriterion, X: Tensor) -> int:

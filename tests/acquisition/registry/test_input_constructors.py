@@ -13,6 +13,10 @@ NOT_SCALAR = ("PIEI", "StackedCriteria", "ClosedFormCriterion", "ImprovementCrit
 SCALAR = [getattr(A, name) for name in A.__all__ if name not in NOT_SCALAR]
 
 
+def is_for_fronts(cls):
+    return "Multiplied" in cls.__name__ or cls is A.qLogHypervolumeGain
+
+
 def build(cls, m=1, **options):
     X, Y = data(m=m)
     dataset = SupervisedDataset(X, Y, feature_names=["a", "b"], outcome_names=list("yz")[:m])
@@ -22,7 +26,7 @@ def build(cls, m=1, **options):
 
 @pytest.mark.parametrize("cls", SCALAR)
 def test_every_scalar_criterion_can_be_built_from_data(cls):
-    m = 2 if "Multiplied" in cls.__name__ else 1
+    m = 2 if is_for_fronts(cls) else 1
     criterion, Y = build(cls, m, ref_point=tensor([0.0, 0.0]))
     assert criterion(rand(3, 1, 2)).shape == (3,)
     if hasattr(criterion, "best_f"):
@@ -115,7 +119,7 @@ def test_every_scalar_criterion_runs_in_ax_and_is_saved_and_loaded(cls, tmp_path
     from ax.api.client import Client
 
     problem = ("z, -y", metrics, ["y <= 0.3", "z >= -0.3"])
-    client = ax_client(cls, *(problem if "Multiplied" in cls.__name__ else ("-y", metrics)))
+    client = ax_client(cls, *(problem if is_for_fronts(cls) else ("-y", metrics)))
     for _ in range(2):
         ((index, point),) = client.get_next_trials(1).items()
         client.complete_trial(index, metrics(**point))

@@ -114,6 +114,25 @@ BATCH = {
         sampler=sampler(S),
         objective=LinearMCObjective(tensor([1, -0.5])),
     ),
+    "q-MGFI, noisy, constrained": lambda S: A.qLogMGFI(
+        gp(2),
+        t=0.5,
+        X_baseline=X,
+        sampler=sampler(S),
+        objective=GenericMCObjective(first),
+        constraints=[lambda Y: 0.2 - Y[..., 1]],
+    ),
+    "q-GEI, noisy, minimising, pending": lambda S: A.qLogGeneralizedExpectedImprovement(
+        gp(1), g=2, X_baseline=X, maximize=False, sampler=sampler(S), X_pending=PENDING
+    ),
+    "q-mEI, noisy, constrained": lambda S: A.qLogMultipliedExpectedImprovement(
+        gp(3),
+        [-1.0, -1.0],
+        X_baseline=X,
+        sampler=sampler(S),
+        objective=WeightedMCMultiOutputObjective(tensor([-1, 2]), [1, 0]),
+        constraints=[lambda Y: Y[..., 2] - 0.2],
+    ),
     "qLogEHVI": qehvi,
     "qEHVI, pending": lambda S: qehvi(S, fronts.qExpectedHypervolumeImprovement, X_pending=PENDING),
     "qLogNEHVI": qnehvi,

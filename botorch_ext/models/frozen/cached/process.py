@@ -85,7 +85,9 @@ class Process:
 
     def _prior_variance(self, features: Tensor) -> Tensor:
         """What broadcasts to `M x N x 1`."""
-        return self.kernel.variance(features if self.batch_shape else features.squeeze(0))
+        if self.batch_shape:
+            return self.kernel.variance(features)
+        return self.kernel.variance(features.squeeze(0))
 
     def _within(self, features: Tensor) -> Tensor:
         """The prior covariance, `M x b x q x q`, within each of the batches `M x b x q x f`."""

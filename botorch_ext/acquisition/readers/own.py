@@ -1,0 +1,26 @@
+"""The reader of this package's batch criteria, when they have an objective or constraints."""
+
+import copy
+from typing import Any
+
+from botorch.models.model import Model
+
+from botorch_ext._botorch import smoothing_widths
+from botorch_ext.acquisition.probing.affine import Probes
+from botorch_ext.acquisition.probing.obstacle import Obstacle
+from botorch_ext.acquisition.probing.outcomes import read_outcomes
+from botorch_ext.acquisition.readers.arguments import check_smoothing
+from botorch_ext.acquisition.readers.reading import Reading
+
+
+def read_own(criterion: Any, model: Model, probes: Probes) -> Reading:
+    """The criterion knows its gain. Here its callables are probed over the space of the search."""
+    check_smoothing(smoothing_widths(criterion))
+    outcomes = read_outcomes(
+        criterion.objective, criterion.constraints, criterion.posterior_transform, probes
+    )
+    if outcomes.num_objectives != len(criterion.output_signs):
+        raise Obstacle(f"the objective does not give {len(criterion.output_signs)} values a point")
+    greedy = copy.deepcopy(criterion, {id(model): model})
+    greedy.adopt(outcomes)
+    return Reading.of(greedy, outcomes)
