@@ -10,9 +10,11 @@ from typing import Any
 import numpy as np
 import torch
 from botorch.acquisition import LogExpectedImprovement, qLogExpectedImprovement
+from botorch.acquisition.objective import GenericMCObjective
 from botorch.generation import gen_candidates_scipy
 from botorch.models import SingleTaskGP
 from botorch.sampling import SobolQMCNormalSampler
+from gpytorch.kernels import MaternKernel, RBFKernel, ScaleKernel
 from torch import Tensor
 from torch.overrides import TorchFunctionMode
 from torch.utils._python_dispatch import TorchDispatchMode  # noqa: PLC2701
@@ -23,7 +25,9 @@ from botorch_ext import optim
 from botorch_ext.models import freeze
 from botorch_ext.models.gaussian.draws import Draws
 from botorch_ext.numerics.box import Box
+from botorch_ext.numerics.polytope import LinearRows
 from botorch_ext.optim.niching.dr2 import evolve_niches
+from botorch_ext.optim.search.local import maximize_locally
 from botorch_ext.optim.search.scoring import score
 
 # Each of these makes the host wait: for a value, for a shape, or for a copy of its own memory.
@@ -112,10 +116,15 @@ def workloads(size: int = 1) -> dict[str, Callable[[], np.ndarray]]:
         draws = Draws(
             criterion.model,
             None,
-            torch.from_numpy(rng.normal(size=(len(criterion.signs), 3, 64 * size))),
+            torch.from_numpy(rng.normal(size=(criterion.model.num_outputs, 3, 64 * size))),
         )
         draws.add(batches[0, :3].detach())
         return climbing(criterion.conditional_gain(draws, rng))
+
+    def in_polytope() -> np.ndarray:
+        shares = box.within(LinearRows(np.ones((1, 6)), np.ones(1), np.ones(1)))
+        inside = shares.sample(8 * size, rng)
+        return per_iteration(lambda k: maximize_locally(log_ei, shares, inside, max_iter=k), 2)
 
     def call(criterion: Any) -> np.ndarray:
         return Count.of(lambda: torch.autograd.grad(criterion(batches).sum(), batches))
@@ -134,6 +143,16 @@ def workloads(size: int = 1) -> dict[str, Callable[[], np.ndarray]]:
         "q-MGFI": A.qLogMGFI(one, best, 1.0, **sampler()),
         "q-mEI": A.qLogMultipliedExpectedImprovement(several, Y.amin(0), **sampler()),
     }
+    constrained = A.qLogMGFI(
+        several,
+        t=1.0,
+        X_baseline=X[:2],
+        objective=GenericMCObjective(lambda samples, X=None: samples[..., 0]),
+        constraints=[lambda samples: samples[..., 1]],
+    )
+    front = A.qLogHypervolumeGain(several, Y.amin(0), X[:2])
+    two_scales = ScaleKernel(MaternKernel()) + ScaleKernel(RBFKernel())
+    cached = freeze(SingleTaskGP(X, Y[:, :1], covar_module=two_scales))
     return {
         "BoTorch: LogEI in gen_candidates_scipy": stock_climbing,
         "log EI in gen_candidates_lbfgs": partial(climbing, log_ei),
@@ -141,6 +160,10 @@ def workloads(size: int = 1) -> dict[str, Callable[[], np.ndarray]]:
             climbing, A.LogMultipliedExpectedImprovement(several, Y.amax(0))
         ),
         **{f"greedy {name}": partial(greedy, form) for name, form in batch_forms.items()},
+        "greedy q-MGFI, noisy and constrained": partial(greedy, constrained),
+        "greedy hypervolume gain": partial(greedy, front),
+        "greedy q-MGFI on a sum of kernels": partial(greedy, A.qLogMGFI(cached, best, 1.0)),
+        "log EI under linear constraints": in_polytope,
         "BoTorch: qLogEI, value and gradient": partial(
             call, qLogExpectedImprovement(stock, best, **sampler())
         ),

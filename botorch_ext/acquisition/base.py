@@ -25,7 +25,7 @@ from botorch_ext.acquisition.contracts import FusedCriterion
 from botorch_ext.acquisition.fusion import fuse, with_partials
 from botorch_ext.models.frozen.tiers import frozen_posterior
 from botorch_ext.models.gaussian.moments import mean_and_sigma
-from botorch_ext.numerics.ascent.quasi_newton import ValueAndGradient
+from botorch_ext.numerics.ascent.searches import ValueAndGradient
 from botorch_ext.numerics.autodiff import Formula, Partials, apply_formula
 from botorch_ext.numerics.improvement.single_point import exponentiate, of_excess
 

@@ -9,7 +9,7 @@ from botorch.acquisition.objective import PosteriorTransform
 from torch import Tensor
 
 from botorch_ext.models.gaussian.draws import Draws
-from botorch_ext.numerics.ascent.quasi_newton import ValueAndGradient
+from botorch_ext.numerics.ascent.searches import ValueAndGradient
 
 
 class Criterion(AcquisitionFunction):

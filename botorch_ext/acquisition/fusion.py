@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from botorch_ext.models.frozen.contract import FrozenPosterior
-from botorch_ext.numerics.ascent.quasi_newton import ValueAndGradient
+from botorch_ext.numerics.ascent.searches import ValueAndGradient
 from botorch_ext.numerics.autodiff import Formula, Partials, cast_finite
 
 

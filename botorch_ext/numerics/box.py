@@ -11,6 +11,7 @@ from torch import Tensor
 
 from botorch_ext import _checks as check
 from botorch_ext.numerics.gp.kernels import distances, embed
+from botorch_ext.numerics.polytope import TOLERANCE, LinearRows, Polytope
 from botorch_ext.numerics.sampling import sobol
 
 # How many other choices of one category a local search tries in a step. All of them would take time
@@ -44,6 +45,7 @@ class Box:
     bounds: Tensor
     discrete: list[int]
     category_columns: list[int]
+    linear: LinearRows | None = None
 
     def __init__(
         self, bounds: "Tensor | Box", integers: Sequence[int] = (), categories: Sequence[int] = ()
@@ -51,6 +53,7 @@ class Box:
         if isinstance(bounds, Box):
             integers = [*integers, *bounds.discrete]
             categories = [*categories, *bounds.category_columns]
+            self.linear = bounds.linear
             bounds = bounds.bounds
         self.bounds = check.box_bounds(bounds)
         self.lower = self.bounds[0]
@@ -85,6 +88,30 @@ class Box:
         """`bounds` as a box."""
         return bounds if isinstance(bounds, Box) else cls(bounds)
 
+    def within(self, linear: LinearRows | None) -> "Box":
+        """The part of the box that meets linear constraints, in place of any that it has."""
+        box = Box(self.bounds, self.discrete, self.category_columns)
+        box.linear = linear
+        return box
+
+    @cached_property
+    def polytope(self) -> Polytope | None:
+        """The region of the linear constraints, with whole numbers taken for real ones."""
+        return None if self.linear is None else Polytope(self.linear, *_as_array(self.bounds))
+
+    def contains(self, X: Tensor) -> Tensor:
+        """Whether each of `... x d` points meets the linear constraints, up to rounding."""
+        if self.polytope is None:
+            return torch.ones_like(X[..., 0], dtype=torch.bool)
+        tolerance = max(TOLERANCE, torch.finfo(X.dtype).eps)
+        return torch.from_numpy(self.polytope.contains(_as_array(X), tolerance)).to(X.device)
+
+    def project(self, X: Tensor) -> Tensor:
+        """`N x d` points moved onto linear constraints that they miss, in continuous columns."""
+        if self.polytope is None:
+            return X
+        return self.tensor(self.polytope.project(_as_array(X), self.is_discrete.cpu().numpy()))
+
     def fix(self, features: Mapping[int, float | Tensor] | None) -> "Box":
         """The box with some columns held at a value each, which may lie outside their bounds."""
         if not features:
@@ -101,7 +128,7 @@ class Box:
             bounds[:, column] = number.to(bounds).view(())
             fixed.add(column % self.d)
         categories = [j for j in self.category_columns if j not in fixed]
-        return Box(bounds, self.discrete, categories)
+        return Box(bounds, self.discrete, categories).within(self.linear)
 
     def tensor(self, values: object) -> Tensor:
         """`values` with the dtype and on the device of the bounds."""
@@ -141,6 +168,8 @@ class Box:
 
     def sample(self, n: int, rng: np.random.Generator) -> Tensor:
         """n quasi-random points; all of them, if a discrete box has no more."""
+        if self.polytope is not None:
+            return self.tensor(self.polytope.sample(n, rng))
         if self.discrete and self.size <= n:
             grid = itertools.product(*(range(int(levels)) for levels in self._levels))
             return self.lower + self.tensor(rng.permutation(list(grid)))
@@ -233,3 +262,7 @@ class Box:
             for i, replacement in zip(repeats, replacements.split(1), strict=True):
                 rows[i] = replacement
         return self.points(*rows)
+
+
+def _as_array(X: Tensor) -> np.ndarray:
+    return X.detach().double().cpu().numpy()

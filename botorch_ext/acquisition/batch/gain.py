@@ -13,7 +13,7 @@ from botorch_ext.acquisition.fusion import fuse
 from botorch_ext.acquisition.probing.outcomes import Outcomes
 from botorch_ext.models.gaussian.draws import Draws
 from botorch_ext.models.gaussian.moments import unfrozen_chunk_size
-from botorch_ext.numerics.ascent.quasi_newton import ValueAndGradient
+from botorch_ext.numerics.ascent.searches import ValueAndGradient
 from botorch_ext.numerics.autodiff import Formula, apply_formula, cast_finite
 from botorch_ext.numerics.chunks import chunk_rows, map_rows
 from botorch_ext.numerics.improvement.gains import average_draws, log_mei_gain

@@ -2,12 +2,14 @@
 
 from typing import Any
 
+import numpy as np
 from botorch.exceptions import UnsupportedError
 from torch import Tensor
 
 from botorch_ext import _checks as check
 from botorch_ext.acquisition.contracts import GreedyCriterion
 from botorch_ext.numerics.box import Box
+from botorch_ext.numerics.polytope import LinearRows
 from botorch_ext.optim.drop_in.routes import Route
 
 Options = dict[str, Any] | None
@@ -31,6 +33,31 @@ def is_plain_box(bounds: object) -> bool:
     if not (isinstance(bounds, Tensor) and bounds.is_floating_point() and bounds.dim() == 2):
         return False
     return len(bounds) == 2 and bool(bounds.isfinite().all() and (bounds[0] <= bounds[1]).all())
+
+
+def linear_rows(
+    inequalities: LinearConstraints, equalities: LinearConstraints, d: int
+) -> LinearRows | None:
+    """BoTorch's constraints on single points, Σ coefficients · x[indices] ≥ or = rhs."""
+    constraints = [*(inequalities or ()), *(equalities or ())]
+    if not constraints:
+        return None
+    weights = np.zeros((len(constraints), d))
+    for row, (indices, coefficients, _) in zip(weights, constraints, strict=True):
+        row[indices.tolist()] = coefficients.tolist()
+    low = np.array([float(rhs) for _, _, rhs in constraints])
+    high = low.copy()
+    high[: len(inequalities or ())] = np.inf
+    return LinearRows(weights, low, high)
+
+
+def is_on_one_point(constraint: tuple[Tensor, Tensor, float], d: int) -> bool:
+    """Whether a linear constraint is well formed, and names each of its columns once."""
+    indices, coefficients, _ = constraint
+    if indices.dim() != 1 or indices.shape != coefficients.shape or indices.is_floating_point():
+        return False
+    columns = indices.tolist()
+    return len(set(columns)) == len(columns) and all(0 <= column < d for column in columns)
 
 
 def options_for_gain(options: Options) -> dict[str, Any]:

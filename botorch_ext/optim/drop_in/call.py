@@ -15,13 +15,16 @@ from torch import Tensor
 
 from botorch_ext.acquisition.readers.reading import Reading
 from botorch_ext.numerics.box import Box
+from botorch_ext.numerics.polytope import EmptyRegion
 from botorch_ext.numerics.sampling import generator
 from botorch_ext.optim.drop_in.arguments import (
     LinearConstraints,
     Options,
     check_batch_size,
     check_initialiser,
+    is_on_one_point,
     is_plain_box,
+    linear_rows,
     options_for_gain,
 )
 from botorch_ext.optim.drop_in.closed_form import batch_by_steps, holds_at, sequential_values
@@ -84,10 +87,11 @@ class Call:
 
     @property
     def is_plain(self) -> bool:
-        """Whether it asks for nothing but the best point in a box, from raw samples."""
+        """Whether it asks for nothing but the best point in a box or polytope, from raw samples."""
         fixed_values = (self.fixed_features or {}).values()
         return (
-            not (self.linear_constraints or self.nonlinear_inequality_constraints)
+            all(is_on_one_point(row, self.bounds.shape[1]) for row in self.linear_constraints)
+            and not self.nonlinear_inequality_constraints
             and self.post_processing_func is None
             and self.batch_initial_conditions is None
             and self.return_best_only
@@ -130,7 +134,7 @@ def route_of(call: Call) -> Route:
 
 
 def by_closed_form(call: Call, route: Route) -> tuple[Tensor, Tensor | None] | None:
-    """The result, or None if the closed form turns out not to hold at the points found."""
+    """The result, or None if the closed form turns out not to hold or no point is feasible."""
     assert route.reading is not None and route.twin is not None
     rng = generator((call.options or {}).get("seed"))
     is_joint = call.q > 1 and not call.sequential
@@ -141,7 +145,11 @@ def by_closed_form(call: Call, route: Route) -> tuple[Tensor, Tensor | None] | N
     step = replace(call, q=1, timeout_sec=timeout_sec, options=options_for_gain(call.options))
 
     if call.is_plain:
-        X = _by_own_search(step, route.reading, call.q, rng)
+        try:
+            X = _by_own_search(step, route.reading, call.q, rng)
+        except EmptyRegion:
+            # BoTorch has the error for this.
+            return None
     else:
         X = batch_by_steps(
             route.reading, call.q, partial(_by_botorchs_search, step), rng, call.bounds
@@ -164,7 +172,8 @@ def _by_own_search(step: Call, reading: Reading, q: int, rng: np.random.Generato
     assert step.raw_samples is not None and step.options is not None
     d = step.bounds.shape[1]
     fixed = {column % d: value for column, value in (step.fixed_features or {}).items()}
-    box = Box(step.bounds).fix(fixed)
+    linear = linear_rows(step.inequality_constraints, step.equality_constraints, d)
+    box = Box(step.bounds).within(linear).fix(fixed)
     settings: dict[str, Any] = {"timeout_sec": step.timeout_sec}
     if "maxiter" in step.options:
         settings["max_iter"] = step.options["maxiter"]

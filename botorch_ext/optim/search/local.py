@@ -16,6 +16,7 @@ from botorch_ext.numerics.ascent.quasi_newton import ascend
 from botorch_ext.numerics.autodiff import no_grad_allowing_autograd
 from botorch_ext.numerics.box import Box
 from botorch_ext.numerics.chunks import map_rows
+from botorch_ext.numerics.polytope import LinearRows
 from botorch_ext.optim.search.scoring import (
     CHUNK_SIZE,
     gradient_of_sum,
@@ -43,6 +44,7 @@ def maximize_continuous(
     race: float = 0.0,
     timeout_sec: float | None = None,
     with_grad: bool = True,
+    linear: LinearRows | None = None,
 ) -> tuple[Tensor, Tensor]:
     """Quasi-Newton ascent from `b x q x d` starts, within bounds that broadcast to them.
 
@@ -62,6 +64,7 @@ def maximize_continuous(
         tolerance=tolerance or default_tolerance,
         relative=not is_log(criterion),
         race=race,
+        linear=linear,
     )
 
     if with_grad:
@@ -82,7 +85,8 @@ def maximize_continuous(
                 found = torch.stack([criterion(restarts) for restarts in points])
         return nan_last(found.double()).reshape(len(trials), b)
 
-    x = compass_search(values, x.clamp(lower, upper), lower, upper, max_iter, deadline)
+    if linear is None:
+        x = compass_search(values, x.clamp(lower, upper), lower, upper, max_iter, deadline)
     by_differences = central_differences(values, lower, upper)
     x, value = run(by_differences, x, timeout_sec=deadline - time.monotonic())
     return x.view(X.shape), value
@@ -119,6 +123,13 @@ def maximize_locally(
 
     `settings` are those of `maximize_continuous`. Returns the points and their b values.
     """
+    if box.linear is not None:
+        X, _ = maximize_continuous(
+            criterion, starts.unsqueeze(1), box.lower, box.upper, linear=box.linear, **settings
+        )
+        X = box.project(X.squeeze(1))
+        X = torch.where(box.contains(X).unsqueeze(1), X, starts)
+        return X, score(criterion, X)
     if not box.discrete:
         X, values = maximize_continuous(
             criterion, starts.unsqueeze(1), box.lower, box.upper, **settings

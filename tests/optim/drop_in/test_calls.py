@@ -13,6 +13,7 @@ from botorch.acquisition import (
     qUpperConfidenceBound,
 )
 from botorch.exceptions import UnsupportedError
+from botorch.exceptions.errors import InfeasibilityError
 from botorch.generation import gen_candidates_scipy
 from torch.testing import assert_close
 
@@ -270,6 +271,22 @@ def test_the_closed_form_runs_on_the_device(name, device):
     X, values = optim.optimize_acqf(criterion, bounds, 2, 2, 8, {"maxiter": 5}, sequential=True)
     assert X.device.type == values.device.type == device.type
     assert values.cpu().isfinite().all()
+
+
+@pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
+def test_a_mixture_is_kept_on_the_device(dtype, device):
+    criterion = copy.deepcopy(qnei(16)).to(device, dtype)
+    sums_to_one = BOTH, torch.ones(2, dtype=dtype), 1.0
+    options = {"equality_constraints": [sums_to_one], "sequential": True}
+    X, _ = optim.optimize_acqf(criterion, BOUNDS.to(device, dtype), 2, 4, 32, **options)
+    assert X.device.type == device.type
+    assert (shares(X.cpu()) - 1).abs().max() <= 2 * torch.finfo(dtype).eps
+
+
+def test_constraints_that_nothing_meets_give_botorchs_error():
+    beyond = {"inequality_constraints": [(BOTH, tensor([1, 1]), 3.0)]}
+    with pytest.raises(InfeasibilityError):
+        optim.optimize_acqf(qei(16), BOUNDS, 1, 2, 8, **beyond)
 
 
 @pytest.mark.parametrize("q", [1, 3])

@@ -1,0 +1,154 @@
+"""The part of a box that linear constraints leave. It is small, and kept on the host."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from scipy.linalg import null_space
+from scipy.optimize import Bounds, LinearConstraint, milp
+
+# A constraint holds if it is missed by no more than this share of its largest possible term.
+TOLERANCE = 1e-13
+# An inequality whose two sides can differ by less than this share is in effect an equality.
+_THIN = 1e-9
+# Each chain of the sampler takes so many steps, and so many more for each free direction.
+_STEPS = 20
+_STEPS_PER_DIRECTION = 10
+# The size of a step's random part, beside the difference of two chains.
+_JITTER = 1e-6
+_LEAST_CHAINS = 256
+
+
+class EmptyRegion(ValueError):
+    """No point within the bounds meets all the constraints."""
+
+
+@dataclass(frozen=True)
+class LinearRows:
+    """low ≤ weights @ x ≤ high, with `K x d` weights. An end may be infinite, or both equal."""
+
+    weights: np.ndarray
+    low: np.ndarray
+    high: np.ndarray
+
+
+class Polytope:
+    """The points between `lower` and `upper` that meet the constraints.
+
+    Attributes:
+        rows: The K constraints, scaled so that their terms are at most 1, and then the d bounds.
+    """
+
+    def __init__(self, linear: LinearRows, lower: np.ndarray, upper: np.ndarray) -> None:
+        self.lower = lower
+        self.upper = upper
+        self.num_constraints = len(linear.low)
+        largest_terms = np.abs(linear.weights) @ np.maximum(np.abs(lower), np.abs(upper))
+        scale = np.where(largest_terms > 0, largest_terms, 1.0)
+        self.rows = LinearRows(
+            np.vstack([linear.weights / scale[:, None], np.eye(len(lower))]),
+            np.concatenate([linear.low / scale, lower]),
+            np.concatenate([linear.high / scale, upper]),
+        )
+
+    def contains(self, X: np.ndarray, tolerance: float = TOLERANCE) -> np.ndarray:
+        """Whether each of `... x d` points meets the constraints. The bounds are not tested."""
+        levels = X @ self.rows.weights.T
+        holds = (levels >= self.rows.low - tolerance) & (levels <= self.rows.high + tolerance)
+        return holds[..., : self.num_constraints].all(-1)
+
+    @cached_property
+    def extremes(self) -> np.ndarray:
+        """For each row, a point where it is least and one where it is greatest."""
+        constraints = LinearConstraint(self.rows.weights, self.rows.low, self.rows.high)
+        points = []
+        for direction in np.vstack([self.rows.weights, -self.rows.weights]):
+            result = milp(direction, constraints=constraints, bounds=Bounds(self.lower, self.upper))
+            if not result.success:
+                raise EmptyRegion("No point within the bounds meets all the linear constraints.")
+            points.append(result.x)
+        extremes = self.project(np.array(points))
+        if not self.contains(extremes).all():
+            raise EmptyRegion("The linear constraints leave no more room than a rounding error.")
+        return extremes
+
+    def sample(self, n: int, rng: np.random.Generator) -> np.ndarray:
+        """n roughly uniform points, from as many hit-and-run chains that step together."""
+        extremes = self.extremes
+        levels = extremes @ self.rows.weights.T
+        reach = np.abs(self.rows.weights) @ (self.upper - self.lower)
+        is_equality = np.ptp(levels, axis=0) <= _THIN * reach
+        extent = np.ptp(extremes, axis=0) * ~is_equality[self.num_constraints :]
+        basis = _null_space(self.rows.weights[is_equality] * extent)
+        centre = extremes.mean(0)
+        if is_equality.all():
+            return self.project(np.tile(centre, (n, 1)))
+
+        # The chains are the columns of U, and move only where the equalities let them.
+        free = basis * extent
+        weights = self.rows.weights[~is_equality]
+        rates = weights @ free.T
+        low = (self.rows.low[~is_equality] - weights @ centre)[:, None]
+        high = (self.rows.high[~is_equality] - weights @ centre)[:, None]
+        starts = rng.dirichlet(np.ones(len(extremes)), max(n, _LEAST_CHAINS)) @ (extremes - centre)
+        U = basis @ (starts / np.where(extent > 0, extent, np.inf)).T
+        for _ in range(_STEPS + _STEPS_PER_DIRECTION * len(basis)):
+            # Differences between chains take on the region's shape, however long and thin.
+            directions = U[:, rng.permutation(U.shape[1])] - U[:, rng.permutation(U.shape[1])]
+            directions += _JITTER * rng.standard_normal(U.shape)
+            U = U + _along_chords(rates @ U, rates @ directions, low, high, rng) * directions
+        return self.project(centre + U[:, :n].T @ free)
+
+    def project(self, X: np.ndarray, is_held: np.ndarray | bool = False) -> np.ndarray:
+        """Move `N x d` points onto the constraints that they miss, in the columns not held.
+
+        It is exact for points that miss by little. Whether it has worked shows in `contains`.
+        """
+        weights = self.rows.weights
+        # Aim just inside an inequality, so that it holds however its sum is rounded.
+        margin = np.minimum(TOLERANCE, (self.rows.high - self.rows.low) / 2)
+        margin[self.num_constraints :] = 0
+        low = self.rows.low + margin
+        high = self.rows.high - margin
+        freedom = (self.upper - self.lower) * ~np.broadcast_to(is_held, self.lower.shape)
+
+        X = X.clip(self.lower, self.upper)
+        is_active = np.zeros((len(X), len(weights)), dtype=bool)
+        for _ in range(len(weights)):
+            levels = X @ weights.T
+            misses = levels.clip(low, high) - levels
+            is_new = (misses != 0) & ~is_active
+            moving = is_new.any(1)
+            if not moving.any():
+                break
+            is_active |= is_new
+            matrix = is_active[moving, :, None] * weights * freedom
+            lengths = np.linalg.norm(matrix, axis=-1, keepdims=True).clip(np.finfo(float).tiny)
+            targets = np.where(matrix.any(-1), misses[moving], 0.0)[..., None] / lengths
+            X[moving] += (np.linalg.pinv(matrix / lengths) @ targets)[..., 0] * freedom
+        return X.clip(self.lower, self.upper)
+
+
+def _null_space(matrix: np.ndarray) -> np.ndarray:
+    """Orthonormal rows that span the directions which `matrix` maps to 0."""
+    matrix = matrix[matrix.any(1)]
+    if not len(matrix):
+        return np.eye(matrix.shape[1])
+    return null_space(matrix / np.linalg.norm(matrix, axis=1, keepdims=True)).T
+
+
+def _along_chords(
+    levels: np.ndarray,
+    rates: np.ndarray,
+    low: np.ndarray,
+    high: np.ndarray,
+    rng: np.random.Generator,
+) -> np.ndarray:
+    """For each of n lines a uniform step that keeps all its `R x n` levels in range."""
+    with np.errstate(divide="ignore", invalid="ignore"):
+        to_low = (low - levels) / rates
+        to_high = (high - levels) / rates
+    backward = np.fmax.reduce(np.minimum(to_low, to_high), 0)
+    forward = np.fmin.reduce(np.maximum(to_low, to_high), 0)
+    steps = backward + rng.random(len(forward)) * (forward - backward)
+    return np.nan_to_num(steps, posinf=0.0, neginf=0.0)
