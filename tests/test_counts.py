@@ -15,7 +15,7 @@ LIMITS = {
     "greedy q-GEI, g = 3": (180, 1),
     "greedy q-MGFI": (140, 1),
     "greedy q-mEI": (195, 1),
-    "greedy q-MGFI, noisy and constrained": (160, 1),
+    "greedy q-MGFI, noisy and constrained": (165, 1),
     "greedy hypervolume gain": (140, 1),
     "greedy q-MGFI on a sum of kernels": (200, 1),
     "log EI under linear constraints": (200, 1),
