@@ -16,7 +16,13 @@ from torch import Tensor
 from botorch_ext import _checks as check
 from botorch_ext.numerics.autodiff import WithPullback
 from botorch_ext.numerics.chunks import chunk_rows, slices
-from botorch_ext.numerics.gp.kernels import Categories, correlate, embed, pull_points
+from botorch_ext.numerics.gp.kernels import (
+    KERNEL_TEMPORARIES,
+    Categories,
+    correlate,
+    embed,
+    pull_points,
+)
 from botorch_ext.numerics.gp.linalg import cholesky, extend_factor, noise_floor
 
 # Fewer points than this would starve the triangular solve.
@@ -70,7 +76,7 @@ class FusedPosterior:
     def chunk_size(self, q: int = 1) -> int:
         """How many q-batches to predict at once."""
         members, n, f = self.points.shape
-        numbers_per_batch = members * q * (max(n, f) + q)
+        numbers_per_batch = KERNEL_TEMPORARIES * members * q * (max(n, f) + q)
         return chunk_rows(numbers_per_batch, self.device, least=max(1, _LEAST_POINTS // q))
 
     # Predictions

@@ -121,6 +121,10 @@ def count_independent_outputs(
     model: Model, X: Tensor, transform: PosteriorTransform | None = None
 ) -> int | None:
     """How many outputs there are at `k x d` points, if they are independent Gaussians of k rows."""
+    frozen = frozen_posterior(model)
+    if frozen is not None and transform is None:
+        frozen.check_points(X)
+        return model.num_outputs
     gaussian = as_gaussian(model.posterior(X, posterior_transform=transform))
     if gaussian is None:
         return None

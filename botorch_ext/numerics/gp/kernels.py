@@ -18,6 +18,8 @@ KERNEL_SCALES = {
 }
 MATERN_ORDERS = {"matern12": 0.5, "matern32": 1.5, "matern52": 2.5}
 MATERN_NAMES = {nu: name for name, nu in MATERN_ORDERS.items()}
+# How many tensors the size of a kernel matrix a prediction holds at once.
+KERNEL_TEMPORARIES = 4
 # The largest exponent by which a kernel is allowed to decay.
 _FAR_IN_FLOAT64 = 70.0
 _FAR_IN_FLOAT32 = 25.0

@@ -11,8 +11,8 @@ from botorch_ext.numerics.box import Box
 from botorch_ext.optim.search.local import maximize_locally
 from botorch_ext.optim.search.scoring import best_first, score
 
-# A restart that trails the best by 100 times what it expects to gain will not be the one chosen.
-_RACE = 1e-2
+# A restart that trails the best by 20 times what it expects to gain will not be the one chosen.
+_RACE = 0.05
 # Starts come from this top share of the raw samples.
 _TOP_SHARE = 0.25
 # The best candidate is nearly always new, and one of so many else. Each test costs distances.

@@ -11,6 +11,7 @@ from botorch_ext.models.frozen.cached.part import Part
 from botorch_ext.models.frozen.cached.process import Process
 from botorch_ext.numerics.autodiff import WithPullback, no_grad_allowing_autograd, savable
 from botorch_ext.numerics.chunks import chunk_rows
+from botorch_ext.numerics.gp.kernels import KERNEL_TEMPORARIES
 
 # A call of a GPyTorch kernel costs so much that fewer points than this are not worth one.
 _LEAST_POINTS = 256
@@ -51,7 +52,7 @@ class CachedPosterior:
     def chunk_size(self, q: int = 1) -> int:
         """How many q-batches to predict at once."""
         n = max(process.factor.shape[-1] for process in self.processes)
-        numbers_per_batch = self.num_members * q * (n + q)
+        numbers_per_batch = KERNEL_TEMPORARIES * self.num_members * q * (n + q)
         return chunk_rows(numbers_per_batch, self.device, least=max(1, _LEAST_POINTS // q))
 
     def marginals(self, X: Tensor) -> WithPullback:
