@@ -6,6 +6,7 @@ from typing import Any
 from botorch.acquisition import AcquisitionFunction, analytic, logei, monte_carlo
 from botorch.acquisition.multi_objective import logei as log_fronts
 from botorch.acquisition.multi_objective import monte_carlo as fronts
+from botorch.acquisition.multi_objective.parego import qLogNParEGO
 from botorch.models.model import Model
 
 from botorch_ext._botorch import behaves_as
@@ -54,11 +55,15 @@ READERS: dict[type[AcquisitionFunction], Reader] = {
 
 # These have no reader, but use nothing of their model besides its posterior.
 POSTERIOR_ONLY: tuple[type[AcquisitionFunction], ...] = (
+    analytic.LogProbabilityOfFeasibility,
     analytic.PosteriorStandardDeviation,
     analytic.ScalarizedPosteriorMean,
     monte_carlo.qProbabilityOfImprovement,
     monte_carlo.qSimpleRegret,
+    monte_carlo.qLowerConfidenceBound,
     monte_carlo.qUpperConfidenceBound,
+    logei.qLogProbabilityOfFeasibility,
+    qLogNParEGO,
 )
 
 

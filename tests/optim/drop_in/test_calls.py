@@ -12,6 +12,10 @@ from botorch.acquisition import (
     qLogExpectedImprovement,
     qUpperConfidenceBound,
 )
+from botorch.acquisition.analytic import LogProbabilityOfFeasibility
+from botorch.acquisition.logei import qLogProbabilityOfFeasibility
+from botorch.acquisition.monte_carlo import qLowerConfidenceBound
+from botorch.acquisition.multi_objective.parego import qLogNParEGO
 from botorch.exceptions import UnsupportedError
 from botorch.exceptions.errors import InfeasibilityError
 from botorch.generation import gen_candidates_scipy
@@ -19,9 +23,21 @@ from torch.testing import assert_close
 
 from botorch_ext import acquisition as A
 from botorch_ext import optim
+from botorch_ext.optim.drop_in.routes import find_route
 from tests.helpers import rand, tensor
 from tests.models.frozen.cached import cases as cached
-from tests.optim.drop_in.cases import ANALYTIC, BATCH, BOUNDS, PENDING, gp, qei, qnehvi, qnei
+from tests.optim.drop_in.cases import (
+    ANALYTIC,
+    BATCH,
+    BOUNDS,
+    PENDING,
+    X,
+    gp,
+    qei,
+    qnehvi,
+    qnei,
+    sampler,
+)
 
 SEARCH = {"num_restarts": 8, "raw_samples": 128}
 BOTH = torch.tensor([0, 1])
@@ -198,6 +214,22 @@ def test_other_criteria_give_batches_by_their_routes(make, route):
     X, value = optim.optimize_acqf(make(), BOUNDS, 2, 2, 8, {"maxiter": 5})
     assert X.shape == (2, 2)
     assert value.isfinite()
+
+
+@pytest.mark.parametrize(
+    "make",
+    [
+        lambda: LogProbabilityOfFeasibility(gp(2), {1: (None, 0.0)}),
+        lambda: qLogProbabilityOfFeasibility(gp(2), [lambda Y: Y[..., 1]], sampler(64)),
+        lambda: qLowerConfidenceBound(gp(1), 4.0, sampler(64)),
+        lambda: qLogNParEGO(gp(2), X, tensor([0.4, 0.6]), sampler(64), X_pending=PENDING),
+    ],
+)
+def test_the_frozen_route_keeps_a_criterions_values(make):
+    criterion = make()
+    points = rand(20, 1, 2, seed=5)
+    twin = find_route(criterion, points[:, 0]).frozen_twin
+    assert_close(twin(points).exp(), criterion(points).exp(), rtol=1e-4, atol=1e-6)
 
 
 def test_a_users_own_wrapper_is_left_to_botorch():
