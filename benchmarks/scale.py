@@ -8,11 +8,13 @@ from typing import Any
 
 import loky
 import torch
+from botorch.acquisition import qLogNoisyExpectedImprovement
+from botorch.acquisition.multi_objective import qLogNoisyExpectedHypervolumeImprovement
 
 from benchmarks.common import parser, start, table, timed
 from botorch_ext import acquisition as A
 from botorch_ext.models import fit_gp, freeze
-from botorch_ext.optim import optimize_acqf_greedy
+from botorch_ext.optim import optimize_acqf, optimize_acqf_discrete, optimize_acqf_greedy
 
 # (work, the axis, its usual size, the power of it that the arithmetic needs)
 CASES = [
@@ -24,7 +26,15 @@ CASES = [
     ("joint q-mEI of 64 batches", "m", 2, 1),
     ("log EI of candidates", "candidates", 10**5, 1),
     ("q-EI of candidates", "candidates", 10**5, 1),
+    ("drop-in qLogNEI", "n", 50, 3),
+    ("drop-in qLogNEI", "q", 8, 2),
+    ("drop-in qLogNEI from a pool", "candidates", 10**5, 1),
+    ("drop-in qLogNEHVI, 2 objectives", "n", 50, 3),
+    ("drop-in hypervolume gain, 4 objectives", "n", 50, 3),
+    ("drop-in hypervolume gain, 4 objectives", "q", 4, 2),
+    ("drop-in hypervolume gain, 8 objectives", "n", 20, 3),
 ]
+OBJECTIVES = {f"{m} objectives": m for m in (2, 4, 8)}
 
 
 def measure(
@@ -32,6 +42,7 @@ def measure(
 ) -> tuple[float, float]:
     torch.set_num_threads(threads)
     torch.manual_seed(0)
+    m = OBJECTIVES.get(work.rpartition(", ")[2], m)
     X, bounds = torch.rand(n, d).double(), torch.tensor([[0.0] * d, [1.0] * d]).double()
     Y = (X[:, :6] @ (3 * torch.randn(6, m).double())).sin() + 0.05 * torch.randn(n, m)
     model, points = fit_gp(X[:200], Y[:200], bounds), torch.rand(candidates, 1, d).double()
@@ -48,6 +59,15 @@ def measure(
     def log_ei() -> Any:
         return A.LogGeneralizedExpectedImprovement(freeze(model), Y.max(), 1)
 
+    def drop_in(criterion: Any) -> Any:
+        return optimize_acqf(criterion, bounds, q, 20, 1024, sequential=True)
+
+    def noisy_ei() -> Any:
+        return qLogNoisyExpectedImprovement(model, X, prune_baseline=False)
+
+    def hypervolume_gain() -> Any:
+        return drop_in(A.qLogHypervolumeGain(model, Y.amin(0), X))
+
     batches = torch.rand(64, q, d).double().requires_grad_()
     runs = {
         "fit_gp": lambda: fit_gp(X, Y, bounds),
@@ -57,6 +77,13 @@ def measure(
         "joint q-mEI of 64 batches": lambda: mei()(batches).sum().backward(),
         "log EI of candidates": lambda: log_ei()(points),
         "q-EI of candidates": lambda: ei()(points),
+        "drop-in qLogNEI": lambda: drop_in(noisy_ei()),
+        "drop-in qLogNEI from a pool": lambda: optimize_acqf_discrete(noisy_ei(), q, points[:, 0]),
+        "drop-in qLogNEHVI, 2 objectives": lambda: drop_in(
+            qLogNoisyExpectedHypervolumeImprovement(model, Y.amin(0), X)
+        ),
+        "drop-in hypervolume gain, 4 objectives": hypervolume_gain,
+        "drop-in hypervolume gain, 8 objectives": hypervolume_gain,
     }
     seconds = timed(runs[work])[0]
     seconds = timed(runs[work])[0] if seconds < 2 else seconds
@@ -64,7 +91,7 @@ def measure(
 
 
 def row(work: str, axis: str, usual: int, power: int, threads: int) -> list[Any]:
-    sizes, results = (usual, 128 if axis == "q" else 10 * usual), []
+    sizes, results = (usual, min(10 * usual, 128) if axis == "q" else 10 * usual), []
     for size in sizes:
         with loky.ProcessPoolExecutor(1) as pool:
             results.append(pool.submit(measure, work, threads, **{axis: size}).result())
@@ -81,7 +108,9 @@ def row(work: str, axis: str, usual: int, power: int, threads: int) -> list[Any]
 
 
 if __name__ == "__main__":
-    arguments = parser(__doc__).parse_args()
+    command_line = parser(__doc__)
+    command_line.add_argument("word", nargs="?", default="", help="only the work that holds it")
+    arguments = command_line.parse_args()
     start(arguments)
     header = [
         "work",
@@ -92,4 +121,8 @@ if __name__ == "__main__":
         "arithmetic, at most",
         "peak (GiB)",
     ]
-    table("Scale", header, (row(*case, arguments.threads) for case in CASES))
+    table(
+        "Scale",
+        header,
+        (row(*case, arguments.threads) for case in CASES if arguments.word in case[0]),
+    )
