@@ -37,7 +37,7 @@ _PROBED_POINTS = 64
 # So few draws are enough to tell which raw samples are worth scoring with all of them.
 _SCREENING_DRAWS = 8
 # An average over draws is off by about a hundredth, so its search need not go far beyond that.
-_SETTINGS_FOR_DRAWS = {"tolerance": 1e-3, "race": 0.1}
+_SETTINGS_FOR_DRAWS = {"tolerance": 1e-3}
 
 
 def optimize_acqf_greedy(

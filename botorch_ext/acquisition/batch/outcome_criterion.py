@@ -60,7 +60,7 @@ class OutcomeCriterion(GreedyCriterion):
         if self.outcomes is None:
             return False
         try:
-            self.outcomes.check(Probes.of(self.model, X, self.posterior_transform))
+            self.outcomes.check(Probes(self.model, X, self.posterior_transform))
         except Obstacle:
             return False
         return True
@@ -92,7 +92,7 @@ class OutcomeCriterion(GreedyCriterion):
             raise Obstacle("the model is a batch of models, or does not show its training inputs")
         if count_independent_outputs(self.model, X[:2], self.posterior_transform) is None:
             raise Obstacle("the outputs are not independent Gaussians, one of each for a point")
-        probes = Probes.of(self.model, X, self.posterior_transform)
+        probes = Probes(self.model, X, self.posterior_transform)
         outcomes = read_outcomes(self.objective, self.constraints, None, probes)
         if outcomes.num_objectives != len(self.output_signs):
             raise Obstacle(f"the objective does not give {len(self.output_signs)} values a point")

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 import torch
@@ -23,25 +24,35 @@ _REACH = 6.0
 _ROUNDING = 256
 
 
-@dataclass(frozen=True)
 class Probes:
-    """Outcomes over all that the posterior reaches at some points.
+    """Outcomes over all that the posterior reaches at `N x d` points, made when first needed.
 
-    Attributes:
-        X: The points, `b x q x d`.
-        mean: The predictions there, `b x q x m`, in the model's dtype.
-        sigma: Their standard deviations.
-        samples: `S x b x q x m`: near each prediction, over the whole range, and at its corners.
+    The points are put in batches of two, which shows a mixing of their rows.
     """
 
-    X: Tensor
-    mean: Tensor
-    sigma: Tensor
-    samples: Tensor
+    def __init__(
+        self, model: Model, X: Tensor, transform: PosteriorTransform | None = None
+    ) -> None:
+        self.model = model
+        self.points = X
+        self.transform = transform
 
-    @classmethod
-    def at(cls, X: Tensor, mean: Tensor, sigma: Tensor) -> "Probes":
-        """The probes for predictions at X. They are the same every time."""
+    @cached_property
+    def X(self) -> Tensor:
+        """The batches, `N x 2 x d`."""
+        return self._in_pairs(self.points)
+
+    @cached_property
+    def moments(self) -> tuple[Tensor, Tensor]:
+        """The predictions there and their standard deviations, `N x 2 x m`."""
+        with torch.no_grad():
+            mean, sigma = mixture_moments(self.model, self.points.unsqueeze(1), self.transform)
+        return self._in_pairs(mean), self._in_pairs(sigma)
+
+    @cached_property
+    def samples(self) -> Tensor:
+        """`S x N x 2 x m`: near each prediction, over the whole range, and at its corners."""
+        mean, sigma = self.moments
         rng = np.random.default_rng(0)
         unit = torch.from_numpy(rng.random((_DRAWS, *mean.shape))).to(mean)
         low = (mean - _REACH * sigma).amin((0, 1))
@@ -49,18 +60,10 @@ class Probes:
         near = mean + sigma * _REACH * (2 * unit - 1)
         anywhere = torch.lerp(low, high, unit)
         corners = torch.lerp(low, high, unit.round())
-        return cls(X, mean, sigma, torch.cat([near, anywhere, corners]))
+        return torch.cat([near, anywhere, corners])
 
-    @classmethod
-    @torch.no_grad()
-    def of(cls, model: Model, X: Tensor, transform: PosteriorTransform | None = None) -> "Probes":
-        """The probes for `N x d` points, in batches of two, which shows a mixing of their rows."""
-
-        def in_pairs(rows: Tensor) -> Tensor:
-            return torch.stack([rows, rows.roll(1, 0)], 1).to(X.dtype)
-
-        mean, sigma = mixture_moments(model, X.unsqueeze(1), transform)
-        return cls.at(in_pairs(X), in_pairs(mean), in_pairs(sigma))
+    def _in_pairs(self, rows: Tensor) -> Tensor:
+        return torch.stack([rows, rows.roll(1, 0)], 1).to(self.points.dtype)
 
 
 @dataclass(frozen=True)
@@ -85,7 +88,7 @@ class AffineMap:
         steps = torch.diag(flat.amax(0) - centre)
         # One draw at the centre, then one for a step in each output.
         outcomes = torch.cat([centre.unsqueeze(0), centre + steps])
-        samples = outcomes[:, None, None].expand(-1, *probes.mean.shape).clone()
+        samples = outcomes[:, None, None].expand(-1, *probes.samples.shape[1:]).clone()
         values = _evaluate(name, function, samples, probes.X)[:, 0, 0]
         lengths = (outcomes[1:].double() - centre.double()).diagonal()
         weights = (values[1:] - values[0]).T / lengths

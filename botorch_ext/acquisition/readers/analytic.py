@@ -20,6 +20,8 @@ def _sign(criterion: Any) -> float:
 
 
 def _one_output(criterion: Any, probes: Probes) -> Outcomes:
+    if criterion.posterior_transform is None and probes.model.num_outputs == 1:
+        return Outcomes.plain(1, 1, probes.points.device)
     return read_outcomes(lambda Y, X: Y[..., 0], None, criterion.posterior_transform, probes)
 
 

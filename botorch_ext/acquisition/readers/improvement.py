@@ -59,8 +59,9 @@ def _read_outcomes(criterion: Any, probes: Probes) -> Outcomes:
 
 
 def _infeasible_value(outcomes: Outcomes, probes: Probes) -> float:
-    margin = _INFEASIBLE_SIGMAS * probes.sigma
-    ends = [outcomes.evaluate((probes.mean + side * margin).double())[0] for side in (-1, 1)]
+    mean, sigma = probes.moments
+    margin = _INFEASIBLE_SIGMAS * sigma
+    ends = [outcomes.evaluate((mean + side * margin).double())[0] for side in (-1, 1)]
     return min(0.0, *(float(end.min()) for end in ends))
 
 

@@ -53,7 +53,7 @@ def holds_at(route: Route, X: Tensor) -> bool:
     if route.reading.outcomes is None:
         return True
     try:
-        probes = Probes.of(route.reading.criterion.model, X.reshape(-1, X.shape[-1]))
+        probes = Probes(route.reading.criterion.model, X.reshape(-1, X.shape[-1]))
         route.reading.outcomes.check(probes)
     except Obstacle as obstacle:
         route.rule_out_closed_form(obstacle)

@@ -157,7 +157,7 @@ def _read(criterion: AcquisitionFunction, model: Model, X: Tensor) -> Reading:
         return Reading.of(criterion)
     reader = reader_of(criterion)
     _check_gaussian(model, X)
-    return reader(criterion, model, Probes.of(model, X))
+    return reader(criterion, model, Probes(model, X))
 
 
 def _check_gaussian(model: Model, X: Tensor) -> None:

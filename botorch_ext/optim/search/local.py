@@ -27,7 +27,7 @@ from botorch_ext.optim.search.scoring import (
 
 # A search ends when it expects to gain less than this: in a log criterion, and in a plain one as a
 # share of its gain so far.
-_LOG_TOLERANCE = 1e-6
+_LOG_TOLERANCE = 1e-5
 _RELATIVE_TOLERANCE = 1e-9
 # How many moves a search may make for each discrete column.
 _MOVES_PER_COLUMN = 2

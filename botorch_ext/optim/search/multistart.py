@@ -11,8 +11,8 @@ from botorch_ext.numerics.box import Box
 from botorch_ext.optim.search.local import maximize_locally
 from botorch_ext.optim.search.scoring import best_first, score
 
-# A restart that trails the best by 20 times what it expects to gain will not be the one chosen.
-_RACE = 0.05
+# A restart that trails the best by 10 times what it expects to gain will not be the one chosen.
+_RACE = 0.1
 # Starts come from this top share of the raw samples.
 _TOP_SHARE = 0.25
 # The best candidate is nearly always new, and one of so many else. Each test costs distances.
@@ -39,8 +39,6 @@ def search_from_best(
     raw_values: Tensor,
     num_restarts: int,
     rng: np.random.Generator,
-    *,
-    race: float = _RACE,
     **settings: Any,
 ) -> tuple[Tensor, Tensor]:
     """`multistart` for raw samples that have been scored."""
@@ -53,7 +51,7 @@ def search_from_best(
     other_ranks = num_best + rng.permutation(num_eligible - num_best)[: num_starts - num_best]
     starts = raw_samples[raw_order[[*range(num_best), *other_ranks.tolist()]]]
 
-    maxima, values = maximize_locally(criterion, box, starts, race=race, **settings)
+    maxima, values = maximize_locally(criterion, box, starts, race=_RACE, **settings)
     order = best_first(values)
     candidates = torch.cat([maxima[order], raw_samples[raw_order]])
     return candidates, torch.cat([values[order], raw_values[raw_order]])
