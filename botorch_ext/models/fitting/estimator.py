@@ -29,7 +29,8 @@ class MAPEstimator:
     """Checked training data, and the hyperparameters that are most probable given them.
 
     Hyperparameters travel as `m x (d + 2)` logs: lengthscales, outputscale, noise. They refer to
-    inputs scaled by `input_offset` and `input_scale`, and outcomes by `Y_mean` and `Y_scale`.
+    inputs scaled by `input_offset` and `input_scale`, and outcomes by `Y_mean` and `Y_scale`. The
+    noise is that of the results for which `Yvar` is NaN or not given.
     """
 
     def __init__(
@@ -80,7 +81,7 @@ class MAPEstimator:
 
     def _scaled_noise(self, Yvar: Tensor) -> Tensor:
         """`m x 1 x n`, in units of the outcomes' variance."""
-        given = check.parameter("Yvar", Yvar, 0).to(self.X.device)
+        given = check.as_double("Yvar", Yvar).to(self.X.device)
         if given.shape != self.Y.shape:
             raise ValueError(
                 f"`Yvar` must have Y's shape {tuple(self.Y.shape)}; got {tuple(given.shape)}."
@@ -104,7 +105,7 @@ class MAPEstimator:
         precision = self._of_priors(lambda prior: prior.log_std) ** -2
         low = self._of_priors(lambda prior: prior.low).log()
         high = self._of_priors(lambda prior: prior.high).log()
-        if self.fixed_noise is not None:
+        if self.fixed_noise is not None and not self.fixed_noise.isnan().any():
             low[-1] = high[-1] = mode[-1]
 
         first_step = _WARM_STEP
@@ -143,9 +144,13 @@ class MAPEstimator:
         if self.categories:
             stretch = stretch @ self.to_features
         outputscale = values[..., self.d : -1]
-        noise = values[..., -1:] if self.fixed_noise is None else self.fixed_noise[outputs]
+        noise = values[..., -1:]
+        is_learned = None
+        if self.fixed_noise is not None:
+            is_learned = self.fixed_noise[outputs].isnan()
+            noise = torch.where(is_learned, noise, self.fixed_noise[outputs])
         value, by_lengthscale, by_outputscale, by_noise = marginal_likelihood(
-            self.kernel, features * stretch, y, outputscale, noise
+            self.kernel, features * stretch, y, outputscale, noise, is_learned
         )
         if self.categories:
             by_lengthscale = by_lengthscale @ self.to_features.T
@@ -154,7 +159,9 @@ class MAPEstimator:
     def frozen(self, logs: Tensor) -> FrozenGP:
         """The frozen model, without the milliseconds that building the BoTorch one takes."""
         values = logs.exp().unsqueeze(1)
-        noise = values[..., -1:] if self.fixed_noise is None else self.fixed_noise.mT
+        noise = values[..., -1:]
+        if self.fixed_noise is not None:
+            noise = torch.where(self.fixed_noise.isnan(), noise, self.fixed_noise).mT
         state = factorize(
             self.kernel,
             self.categories,

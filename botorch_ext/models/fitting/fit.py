@@ -64,6 +64,8 @@ def fit_gp(
     upper = box.upper.tolist()
     columns = sorted({*categories, *box.category_columns})
     sizes = tuple((check.count("categories", j, 0, box.d - 1), int(upper[j]) + 1) for j in columns)
+    if Yvar is not None:
+        check.parameter("Yvar", Yvar, 0)
     estimator = MAPEstimator(X, Y, box.bounds, Yvar, kernel, sizes)
     start = None if warm_start is None else _read_start(warm_start, estimator)
     logs, _ = estimator.fit(start)

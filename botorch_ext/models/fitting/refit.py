@@ -40,9 +40,11 @@ class RefittedGP:
         self.warm_start = warm_start
         self.noise_free = noise_free
 
-    def __call__(self, X: Tensor, Y: Tensor, bounds: Tensor) -> FrozenGP:
+    def __call__(
+        self, X: Tensor, Y: Tensor, bounds: Tensor, Yvar: Tensor | None = None
+    ) -> FrozenGP:
         estimator = MAPEstimator(
-            X, Y, bounds, categories=self.categories, noise_free=self.noise_free
+            X, Y, bounds, Yvar, categories=self.categories, noise_free=self.noise_free
         )
         previous = self._previous(estimator.m)
         if estimator.n >= _REFIT_AT_GROWTH * previous["fitted_at"]:

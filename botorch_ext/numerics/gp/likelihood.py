@@ -9,7 +9,12 @@ from botorch_ext.numerics.gp.kernels import correlate, pull_points
 
 
 def marginal_likelihood(
-    kernel: str, points: Tensor, y: Tensor, outputscale: Tensor, noise: Tensor
+    kernel: str,
+    points: Tensor,
+    y: Tensor,
+    outputscale: Tensor,
+    noise: Tensor,
+    is_learned: Tensor | None = None,
 ) -> tuple[Tensor, Tensor, Tensor, Tensor]:
     """The likelihood of M GPs, each at the constant mean that maximises it.
 
@@ -19,6 +24,7 @@ def marginal_likelihood(
         y: `M x n x 1`.
         outputscale: `M x 1 x 1`.
         noise: `M x 1 x (n or 1)` variances.
+        is_learned: `M x 1 x n`. If given, the derivative by the noise is by these entries alone.
 
     Returns:
         The log-likelihood up to a constant, `M x 1 x 1`, or −inf where the matrix cannot be
@@ -48,10 +54,11 @@ def marginal_likelihood(
 
     # Twice the gradient by the entries of the kernel matrix.
     by_matrix = inverse.baddbmm_(alpha / outputscale, alpha.mT, beta=-1)
-    by_noise = (
-        (by_matrix.diagonal(0, 1, 2).unsqueeze(1) * relative_noise).sum(-1, keepdim=True).mul_(0.5)
-    )
+    by_each_noise = by_matrix.diagonal(0, 1, 2).unsqueeze(1) * relative_noise
+    by_noise = by_each_noise.sum(-1, keepdim=True).mul_(0.5)
     by_outputscale = 0.5 * (mahalanobis - n) - by_noise
+    if is_learned is not None:
+        by_noise = (by_each_noise * is_learned).sum(-1, keepdim=True).mul_(0.5)
     by_points = pull_points(by_matrix.mul_(decay), points, points)
     by_lengthscale = (by_points * points).sum(1, keepdim=True).neg_()
     return value.masked_fill(failed, -math.inf), by_lengthscale, by_outputscale, by_noise
