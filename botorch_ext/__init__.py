@@ -2,6 +2,15 @@
 
 from botorch_ext import strategies
 from botorch_ext.loop import Optimizer, minimize
-from botorch_ext.space import Categorical, Integer, Real
+from botorch_ext.space import Categorical, Integer, Linear, Ordinal, Real
 
-__all__ = ["Categorical", "Integer", "Optimizer", "Real", "minimize", "strategies"]
+__all__ = [
+    "Categorical",
+    "Integer",
+    "Linear",
+    "Optimizer",
+    "Ordinal",
+    "Real",
+    "minimize",
+    "strategies",
+]

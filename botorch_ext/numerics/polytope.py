@@ -128,6 +128,32 @@ class Polytope:
             X[moving] += (np.linalg.pinv(matrix / lengths) @ targets)[..., 0] * freedom
         return X.clip(self.lower, self.upper)
 
+    def nearest(self, x: np.ndarray, is_whole: np.ndarray) -> np.ndarray:
+        """The point of least total change from x whose given columns hold whole numbers."""
+        d = len(x)
+        eye = np.eye(d)
+        width = self.upper - self.lower
+        # The variables are the point, and then the size of the change in each column.
+        constraints = [
+            LinearConstraint(
+                np.pad(self.rows.weights, ((0, 0), (0, d))), self.rows.low, self.rows.high
+            ),
+            LinearConstraint(np.hstack([eye, -eye]), ub=x),
+            LinearConstraint(np.hstack([eye, eye]), lb=x),
+        ]
+        result = milp(
+            np.pad(1 / np.where(width > 0, width, 1.0), (d, 0)),
+            constraints=constraints,
+            integrality=np.pad(is_whole, (0, d)),
+            bounds=Bounds(-np.inf, np.inf),
+        )
+        if result.success:
+            point = np.where(is_whole, result.x[:d].round(), result.x[:d])
+            point = self.project(point[None], is_whole)[0]
+            if self.contains(point):
+                return point
+        raise EmptyRegion("No point of the space meets all the linear constraints.")
+
 
 def _null_space(matrix: np.ndarray) -> np.ndarray:
     """Orthonormal rows that span the directions which `matrix` maps to 0."""

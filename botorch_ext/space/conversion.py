@@ -1,9 +1,8 @@
-"""Converting between the points of a space and what the model sees.
+"""A space, and the conversions between its points and what the model sees.
 
-A point travels as a *row* of floats: a real's value, an integer's value, a category's position.
+A point travels as a *row* of floats: a number's value, and a choice's position.
 """
 
-import math
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -13,40 +12,38 @@ from torch import Tensor
 
 from botorch_ext import _checks as check
 from botorch_ext.numerics.box import Box
+from botorch_ext.numerics.gp.kernels import Categories
+from botorch_ext.numerics.log_grids import LogGrid
+from botorch_ext.numerics.polytope import EmptyRegion, LinearRows
+from botorch_ext.space.axes import Axis
 from botorch_ext.space.choices import fingerprint, label
+from botorch_ext.space.constraints import read_constraints
 from botorch_ext.space.reading import read_variables
 from botorch_ext.space.rounding import Rounding
-from botorch_ext.space.variables import Categorical, Integer, Real, Variable
+from botorch_ext.space.variables import Categorical, Integer, Ordinal
 
-
-def _position(variable: Categorical, value: Any) -> int | None:
-    position = variable.position(value)
-    # pandas stores the choice None as NaN.
-    if position is None and isinstance(value, float) and math.isnan(value):
-        return variable.position(None)
-    return position
-
-
-def _value(variable: Variable, x: float) -> Any:
-    """One entry of a row, as the objective takes it."""
-    if isinstance(variable, Categorical):
-        return variable.choices[int(x)]
-    if isinstance(variable, Integer):
-        return int(x)
-    return x
-
-
-def _is_on_log_scale(variable: Variable) -> bool:
-    return isinstance(variable, Real) and bool(variable.log)
+# The error of a sum of floats, as a share of its terms.
+_ROUNDING = 1e-12
 
 
 class Space:
-    """Any of the ways to give a space, and the conversions between its points and rows."""
+    """Any of the ways to give a space, with any linear constraints between its variables.
 
-    def __init__(self, space: Any, device: torch.device | str | None = None) -> None:
+    Attributes:
+        limits: `2 x d`, the least and the greatest row.
+        linear: The constraints on rows.
+        box: The space as the model and the optimizers see it.
+        former: For each column, the choices that a journal has and the space no longer does, by
+            the number that stands for each in a row.
+    """
+
+    def __init__(
+        self, space: Any, device: torch.device | str | None = None, input_constraints: Any = ()
+    ) -> None:
         self.variables = read_variables(space)
         self.names: list[str] | None = list(space) if isinstance(space, Mapping) else None
         self.d = len(self.variables)
+        self.former: dict[int, dict[float, Any]] = {}
 
         # Points come back in the dtype of a tensor of bounds, and by default on its device.
         bounds = space.bounds if isinstance(space, Box) else space
@@ -56,34 +53,94 @@ class Space:
         self.device = torch.device(device or bounds.device)
         check.device(self.device)
 
-        # 2 x d, in the user's units.
-        self.limits = np.array([[v.low, v.high] for v in self.variables], dtype=np.float64).T
-        self._logs = np.array([_is_on_log_scale(v) for v in self.variables])
-        integers = [j for j, v in enumerate(self.variables) if isinstance(v, Integer)]
-        categories = [j for j, v in enumerate(self.variables) if isinstance(v, Categorical)]
-        self.box = Box(self.encode(self.limits), integers, categories)
-        is_real = np.array([isinstance(v, Real) for v in self.variables])
+        self.linear = read_constraints(input_constraints, self.variables, self.names)
+        weights = np.zeros((0, self.d)) if self.linear is None else self.linear.weights
+        is_constrained = [bool(column.any()) for column in weights.T]
+        self.axes = list(map(Axis.of, self.variables, is_constrained))
+        self.limits = np.array([[axis.low, axis.high] for axis in self.axes]).T
+        is_real = np.array([axis.step is None for axis in self.axes])
         self.rounding = Rounding(np.ptp(self.limits, axis=0), is_real)
+        self.box = self._build_box()
+        _check_not_empty(self.box, "`input_constraints` leave no point of the space.")
+
+    def _build_box(self) -> Box:
+        discrete = [j for j, axis in enumerate(self.axes) if axis.step is not None]
+        categories = [j for j, v in enumerate(self.variables) if _is_unordered(v)]
+        log_grids = {
+            j: LogGrid(axis.low, axis.step)
+            for j, axis in enumerate(self.axes)
+            if axis.log and axis.step is not None
+        }
+        box = Box(self.encode(self.limits), discrete, categories, log_grids=log_grids)
+        if self.linear is None:
+            return box
+        origin, unit = np.array([axis.origin_and_unit for axis in self.axes]).T
+        at_origin = self.linear.weights @ origin
+        low = self.linear.low - at_origin
+        high = self.linear.high - at_origin
+        return box.within(LinearRows(self.linear.weights * unit, low, high))
+
+    @property
+    def model_categories(self) -> Categories:
+        """The categories that the data may hold, former choices included."""
+        return tuple((j, size + len(self.former.get(j, ()))) for j, size in self.box.categories)
+
+    def holding(self, fixed: Mapping[int, float]) -> Box:
+        """The box with some columns held at the given numbers of a row."""
+        if not fixed:
+            return self.box
+        held = {j: self.axes[j].encode(np.array([value])).item() for j, value in fixed.items()}
+        box = self.box.fix(held)
+        _check_not_empty(box, "`fixed` leaves no point that meets `input_constraints`.")
+        return box
 
     def encode(self, rows: Any) -> Tensor:
         """Rows as the model and the optimizers see them."""
-        X = np.array(rows, dtype=np.float64).reshape(-1, self.d)
-        X[:, self._logs] = np.log(X[:, self._logs])
-        return torch.from_numpy(X).to(self.device)
+        table = np.array(rows, dtype=np.float64).reshape(-1, self.d)
+        columns = [axis.encode(column) for axis, column in zip(self.axes, table.T, strict=True)]
+        return torch.from_numpy(np.stack(columns, 1)).to(self.device)
 
     def decode(self, X: Tensor) -> list[list[float]]:
-        """The inverse of `encode`, exact on the bounds."""
-        rows = X.cpu().numpy().astype(np.float64)
-        ends = [rows == end for end in self.box.bounds.cpu().numpy()]
-        rows[:, self._logs] = np.exp(rows[:, self._logs])
-        return np.select(ends, list(self.limits), rows).clip(*self.limits).tolist()
+        """The inverse of `encode`, exact on the bounds and the steps."""
+        table = X.cpu().numpy().astype(np.float64)
+        columns = [axis.decode(column) for axis, column in zip(self.axes, table.T, strict=True)]
+        return np.stack(columns, 1).tolist()
+
+    def nearest(self, table: np.ndarray) -> np.ndarray:
+        """The nearest rows within the bounds and on the steps."""
+        columns = [axis.nearest(column) for axis, column in zip(self.axes, table.T, strict=True)]
+        return np.stack(columns, 1)
+
+    def has(self, row: Sequence[float]) -> bool:
+        """Whether a row is within the bounds and on the steps."""
+        table = np.array([row], dtype=np.float64)
+        return bool((self.nearest(table) == table).all())
+
+    def meets_constraints(self, row: Sequence[float]) -> bool:
+        """Whether a row meets them, up to the digits that a file keeps."""
+        if self.linear is None:
+            return True
+        table = np.array([row], dtype=np.float64)
+        sizes = np.abs(self.linear.weights)
+        slack = sizes @ (self.rounding.of_storage(table)[0] + _ROUNDING * np.abs(table[0]))
+        levels = self.linear.weights @ table[0]
+        return bool(
+            ((levels >= self.linear.low - slack) & (levels <= self.linear.high + slack)).all()
+        )
 
     def point(self, row: Sequence[float]) -> Any:
         """A row as the objective takes it: an array, or a dict."""
         if self.names is None:
             return np.array(row, dtype=np.float64)
-        entries = zip(self.names, self.variables, row, strict=True)
-        return {name: _value(variable, x) for name, variable, x in entries}
+        return {name: self._value(j, row[j]) for j, name in enumerate(self.names)}
+
+    def _value(self, column: int, x: float) -> Any:
+        variable = self.variables[column]
+        if x in self.former.get(column, ()):
+            return self.former[column][x]
+        if isinstance(variable, Categorical):
+            return variable.choices[int(x)]
+        return int(x) if isinstance(variable, Integer) else x
 
     def points(self, rows: Sequence[Sequence[float]]) -> Any:
         """Rows as `ask` returns them: a tensor, or a list of dicts."""
@@ -91,70 +148,6 @@ class Space:
             X = torch.tensor(rows, dtype=self.dtype, device="cpu")
             return X.view(-1, self.d).to(self.device)
         return [self.point(row) for row in rows]
-
-    def read(self, X: Any) -> np.ndarray:
-        """The user's points, or one point, as `n x d` finite numbers that may lie outside."""
-        if self.names is not None:
-            X = [self._read_named(point) for point in self._named_points(X)]
-        table = check.parameter("X", X).cpu().numpy()
-        if table.ndim < 2 and (self.d == 1 or table.size in (0, self.d)):
-            table = table.reshape(-1, self.d)
-        if table.ndim != 2 or table.shape[1] != self.d:
-            raise ValueError(f"`X` must be n x {self.d}; got shape {table.shape}.")
-        return table
-
-    def is_one_point(self, X: Any) -> bool:
-        """Whether X is a point, and not a collection of them."""
-        if self.names is None:
-            return check.as_double("X", X).dim() < 2
-        return isinstance(X, Mapping) or check.is_pandas(X, "Series")
-
-    def rows(self, table: np.ndarray, was_asked: np.ndarray) -> list[list[float]]:
-        """The points that `read` gave, refused if they lie outside by more than rounding.
-
-        A point that `was_asked` for may have been rounded across a bound by any amount.
-        """
-        inside = table.clip(*self.limits)
-        wrong = abs(table - inside) > self.rounding.of_storage(table)
-        wrong[was_asked] = self._logs & (table[was_asked] <= 0)
-        wrong[:, self.box.discrete] |= table[:, self.box.discrete] % 1 != 0
-        for i, j in np.argwhere(wrong)[:1]:
-            name = repr(self.names[j]) if self.names else f"column {j}"
-            raise ValueError(
-                f"`X` has {table[i, j]} for {name}, which is outside {self.variables[j]}."
-            )
-        return inside.tolist()
-
-    def _named_points(self, X: Any) -> Any:
-        """X as a collection of mappings. A table may have further columns."""
-        assert self.names is not None
-        if check.is_pandas(X, "DataFrame"):
-            if missing := [name for name in self.names if list(X.columns).count(name) != 1]:
-                raise ValueError(f"The DataFrame `X` needs one column for each of {missing}.")
-            return X[self.names].to_dict("records")
-        if self.is_one_point(X):
-            X = [X]
-        if not np.iterable(X):
-            raise ValueError(
-                f"`X` must be a dict with the keys {self.names}, or a list; got {X!r}."
-            )
-        return [point.to_dict() if check.is_pandas(point, "Series") else point for point in X]
-
-    def _read_named(self, point: Any) -> list[Any]:
-        assert self.names is not None
-        if not isinstance(point, Mapping) or set(point) != set(self.names):
-            raise ValueError(f"A point must be a dict with the keys {self.names}; got {point!r}.")
-        row = []
-        for name, variable in zip(self.names, self.variables, strict=True):
-            value = point[name]
-            if isinstance(variable, Categorical):
-                value = _position(variable, value)
-            if value is None:
-                raise ValueError(
-                    f"`X` has {point[name]!r} for {name!r}, which is outside {variable}."
-                )
-            row.append(value)
-        return row
 
     def describe(self) -> list[dict[str, Any]]:
         """The space as JSON."""
@@ -164,7 +157,7 @@ class Space:
             if isinstance(v, Categorical):
                 entry["choices"] = [label(choice) for choice in v.choices]
             else:
-                entry.update(low=float(v.low), high=float(v.high), log=_is_on_log_scale(v))
+                entry.update(low=float(v.low), high=float(v.high), log=bool(v.log))
             entries.append(entry)
         return entries
 
@@ -176,3 +169,16 @@ class Space:
             if isinstance(variable, Categorical)
         }
         return {name: digests for name, digests in found.items() if any(digests)}
+
+
+def _is_unordered(variable: object) -> bool:
+    return isinstance(variable, Categorical) and not isinstance(variable, Ordinal)
+
+
+def _check_not_empty(box: Box, message: str) -> None:
+    if box.region is None:
+        return
+    try:
+        box.region.check_not_empty()
+    except EmptyRegion:
+        raise ValueError(f"{message} Loosen them, or widen the bounds.") from None

@@ -25,7 +25,9 @@ def _named_variables(space: Mapping[Any, Any]) -> list[Variable]:
     has_names = all(isinstance(name, str) for name in space)
     has_variables = all(isinstance(variable, Variable) for variable in space.values())
     if not (space and has_names and has_variables):
-        raise ValueError(f"`space` must map names to Real, Integer or Categorical; got {space!r}.")
+        raise ValueError(
+            f"`space` must map names to Real, Integer, Ordinal or Categorical; got {space!r}."
+        )
     return list(space.values())
 
 

@@ -8,31 +8,54 @@ from typing import Any
 from botorch_ext import _checks as check
 from botorch_ext.space.choices import equality_key
 
+# With more steps from 0 than this, floats cannot tell one from the next reliably.
+_MOST_STEPS = 1e12
+
 
 @dataclass(frozen=True)
 class Real:
-    """A number from `low` to `high`. With `log=True` it is searched on a log scale."""
+    """A number from `low` to `high`.
+
+    With `log=True` it is searched on a log scale. With a `step` it takes only the values `low`,
+    `low + step` and so on, each as it would be written: 0.3, not 0.30000000000000004.
+    """
 
     low: float
     high: float
     log: bool = False
+    step: float | None = None
 
     def __post_init__(self) -> None:
         check.parameter("high", self.high, float(check.parameter("low", self.low)))
-        if self.log and self.low <= 0:
-            raise ValueError(f"`low` must be above 0 on a log scale; got {self.low}.")
+        _check_log_scale(self)
+        if self.step is not None:
+            step = float(check.positive("step", self.step))
+            if max(abs(self.low), abs(self.high)) > _MOST_STEPS * step:
+                raise ValueError(f"`step` is too small for these bounds; got {step}. Leave it out.")
 
 
 @dataclass(frozen=True)
 class Integer:
-    """A whole number from `low` to `high`, both included."""
+    """A whole number from `low` to `high`, both included, in steps of `step` from `low`.
+
+    With `log=True` it is searched on a log scale.
+    """
 
     low: int
     high: int
+    log: bool = False
+    step: int = 1
 
     def __post_init__(self) -> None:
         low = float(check.parameter("low", self.low, -(2**53), 2**53, whole=True))
         check.parameter("high", self.high, low, 2**53, whole=True)
+        check.parameter("step", self.step, 1, whole=True)
+        _check_log_scale(self)
+
+
+def _check_log_scale(variable: Real | Integer) -> None:
+    if variable.log and variable.low <= 0:
+        raise ValueError(f"`low` must be above 0 on a log scale; got {variable.low}.")
 
 
 @dataclass(frozen=True)
@@ -86,6 +109,11 @@ class Categorical:
             return self._position_by_address[id(value)]
         equal = self._positions_by_key.get(equality_key(value), [])
         return min(equal, key=lambda i: type(self.choices[i]) is not type(value), default=None)
+
+
+@dataclass(frozen=True)
+class Ordinal(Categorical):
+    """One of `choices`, which are listed in their order. The model takes them as evenly spaced."""
 
 
 Variable = Real | Integer | Categorical

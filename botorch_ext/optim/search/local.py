@@ -123,25 +123,23 @@ def maximize_locally(
 
     `settings` are those of `maximize_continuous`. Returns the points and their b values.
     """
-    if box.linear is not None:
-        X, _ = maximize_continuous(
-            criterion, starts.unsqueeze(1), box.lower, box.upper, linear=box.linear, **settings
-        )
-        X = box.project(X.squeeze(1))
-        X = torch.where(box.contains(X).unsqueeze(1), X, starts)
-        return X, score(criterion, X)
-    if not box.discrete:
+    if not box.discrete and box.linear is None:
         X, values = maximize_continuous(
             criterion, starts.unsqueeze(1), box.lower, box.upper, **settings
         )
         return X.squeeze(1), values
 
     def ascend_holding(X: Tensor, is_held: Tensor) -> Tensor:
-        X = X.unsqueeze(1)
-        lower = torch.where(is_held, X, box.lower)
-        upper = torch.where(is_held, X, box.upper)
-        X, _ = maximize_continuous(criterion, X, lower, upper, **settings)
-        return box.snap(X.squeeze(1))
+        start = X.unsqueeze(1)
+        lower = torch.where(is_held, start, box.lower)
+        upper = torch.where(is_held, start, box.upper)
+        end, _ = maximize_continuous(criterion, start, lower, upper, linear=box.linear, **settings)
+        end = box.project(box.snap(end.squeeze(1)))
+        return torch.where(box.contains(end).unsqueeze(1), end, X)
+
+    if not box.discrete:
+        X = ascend_holding(starts, box.is_discrete)
+        return X, score(criterion, X)
 
     has_numbers = len(box.categories) < box.d
     has_integers = len(box.categories) < len(box.discrete)
