@@ -29,7 +29,7 @@ class Driver:
             return 0
         run = self.run
         left = (run.budget or 0) - len(run.history.trials) - len(self.workers.jobs)
-        available = len(run.unanswered) + run.room
+        available = len(run.unanswered) + run.room()
         return int(max(0, min(left, available)))
 
     def _start(self, keys: list[int]) -> None:

@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 import torch
@@ -10,6 +11,7 @@ from torch import Tensor
 from botorch_ext import _checks as check
 from botorch_ext.loop.journal.lines import Record
 from botorch_ext.models.fitting.refit import WarmStart
+from botorch_ext.numerics.box import Box
 from botorch_ext.space.conversion import Space
 from botorch_ext.strategies.core.problem import Problem
 
@@ -18,12 +20,30 @@ Row = list[float]
 
 @dataclass(frozen=True)
 class Trial:
-    """One finished evaluation. `id` counts points in the order in which they first appeared."""
+    """One finished evaluation.
+
+    Attributes:
+        id: Counts points in the order in which they first appeared.
+        y: None for a failure, which has a `reason`.
+        yvar: The noise variances of y, with None where unknown, if any were told.
+        is_allowed: Whether x is in the space and meets its constraints, and so may be the result.
+    """
 
     id: int
     x: Row
     y: Row | None
     reason: str | None
+    yvar: list[float | None] | None = None
+    is_allowed: bool = True
+
+
+class TrainingData(NamedTuple):
+    """The fields of a `Step` that have a row for each trial. Y is turned."""
+
+    X: Tensor
+    Y: Tensor
+    Yvar: Tensor | None
+    is_allowed: Tensor | None
 
 
 class History:
@@ -35,21 +55,22 @@ class History:
         self.pending: dict[int, Row] = {}
         # Pending points in whose place another point was told. They are not offered again.
         self.passed_over: set[int] = set()
+        self.abandoned: list[Row] = []
+        self.num_failures = 0
+        self.has_known_noise = False
         self.next_id = 0
         self.m: int | None = None
         self.warm_start: WarmStart | None = None
 
     def apply(self, record: Record) -> None:
-        """Take in an "ask" or a "tell" record."""
-        check.choice("type", record["type"], ("ask", "tell"))
-        if record["type"] == "ask":
-            self._ask(record)
-        else:
-            self._tell(record)
+        """Take in an "ask", a "tell" or an "abandon" record."""
+        handlers = {"ask": self._ask, "tell": self._tell, "abandon": self._abandon}
+        check.choice("type", record["type"], handlers)
+        handlers[record["type"]](record)
 
     def _ask(self, record: Record) -> None:
         first = check.count("id", record["id"], self.next_id)
-        self.pending.update(enumerate(map(self._row, record["x"]), first))
+        self.pending.update(enumerate(record["x"], first))
         self.warm_start = record["model"] or self.warm_start
         self.next_id = first + len(record["x"])
 
@@ -62,37 +83,53 @@ class History:
             if len(y) != (self.m or len(y)) or not y or not all(map(math.isfinite, y)):
                 raise ValueError(f"`y` must be {self.m or 'some'} finite numbers; got {y}")
             self.m = len(y)
-        self.trials.append(Trial(key, self._row(record["x"]), y, record["error"]))
-        self.pending.pop(key, None)
+        yvar = record.get("yvar")
+        if yvar is not None:
+            if len(yvar) != len(y) or not all(v is None or 0 <= v < math.inf for v in yvar):
+                raise ValueError(f"`yvar` must be a variance or null for each outcome; got {yvar}")
+            self.has_known_noise = True
+        self.num_failures += y is None
+
+        x = record["x"]
+        # Rounding by hand may have broken a constraint that the point met when it was asked for.
+        asked = self.pending.pop(key, x)
+        is_allowed = self.space.has(x) and any(map(self.space.meets_constraints, (asked, x)))
+        self.trials.append(Trial(key, x, y, record["error"], yvar, is_allowed))
         if "instead_of" in record:
             self.passed_over.add(record["instead_of"])
 
-    def _row(self, row: Row) -> Row:
-        low, high = self.space.limits
-        is_inside = len(row) == self.space.d and ((low <= row) & (row <= high)).all()
-        if not is_inside or any(row[j] % 1 for j in self.space.box.discrete):
-            raise ValueError(f"{row} is not a point of the space")
-        return row
+    def _abandon(self, record: Record) -> None:
+        self.abandoned.append(self.pending.pop(record["id"]))
+
+    @property
+    def num_started(self) -> int:
+        """How many points there have been, the abandoned ones aside."""
+        return self.next_id - len(self.abandoned)
+
+    @property
+    def unevaluated(self) -> list[Row]:
+        """The pending and the abandoned points."""
+        return [*self.pending.values(), *self.abandoned]
 
     @property
     def known(self) -> list[Row]:
-        """Every evaluated or pending point."""
-        return [trial.x for trial in self.trials] + list(self.pending.values())
+        """Every evaluated, pending or abandoned point."""
+        return [trial.x for trial in self.trials] + self.unevaluated
 
-    @property
-    def num_untried(self) -> float:
-        """How many points of the space are neither evaluated nor pending."""
-        size = self.space.box.size
-        if size == math.inf:
-            return size
-        return size - len(set(map(tuple, self.known)))
+    def num_left(self, box: Box, may_repeat: bool = False) -> float:
+        """How many points of a box are neither pending, abandoned nor, as a rule, evaluated."""
+        if box.size == math.inf:
+            return math.inf
+        taken = self.unevaluated if may_repeat else self.known
+        return box.size - box.count(self.space.encode(taken))
 
-    def training_data(self, problem: Problem) -> tuple[Tensor, Tensor]:
-        """X and the turned Y, in an order that does not depend on which result came first.
+    def training_data(self, problem: Problem) -> TrainingData:
+        """The trials in an order that does not depend on which result came first.
 
         A failure counts as the worst value seen, and as infeasible, so the search turns away.
         """
         trials = sorted(self.trials, key=lambda trial: trial.id)
+        device = self.space.device
         X = self.space.encode([trial.x for trial in trials])
         Y = problem.turn(outcomes(trials, problem.num_outcomes))
         failed = Y[:, :1].isnan()
@@ -101,10 +138,24 @@ class History:
             worst_objectives = observed[:, : problem.num_objectives].amin(0)
             violations = observed[:, problem.num_objectives :].abs().amax(0)
             Y = torch.where(failed, torch.cat([worst_objectives, violations]), Y)
-        return X, Y.nan_to_num(0).to(self.space.device)
+        Yvar = variances(trials, problem.num_outcomes)
+        flags = [trial.is_allowed for trial in trials]
+        return TrainingData(
+            X,
+            Y.nan_to_num(0).to(device),
+            None if Yvar is None else Yvar.to(device),
+            None if all(flags) else torch.tensor(flags, device="cpu").to(device),
+        )
 
 
 def outcomes(trials: list[Trial], m: int) -> Tensor:
     """`n x m`, with NaN for a failure."""
     table = np.array([trial.y or [math.nan] * m for trial in trials], dtype=np.float64)
     return torch.from_numpy(table.reshape(-1, m))
+
+
+def variances(trials: list[Trial], m: int) -> Tensor | None:
+    """`n x m`, with NaN where the noise is unknown; None if it is unknown throughout."""
+    if not any(trial.yvar for trial in trials):
+        return None
+    return torch.from_numpy(np.array([t.yvar or [None] * m for t in trials], dtype=np.float64))

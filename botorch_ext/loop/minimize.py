@@ -11,10 +11,14 @@ from torch import Tensor
 from tqdm.auto import tqdm
 
 from botorch_ext import _checks as check
+from botorch_ext.loop.definition import Definition
 from botorch_ext.loop.driver import Driver
 from botorch_ext.loop.result import Result
 from botorch_ext.loop.run import Run
+from botorch_ext.loop.summary import FeasibleFront, Summary
 from botorch_ext.loop.workers.executor import start_workers
+from botorch_ext.space.conversion import Space
+from botorch_ext.space.points import read_rows
 from botorch_ext.strategies import Strategy
 from botorch_ext.strategies.core.surrogates import ModelFactory
 
@@ -27,6 +31,10 @@ def minimize(
     q: int = 1,
     strategy: Strategy | None = None,
     target: float | Sequence[float] | Tensor | None = None,
+    constraints: int = 0,
+    noisy: bool = False,
+    input_constraints: Any = (),
+    x0: Any = None,
     n_init: int | None = None,
     executor: Executor | str | None = None,
     journal: str | os.PathLike[str] | None = None,
@@ -46,9 +54,11 @@ def minimize(
 
     Args:
         f: Takes one point, a 1-D array or for a named space a dict, and returns a number or one
-            for each objective.
+            for each objective, and then one for each of the `constraints`.
         budget: How many evaluations in all, counting the initial design and those in the journal.
         q: How many evaluations run at once, or form a batch.
+        x0: One point or several to evaluate first, as given. They count toward the initial design
+            and the budget, and are not run again on resuming.
         executor: None evaluates in this process, one point after another. "processes" starts q
             local processes. Any `concurrent.futures.Executor` is used as it is, and left running.
         progress: Show a progress bar.
@@ -70,31 +80,33 @@ def minimize(
     q = check.batch_size(q)
     budget = check.count("budget", budget)
     workers = start_workers(f, executor, timeout, q)
-    run = Run(
-        space,
-        maximize=False,
-        strategy=strategy,
-        target=target,
-        budget=budget,
-        device=device,
-        factory=model_factory,
+    definition = Definition(
+        maximize=False, strategy=strategy, target=target, constraints=constraints, noisy=noisy
     )
+    run = Run(Space(space, device, input_constraints), definition, budget, model_factory)
+    first_rows = [] if x0 is None else read_rows(run.space, x0, "x0")
+    if len(first_rows) > budget:
+        raise ValueError(f"`x0` has {len(first_rows)} points, so `budget` must be at least that.")
     run.open(journal, seed, n_init, q)
     bar = tqdm(total=budget, initial=len(run.history.trials), unit="eval", disable=not progress)
 
+    def summary(message: str) -> Summary:
+        return run.reporter.summary(message, in_ask_order=not asynchronous)
+
     def report(message: str) -> Result:
-        return run.result(message, in_ask_order=not asynchronous)
+        return summary(message).result()
 
     def on_result() -> bool:
         if not progress and callback is None:
             return False
-        result = report("The run is going on.")
-        bar.set_postfix(_status(result), refresh=False)
+        so_far = summary("The run is going on.")
+        bar.set_postfix(_status(so_far.observed, run.history.num_failures), refresh=False)
         bar.update()
-        return callback is not None and bool(callback(result))
+        return callback is not None and bool(callback(so_far.lazy_result()))
 
     driver = Driver(run, workers, q, on_result)
     with closing(run), closing(workers), bar:
+        run.start_with(first_rows)
         try:
             if asynchronous:
                 driver.asynchronously()
@@ -113,13 +125,13 @@ def minimize(
     return report("The space is used up.")
 
 
-def _status(result: Result) -> dict[str, float]:
-    """What the progress bar shows."""
+def _status(front: FeasibleFront, num_failures: int) -> dict[str, float]:
+    """What the progress bar shows. It goes by the observed values, and so needs no model."""
     status = {}
-    if isinstance(result.fun, float):
-        status["best"] = result.fun
+    if front.values.shape == (1, 1):
+        status["best"] = front.values.item()
     else:
-        status["front"] = len(result.pareto_Y)
-    if result.failures:
-        status["failed"] = len(result.failures)
+        status["front"] = len(front.trials)
+    if num_failures:
+        status["failed"] = num_failures
     return status

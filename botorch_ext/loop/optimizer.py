@@ -1,16 +1,27 @@
 """The ask/tell interface."""
 
 import os
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any, Self
 
 import torch
 from torch import Tensor
 
 from botorch_ext import _checks as check
+from botorch_ext.loop.definition import Definition
+from botorch_ext.loop.display import outcome_names
 from botorch_ext.loop.outcomes import check_same_rows, list_results, read_outcome
 from botorch_ext.loop.result import Result
 from botorch_ext.loop.run import Run
+from botorch_ext.space.conversion import Space
+from botorch_ext.space.points import (
+    check_has_logs,
+    column_names,
+    in_order,
+    is_one_point,
+    read_fixed,
+    read_table,
+)
 from botorch_ext.strategies import Strategy
 from botorch_ext.strategies.core.surrogates import ModelFactory
 
@@ -20,10 +31,16 @@ class Optimizer:
 
     Args:
         space: A `2 x d` tensor, a `Box`, scipy's `Bounds`, a list of `(low, high)` tuples, or a
-            dict from name to `Real`, `Integer` or `Categorical`.
+            dict from name to `Real`, `Integer`, `Ordinal` or `Categorical`.
         maximize: A bool, or one for each objective.
         strategy: By default `Auto` for one objective and `Targeted` for several.
         target: The outcomes to reach, in their own units and signs.
+        constraints: How many of the outcomes, counted from the last, are constraints that are
+            feasible up to 0. `maximize` and `target` cover the objectives only.
+        noisy: Whether running a point again may give another result. The search then allows for
+            that, and the result is the model's choice and not the luckiest draw.
+        input_constraints: `Linear` constraints between the variables, or SciPy's
+            `LinearConstraint`. Every point that is proposed meets them.
         n_init: The size of the Latin hypercube that starts the run. Points told beforehand count
             toward it. By default d + 4, and at most a third of the budget.
         budget: How many evaluations are planned, for schedules. It is not enforced.
@@ -32,7 +49,8 @@ class Optimizer:
             that were asked but never told are offered again first.
         device: Where the model lives. By default where `space` does.
         model_factory: A function of (X, Y, bounds) that returns a fitted BoTorch model. It sees
-            log-scaled variables as their logs and categories as their positions.
+            log-scaled variables as their logs and categories as their positions. If it has a
+            parameter `Yvar`, that gets any noise variances that were told, with NaN for the rest.
 
     Example:
         >>> from botorch_ext import Optimizer
@@ -51,6 +69,9 @@ class Optimizer:
         maximize: bool | Sequence[bool],
         strategy: Strategy | None = None,
         target: float | Sequence[float] | Tensor | None = None,
+        constraints: int = 0,
+        noisy: bool = False,
+        input_constraints: Any = (),
         n_init: int | None = None,
         budget: int | None = None,
         seed: int | None = None,
@@ -58,56 +79,99 @@ class Optimizer:
         device: torch.device | str | None = None,
         model_factory: ModelFactory | None = None,
     ) -> None:
-        self._run = Run(
-            space,
+        definition = Definition(
             maximize=maximize,
             strategy=strategy,
             target=target,
-            budget=budget,
-            device=device,
-            factory=model_factory,
+            constraints=constraints,
+            noisy=noisy,
         )
+        self._run = Run(Space(space, device, input_constraints), definition, budget, model_factory)
         self._run.open(journal, seed, n_init)
 
-    def ask(self, q: int = 1) -> Any:
+    def ask(self, q: int = 1, fixed: Mapping[Any, Any] | None = None) -> Any:
         """The next q points: a `q x d` tensor, or a list of dicts for a named space.
 
         They count as pending until told. Fewer come back when a discrete space runs out.
-        """
-        run = self._run
-        q = check.batch_size(q)
-        again = run.unanswered[:q]
-        new = []
-        if len(again) < q:
-            choose = run.plan(q - len(again), batch_size=q)
-            new = run.hand_out(choose())
-        del run.unanswered[:q]
-        return run.space.points([run.history.pending[key] for key in again + new])
 
-    def tell(self, X: Any, Y: Any) -> None:
+        Args:
+            q: How many.
+            fixed: Values that these points must have, by name, or by column in a space with no
+                names. It is for what cannot be chosen today, such as the lot of a material.
+        """
+        space = self._run.space
+        return space.points(self._run.ask(check.batch_size(q), read_fixed(space, fixed)))
+
+    def tell(self, X: Any, Y: Any, Yvar: Any = None) -> None:
         """Record results. If anything is wrong with them, nothing is recorded.
 
         Args:
             X: One point or n of them, asked for or not, as lists, arrays, tensors, dicts or a
                 DataFrame. A pending point may come back rounded.
-            Y: n numbers, or `n x m`, read by position. NaN, inf, None, a masked entry or an
-                exception marks a failed evaluation.
+            Y: n numbers, or `n x m`, read by position unless the columns have exactly the names
+                that `Result.to_frame` gives them. NaN, inf, None, an empty cell, a masked entry or
+                an exception marks a failed evaluation.
+            Yvar: The variance of the noise in Y: one number, or one for each of Y's, with NaN or
+                None where it is unknown. From then on the run is `noisy`.
         """
         run = self._run
-        table = run.space.read(X)
-        results = list_results(Y)
+        table = read_table(run.space, X)
+        results = list_results(self._outcomes_in_order(Y))
         check_same_rows(X, Y)
+        check_same_rows(X, Yvar, "Yvar")
         is_flat = len(table) == 1 < len(results)
-        if is_flat and (run.space.is_one_point(X) or len(results) == run.history.m):
+        if is_flat and (is_one_point(run.space, X) or len(results) == self._num_outcomes):
             # These are the outcomes of one point.
             results = [results]
         if len(results) != len(table):
             raise ValueError(f"`X` has {len(table)} points but `Y` has {len(results)} results.")
-        run.tell(table, [read_outcome(result) for result in results])
+        outcomes = [read_outcome(result) for result in results]
+        run.tell(table, outcomes, self._outcomes_in_order(Yvar, "_var"))
+
+    @property
+    def _num_outcomes(self) -> int:
+        return self._run.history.m or self._run.definition.expected_outcomes
+
+    def _outcomes_in_order(self, table: Any, suffix: str = "") -> Any:
+        """A table with the columns of `Result.to_frame`, in their order."""
+        if not (check.is_pandas(table, "DataFrame") or check.is_pandas(table, "Series")):
+            return table
+        m = table.shape[-1]
+        objectives = m - self._run.strategy.constraints
+        names = outcome_names(objectives, m, column_names(self._run.space))
+        return in_order(table, [name + suffix for name in names])
+
+    def abandon(self, X: Any) -> None:
+        """Give up pending points that will not be run.
+
+        They are no failures, and the model learns nothing from them. They are not proposed again,
+        though points close to them may be.
+
+        Args:
+            X: One point or several, as in `tell`.
+        """
+        self._run.abandon(read_table(self._run.space, X))
+
+    def predict(self, X: Any) -> tuple[Tensor, Tensor]:
+        """What a model of the results so far expects, without the noise of an observation.
+
+        Failed evaluations are left out of it. Predicting changes none of the run's points.
+
+        Args:
+            X: One point or n of them, as in `tell`. They may lie outside the bounds.
+
+        Returns:
+            The means and the standard deviations, `n x m`, in the outcomes' own units and signs.
+        """
+        run = self._run
+        table = read_table(run.space, X)
+        check_has_logs(run.space, table)
+        return run.reporter.predictor(len(run.history.trials))(table)
 
     def result(self) -> Result:
         """The best point and everything told so far."""
-        return self._run.result(f"{len(self._run.history.trials)} evaluations so far.")
+        run = self._run
+        return run.reporter.summary(f"{len(run.history.trials)} evaluations so far.").result()
 
     @property
     def pending(self) -> Any:

@@ -10,6 +10,7 @@ from torch import Tensor
 
 from botorch_ext.loop.history import History, Row
 from botorch_ext.models.fitting.refit import RefittedGP, WarmStart
+from botorch_ext.numerics.box import Box
 from botorch_ext.strategies import Problem, Step, Strategy
 from botorch_ext.strategies.core.strategy import warn_of_flat_data
 from botorch_ext.strategies.core.surrogates import ModelFactory
@@ -49,21 +50,22 @@ class Planner:
     _has_warned: bool = field(default=False, init=False)
 
     def plan(
-        self, q: int, batch_size: int, strategy: Strategy, problem: Problem | None
+        self, q: int, batch_size: int, strategy: Strategy, problem: Problem | None, box: Box
     ) -> Callable[[], Proposal]:
         """A function that chooses q points from the history as it is now, on any thread.
 
         Schedules count iterations of `batch_size` points. Before any result there is no problem.
+        The box is that of the space, with any columns held.
         """
         space = self.history.space
         rng = np.random.default_rng([self.seed, _PROPOSAL_STREAM, self.history.next_id])
-        initial = self._initial_points(q, rng)
+        initial = self._initial_points(box, q, rng)
         if problem is None or len(initial) == q:
             return lambda: Proposal(space.decode(initial))
 
         warm_start = self.history.warm_start
-        gp = RefittedGP(space.box.categories, warm_start, problem.noise_free)
-        step = self._step(problem, self.factory or gp, batch_size, rng).after(initial)
+        gp = RefittedGP(space.model_categories, warm_start, problem.noise_free)
+        step = self._step(problem, self.factory or gp, box, batch_size, rng).after(initial)
         if strategy.uses_model and step.is_flat and len(step.X) >= self.n_init:
             self._warn_once(step)
 
@@ -86,39 +88,44 @@ class Planner:
         rng = np.random.default_rng([self.seed, _DESIGN_STREAM])
         return latin_hypercube(box, self.n_init, box.points(), rng)
 
-    def _initial_points(self, q: int, rng: np.random.Generator) -> Tensor:
+    def _initial_points(self, box: Box, q: int, rng: np.random.Generator) -> Tensor:
         """Up to q points of the initial design. Until there is a result, others fill it up."""
         history = self.history
-        box = history.space.box
         first = history.next_id
         taken = history.space.encode(history.known)
         # A strategy that repeats points may be asked for more than there are new ones.
-        num_new = int(min(q, history.num_untried))
+        num_new = int(min(q, history.num_left(box)))
         X = box.points()
         if first < self.n_init and num_new:
             X = box.distinct(self._design[first : first + num_new], taken, rng)
-        if history.m is None and len(X) < num_new:
-            X = box.top_up(X, num_new, taken, rng)
+        # Abandoned points of the design are made up for.
+        size = num_new if history.m is None else min(num_new, self.n_init - history.num_started)
+        if len(X) < size:
+            X = box.top_up(X, size, taken, rng)
         return X
 
     def _step(
-        self, problem: Problem, source: ModelFactory, batch_size: int, rng: np.random.Generator
+        self,
+        problem: Problem,
+        source: ModelFactory,
+        box: Box,
+        batch_size: int,
+        rng: np.random.Generator,
     ) -> Step:
         """The strategy's view of the history."""
         history = self.history
-        box = history.space.box
-        X, Y = history.training_data(problem)
         iterations = None
         if self.budget is not None:
             iterations = max(math.ceil((self.budget - self.n_init) / batch_size), 1)
         return Step(
             source=source,
-            X=X,
-            Y=Y,
+            **history.training_data(problem)._asdict(),
             problem=problem.to(box.bounds),
             box=box,
             pending=history.space.encode(list(history.pending.values())),
+            abandoned=history.space.encode(history.abandoned),
+            model_bounds=history.space.box.bounds,
             rng=rng,
-            iteration=max(history.next_id - self.n_init, 0) // batch_size,
+            iteration=max(history.num_started - self.n_init, 0) // batch_size,
             iterations=iterations,
         ).in_ordinary_range()

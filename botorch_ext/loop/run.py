@@ -4,69 +4,56 @@ import itertools
 import math
 import os
 import secrets
-from collections.abc import Callable, Sequence
+import warnings
+from collections import Counter
+from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
-import torch
+from botorch.exceptions import InputDataWarning
 
 from botorch_ext import _checks as check
+from botorch_ext.loop.definition import Definition
 from botorch_ext.loop.history import History, Row
 from botorch_ext.loop.journal.file import Journal
 from botorch_ext.loop.journal.lines import Record
 from botorch_ext.loop.matching import match_pending
-from botorch_ext.loop.outcomes import Outcome
+from botorch_ext.loop.outcomes import Outcome, Variances, read_variances
 from botorch_ext.loop.planner import Planner, Proposal, default_design_size
-from botorch_ext.loop.result import Result, summarise
+from botorch_ext.loop.reporter import Reporter
+from botorch_ext.numerics.box import Box
 from botorch_ext.space.conversion import Space
-from botorch_ext.strategies import Auto, Strategy, Targeted
-from botorch_ext.strategies.core.problem import Problem
-from botorch_ext.strategies.core.surrogates import ModelFactory
+from botorch_ext.space.points import inside_rows
+from botorch_ext.strategies import Strategy
+from botorch_ext.strategies.core.surrogates import ModelFactory, takes_noise
 
 _SEED_BITS = 48
 
 
-def _tell_record(key: int, row: Row, outcome: Outcome) -> Record:
+def _tell_record(key: int, row: Row, outcome: Outcome, yvar: Variances | None = None) -> Record:
     y, reason = outcome
-    return {"type": "tell", "id": key, "x": row, "y": y, "error": reason}
+    record = {"type": "tell", "id": key, "x": row, "y": y, "error": reason}
+    if y is not None and yvar is not None:
+        record["yvar"] = yvar
+    return record
 
 
 class Run:
-    """Takes the arguments of `Optimizer`, and is ready once `open` has been called."""
+    """Ready once `open` has been called."""
 
     def __init__(
-        self,
-        space: Any,
-        *,
-        maximize: bool | Sequence[bool],
-        strategy: Strategy | None,
-        target: Any,
-        budget: int | None,
-        device: torch.device | str | None,
-        factory: ModelFactory | None,
+        self, space: Space, definition: Definition, budget: int | None, factory: ModelFactory | None
     ) -> None:
-        if strategy is not None and not isinstance(strategy, Strategy):
-            raise TypeError(
-                f"`strategy` must be an instance such as `strategies.Auto()`; got {strategy!r}."
-            )
-        self.space = Space(space, device)
-        self._strategy = strategy
-        self._factory = factory
-        if factory is None and strategy is not None:
-            self._factory = strategy.surrogate
-        flags = check.as_double("maximize", maximize)
-        directions = (check.signs(maximize, flags.numel()) > 0).tolist()
-        self._maximize = directions if flags.dim() else directions[0]
-        self._target = None if target is None else check.point("target", target, None).cpu()
+        self.space = space
+        self.definition = definition
         self.budget = None if budget is None else check.count("budget", budget)
-        self.history = History(self.space)
+        self.history = History(space)
         self.converged = False
+        self._factory = self.strategy.surrogate if factory is None else factory
+        self.reporter = Reporter(self.history, definition, factory)
         self._journal: Journal | None = None
         self._check_size(self.budget or 0)
-        # Refuse now what would otherwise fail after the first expensive evaluation.
-        if flags.dim() or target is not None:
-            self._problem(self._expected_outcomes)
 
     def _check_size(self, n: int) -> None:
         if self._factory is None and self.strategy.uses_model and not self.strategy.repeats_points:
@@ -83,7 +70,7 @@ class Run:
             given["n_init"] = check.count("n_init", n_init, high=check.MAX_OBSERVATIONS)
         header: Record = {
             "space": self.space.describe(),
-            "maximize": self._maximize,
+            **self.definition.describe(),
             "seed": secrets.randbits(_SEED_BITS),
             "n_init": default_design_size(self.space.d, self.budget, q),
             **given,
@@ -93,9 +80,9 @@ class Run:
                 header["fingerprints"] = fingerprints
             self._journal = Journal(path)
             try:
-                header = self._journal.replay(header, self.history.apply) | given
+                header = self._journal.replay(header, self.history) | given
                 if self.history.m:
-                    self._problem(self.history.m)
+                    self.definition.problem(self.history.m)
             except BaseException:
                 self.close()
                 raise
@@ -108,7 +95,13 @@ class Run:
             factory=self._factory,
         )
         # Asked for before an interruption and never told.
-        self.unanswered = [k for k in self.history.pending if k not in self.history.passed_over]
+        self.unanswered = [
+            key
+            for key, row in self.history.pending.items()
+            if key not in self.history.passed_over
+            and self.space.has(row)
+            and self.space.meets_constraints(row)
+        ]
         self._resumed = set(self.unanswered)
         self._told_before = len(self.history.trials)
 
@@ -117,45 +110,60 @@ class Run:
         if self._journal is not None:
             self._journal.close()
 
-    def _strategy_for(self, m: int) -> Strategy:
-        if self._strategy is not None:
-            return self._strategy
-        return Targeted() if m > 1 else Auto()
-
     @property
     def strategy(self) -> Strategy:
         """The user's, or the default for as many outcomes as have been seen."""
-        return self._strategy_for(self.history.m or 1)
+        return self.definition.strategy(self.history.m)
 
     @property
-    def _expected_outcomes(self) -> int:
-        """How many numbers an evaluation returns, going by the results or else the arguments."""
-        if self.history.m is not None:
-            return self.history.m
-        if self._target is not None:
-            return self.strategy.outcomes(self._target.numel())
-        return self.strategy.outcomes(np.size(self._maximize))
+    def _may_repeat(self) -> bool:
+        """Whether an evaluated point may be proposed again."""
+        is_noisy = self.definition.noisy or self.history.has_known_noise
+        return is_noisy and self.history.m is not None
 
-    def _problem(self, m: int) -> Problem:
-        """The problem, if an evaluation has m outcomes. A `ValueError` if it cannot have."""
-        return self._strategy_for(m).define_problem(m, self._maximize, self._target)
-
-    @property
-    def room(self) -> float:
-        """How many more points the space can give."""
+    def room(self, box: Box | None = None) -> float:
+        """How many more points the space, or a part of it, can give at once."""
         if self.strategy.repeats_points and self.history.m is not None:
             return math.inf
-        return self.history.num_untried
+        return self.history.num_left(box or self.space.box, self._may_repeat)
 
-    def plan(self, q: int, batch_size: int, standby: bool = False) -> Callable[[], Proposal]:
+    def plan(
+        self, q: int, batch_size: int, standby: bool = False, fixed: dict[int, float] | None = None
+    ) -> Callable[[], Proposal]:
         """`Planner.plan` for up to q points. With `standby`, the strategy's filler chooses."""
+        history = self.history
+        box = self.space.holding(fixed or {})
         self.stop_if_all_failed()
-        self._check_size(len(self.history.trials))
+        self._check_size(len(history.trials))
         strategy = self.strategy
         if standby and strategy.standby is not None:
             strategy = strategy.standby
-        problem = None if self.history.m is None else self._problem(self.history.m)
-        return self._planner.plan(int(min(q, self.room)), batch_size, strategy, problem)
+        problem = None
+        if history.m is not None:
+            problem = self.definition.problem(history.m, history.has_known_noise)
+        return self._planner.plan(int(min(q, self.room(box))), batch_size, strategy, problem, box)
+
+    def ask(self, q: int, fixed: dict[int, float]) -> list[Row]:
+        """Up to q points with the `fixed` numbers: unanswered ones, and then new ones."""
+        pending = self.history.pending
+        keys = [k for k in self.unanswered if all(pending[k][j] == fixed[j] for j in fixed)][:q]
+        if len(keys) < q:
+            proposal = self.plan(q - len(keys), batch_size=q, fixed=fixed)()
+            # A value may not survive the trip to a log scale and back.
+            rows = [[fixed.get(j, x) for j, x in enumerate(row)] for row in proposal.rows]
+            keys += self.hand_out(replace(proposal, rows=rows))
+        self.unanswered = [key for key in self.unanswered if key not in keys]
+        return [pending[key] for key in keys]
+
+    def start_with(self, rows: list[Row]) -> None:
+        """Offer these points before all others, except those that the journal has already."""
+        known = Counter(map(tuple, self.history.known))
+        new = []
+        for row in rows:
+            known[tuple(row)] -= 1
+            if known[tuple(row)] < 0:
+                new.append(row)
+        self.unanswered = self.hand_out(Proposal(new)) + self.unanswered
 
     def stop_if_all_failed(self, at_end: bool = False) -> None:
         """Raise once a whole initial design has failed. A resumed run gets another try."""
@@ -168,7 +176,10 @@ class Run:
 
     def without_repeats(self, proposal: Proposal) -> Proposal:
         """The points of a proposal that nothing has taken while it waited."""
-        known = set() if self.strategy.repeats_points else set(map(tuple, self.history.known))
+        if self.strategy.repeats_points:
+            return proposal
+        taken = self.history.unevaluated if self._may_repeat else self.history.known
+        known = set(map(tuple, taken))
         return replace(proposal, rows=[row for row in proposal.rows if tuple(row) not in known])
 
     def hand_out(self, proposal: Proposal) -> list[int]:
@@ -181,20 +192,44 @@ class Run:
             )
         return list(range(first, self.history.next_id))
 
-    def tell(self, table: np.ndarray, outcomes: list[Outcome]) -> None:
+    def tell(self, table: np.ndarray, outcomes: list[Outcome], Yvar: Any) -> None:
         """Take in results at `n x d` points, which need not be pending ones."""
         history = self.history
+        lengths = [len(y) for y, _ in outcomes if y is not None]
+        variances = (
+            [None] * len(table) if not lengths else read_variances(Yvar, len(table), lengths[0])
+        )
         offered_again = self._resumed - set(self.unanswered) - history.passed_over
         matches = match_pending(table, history.pending, offered_again, self.space)
         was_asked = np.array([i in matches.same for i in range(len(table))], dtype=bool)
         new_ids = itertools.count(history.next_id)
         records = []
-        for i, row in enumerate(self.space.rows(table, was_asked)):
+        for i, row in enumerate(inside_rows(self.space, table, was_asked)):
             key = matches.same[i] if was_asked[i] else next(new_ids)
-            records.append(_tell_record(key, row, outcomes[i]))
+            if was_asked[i] and not self.space.has(history.pending[key]):
+                # It was asked for before the space was narrowed.
+                row = history.pending[key]
+            records.append(_tell_record(key, row, outcomes[i], variances[i]))
             if i in matches.replaced:
                 records[-1]["instead_of"] = matches.replaced[i]
+        if any(variances) and self._factory is not None and not takes_noise(self._factory):
+            warnings.warn(
+                "The model takes no `Yvar`, so it is recorded but not used. Use the default model, "
+                "or give `model_factory` a parameter `Yvar`.",
+                InputDataWarning,
+                stacklevel=3,
+            )
         self._record(records)
+
+    def abandon(self, table: np.ndarray) -> None:
+        """Give up `n x d` pending points, or none if any is not pending."""
+        same = match_pending(table, self.history.pending, set(), self.space).same
+        for i in set(range(len(table))) - set(same):
+            raise ValueError(
+                f"Point {i} of `X` is not pending, so it cannot be abandoned. `pending` lists "
+                "those that are."
+            )
+        self._commit([{"type": "abandon", "id": key} for key in sorted(same.values())])
 
     def finish(self, key: int, outcome: Outcome) -> None:
         """Take in the result at a pending point."""
@@ -210,21 +245,13 @@ class Run:
                 f"{sorted(lengths)}."
             )
         if lengths and history.m is None:
-            self._problem(lengths.pop())
+            self.definition.problem(lengths.pop())
         self._commit(records)
-        still_open = history.pending.keys() - history.passed_over
-        self.unanswered = [key for key in self.unanswered if key in still_open]
 
     def _commit(self, records: list[Record]) -> None:
         if self._journal is not None:
             self._journal.append(records)
         for record in records:
             self.history.apply(record)
-
-    def result(self, message: str, in_ask_order: bool = False) -> Result:
-        """What has been found."""
-        trials = self.history.trials
-        if in_ask_order:
-            trials = sorted(trials, key=lambda trial: trial.id)
-        m = self._expected_outcomes
-        return summarise(trials, self.space, self._strategy_for(m), self._problem(m), message)
+        still_open = self.history.pending.keys() - self.history.passed_over
+        self.unanswered = [key for key in self.unanswered if key in still_open]

@@ -1,5 +1,6 @@
 """Whole methods: data and a model in, q points out. `Strategy.propose` is their one entry."""
 
+from botorch_ext.strategies.front import Front
 from botorch_ext.strategies.auto import Auto
 from botorch_ext.strategies.core.problem import Problem
 from botorch_ext.strategies.core.step import Step
@@ -25,6 +26,7 @@ __all__ = [
     "ConstantLiar",
     "Evolution",
     "Exponential",
+    "Front",
     "KrigingBeliever",
     "LatinHypercube",
     "Linear",

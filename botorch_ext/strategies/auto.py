@@ -10,6 +10,7 @@ from botorch_ext.numerics.box import Box
 from botorch_ext.strategies.core.step import Step
 from botorch_ext.strategies.core.strategy import Strategy
 from botorch_ext.strategies.single import SingleCriterion
+from botorch_ext.strategies.targeted.strategy import Targeted
 
 # The share of the run after which the local model gives most of the points.
 _LOCAL_PHASE = 0.8
@@ -46,8 +47,12 @@ class Auto(Strategy):
         torch.Size([9, 1])
     """
 
+    honours_constraints = True
+
     def choose(self, step: Step, q: int) -> Tensor:
         """The local model's points, then the global model's."""
+        if step.problem.num_constraints:
+            return Targeted().run(step, q)
         local_points = _from_local_model(step, _num_local_points(step, q))
         if len(local_points) == q:
             return local_points
@@ -101,4 +106,4 @@ def _local_step(step: Step) -> Step | None:
 def _around(box: Box, centre: Tensor, half_width: Tensor) -> Box:
     """A part of the box, given in the unit cube."""
     corners = torch.stack([centre - half_width, centre + half_width])
-    return Box(box.from_unit(corners.clamp(0, 1)))
+    return box.with_bounds(box.from_unit(corners.clamp(0, 1)))

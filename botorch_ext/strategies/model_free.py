@@ -17,7 +17,10 @@ _CHILDREN_PER_POINT = 8
 
 
 def latin_hypercube(box: Box, n: int, taken: Tensor, rng: np.random.Generator) -> Tensor:
-    """Of several Latin hypercubes of n points, the one whose nearest neighbours are farthest."""
+    """Of several Latin hypercubes of n points, the one whose nearest neighbours are farthest.
+
+    Linear constraints leave no hypercube. Then it is the best spread of several samples.
+    """
 
     def least_distance(X: Tensor) -> float:
         gaps = distances(box.features(X), box.features(box.points(X, taken)))
@@ -25,6 +28,10 @@ def latin_hypercube(box: Box, n: int, taken: Tensor, rng: np.random.Generator) -
         two_nearest = gaps.topk(min(2, gaps.shape[1]), largest=False).values
         return float(two_nearest[:, -1].min())
 
+    if box.linear is not None:
+        pool = box.sample(_NUM_HYPERCUBES * n, rng)
+        rows = np.resize(np.arange(len(pool)), (_NUM_HYPERCUBES, n))
+        return max((pool[some] for some in rows.tolist()), key=least_distance)
     engine = qmc.LatinHypercube(box.d, rng=rng)
     designs = (box.from_unit(box.tensor(engine.random(n))) for _ in range(_NUM_HYPERCUBES))
     return max(designs, key=least_distance)
@@ -45,9 +52,13 @@ class RandomSearch(Strategy):
 
     uses_model = False
     most_objectives = check.MAX_OBJECTIVES
+    honours_constraints = True
 
     def choose(self, step: Step, q: int) -> Tensor:
         """q independent draws."""
+        if step.box.linear is not None:
+            pool = step.box.sample(q, step.rng)
+            return pool[np.resize(np.arange(len(pool)), q).tolist()]
         unit_X = step.box.tensor(step.rng.random((q, step.box.d)))
         return step.box.from_unit(unit_X)
 
@@ -70,6 +81,7 @@ class LatinHypercube(Strategy):
 
     uses_model = False
     most_objectives = check.MAX_OBJECTIVES
+    honours_constraints = True
 
     def choose(self, step: Step, q: int) -> Tensor:
         """One hypercube of q points."""

@@ -31,6 +31,7 @@ class _Repeating(Strategy):
     """Runs each *design*, a distinct point, several times. An inner strategy chooses new ones."""
 
     repeats_points = True
+    allows_for_noise = True
 
     def __init__(self, repeats: int, strategy: Strategy) -> None:
         if not isinstance(strategy, Strategy) or strategy.repeats_points or strategy.constraints:
@@ -56,36 +57,40 @@ class _Repeating(Strategy):
     def choose(self, step: Step, q: int) -> Tensor:
         """The runs that designs still lack, then reruns, then new designs."""
         box = step.box
-        runs = Repeats(step.taken.double().cpu().numpy(), step.Y[:, 0].double().cpu().numpy())
-        designs = step.taken[runs.first.tolist()]
+        started = box.points(step.X, step.pending)
+        runs = Repeats(started.double().cpu().numpy(), step.Y[:, 0].double().cpu().numpy())
+        designs = started[runs.first.tolist()]
+        is_abandoned = ~box.is_new(designs, box.points(step.abandoned))
+        is_open = (box.holds(designs) & ~is_abandoned).cpu().numpy()
 
-        lacking = (self.repeats - runs.planned).clip(min=0)
+        lacking = (self.repeats - runs.planned).clip(min=0) * is_open
         again = np.repeat(np.arange(len(lacking)), lacking)[:q].tolist()
-        again += self._reruns(step, runs, runs.planned + lacking, q - len(again))
+        reruns = self._reruns(step, runs, runs.planned + lacking, q - len(again))
+        again += [i for i in reruns if is_open[i]]
         batch = [designs[i : i + 1] for i in again]
 
         num_wanted = math.ceil((q - len(again)) / self.repeats)
-        num_new = int(min(num_wanted, box.size - len(designs)))
+        num_new = int(min(num_wanted, box.size - box.count(box.points(designs, step.abandoned))))
         if num_new:
             new = self._new_designs(step, runs, designs, num_new)
             batch += [new[i // self.repeats][None] for i in range(num_new * self.repeats)]
 
         # Once a discrete space is used up, all that is left is to run its points more often.
-        least_run = np.resize(runs.planned.argsort(kind="stable"), q).tolist()
-        return box.points(*batch, designs[least_run])[:q]
+        order = runs.planned.argsort(kind="stable")
+        if is_open.any():
+            batch.append(designs[np.resize(order[is_open[order]], q).tolist()])
+        return box.points(*batch)[:q]
 
     def _new_designs(self, step: Step, runs: Repeats, designs: Tensor, q: int) -> Tensor:
         box = step.box
         ready = np.flatnonzero(runs.count >= _LEAST_RUNS).tolist()
         if not ready:
-            return box.top_up(box.points(), q, designs, step.rng)
+            return box.top_up(box.points(), q, box.points(designs, step.abandoned), step.rng)
         waiting = np.flatnonzero(runs.count < _LEAST_RUNS).tolist()
         pending = designs[waiting] if waiting else box.points()
         inner_step = replace(
-            step,
-            X=designs[ready],
-            Y=box.tensor(self._summaries(runs)[ready]),
-            problem=self._inner_problem(step.problem),
+            step.with_data(designs[ready], box.tensor(self._summaries(runs)[ready])),
+            problem=replace(self._inner_problem(step.problem), noisy=False),
             pending=pending,
         )
         return self.strategy.run(inner_step, q)

@@ -3,7 +3,7 @@
 import json
 import os
 import warnings
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
@@ -11,10 +11,12 @@ from typing import Any
 from filelock import BaseFileLock, FileLock, Timeout
 
 from botorch_ext import _checks as check
+from botorch_ext.loop.history import History
 from botorch_ext.loop.journal.lines import Record, read_lines
+from botorch_ext.loop.journal.migration import migrate, needs_format_2
 from botorch_ext.loop.journal.recoding import Recoding, find_recoding
 
-FORMAT = 1
+FORMAT = 2
 _OPENING = '{"type": "botorch_ext journal"'
 
 
@@ -32,7 +34,8 @@ class Journal:
         self.path = Path(path).expanduser().resolve()
         self.path.parent.mkdir(parents=True, exist_ok=True)
         self._lock: BaseFileLock | None = self._acquire()
-        self._recoding = Recoding()
+        self._recoding: Recoding | None = None
+        self._format = FORMAT
         self._size = 0
         self._encoding = "utf-8"
         self._needs_newline = False
@@ -100,8 +103,8 @@ class Journal:
                 "Upgrade botorch_ext"
             )
 
-    def replay(self, header: Record, apply: Callable[[Record], None]) -> Record:
-        """Give each record to `apply` and return the file's header; a new file gets `header`."""
+    def replay(self, header: Record, history: History) -> Record:
+        """Apply each record to `history` and return the file's header; a new file gets `header`."""
         records = self._read()
         if not records:
             self.append([{"type": "botorch_ext journal", "format": FORMAT, **header}])
@@ -111,11 +114,16 @@ class Journal:
         with self._blaming(first):
             check.count("seed", stored["seed"], 0)
             check.count("n_init", stored["n_init"])
-            recoding = find_recoding(stored, header)
+        spaces = {first: stored} | {n: r for n, r in records.items() if r.get("type") == "space"}
+        latest = max(spaces)
+        with self._blaming(latest):
+            recoding = find_recoding(spaces[latest], header)
         if recoding is None:
-            raise self._other_problem("space", stored, header)
+            raise self._other_problem("space", spaces[latest], header)
         if stored.get("maximize") != header["maximize"]:
             raise self._other_problem("maximize", stored, header)
+        if "constraints" in stored and stored["constraints"] != header.get("constraints"):
+            raise self._other_problem("constraints", stored, header)
         if recoding.ambiguous:
             warnings.warn(
                 f"The journal {self.path} cannot tell some choices of {recoding.ambiguous} apart, "
@@ -124,9 +132,12 @@ class Journal:
                 stacklevel=4,
             )
         self._recoding = recoding
+        self._format = stored["format"]
+        history.space.former = recoding.former
         for line, record in records.items():
-            with self._blaming(line):
-                apply(recoding.from_file(record))
+            if line not in spaces:
+                with self._blaming(line):
+                    history.apply(recoding.from_file(record))
         return stored
 
     @contextmanager
@@ -138,7 +149,7 @@ class Journal:
 
     def _other_problem(self, key: str, stored: Record, header: Record) -> JournalError:
         return self.error(
-            f"was written for another `{key}`: {stored.get(key)}, not {header[key]}. "
+            f"was written for another `{key}`: {stored.get(key)}, not {header.get(key, 0)}. "
             "Pass the same one, or choose another path"
         )
 
@@ -148,8 +159,20 @@ class Journal:
             self._lock = self._take_over()
         if not self._lock.is_locked:
             raise self.error("is closed. Open it with a new optimizer")
-        recoded = map(self._recoding.to_file, records)
-        text = "".join(json.dumps(record, allow_nan=False) + "\n" for record in recoded)
+        recoding = self._recoding
+        if recoding is not None:
+            records = [recoding.to_file(record) for record in records]
+            if recoding.grown != recoding.stored:
+                records.insert(0, {"type": "space", **recoding.grown})
+        if self._format < FORMAT and any(map(needs_format_2, records)):
+            self._size = migrate(self.path, self._size, self._encoding)
+            self._format = FORMAT
+        self._write(records)
+        if recoding is not None:
+            recoding.stored = recoding.grown
+
+    def _write(self, records: list[Record]) -> None:
+        text = "".join(json.dumps(record, allow_nan=False) + "\n" for record in records)
         data = ("\n" * self._needs_newline + text).encode(self._encoding)
         with self.path.open("ab") as file:
             # Only what a crash or a full disk left of a line lies beyond `_size`.

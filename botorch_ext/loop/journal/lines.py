@@ -10,6 +10,7 @@ Record = dict[str, Any]
 
 # How every record that this package writes begins.
 _OPENING = '{"type": "'
+_LATER_RECORD = re.compile(r'\{"type": "(ask|tell|abandon|space)"')
 
 
 @dataclass(frozen=True)
@@ -89,6 +90,6 @@ def _is_torn(line: str) -> bool:
     try:
         json.JSONDecoder().raw_decode(start)
     except ValueError:
-        return '{"type": "ask"' not in start[1:] and '{"type": "tell"' not in start[1:]
+        return not _LATER_RECORD.search(start, 1)
     # A whole record with more after it: two lines have been joined.
     return False

@@ -1,12 +1,24 @@
-"""Following categorical choices that are listed in another order than when a journal was begun."""
+"""The way between a journal's space and that of the call which opens it.
 
+The journal's space only ever grows, so that all its rows keep their meaning. The call's may have
+other bounds, and other choices in another order.
+"""
+
+import copy
 import json
 from collections import defaultdict
-from collections.abc import Callable, Hashable
+from collections.abc import Callable, Hashable, Mapping
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
+import numpy as np
+
 from botorch_ext.loop.journal.lines import Record
+
+Row = list[float]
+
+# Keeps a former level of an `Ordinal` off the position of any other.
+_NUDGE = 1e-3
 
 
 class _Choice(NamedTuple):
@@ -31,59 +43,126 @@ _KEYS: tuple[Callable[[_Choice], Hashable], ...] = (
 
 @dataclass
 class Recoding:
-    """The way between the categories' positions in a file and in the space of this call.
+    """Turns the rows of a file into those of this call, and back.
 
     Attributes:
-        positions: For each categorical column, where each of the file's choices stands now.
+        stored: The `space` and the `fingerprints` that the file has.
+        grown: The same with this call's bounds and choices added.
+        numbers: For each column of choices, what stands for each of `grown`'s in this call's rows.
+        former: Of those, the ones that this call lacks, with their labels.
         ambiguous: Variables with choices that cannot be told apart, and so are taken in order.
     """
 
-    positions: dict[int, list[int]] = field(default_factory=dict)
+    stored: Record
+    grown: Record
+    numbers: dict[int, list[float]] = field(default_factory=dict)
+    former: dict[int, dict[float, Any]] = field(default_factory=dict)
     ambiguous: list[str] = field(default_factory=list)
 
     def from_file(self, record: Record) -> Record:
-        """An "ask" or a "tell" record with the positions of this call."""
-        return self._translate(record, lambda positions, old: positions[old])
+        """A record with the rows of this call. A `ValueError` if they are not the file's."""
+
+        def translate(row: Row) -> Row:
+            variables = self.stored["space"]
+            if len(row) != len(variables) or not all(map(_takes, variables, row)):
+                raise ValueError(f"{row} is not a point of the space")
+            return [self.numbers[j][int(x)] if j in self.numbers else x for j, x in enumerate(row)]
+
+        return _with_rows(record, translate)
 
     def to_file(self, record: Record) -> Record:
-        """The inverse of `from_file`."""
-        return self._translate(record, list.index)
+        """The inverse of `from_file`, for a file that has the `grown` space."""
 
-    def _translate(self, record: Record, look_up: Callable[[list[int], int], int]) -> Record:
-        def translate(row: list[float]) -> list[float]:
-            row = list(row)
-            for column, positions in self.positions.items():
-                if row[column] not in range(len(positions)):
-                    raise ValueError(f"{row} is not a point of the space")
-                row[column] = float(look_up(positions, int(row[column])))
-            return row
+        def translate(row: Row) -> Row:
+            return [
+                float(self.numbers[j].index(x)) if j in self.numbers else x
+                for j, x in enumerate(row)
+            ]
 
-        if not self.positions:
-            return record
-        if record["type"] == "ask":
-            return record | {"x": [translate(row) for row in record["x"]]}
+        return _with_rows(record, translate)
+
+
+def _with_rows(record: Record, translate: Callable[[Row], Row]) -> Record:
+    if record["type"] == "ask":
+        return record | {"x": [translate(row) for row in record["x"]]}
+    if record["type"] == "tell":
         return record | {"x": translate(record["x"])}
+    return record
+
+
+def _takes(variable: Record, x: float) -> bool:
+    if "choices" in variable:
+        return 0 <= x < len(variable["choices"]) and not x % 1
+    is_inside = variable["low"] <= x <= variable["high"]
+    return is_inside and (variable["type"] == "real" or not x % 1)
+
+
+def space_of(record: Record) -> Record:
+    """The part of a header or of a "space" record that describes the space."""
+    return {"space": record["space"], "fingerprints": record.get("fingerprints", {})}
 
 
 def find_recoding(stored: Record, current: Record) -> Recoding | None:
-    """The recoding between the spaces of two headers; None if more than an order differs."""
+    """None unless the two have the same variables, and each list of choices keeps some."""
+    stored = space_of(stored)
     if len(stored["space"]) != len(current["space"]):
         return None
-    recoding = Recoding()
+    recoding = Recoding(stored, copy.deepcopy(stored))
     for column, (old, new) in enumerate(zip(stored["space"], current["space"], strict=True)):
-        if {**old, "choices": None} != {**new, "choices": None}:
+        if any(old.get(key) != new.get(key) for key in ("name", "type", "log")):
             return None
         if "choices" not in new:
-            continue
-        match = _match(_choices(stored, old), _choices(current, new))
-        if match is None:
+            grown = recoding.grown["space"][column]
+            grown.update(low=min(old["low"], new["low"]), high=max(old["high"], new["high"]))
+        elif not _follow_choices(recoding, column, _choices(stored, old), _choices(current, new)):
             return None
-        positions, is_sure = match
-        if positions != sorted(positions):
-            recoding.positions[column] = positions
-        if not is_sure:
-            recoding.ambiguous.append(new["name"])
     return recoding
+
+
+def _follow_choices(
+    recoding: Recoding, column: int, old: list[_Choice], new: list[_Choice]
+) -> bool:
+    """Fill in one column of the recoding. False if no old choice is among the new ones."""
+    variable = recoding.grown["space"][column]
+    found, is_sure = _match(old, new)
+    if not found:
+        return False
+    if not is_sure:
+        recoding.ambiguous.append(variable["name"])
+
+    numbers = {position: float(now) for position, now in found.items()}
+    for count, position in enumerate(sorted(set(range(len(old))) - set(found))):
+        if variable["type"] == "ordinal":
+            number = _place_in_order(position, old, new, found) + _NUDGE * (count + 1)
+        else:
+            number = float(len(new) + count)
+        numbers[position] = number
+        recoding.former.setdefault(column, {})[number] = old[position].label
+
+    added = sorted(set(range(len(new))) - set(found.values()))
+    in_file = [numbers[position] for position in range(len(old))] + [float(i) for i in added]
+    if in_file != list(range(len(in_file))):
+        recoding.numbers[column] = in_file
+    choices = old + [new[i] for i in added]
+    variable["choices"] = [choice.label for choice in choices]
+    if any(choice.fingerprint for choice in choices):
+        recoding.grown["fingerprints"][variable["name"]] = [c.fingerprint for c in choices]
+    return True
+
+
+def _place_in_order(
+    position: int, old: list[_Choice], new: list[_Choice], found: dict[int, int]
+) -> float:
+    """Where a former level lies among the new: by its size if all are numbers, else as listed."""
+    knots: Mapping[Any, int] = found
+    key = position
+    if all(isinstance(choice.label, int | float) for choice in (old[position], *new)):
+        knots = {choice.label: now for now, choice in enumerate(new)}
+        key = old[position].label
+    keys = sorted(knots)
+    places = [knots[each] for each in keys]
+    outward = 1 if places[-1] >= places[0] else -1
+    return float(np.interp(key, keys, places, places[0] - outward, places[-1] + outward))
 
 
 def _choices(header: Record, variable: Record) -> list[_Choice]:
@@ -92,10 +171,8 @@ def _choices(header: Record, variable: Record) -> list[_Choice]:
     return [_Choice(*pair) for pair in zip(labels, digests, strict=True)]
 
 
-def _match(old: list[_Choice], new: list[_Choice]) -> tuple[list[int], bool] | None:
-    """Where each old choice stands among the new ones, and whether that is beyond doubt."""
-    if len(old) != len(new):
-        return None
+def _match(old: list[_Choice], new: list[_Choice]) -> tuple[dict[int, int], bool]:
+    """Where old choices stand among the new ones, and whether that is beyond doubt."""
     found: dict[int, int] = {}
     is_sure = True
     for key in _KEYS:
@@ -104,9 +181,7 @@ def _match(old: list[_Choice], new: list[_Choice]) -> tuple[list[int], bool] | N
         for value in old_groups.keys() & new_groups.keys():
             found.update(zip(old_groups[value], new_groups[value], strict=False))
             is_sure &= len(old_groups[value]) == len(new_groups[value]) == 1
-    if len(found) < len(old):
-        return None
-    return [found[position] for position in range(len(old))], is_sure
+    return found, is_sure
 
 
 def _group(

@@ -30,7 +30,7 @@ def batch_by_fantasies(
         incumbents: As in `Step.sample`.
     """
     model = step.model
-    Y = step.Y
+    _, Y = step.allowed
     raw_samples = step.sample(incumbents)
     newest = step.pending
     batch: list[Tensor] = []

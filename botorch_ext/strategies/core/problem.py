@@ -18,12 +18,14 @@ class Problem:
         num_constraints: How many outcomes are constraints, which are feasible up to 0.
         target: The turned objectives to reach, if any.
         noise_free: Whether the default model starts from the belief that there is no noise.
+        noisy: Whether the user has said that the outcomes are noisy.
     """
 
     signs: Tensor
     num_constraints: int = 0
     target: Tensor | None = None
     noise_free: bool = False
+    noisy: bool = False
 
     @property
     def num_outcomes(self) -> int:

@@ -1,5 +1,6 @@
 """One request for points: everything that a strategy knows when it chooses."""
 
+import math
 from dataclasses import dataclass, field, replace
 
 import numpy as np
@@ -62,6 +63,11 @@ class Step:
         rng: The source of all randomness, so that a seed repeats the batch.
         iteration: How many batches came before this one, the initial design aside.
         iterations: How many there will be in all, if that is known.
+        Yvar: The noise variances of Y, with NaN where unknown, if any were told.
+        is_allowed: Which evaluated points could be the result. By default all. Others, such as
+            those outside narrowed bounds, only inform the model.
+        abandoned: Points that will not be run, and must not be proposed again.
+        model_bounds: Those that the model is fitted within, if not the box's.
         report: For the strategy to write to. Steps derived from this one share it.
     """
 
@@ -74,6 +80,10 @@ class Step:
     rng: np.random.Generator
     iteration: int = 0
     iterations: int | None = None
+    Yvar: Tensor | None = None
+    is_allowed: Tensor | None = None
+    abandoned: Tensor | None = None
+    model_bounds: Tensor | None = None
     report: Report = field(default_factory=Report)
     # `replace` does not copy this, so a step with other data fits a model of its own.
     _model: Model | None = field(default=None, init=False, repr=False)
@@ -86,9 +96,20 @@ class Step:
         if self._model is None:
             # Whether given or fitted here, a model knows the outcomes in the user's signs.
             users_Y = self.problem.turn(self.Y)
-            model = fitted_model(self.source, self.X, users_Y, self.box.bounds, self.rng)
+            model = fitted_model(self.source, self.X, users_Y, self._bounds, self.rng, self.Yvar)
             self._model = with_signs(freeze_if_possible(model), self.problem.signs)
         return self._model
+
+    @property
+    def _bounds(self) -> Tensor:
+        return self.box.bounds if self.model_bounds is None else self.model_bounds
+
+    @property
+    def allowed(self) -> tuple[Tensor, Tensor]:
+        """The X and Y that there are to beat: those of the allowed points, or failing any, all."""
+        if self.is_allowed is None or not self.is_allowed.any():
+            return self.X, self.Y
+        return self.X[self.is_allowed], self.Y[self.is_allowed]
 
     @property
     def believer(self) -> Model:
@@ -98,7 +119,8 @@ class Step:
     @property
     def best(self) -> Tensor:
         """The best observed value of a single objective: `best_f` for `model`."""
-        return self.Y.max()
+        _, Y = self.allowed
+        return Y.max()
 
     @property
     def believed_best(self) -> Tensor:
@@ -109,8 +131,13 @@ class Step:
 
     @property
     def taken(self) -> Tensor:
-        """The evaluated and the pending points, which must not be proposed again."""
-        return self.box.points(self.X, self.pending)
+        """The points that must not be proposed: evaluated, pending or abandoned ones.
+
+        Under noise, an evaluated point of a discrete space may be run again.
+        """
+        if self.problem.noisy and self.box.size < math.inf:
+            return self.box.points(self.pending, self.abandoned)
+        return self.box.points(self.X, self.pending, self.abandoned)
 
     @property
     def is_flat(self) -> bool:
@@ -129,32 +156,42 @@ class Step:
         step._model = self._model
         return step
 
+    def with_data(self, X: Tensor, Y: Tensor) -> "Step":
+        """The same request for other observations, whose noise is not known."""
+        return replace(self, X=X, Y=Y, Yvar=None, is_allowed=None)
+
+    def denoised(self) -> "Step":
+        """The same request and model, with the model's predictions in place of the outcomes."""
+        Y = posterior_mean(self.model, self.X)
+        return replace(self, source=self.model, Y=Y, problem=self.problem.turned())
+
     def restricted_to(self, outcomes: list[int]) -> "Step":
         """The same request for some of the outcomes, given in rising order."""
         if len(outcomes) == self.problem.num_outcomes:
             return self
         problem = self.problem.select(outcomes).turned()
         model = select_outputs(self.model, outcomes, problem.signs)
-        return replace(self, source=model, Y=self.Y[:, outcomes], problem=problem)
+        return replace(self, source=model, Y=self.Y[:, outcomes], Yvar=None, problem=problem)
 
     def in_ordinary_range(self) -> "Step":
         """The same request with huge or tiny outcomes rescaled, unless its model is fitted."""
         if isinstance(self.source, Model):
             return self
         Y, divisors = ordinary_magnitudes(self.Y, self.problem.num_objectives)
+        Yvar = None if self.Yvar is None else self.Yvar / divisors / divisors
         target = self.problem.target
         if target is not None:
             # The target of `Robust` has two entries for one outcome, both in its unit.
             divisors = divisors.expand(max(len(target), len(divisors)))
             target = scaled_target(target, divisors)
-        return replace(self, Y=Y, problem=replace(self.problem, target=target))
+        return replace(self, Y=Y, Yvar=Yvar, problem=replace(self.problem, target=target))
 
     def warped(self) -> "Step":
         """The same request with log-warped outcomes, if the model is the default GP."""
-        if not isinstance(self.source, RefittedGP):
+        if not isinstance(self.source, RefittedGP) or self.Yvar is not None:
             return self
         gaps = self.Y.amax(0) - self.Y
-        factor = self.source.cholesky_factor(self.X, self.Y, self.box.bounds)
+        factor = self.source.cholesky_factor(self.X, self.Y, self._bounds)
         Y = log_warp(gaps, likeliest_offset(gaps, factor))
         return replace(self, Y=Y, problem=replace(self.problem, target=None))
 
@@ -163,8 +200,8 @@ class Step:
     def sample(self, incumbents: Tensor | None = None) -> Tensor:
         """Raw samples: first over the box, then near `incumbents`, by default the best points."""
         if incumbents is None:
-            best_rows = self.Y[:, 0].topk(min(NUM_INCUMBENTS, len(self.X))).indices
-            incumbents = self.X[best_rows]
+            X, Y = self.allowed
+            incumbents = X[Y[:, 0].topk(min(NUM_INCUMBENTS, len(X))).indices]
         everywhere = self.box.sample(_GLOBAL_SAMPLES, self.rng)
         nearby = self.box.around(incumbents, LOCAL_SAMPLES, self.rng)
         return self.box.points(everywhere, nearby)

@@ -1,5 +1,6 @@
 """The base class of all strategies."""
 
+import copy
 import warnings
 from collections.abc import Sequence
 from typing import Any, ClassVar
@@ -29,6 +30,8 @@ class Strategy:
         uses_model: False if `choose` never reads `Step.model`.
         most_objectives: How many objectives it takes.
         repeats_points: True if it may propose a point that is evaluated or pending.
+        honours_constraints: True if it takes `constraints=` from `minimize` and `Optimizer`.
+        allows_for_noise: False if under noise it is to see predictions in place of outcomes.
         expects_no_noise: Becomes `Problem.noise_free`.
         constraints: Becomes `Problem.num_constraints`.
         standby: In an asynchronous run, what fills a free slot while the model is busy.
@@ -51,6 +54,8 @@ class Strategy:
     uses_model: ClassVar[bool] = True
     most_objectives: ClassVar[int] = 1
     repeats_points: ClassVar[bool] = False
+    honours_constraints: ClassVar[bool] = False
+    allows_for_noise: ClassVar[bool] = False
     expects_no_noise: ClassVar[bool] = False
     constraints: int = 0
     standby: "Strategy | None" = None
@@ -127,10 +132,30 @@ class Strategy:
         if self.uses_model and step.is_flat and not self.repeats_points:
             return step.top_up(step.box.points(), q)
         with no_grad_allowing_autograd():
+            if step.problem.noisy and self.uses_model and not self.allows_for_noise:
+                step = step.denoised()
             X = self.choose(step, q).detach()
         if self.repeats_points:
             return X
         return step.box.distinct(X, step.taken, step.rng)
+
+    def with_constraints(self, count: int) -> "Strategy":
+        """This strategy for a problem whose last `count` outcomes are constraints."""
+        if count in (0, self.constraints):
+            return self
+        name = type(self).__name__
+        if self.constraints:
+            raise ValueError(
+                f"`constraints` is {count}, but this {name} has {self.constraints}. Give it once."
+            )
+        if not self.honours_constraints:
+            raise ValueError(
+                f"{name} cannot honour `constraints`. Use the default strategy, `Targeted` or "
+                "`Front`."
+            )
+        constrained = copy.copy(self)
+        constrained.constraints = count
+        return constrained
 
     def define_problem(
         self, m: int, maximize: bool | Sequence[bool], target: Sequence[float] | Tensor | None

@@ -1,5 +1,6 @@
 """Where a strategy's model comes from: the user, the user's factory, or one of ours."""
 
+import inspect
 from collections.abc import Callable
 from dataclasses import dataclass
 
@@ -26,21 +27,35 @@ class SeededFactory:
 
 
 def fitted_model(
-    source: Model | ModelFactory, X: Tensor, Y: Tensor, bounds: Tensor, rng: np.random.Generator
+    source: Model | ModelFactory,
+    X: Tensor,
+    Y: Tensor,
+    bounds: Tensor,
+    rng: np.random.Generator,
+    Yvar: Tensor | None = None,
 ) -> Model:
     """`source` if it is a model, and else what it fits to the data, repeatably given `rng`."""
     if isinstance(source, Model):
         model = source
     elif isinstance(source, RefittedGP):
-        model = source(X, Y, bounds)
+        model = source(X, Y, bounds, Yvar)
     elif isinstance(source, SeededFactory):
         model = source.fit(X, Y, bounds, draw_seed(rng))
     else:
+        known = {} if Yvar is None or not takes_noise(source) else {"Yvar": Yvar.clone()}
         # The user's code may draw from the global generators, and may write to its arguments.
         with seeded_globals(draw_seed(rng), X.device), torch.enable_grad():
-            model = source(X.clone(), Y.clone(), bounds.clone())
+            model = source(X.clone(), Y.clone(), bounds.clone(), **known)
     _check_outputs(model, Y.shape[1])
     return model
+
+
+def takes_noise(factory: ModelFactory) -> bool:
+    """Whether it has a parameter `Yvar`, for `n x m` noise variances with NaN where unknown."""
+    try:
+        return "Yvar" in inspect.signature(factory).parameters
+    except (TypeError, ValueError):
+        return False
 
 
 def _check_outputs(model: object, m: int) -> None:

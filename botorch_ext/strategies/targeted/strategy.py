@@ -47,6 +47,7 @@ class Targeted(Strategy):
     """
 
     most_objectives = check.MAX_OBJECTIVES
+    honours_constraints = True
     expects_no_noise = True
 
     def __init__(
@@ -67,7 +68,8 @@ class Targeted(Strategy):
         step = step.restricted_to(_informative_outcomes(step))
         num_objectives = step.problem.num_objectives
         target = step.problem.target
-        front = feasible_front(step.Y.double().cpu().numpy(), num_objectives)
+        _, allowed_Y = step.allowed
+        front = feasible_front(allowed_Y.double().cpu().numpy(), num_objectives)
 
         if not len(front):
             # Nothing is feasible yet, so any feasible outcome would be progress.

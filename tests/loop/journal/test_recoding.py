@@ -81,8 +81,7 @@ def test_choices_that_cannot_be_told_apart_give_a_warning(tmp_path):
         assert optimizer(choices, tmp_path).result().x["c"] is choices[1]
 
 
-@pytest.mark.parametrize("other", [["a", "x"], ["a"], ["a", "b", "c"]])
-def test_other_choices_are_refused(other, tmp_path):
+def test_choices_that_are_all_others_are_refused(tmp_path):
     optimizer(["a", "b"], tmp_path).close()
     with pytest.raises(JournalError, match="another `space`"):
-        optimizer(other, tmp_path)
+        optimizer(["x", "y"], tmp_path)

@@ -1,0 +1,73 @@
+"""What a run optimises and by which strategy, once the number of outcomes is known."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from botorch_ext import _checks as check
+from botorch_ext.loop.journal.lines import Record
+from botorch_ext.strategies import Auto, Problem, Strategy, Targeted
+
+
+class Definition:
+    """The arguments of `Optimizer` that say what the outcomes mean, checked."""
+
+    def __init__(
+        self,
+        *,
+        maximize: bool | Sequence[bool],
+        strategy: Strategy | None,
+        target: Any,
+        constraints: int,
+        noisy: bool,
+    ) -> None:
+        if strategy is not None and not isinstance(strategy, Strategy):
+            raise TypeError(
+                f"`strategy` must be an instance such as `strategies.Auto()`; got {strategy!r}."
+            )
+        if not isinstance(constraints, int | np.integer):
+            raise ValueError(
+                "`constraints` must be how many of the outcomes, counted from the last, are "
+                f"constraints; got {constraints!r}. Linear ones go in `input_constraints`."
+            )
+        check.choice("noisy", noisy, (False, True))
+        self.noisy = bool(noisy)
+        self._constraints = check.count("constraints", constraints, 0)
+        self._strategy = None if strategy is None else strategy.with_constraints(self._constraints)
+        flags = check.as_double("maximize", maximize)
+        directions = (check.signs(maximize, flags.numel()) > 0).tolist()
+        self._maximize = directions if flags.dim() else directions[0]
+        self._target = None if target is None else check.point("target", target, None).cpu()
+        # Refuse now what would otherwise fail after the first expensive evaluation.
+        if flags.dim() or target is not None:
+            self.problem(self.expected_outcomes)
+
+    def describe(self) -> Record:
+        """What a journal must agree on."""
+        record: Record = {"maximize": self._maximize}
+        if self._constraints:
+            record["constraints"] = self._constraints
+        return record
+
+    def strategy(self, m: int | None) -> Strategy:
+        """The user's, or the default for m outcomes."""
+        if self._strategy is not None:
+            return self._strategy
+        has_several_objectives = m is not None and m - self._constraints > 1
+        default = Targeted() if has_several_objectives else Auto()
+        return default.with_constraints(self._constraints)
+
+    @property
+    def expected_outcomes(self) -> int:
+        """How many numbers an evaluation returns, going by the arguments."""
+        objectives = np.size(self._maximize) if self._target is None else self._target.numel()
+        return self.strategy(None).outcomes(objectives)
+
+    def problem(self, m: int, has_known_noise: bool = False) -> Problem:
+        """The problem, if an evaluation has m outcomes. A `ValueError` if it cannot have."""
+        problem = self.strategy(m).define_problem(m, self._maximize, self._target)
+        if self.noisy or has_known_noise:
+            return replace(problem, noisy=True, noise_free=False)
+        return problem

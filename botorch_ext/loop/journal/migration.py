@@ -1,0 +1,50 @@
+"""From format 1 to format 2, which has the same records and some more."""
+
+import codecs
+import json
+import os
+import re
+import shutil
+from pathlib import Path
+
+from botorch_ext.loop.journal.lines import Record
+
+
+def needs_format_2(record: Record) -> bool:
+    """Whether a version that reads only format 1 would fail on the record, or misread it."""
+    return record["type"] in ("abandon", "space") or "yvar" in record
+
+
+def migrate(path: Path, size: int, encoding: str) -> int:
+    """Give the first `size` bytes of the file a header of format 2, and return their new size.
+
+    A copy is written and then renamed, so that after a crash the path holds one whole version.
+    """
+    content = path.read_bytes()[:size]
+    text = codecs.decode(content, encoding, "replace")
+    first = re.search(r"\{[^\r\n]*", text)
+    assert first is not None
+    header = json.dumps(json.loads(first.group().strip()) | {"format": 2})
+    end = len(text[: first.end()].encode(encoding))
+    migrated = (text[: first.start()] + header).encode(encoding) + content[end:]
+
+    copy = path.with_name(f"{path.name}.migrating")
+    with copy.open("wb") as file:
+        file.write(migrated)
+        file.flush()
+        os.fsync(file.fileno())
+    shutil.copymode(path, copy)
+    copy.replace(path)
+    _sync_folder(path.parent)
+    return len(migrated)
+
+
+def _sync_folder(folder: Path) -> None:
+    """Make a renaming last through a power cut. Windows cannot open a folder."""
+    if os.name != "posix":
+        return
+    descriptor = os.open(folder, os.O_RDONLY)
+    try:
+        os.fsync(descriptor)
+    finally:
+        os.close(descriptor)

@@ -1,0 +1,54 @@
+"""The model that a user sees: of the outcomes as they were told, without the failures."""
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from botorch_ext.loop.history import Trial, outcomes, variances
+from botorch_ext.models.fitting.refit import RefittedGP
+from botorch_ext.models.frozen.tiers import freeze_if_possible
+from botorch_ext.models.gaussian.moments import mixture_moments
+from botorch_ext.numerics.autodiff import no_grad_allowing_autograd
+from botorch_ext.numerics.outcomes.magnitudes import ordinary_magnitudes
+from botorch_ext.space.conversion import Space
+from botorch_ext.strategies import Problem
+from botorch_ext.strategies.core.surrogates import ModelFactory, fitted_model
+
+
+class Predictor:
+    """Fitted from cold and apart from the search's model, so it changes none of a run's points."""
+
+    def __init__(
+        self, trials: list[Trial], space: Space, problem: Problem, factory: ModelFactory | None
+    ) -> None:
+        successes = sorted((t for t in trials if t.y is not None), key=lambda trial: trial.id)
+        if not successes:
+            raise RuntimeError("There is nothing to predict from yet. Tell a result first.")
+        self.space = space
+        m = problem.num_outcomes
+        turned, divisors = ordinary_magnitudes(
+            problem.turn(outcomes(successes, m)), problem.num_objectives
+        )
+        self.units = divisors.to(space.device)
+        Yvar = variances(successes, m)
+        if Yvar is not None:
+            Yvar = (Yvar / divisors / divisors).to(space.device)
+        with no_grad_allowing_autograd():
+            model = fitted_model(
+                factory or RefittedGP(space.model_categories),
+                space.encode([trial.x for trial in successes]),
+                problem.turn(turned).to(space.device),
+                space.box.bounds,
+                np.random.default_rng(0),
+                Yvar,
+            )
+            self.model = freeze_if_possible(model)
+
+    def __call__(self, rows: np.ndarray | list[list[float]]) -> tuple[Tensor, Tensor]:
+        """The means and the standard deviations of the noise-free outcomes, `n x m`."""
+        X = self.space.encode(rows)
+        if not len(X):
+            return X.new_zeros(0, len(self.units)), X.new_zeros(0, len(self.units))
+        with torch.no_grad():
+            mean, sigma = mixture_moments(self.model, X.unsqueeze(1))
+        return mean * self.units, sigma * self.units

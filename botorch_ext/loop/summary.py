@@ -1,0 +1,210 @@
+"""Building a result from the trials, each part only when it is read."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, fields
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from botorch_ext.loop.history import Trial, outcomes, variances
+from botorch_ext.loop.prediction import Predictor
+from botorch_ext.loop.result import Failure, Result
+from botorch_ext.numerics.outcomes.dominance import non_dominated
+from botorch_ext.space.conversion import Space
+from botorch_ext.strategies.core.problem import Problem
+from botorch_ext.strategies.core.strategy import Strategy
+from botorch_ext.targeting.reference import worst_margin
+
+
+class FeasibleFront(NamedTuple):
+    """k trials, and `k x objectives` estimates.
+
+    Attributes:
+        values: In the user's signs.
+        turned: With larger better.
+        std: Their standard deviations, if they are a model's.
+    """
+
+    trials: list[Trial]
+    values: Tensor
+    turned: Tensor
+    std: Tensor | None = None
+
+
+def candidates(trials: list[Trial]) -> list[Trial]:
+    """Those that could be the result."""
+    return [trial for trial in trials if trial.y is not None and trial.is_allowed]
+
+
+def observed_front(trials: list[Trial], problem: Problem) -> FeasibleFront:
+    """The front of the outcomes as they were told."""
+    trials = candidates(trials)
+    Y = outcomes(trials, problem.num_outcomes)
+    return _front(trials, Y, problem.signs, problem.num_constraints)
+
+
+def _front(
+    trials: list[Trial],
+    estimates: Tensor,
+    signs: Tensor,
+    constraints: int,
+    std: Tensor | None = None,
+) -> FeasibleFront:
+    num_objectives = len(signs) - constraints
+    values = estimates[:, :num_objectives]
+    turned = values * signs[:num_objectives]
+    rows = (estimates[:, num_objectives:] <= 0).all(1).nonzero()[:, 0]
+    rows = rows[torch.from_numpy(non_dominated(turned[rows].numpy()))]
+    if std is not None:
+        std = std[rows, :num_objectives]
+    return FeasibleFront([trials[i] for i in rows.tolist()], values[rows], turned[rows], std)
+
+
+@dataclass(kw_only=True)
+class Summary:
+    """The first `size` of a run's trials, with an attribute for each field of `Result`.
+
+    Attributes:
+        observed: Their observed front, which the run keeps up to date.
+        predictor: Gives the model of so many trials.
+    """
+
+    all_trials: list[Trial]
+    size: int
+    in_ask_order: bool
+    observed: FeasibleFront
+    predictor: Callable[[int], Predictor]
+    space: Space
+    strategy: Strategy
+    problem: Problem
+    why: str
+
+    @cached_property
+    def _trials(self) -> list[Trial]:
+        trials = self.all_trials[: self.size]
+        return sorted(trials, key=lambda trial: trial.id) if self.in_ask_order else trials
+
+    @cached_property
+    def _front(self) -> FeasibleFront:
+        problem = self.problem
+        has_own_estimates = type(self.strategy).estimates is not Strategy.estimates
+        if not (has_own_estimates or problem.noisy):
+            return self.observed
+        trials = candidates(self._trials)
+        rows = [trial.x for trial in trials]
+        if has_own_estimates or not trials:
+            Y = outcomes(trials, problem.num_outcomes)
+            # The estimates may be of other quantities than the outcomes, such as their deviation.
+            indices, values, signs = self.strategy.estimates(
+                self.space.encode(rows).cpu(), Y, problem.signs
+            )
+            chosen = [trials[i] for i in indices.tolist()]
+            return _front(chosen, values, signs, problem.num_constraints)
+        mean, std = self.predictor(self.size)(rows)
+        return _front(trials, mean.cpu(), problem.signs, problem.num_constraints, std.cpu())
+
+    @cached_property
+    def _best(self) -> int | None:
+        if not self.feasible:
+            return None
+        target = None if self.problem.target is None else self.problem.target.numpy()
+        return int(worst_margin(self._front.turned.numpy(), target).argmax())
+
+    def _at_best(self, table: Tensor | None) -> Any:
+        if self._best is None or table is None:
+            return None
+        values = table[self._best].clone()
+        return values.numpy() if len(values) > 1 else values.item()
+
+    @property
+    def feasible(self) -> bool:
+        return bool(self._front.trials)
+
+    @property
+    def x(self) -> Any:
+        return None if self._best is None else self.space.point(self._front.trials[self._best].x)
+
+    @property
+    def fun(self) -> Any:
+        return self._at_best(self._front.values)
+
+    @property
+    def std(self) -> Any:
+        return self._at_best(self._front.std)
+
+    @property
+    def X(self) -> Any:
+        return self.space.points([trial.x for trial in self._trials])
+
+    @property
+    def Y(self) -> Tensor:
+        return outcomes(self._trials, self.problem.num_outcomes).to(self.space.device)
+
+    @property
+    def Yvar(self) -> Tensor | None:
+        Yvar = variances(self._trials, self.problem.num_outcomes)
+        return None if Yvar is None else Yvar.to(self.space.device)
+
+    @property
+    def pareto_X(self) -> Any:
+        return self.space.points([trial.x for trial in self._front.trials])
+
+    @property
+    def pareto_Y(self) -> Tensor:
+        return self._front.values.clone().to(self.space.device)
+
+    @property
+    def failures(self) -> list[Failure]:
+        return [
+            Failure(index, self.space.point(trial.x), trial.reason or "")
+            for index, trial in enumerate(self._trials)
+            if trial.y is None
+        ]
+
+    @property
+    def target_met(self) -> bool | None:
+        if self.problem.target is None:
+            return None
+        return bool((self._front.turned >= self.problem.target).all(1).any())
+
+    @property
+    def message(self) -> str:
+        message = self.why
+        if self.problem.num_constraints and not self.feasible:
+            message += " No feasible point was found."
+        if self.target_met is not None:
+            message += " The target was met." if self.target_met else " The target was not met."
+        return message
+
+    @property
+    def maximize(self) -> list[bool]:
+        return self.problem.maximize
+
+    @property
+    def names(self) -> list[str] | None:
+        return None if self.space.names is None else list(self.space.names)
+
+    def result(self) -> Result:
+        """The whole result."""
+        return Result(**{field.name: getattr(self, field.name) for field in fields(Result)})
+
+    def lazy_result(self) -> Result:
+        """A result that computes each field when it is first read."""
+        result = object.__new__(_LazyResult)
+        vars(result)["_summary"] = self
+        return result
+
+
+class _LazyResult(Result):
+    """`dataclasses.replace` builds one with all its fields, and then it has no summary."""
+
+    def __getattribute__(self, name: str) -> Any:
+        known = object.__getattribute__(self, "__dict__")
+        if name in Result.__annotations__ and name not in known:
+            known[name] = getattr(known["_summary"], name)
+        return object.__getattribute__(self, name)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Result, tuple(getattr(self, field.name) for field in fields(Result))
