@@ -1,0 +1,1 @@
+"""Whole runs on fronts, noise and mixed spaces, against other libraries."""
