@@ -21,6 +21,7 @@ SINGLE = {
     "hybrid-filling": S.SMBOEA(space_filling=True),
 }
 SEVERAL = {
+    "front": S.Front(),
     "targeted": S.Targeted(),
     "targeted-paper": S.Targeted(widen=False),
     "mspot": S.MSPOT(),

@@ -207,7 +207,11 @@ class Step:
         return self.box.points(everywhere, nearby)
 
     def maximize(
-        self, criterion: AcquisitionFunction, q: int = 1, raw_samples: Tensor | None = None
+        self,
+        criterion: AcquisitionFunction,
+        q: int = 1,
+        raw_samples: Tensor | None = None,
+        num_draws: int | None = None,
     ) -> Tensor:
         """The criterion's best point that is not taken, `1 x d`, or its greedy batch of q."""
         if raw_samples is None:
@@ -215,7 +219,7 @@ class Step:
         num_restarts = NUM_RESTARTS
         if len(self.box.discrete) >= _MANY_DISCRETE_COLUMNS:
             num_restarts = _RESTARTS_WITH_MANY_DISCRETE
-        search = GreedySearch(self.box, raw_samples, num_restarts, self.taken, self.rng)
+        search = GreedySearch(self.box, raw_samples, num_restarts, self.taken, self.rng, num_draws)
         return search.batch(criterion, q)
 
     def best_of_each(self, build: CriterionBuilder, **parameters: Tensor) -> Tensor:
