@@ -19,7 +19,8 @@ MODULES = [
 ]
 # The members that get an entry of their own, by class.
 MEMBERS = {
-    "Optimizer": ["ask", "tell", "result", "pending", "converged", "close"],
+    "Optimizer": ["ask", "tell", "abandon", "predict", "result", "pending", "converged", "close"],
+    "Result": ["to_frame"],
     "Problem": ["num_objectives", "turn"],
     "Step": [
         "model",
