@@ -7,6 +7,7 @@ from torch import Tensor
 
 from botorch_ext.models.fitting.refit import RefittedGP
 from botorch_ext.numerics.box import Box
+from botorch_ext.numerics.polytope import EmptyRegion
 from botorch_ext.strategies.core.step import Step
 from botorch_ext.strategies.core.strategy import Strategy
 from botorch_ext.strategies.single import SingleCriterion
@@ -24,6 +25,8 @@ _LEAST_ASPECT = 0.01
 _LEAST_EXTENT = 3e-5
 # λ of μ + λσ, which chooses a single local point.
 _LOCAL_UCB_WEIGHT = 0.5
+# λ of μ + λσ, which explores under noise.
+_NOISY_UCB_WEIGHT = 3.0
 
 
 class Auto(Strategy):
@@ -34,8 +37,11 @@ class Auto(Strategy):
     points alone, and so resolves differences that are noise to the global one. It gives every
     second point, and with a budget most of the last fifth.
 
-    With a model or a factory of your own this is plain greedy q-EI. With discrete variables it has
-    no local model. The method is this package's own.
+    Categories keep the best point's values in the local search. There is no local model while
+    some variables are `fixed`, and with a model or a factory of your own this is plain greedy q-EI.
+
+    Under noise μ + 3σ takes turns with EI over the best prediction, which gives most of the last
+    fifth. With outcome constraints this is `Targeted`. The method is this package's own.
 
     Example:
         >>> from botorch_ext import minimize
@@ -48,12 +54,15 @@ class Auto(Strategy):
     """
 
     honours_constraints = True
+    allows_for_noise = True
 
     def choose(self, step: Step, q: int) -> Tensor:
-        """The local model's points, then the global model's."""
+        """The points that refine the best one, and those that search more widely."""
         if step.problem.num_constraints:
             return Targeted().run(step, q)
-        local_points = _from_local_model(step, _num_local_points(step, q))
+        if step.problem.noisy:
+            return _under_noise(step.denoised(), q)
+        local_points = _from_local_model(step, _num_refining(step, q))
         if len(local_points) == q:
             return local_points
         rest = step.after(local_points).warped()
@@ -61,16 +70,27 @@ class Auto(Strategy):
         return step.box.points(local_points, global_points)
 
 
-def _num_local_points(step: Step, q: int) -> int:
-    """Half the batch, with an odd point going to each model in turn. Late on, three quarters."""
+def _num_refining(step: Step, q: int) -> int:
+    """Half the batch, with an odd point in every second one. Late on, three quarters."""
     if step.is_past(_LOCAL_PHASE):
         return q - q // 4
     return (q + step.iteration % 2) // 2
 
 
+def _under_noise(step: Step, q: int) -> Tensor:
+    """Points of EI and of the confidence bound, for a request whose outcomes are predictions."""
+    batch = step.box.points()
+    if num_refining := _num_refining(step, q):
+        batch = SingleCriterion().choose(step, num_refining)
+    if len(batch) == q:
+        return batch
+    explorer = SingleCriterion("ucb", _NOISY_UCB_WEIGHT)
+    return step.box.points(batch, explorer.choose(step.after(batch), q - len(batch)))
+
+
 def _from_local_model(step: Step, q: int) -> Tensor:
     """Up to q new points in a trust region around the best one."""
-    local = _local_step(step) if q else None
+    local = _local_step(step, q) if q else None
     if local is None:
         return step.box.points()
     if q == 1 and not len(step.pending):
@@ -81,26 +101,47 @@ def _from_local_model(step: Step, q: int) -> Tensor:
     return X[step.box.is_new(X, step.taken)]
 
 
-def _local_step(step: Step) -> Step | None:
+def _local_step(step: Step, q: int) -> Step | None:
     """The request within the trust region, with the local model; None where there is none."""
     box = step.box
-    if box.discrete or not isinstance(step.source, RefittedGP):
+    num_numeric = box.d - len(box.categories)
+    has_fixed_columns = step.model_bounds is not None and not step.model_bounds.equal(box.bounds)
+    if not isinstance(step.source, RefittedGP) or not num_numeric or has_fixed_columns:
         return None
-    unit_X = box.to_unit(step.X)
-    centre = unit_X[int(step.Y.argmax())].clamp(0, 1)
-    offsets = (unit_X - centre).abs()
-    nearest = offsets.amax(1).argsort(stable=True)[: _NEIGHBOURS_PER_INPUT * box.d + 1]
+
+    X, Y = step.allowed
+    best = int(Y.argmax())
+    unit_X = box.to_unit(X)
+    centre = unit_X[best].clamp(0, 1)
+    offsets = (unit_X - centre).abs().masked_fill(box.is_category, 0.0)
+    num_other_choices = ((X[best] != X) & box.is_category).sum(1)
+    distance = offsets.amax(1) + num_other_choices
+    nearest = distance.argsort(stable=True)[: _NEIGHBOURS_PER_INPUT * num_numeric + 1]
     extent = offsets[nearest].amax(0)
 
-    neighbours = replace(step, source=RefittedGP(()), X=step.X[nearest], Y=step.Y[nearest])
+    neighbours = step.with_data(X[nearest], Y[nearest])
     if neighbours.is_flat or extent.max() < _LEAST_EXTENT:
         return None
-    extent = extent.clamp_min(_LEAST_ASPECT * extent.max())
+    extent = extent.clamp_min(_LEAST_ASPECT * extent.max()).masked_fill(box.is_category, 0.0)
+    trust_region = _around(box, centre, _TRUST_REGION * extent)
+    if not _has_room(trust_region, step.taken, q):
+        return None
 
     # The model is fitted over the whole extent of its data, and searched in less.
-    fitted = replace(neighbours, box=_around(box, centre, extent)).warped()
-    trust_region = _around(box, centre, _TRUST_REGION * extent)
+    local_gp = RefittedGP(step.source.categories)
+    model_bounds = _around(box, centre, extent).bounds
+    fitted = replace(neighbours, source=local_gp, model_bounds=model_bounds).warped()
     return replace(fitted, source=fitted.model, problem=fitted.problem.turned(), box=trust_region)
+
+
+def _has_room(box: Box, taken: Tensor, q: int) -> bool:
+    """Whether q new points of the box meet its linear constraints."""
+    if box.region is not None:
+        try:
+            box.region.check_not_empty()
+        except EmptyRegion:
+            return False
+    return box.size >= box.count(taken) + q
 
 
 def _around(box: Box, centre: Tensor, half_width: Tensor) -> Box:

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 import torch
 
-from botorch_ext import minimize
+from botorch_ext import Categorical, Optimizer, Real, minimize
 from botorch_ext import strategies as S
 from botorch_ext.models.fitting.refit import RefittedGP
 from botorch_ext.numerics.outcomes.warping import likeliest_offset
@@ -49,3 +49,24 @@ def test_with_the_users_model_it_is_greedy_q_ei():
         s.propose(gp(X, Y), X, Y, unit_box(2), 3, seed=0) for s in (S.Auto(), S.SingleCriterion())
     )
     assert torch.equal(*batches)
+
+
+def test_the_local_model_also_refines_beside_a_category():
+    def f(p):
+        return (abs(p["x"] - 0.3) + abs(p["y"] - 0.3)) ** 2 + 5 * (p["c"] != "b")
+
+    space = {"x": Real(-5, 5), "y": Real(-5, 5), "c": Categorical(["a", "b", "c"])}
+    ours, plain = (
+        minimize(f, space, 50, strategy=strategy, seed=0, progress=False).fun
+        for strategy in (None, S.SingleCriterion())
+    )
+    assert ours < 0.1 * plain
+
+
+def test_under_noise_a_lucky_draw_does_not_hold_the_search():
+    X = torch.linspace(0, 1, 41, dtype=torch.float64).unsqueeze(1)
+    Y = -4 * (X - 0.7) ** 2
+    Y[4] = 0.5
+    optimizer = Optimizer([(0, 1)], maximize=True, seed=0)
+    optimizer.tell(X, Y, Yvar=0.3)
+    assert ((optimizer.ask(2) - 0.7).abs() < 0.31).all()
