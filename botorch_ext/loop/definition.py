@@ -11,6 +11,14 @@ from botorch_ext.loop.journal.lines import Record
 from botorch_ext.strategies import Auto, Problem, Strategy, Targeted
 
 
+def check_strategy(strategy: object) -> None:
+    """Raise unless it is a strategy or None."""
+    if strategy is not None and not isinstance(strategy, Strategy):
+        raise TypeError(
+            f"`strategy` must be an instance such as `strategies.Auto()`; got {strategy!r}."
+        )
+
+
 class Definition:
     """The arguments of `Optimizer` that say what the outcomes mean, checked."""
 
@@ -23,10 +31,7 @@ class Definition:
         constraints: int,
         noisy: bool,
     ) -> None:
-        if strategy is not None and not isinstance(strategy, Strategy):
-            raise TypeError(
-                f"`strategy` must be an instance such as `strategies.Auto()`; got {strategy!r}."
-            )
+        check_strategy(strategy)
         if not isinstance(constraints, int | np.integer):
             raise ValueError(
                 "`constraints` must be how many of the outcomes, counted from the last, are "

@@ -1,10 +1,10 @@
 """Whole methods: data and a model in, q points out. `Strategy.propose` is their one entry."""
 
-from botorch_ext.strategies.front import Front
 from botorch_ext.strategies.auto import Auto
 from botorch_ext.strategies.core.problem import Problem
 from botorch_ext.strategies.core.step import Step
 from botorch_ext.strategies.core.strategy import Strategy
+from botorch_ext.strategies.front import Front
 from botorch_ext.strategies.hybrid import SMBOEA
 from botorch_ext.strategies.instances import MGEI, MultiInstance, Portfolio, RandomScalarization
 from botorch_ext.strategies.model_free import Evolution, LatinHypercube, RandomSearch
