@@ -1,0 +1,1 @@
+"""This package inside Optuna and Ax. Import `integration.optuna` or `integration.ax`."""

@@ -1,0 +1,105 @@
+"""A study's trials as the history of a run."""
+
+import math
+import zlib
+from contextlib import suppress
+
+import numpy as np
+from optuna.trial import FrozenTrial, TrialState
+
+from botorch_ext.integration.optuna.distributions import Distributions, space_of
+from botorch_ext.integration.optuna.storage import read_note
+from botorch_ext.loop.history import History, Row
+from botorch_ext.models.fitting.refit import WarmStart
+
+# Optuna writes three steps of 0.1 as 0.30000000000000004, which is our 0.3.
+_ROUNDING = 1e-12
+
+
+def settled_values(trial: FrozenTrial, distributions: Distributions) -> dict[str, float]:
+    """The parameters that a trial has or was enqueued with, in Optuna's internal form."""
+    values = {}
+    for name, value in (trial.system_attrs.get("fixed_params", {}) | trial.params).items():
+        # Optuna itself reports an enqueued value that is none of the choices.
+        with suppress(KeyError, ValueError):
+            values[name] = float(distributions[name].to_internal_repr(value))
+    return values
+
+
+class Trials:
+    """Trials, seen as points of one space.
+
+    A trial may lack a parameter, because of a condition or an early failure. Its result then holds
+    for any value of that parameter. It gets the one that was proposed, or else a random one, and so
+    the model learns where the parameter has no effect.
+
+    Attributes:
+        pending: The rows of the running trials that have any parameters yet, by trial number.
+        constraints: The names of the constraints that any completed trial has.
+    """
+
+    def __init__(self, trials: list[FrozenTrial], distributions: Distributions) -> None:
+        self.distributions = distributions
+        self.space = space_of(distributions)
+        self._trials = trials
+        self.pending = self._rows([t for t in trials if t.state == TrialState.RUNNING])
+        complete = [trial for trial in trials if trial.state == TrialState.COMPLETE]
+        self.constraints = sorted({name for trial in complete for name in trial.constraints})
+
+    def history(self) -> History:
+        """Failed and pruned trials are failures, which count as the worst value so far."""
+        history = History(self.space)
+        finished = [trial for trial in self._trials if trial.state.is_finished()]
+        rows = self._rows(finished)
+        for trial in finished:
+            if trial.number in rows:
+                result = {"x": rows[trial.number], "y": self._outcomes(trial), "error": None}
+                history.apply({"type": "tell", "id": history.next_id, **result})
+        running = {"x": list(self.pending.values()), "model": self._warm_start()}
+        history.apply({"type": "ask", "id": history.next_id, **running})
+        return history
+
+    def points_since(self, later: list[FrozenTrial]) -> list[Row]:
+        """The points in a later list of the trials that are not in this one."""
+        finished = {trial.number for trial in self._trials if trial.state.is_finished()}
+        started = [t for t in later if t.number not in finished and t.state != TrialState.WAITING]
+        rows = self._rows(started)
+        return [row for number, row in rows.items() if self.pending.get(number) != row]
+
+    def _rows(self, trials: list[FrozenTrial]) -> dict[int, Row]:
+        """By trial number, for those that have any of the parameters."""
+        rows = {}
+        for trial in trials:
+            values = settled_values(trial, self.distributions)
+            if len(values) < len(self.distributions):
+                values = read_note(trial)["point"] | values
+            if trial.params or values:
+                rows[trial.number] = self._filled(values, trial.number)
+        table = np.array(list(rows.values())).reshape(-1, self.space.d)
+        nearest = self.space.nearest(table)
+        is_same = np.abs(nearest - table) <= _ROUNDING * np.abs(self.space.limits).max(0)
+        return dict(zip(rows, np.where(is_same, nearest, table).tolist(), strict=True))
+
+    def _filled(self, values: dict[str, float], number: int) -> Row:
+        if self.distributions.keys() <= values.keys():
+            return [values[name] for name in self.distributions]
+        # These depend on the trial and the name alone, so every sampler fills in the same.
+        seeds = [[number, zlib.crc32(name.encode())] for name in self.distributions]
+        unit = self.space.box.tensor([[np.random.default_rng(seed).random() for seed in seeds]])
+        (random,) = self.space.decode(self.space.box.from_unit(unit))
+        return [values.get(name, x) for name, x in zip(self.distributions, random, strict=True)]
+
+    def _outcomes(self, trial: FrozenTrial) -> Row | None:
+        if trial.state != TrialState.COMPLETE:
+            return None
+        # Optuna counts a constraint that a trial did not set as met.
+        constraints = [trial.constraints.get(name, 0.0) for name in self.constraints]
+        outcomes = [*trial.values, *(0.0 if c == -math.inf else c for c in constraints)]
+        return list(map(float, outcomes)) if all(map(math.isfinite, outcomes)) else None
+
+    def _warm_start(self) -> WarmStart | None:
+        """The latest hyperparameters that were fitted to these parameters."""
+        for note in map(read_note, reversed(self._trials)):
+            if note["model"] is not None and list(note["point"]) == list(self.distributions):
+                return note["model"]
+        return None
