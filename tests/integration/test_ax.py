@@ -151,7 +151,8 @@ def test_with_nothing_feasible_ax_still_looks_for_feasibility():
 
 
 def test_constraints_that_share_an_output_keep_axs_criterion():
-    client = new_client(objective="-loss, gain", limits=["weight <= 5", "weight + cost <= 5"])
+    limits = ["loss <= 2", "gain >= 0", "weight + cost <= 5", "weight - cost <= 5"]
+    client = new_client(objective="-loss, gain", limits=limits)
     advance(client, 5, 1)
     assert type(last_acquisition(client).acqf) is qLogNoisyExpectedHypervolumeImprovement
 

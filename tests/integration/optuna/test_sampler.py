@@ -30,6 +30,10 @@ def run(objective, n, directions=("minimize",), catch=(), **options):
     return study
 
 
+def hypervolume(study):
+    return moocore.hypervolume([[t.values[0], -t.values[1]] for t in study.trials], ref=[1.1, 1.1])
+
+
 def points(trials):
     return np.array([list(trial.params.values()) for trial in trials])
 
@@ -57,8 +61,9 @@ def test_every_kind_of_distribution_is_optimised(sign):
 
 def test_several_objectives_give_the_whole_front_or_the_target():
     directions = ["minimize", "maximize"]
-    Y = [[t.values[0], -t.values[1]] for t in run(two_objectives, 20, directions).trials]
-    assert moocore.hypervolume(Y, ref=[1.1, 1.1]) > 0.94 * (1.1**2 - 1 / 3)
+    peer = optuna.create_study(sampler=optuna.samplers.GPSampler(seed=0), directions=directions)
+    peer.optimize(two_objectives, 20)
+    assert hypervolume(run(two_objectives, 20, directions)) > hypervolume(peer)
     targeted = run(two_objectives, 20, directions, target=[0.4, -0.5]).trials[12:]
     assert all(t.values[0] <= 0.4 and t.values[1] >= -0.5 for t in targeted)
 
