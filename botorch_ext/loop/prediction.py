@@ -1,5 +1,7 @@
 """The model that a user sees: of the outcomes as they were told, without the failures."""
 
+from collections import defaultdict
+
 import numpy as np
 import torch
 from torch import Tensor
@@ -13,6 +15,12 @@ from botorch_ext.numerics.outcomes.magnitudes import ordinary_magnitudes
 from botorch_ext.space.conversion import Space
 from botorch_ext.strategies import Problem
 from botorch_ext.strategies.core.surrogates import ModelFactory, fitted_model
+
+# A GP cannot tell noise from structure that is finer than its lengthscale. This share of the
+# variance that it learns as noise is taken to be such structure: kriging's nugget effect.
+_NUGGET_SHARE = 0.1
+
+Point = tuple[float, ...]
 
 
 class Predictor:
@@ -43,9 +51,30 @@ class Predictor:
                 Yvar,
             )
             self.model = freeze_if_possible(model)
+        self.nuggets: dict[Point, Tensor] = {}
+        if problem.noisy and factory is None and Yvar is None:
+            self.nuggets = self._nuggets(successes, outcomes(successes, m).to(space.device))
 
     def __call__(self, rows: np.ndarray | list[list[float]]) -> tuple[Tensor, Tensor]:
         """The means and the standard deviations of the noise-free outcomes, `n x m`."""
+        mean, sigma = self._posterior(rows)
+        for index, row in enumerate(rows):
+            mean[index] += self.nuggets.get(tuple(row), 0.0)
+        return mean, sigma
+
+    def _nuggets(self, trials: list[Trial], Y: Tensor) -> dict[Point, Tensor]:
+        """The part of each point's residuals that another run of it would show again."""
+        mean, _ = self._posterior([trial.x for trial in trials])
+        residuals: dict[Point, list[Tensor]] = defaultdict(list)
+        for trial, residual in zip(trials, Y - mean, strict=True):
+            residuals[tuple(trial.x)].append(residual)
+        noise_to_nugget = (1 - _NUGGET_SHARE) / _NUGGET_SHARE
+        return {
+            point: torch.stack(repeats).sum(0) / (len(repeats) + noise_to_nugget)
+            for point, repeats in residuals.items()
+        }
+
+    def _posterior(self, rows: np.ndarray | list[list[float]]) -> tuple[Tensor, Tensor]:
         X = self.space.encode(rows)
         if not len(X):
             return X.new_zeros(0, len(self.units)), X.new_zeros(0, len(self.units))

@@ -253,3 +253,15 @@ def test_everything_at_once_and_asynchronously(tmp_path):
     assert len(result.X) == 16 and not result.failures and result.std.shape == (2,)
     assert all(abs(p["a"] + p["b"] - 1) < 1e-14 for p in result.X)
     assert all(p["a"] > 0.19 for p in result.pareto_X)
+
+
+def test_a_narrow_dip_that_repeats_confirm_is_not_smoothed_away():
+    rng = np.random.default_rng(0)
+    X = np.vstack([rng.random((60, 1)), np.full((6, 1), 0.5)])
+    Y = np.append(rng.standard_normal(60), np.full(6, -2.0))
+    optimizer = Optimizer([(0, 1)], noisy=True)
+    optimizer.tell(X, Y)
+    (at_dip, beside), _ = optimizer.predict([[0.5], [0.5 + 1e-9]])
+    # Six repeats weigh 6 / (6 + 9).
+    assert float(at_dip) == pytest.approx(0.6 * float(beside) + 0.4 * -2.0, abs=1e-6)
+    assert optimizer.result().fun == pytest.approx(float(at_dip))
