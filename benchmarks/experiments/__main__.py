@@ -11,7 +11,8 @@ from benchmarks.experiments.problems import REPORTED, TUNING, make
 
 FILE = RESULTS / "experiments.csv"
 FIELDS = ["kind", "problem", "method", "seed", "score", "seconds"]
-REPORTED_SEEDS = range(100, 105)
+# The peer takes minutes for a front.
+REPORTED_SEEDS = {"front": range(100, 105), "noise": range(100, 110), "mixed": range(100, 110)}
 TUNING_SEEDS = range(3)
 
 Key = tuple[str, str, str, int]
@@ -41,8 +42,9 @@ def run(kind: str, problem: str, method: str, seed: int) -> tuple[float, float]:
 def report(kind: str, arguments: Any) -> None:
     """One table. A cell is the median score, and in brackets the median CPU seconds."""
     problems = (TUNING if arguments.tuning else REPORTED)[kind]
-    seeds = TUNING_SEEDS if arguments.tuning else REPORTED_SEEDS
-    methods = [m for m in ("ours", *PEERS[kind], "random") if m not in arguments.without]
+    seeds = TUNING_SEEDS if arguments.tuning else REPORTED_SEEDS[kind]
+    all_methods = ["ours", "our sampler", *PEERS[kind], "random"]
+    methods = [method for method in all_methods if method not in arguments.without]
     stored = {key: value for key, value in stored_runs().items() if key[2] not in arguments.again}
 
     def cell(problem: str, method: str) -> str:

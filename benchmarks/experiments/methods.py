@@ -62,6 +62,13 @@ def optuna_gp(experiment: Experiment, seed: int) -> Run:
     return in_optuna(experiment, GPSampler(seed=seed))
 
 
+def our_sampler(experiment: Experiment, seed: int) -> Run:
+    """Our sampler inside Optuna, which recommends the best trial as observed."""
+    from botorch_ext.integration.optuna import Sampler
+
+    return in_optuna(experiment, Sampler(seed=seed, noisy=experiment.kind == "noise"))
+
+
 def bads(experiment: Experiment, seed: int) -> Run:
     """PyBADS, told that there is noise, from a random start."""
     from pybads import BADS
@@ -95,6 +102,7 @@ def bads(experiment: Experiment, seed: int) -> Run:
 
 METHODS: dict[str, Callable[[Experiment, int], Run]] = {
     "ours": ours,
+    "our sampler": our_sampler,
     "Optuna": optuna_gp,
     "PyBADS": bads,
     "random": partial(with_options, strategy=strategies.RandomSearch()),

@@ -38,7 +38,6 @@ def outcomes(p):
         "loss": math.sin(3 * (x - 0.3)) ** 2 + (y - 0.6) ** 2 + others,
         "gain": math.sin(2 * x) + y / 2 - others,
         "weight": x + math.cos(3 * y) / 2,
-        "cost": x * y,
     }
 
 
@@ -150,9 +149,8 @@ def test_with_nothing_feasible_ax_still_looks_for_feasibility():
     assert weights[1] == pytest.approx(weights[0], abs=0.01)
 
 
-def test_constraints_that_share_an_output_keep_axs_criterion():
-    limits = ["loss <= 2", "gain >= 0", "weight + cost <= 5", "weight - cost <= 5"]
-    client = new_client(objective="-loss, gain", limits=limits)
+def test_options_for_axs_hypervolume_criterion_keep_that_criterion():
+    client = new_client(objective="-loss, gain", botorch_acqf_options={"alpha": 0.001})
     advance(client, 5, 1)
     assert type(last_acquisition(client).acqf) is qLogNoisyExpectedHypervolumeImprovement
 
