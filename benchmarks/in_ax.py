@@ -52,13 +52,16 @@ def evaluate(client: Client, case: str, trials: dict[int, Any]) -> list[list[flo
     return Y
 
 
-def run(case: str, ours: bool, seed: int, design_size: int, batches: int) -> tuple[float, float]:
-    """The seconds in `get_next_trials` after the design, and the quality at the end."""
-    client = new_client(case, ours, seed, design_size)
-    Y = evaluate(client, case, client.get_next_trials(design_size))
+def run(case: str, ours: bool, seed: int, known: int, batches: int) -> tuple[float, float]:
+    """The seconds in `get_next_trials` after `known` trials, and the quality at the end."""
+    client = new_client(case, ours, seed, known - 1)
+    Y = evaluate(client, case, client.get_next_trials(known - 1))
+    # The first request after the design gets one trial, however many it asks for.
+    Y += evaluate(client, case, client.get_next_trials(1))
     total = 0.0
     for _ in range(batches):
         seconds, trials = timed(partial(client.get_next_trials, BATCH), seed)
+        assert len(trials) == BATCH
         total += seconds
         Y += evaluate(client, case, trials)
     return total, quality(case, np.array(Y))
@@ -71,14 +74,14 @@ def quality(case: str, Y: np.ndarray) -> float:
     return float(moocore.hypervolume(Y, ref=THRESHOLDS))
 
 
-def rows(seeds: range, design_size: int, batches: int) -> Iterator[list[Any]]:
+def rows(seeds: range, known: int, batches: int) -> Iterator[list[Any]]:
     """Medians over the seeds."""
     logging.disable(logging.WARNING)
     for case in CASES:
         for ours in (False, True):
             run(case, ours, 0, 6, 1)
         runs = np.array(
-            [[run(case, o, seed, design_size, batches) for o in (False, True)] for seed in seeds]
+            [[run(case, o, seed, known, batches) for o in (False, True)] for seed in seeds]
         )
         seconds, qualities = np.median(runs, 0).T
         ratio = median(runs[:, 0, 0] / runs[:, 1, 0])
@@ -94,7 +97,7 @@ def step() -> None:
 
 
 def runs() -> None:
-    """A design of 10, and five batches."""
+    """Ten trials, and then five batches."""
     table("Whole runs", HEADER, rows(range(100, 105), 10, 5))
 
 

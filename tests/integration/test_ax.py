@@ -53,6 +53,7 @@ def new_client(parameters=(X, Y), objective="-loss", limits=None, between=None, 
 
 
 def advance(client, *batches, sem=None):
+    """Ax answers the first request after its design with one trial."""
     asked = []
     for size in batches:
         for index, point in client.get_next_trials(size).items():
@@ -111,32 +112,33 @@ def in_models_space(client, points):
 @pytest.mark.parametrize("objective", ["-loss", "-loss, gain"])
 def test_axs_criteria_take_the_closed_form_with_known_noise_and_a_constraint(objective):
     client = new_client(objective=objective, limits=["weight <= 0.9"])
-    advance(client, 5, 2, sem=0.02)
+    advance(client, 5, 1, 2, sem=0.02)
     criterion = last_acquisition(client).acqf
     assert isinstance(criterion, qLogNoisyExpectedImprovement | qLogHypervolumeGain)
     assert route(criterion) == "closed form"
 
 
 def test_a_whole_run_finds_the_optimum_of_log_integer_and_choice_parameters():
-    asked = advance(new_client([X, RATE, DEPTH, KIND]), 5, 4, 4, 4, 4, 4)
+    asked = advance(new_client([X, RATE, DEPTH, KIND]), 5, 1, 4, 4, 4, 4)
     assert min(outcomes(point)["loss"] for point in asked) < 0.05
     assert all(type(point["depth"]) is int for point in asked)
 
 
 def test_pending_and_abandoned_trials_are_avoided():
     client = new_client()
-    advance(client, 5)
+    advance(client, 5, 1)
     first = client.get_next_trials(2)
     client.mark_trial_abandoned(min(first))
     points = [*first.values(), *client.get_next_trials(2).values()]
     pairs = itertools.combinations([list(point.values()) for point in points], 2)
+    assert len(points) == 4
     assert min(math.dist(a, b) for a, b in pairs) > 1e-3
 
 
 def test_fixed_parameters_are_held():
     client = new_client()
-    advance(client, 5)
-    assert [p["y"] for p in client.get_next_trials(1, {"y": 0.25}).values()] == [0.25]
+    advance(client, 5, 1)
+    assert [p["y"] for p in client.get_next_trials(2, {"y": 0.25}).values()] == [0.25, 0.25]
 
 
 def test_with_nothing_feasible_ax_still_looks_for_feasibility():
@@ -157,7 +159,7 @@ def test_options_for_axs_hypervolume_criterion_keep_that_criterion():
 
 def test_it_takes_our_criteria_with_their_options():
     client = new_client(botorch_acqf_class=qLogMGFI, botorch_acqf_options={"t": 0.25})
-    advance(client, 5, 2)
+    advance(client, 5, 1, 2)
     criterion = last_acquisition(client).acqf
     assert (type(criterion), float(criterion.t)) == (qLogMGFI, 0.25)
 
@@ -167,7 +169,7 @@ def test_the_seed_repeats_a_run_whatever_the_global_generator_holds():
     for global_seed in (1, 2):
         client = new_client()
         client._random_seed = global_seed
-        runs.append(advance(client, 5, 2))
+        runs.append(advance(client, 5, 1, 2))
     assert runs[0] == runs[1]
 
 
@@ -184,7 +186,7 @@ print(json.dumps([name, point]))
 
 def test_a_saved_client_goes_on_in_a_new_process(tmp_path):
     client = new_client(objective="-loss, gain")
-    advance(client, 5, 2)
+    advance(client, 5, 1, 2)
     client.save_to_json_file(str(tmp_path / "client.json"))
     output = subprocess.check_output([sys.executable, "-c", LOAD, tmp_path / "client.json"])
     name, point = json.loads(output.splitlines()[-1])

@@ -259,7 +259,7 @@ def test_a_narrow_dip_that_repeats_confirm_is_not_smoothed_away():
     rng = np.random.default_rng(0)
     X = np.vstack([rng.random((60, 1)), np.full((6, 1), 0.5)])
     Y = np.append(rng.standard_normal(60), np.full(6, -2.0))
-    optimizer = Optimizer([(0, 1)], noisy=True)
+    optimizer = Optimizer([(0, 1)], maximize=False, noisy=True)
     optimizer.tell(X, Y)
     (at_dip, beside), _ = optimizer.predict([[0.5], [0.5 + 1e-9]])
     # Six repeats weigh 6 / (6 + 9).
