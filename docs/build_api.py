@@ -14,6 +14,8 @@ MODULES = [
     "strategies",
     "",
     "loop",
+    "integration.optuna",
+    "integration.ax",
     "plot",
     "test_functions",
 ]

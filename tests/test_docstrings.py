@@ -8,6 +8,7 @@ import pytest
 
 import botorch_ext
 from botorch_ext import acquisition, models, optim, strategies, targeting
+from botorch_ext.integration import ax, optuna
 
 
 def exported(*modules):
@@ -25,7 +26,9 @@ NOT_METHODS = (optim.Box, optim.explain, strategies.Problem, strategies.Step, *D
 METHODS = [thing for thing in exported(acquisition, optim, strategies) if thing not in NOT_METHODS]
 WITH_EXAMPLES = [
     thing
-    for thing in exported(botorch_ext, acquisition, models, optim, strategies, targeting)
+    for thing in exported(
+        botorch_ext, acquisition, models, optim, strategies, targeting, ax, optuna
+    )
     if ">>>" in thing.__doc__
 ]
 # Base classes, general tools, and this package's own default.
