@@ -22,6 +22,7 @@ class Niching(Strategy):
 
     Args:
         radius: The niche radius in the unit cube. By default ½ √d / q^(1/d).
+        polish: As in `optimize_acqf_niching`. False is the thesis's method.
 
     Example:
         >>> from botorch_ext import minimize
@@ -36,14 +37,20 @@ class Niching(Strategy):
         Wang (2018), "Stochastic and deterministic algorithms for continuous black-box optimization"
     """
 
-    def __init__(self, radius: float | None = None) -> None:
+    polish = True
+
+    def __init__(self, radius: float | None = None, *, polish: bool = True) -> None:
+        check.choice("polish", polish, (False, True))
+        self.polish = polish
         self.radius = None if radius is None else float(check.positive("radius", radius))
 
     def choose(self, step: Step, q: int) -> Tensor:
         """The q highest peaks."""
         criterion = log_ei_over(step.model, step.Y)
-        near_best = step.sample()[-LOCAL_SAMPLES:]
-        return find_peaks(criterion, step.box, q, step.pending, near_best, step.rng, self.radius)
+        starts = step.sample()[-LOCAL_SAMPLES:] if self.polish else step.box.points()
+        return find_peaks(
+            criterion, step.box, q, step.pending, starts, step.rng, self.radius, polish=self.polish
+        )
 
 
 class PIEI(Strategy):

@@ -28,6 +28,7 @@ def optimize_acqf_niching(
     *,
     radius: float | None = None,
     generations: int = 100,
+    polish: bool = True,
     X_pending: Tensor | None = None,
     fixed_features: FixedFeatures = None,
     seed: Seed = None,
@@ -36,8 +37,8 @@ def optimize_acqf_niching(
     """Find q separate local maxima by the niching DR2 evolution strategy and a gradient polish.
 
     Maxima are taken best first, each `radius` from the others and from pending points. If that
-    leaves too few the radius shrinks, and if the criterion has too few, the rest are the best
-    points that keep their distance.
+    leaves too few, the rest are the best points that keep this distance. The radius shrinks only
+    when no such point is found.
 
     Args:
         acq_function: A single-point criterion.
@@ -45,6 +46,9 @@ def optimize_acqf_niching(
         q: How many points.
         radius: The niche radius in the unit cube. By default ½ √d / q^(1/d).
         generations: Each scores 10 offspring of every search point in one call.
+        polish: False is the thesis's evolution strategy alone, from random starts, whose points may
+            lie on the slope of a higher peak. True starts it from promising samples, climbs from
+            its points by gradient, and prefers true local maxima.
         X_pending: `k x d` points whose niches are taken.
         fixed_features: Columns to hold at a value, as in `optimize_acqf`.
         seed: Makes the batch repeatable. By default it follows `torch.manual_seed`.
@@ -75,7 +79,15 @@ def optimize_acqf_niching(
     q = check.batch_size(q)
     pending = box.points(pending_points(acq_function), X_pending)
     X = find_peaks(
-        acq_function, box, q, pending, box.points(), generator(seed), radius, generations
+        acq_function,
+        box,
+        q,
+        pending,
+        box.points(),
+        generator(seed),
+        radius,
+        generations,
+        polish=polish,
     )
     return X, evaluate(acq_function, X)
 
@@ -102,9 +114,10 @@ def gen_candidates_niching(
         acquisition_function: The criterion.
         lower_bounds: A number, or one for each of the d columns.
         upper_bounds: Likewise.
-        options: `radius`, `generations` and `seed`, as in `optimize_acqf_niching`. By default the
-            seed follows from the starts. `callback` is given the best point of each population that
-            is scored. `with_grad=False` polishes without the gradient. Unknown options are ignored.
+        options: `radius`, `generations`, `polish` and `seed`, as in `optimize_acqf_niching`. By
+            default the seed follows from the starts. `callback` is given the best point of each
+            population that is scored. `with_grad=False` polishes without the gradient. Unknown
+            options are ignored.
         fixed_features: Columns to hold at a value, as in `optimize_acqf`.
         timeout_sec: When to return the best points so far.
         use_parallel_mode: Has no effect, since a population is always scored in one call.
@@ -133,7 +146,7 @@ def gen_candidates_niching(
     """
     refuse_constraints("gen_candidates_niching", constraints)
     options = options or {}
-    settings = {key: options[key] for key in ("radius", "generations") if key in options}
+    settings = {key: options[key] for key in ("radius", "generations", "polish") if key in options}
 
     def method(
         criterion: AcquisitionFunction,

@@ -1,4 +1,4 @@
-"""Separate local maxima of a single-point criterion: niching DR2, then a gradient polish."""
+"""Separate local maxima of a single-point criterion: niching DR2, and a gradient polish."""
 
 import math
 import time
@@ -21,12 +21,10 @@ from botorch_ext.optim.search.separation import LEAST_RADIUS, add_separated
 _RAW_SAMPLES = 1024
 # Besides two for each niche, so many raw samples start a local search.
 _SPARE_STARTS = 8
-# Local maxima closer than this share of the niche radius count as one.
-_SAME_PEAK = 1 / 16
+# Random corners of the box, which are farthest from any point and so the last to be a radius away.
+_CORNERS = 256
 # Searches that end at one maximum must get close enough to be seen to.
 _PEAK_TOLERANCE = 1e-10
-# A point that is no local maximum may move by this share of the distance to its neighbour.
-_POLISH_SHARE = 0.1
 
 
 def find_peaks(
@@ -39,6 +37,7 @@ def find_peaks(
     radius: float | None = None,
     generations: int = 100,
     deadline: float = math.inf,
+    polish: bool = True,
 ) -> Tensor:
     """The points of `optimize_acqf_niching`, best first."""
     niches = q + len(pending)
@@ -46,32 +45,47 @@ def find_peaks(
         radius = niche_radius(box.bounds, niches)
     radius = float(check.positive("radius", radius))
     check.count("generations", generations)
+    check.choice("polish", polish, (False, True))
+
+    def score_outside_pending(X: Tensor) -> Tensor:
+        values = score(criterion, X)
+        return values.masked_fill(box.gaps(X, pending) < radius, -math.inf)
+
+    def uniform(n: int) -> Tensor:
+        return box.from_unit(box.tensor(rng.random((n, box.d))))
 
     raw_samples = box.points(extra_starts, box.sample(_RAW_SAMPLES, rng))
-    raw_values = score(criterion, raw_samples)
-    starts = _nearest_better_seeds(box, raw_samples, raw_values, 2 * niches + _SPARE_STARTS)
-    explorers = box.from_unit(box.tensor(rng.random((max(2, niches // 2), box.d))))
-    population = box.points(starts.repeat(niches, 1)[:niches], explorers)
-    evolved = evolve_niches(
-        partial(score, criterion), box, population, niches, radius, generations, rng, deadline
-    )
+    if polish:
+        raw_values = score(criterion, raw_samples)
+        starts = _nearest_better_seeds(box, raw_samples, raw_values, 2 * niches + _SPARE_STARTS)
+    else:
+        starts = box.points(extra_starts, uniform(q))
+    population = box.points(starts.repeat(q, 1)[:q], uniform(max(2, q // 2)))
+    scorer = score_outside_pending if len(pending) else partial(score, criterion)
+    evolved = evolve_niches(scorer, box, population, q, radius, generations, rng, deadline)
     add = partial(add_separated, box, size=niches, radius=radius)
 
-    chosen = pending
-    if time.monotonic() < deadline:
+    may_polish = polish and time.monotonic() < deadline
+    if may_polish:
         # A free ascent tells peaks from slopes: from a slope it ends at a peak already taken.
         starts = box.points(evolved, starts)
-        maxima, values = maximize_locally(criterion, box, starts, tolerance=_PEAK_TOLERANCE)
+        peaks, values = maximize_locally(criterion, box, starts, tolerance=_PEAK_TOLERANCE)
         # Where the criterion is flat, every point is a local maximum and none is a peak.
         values = values.masked_fill(values <= raw_values.min(), -math.inf)
-        chosen = add(chosen, maxima, values, least_radius=_SAME_PEAK * radius)
+    else:
+        peaks = evolved[:q]
+        values = score(criterion, peaks)
+    chosen = add(pending, peaks, values, least_radius=radius)
 
     num_peaks = len(chosen)
     if num_peaks < niches:
-        others = box.points(evolved, raw_samples)
+        corners = box.from_unit(box.tensor(rng.integers(2, size=(_CORNERS, box.d))))
+        others = box.points(evolved, raw_samples, corners)
+        others = others[box.contains(others)]
         chosen = add(chosen, others, score(criterion, others), least_radius=LEAST_RADIUS)
-        if len(chosen) > num_peaks and time.monotonic() < deadline and not box.discrete:
-            chosen = box.points(chosen[:num_peaks], _polish(criterion, box, chosen, num_peaks))
+        if may_polish and len(chosen) > num_peaks and not box.discrete and box.linear is None:
+            polished = _polish(criterion, box, chosen, num_peaks, radius)
+            chosen = box.points(chosen[:num_peaks], polished)
 
     X = box.top_up(chosen[len(pending) :], q, pending, rng)
     return X[best_first(score(criterion, X))]
@@ -87,11 +101,13 @@ def _nearest_better_seeds(box: Box, X: Tensor, values: Tensor, count: int) -> Te
     return X[to_nearest_better.topk(min(count, len(X))).indices]
 
 
-def _polish(criterion: AcquisitionFunction, box: Box, chosen: Tensor, first: int) -> Tensor:
-    """Ascend from the points after `first`, each within a box too small to meet another."""
+def _polish(
+    criterion: AcquisitionFunction, box: Box, chosen: Tensor, first: int, radius: float
+) -> Tensor:
+    """Ascend from the points after `first`, each within a box too small to break the radius."""
     unit = box.to_unit(chosen)
-    to_nearest = distances_within(unit, diagonal=1.0).amin(-1, keepdim=True)
-    half_width = _POLISH_SHARE * to_nearest / math.sqrt(box.d)
+    to_nearest = distances_within(unit, diagonal=math.inf).amin(-1, keepdim=True)
+    half_width = (to_nearest - radius).clamp(0, 1) / (2 * math.sqrt(box.d))
     lower = box.from_unit(unit - half_width)
     upper = box.from_unit(unit + half_width)
     starts, lower, upper = (t[first:].unsqueeze(1) for t in (chosen, lower, upper))

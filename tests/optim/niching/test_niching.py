@@ -4,10 +4,7 @@ from botorch.exceptions import UnsupportedError
 from botorch.optim import optimize_acqf
 
 from botorch_ext.acquisition import NichingAcquisition
-from botorch_ext.numerics.box import Box
-from botorch_ext.numerics.sampling import generator
 from botorch_ext.optim import gen_candidates_lbfgs, gen_candidates_niching, optimize_acqf_niching
-from botorch_ext.optim.niching.dr2 import evolve_niches
 from tests.helpers import Landscape, assert_close, rand, tensor, unit_box
 
 HIMMELBLAU = Landscape(
@@ -50,11 +47,25 @@ def test_all_four_optima_of_himmelblau_are_found_in_19_of_20_seeds(find):
 
 
 def test_the_evolution_strategy_finds_them_without_the_polish():
-    box, rng = Box(SQUARE), generator(0)
-    found = evolve_niches(
-        HIMMELBLAU.function, box, box.sample(6, rng), 4, 0.35, 100, rng, torch.inf
-    )
-    assert miss(OPTIMA, found[:4]) < 1e-2
+    found, _ = optimize_acqf_niching(HIMMELBLAU, SQUARE, 4, polish=False, seed=0)
+    assert miss(OPTIMA, found) < 1e-2
+
+
+def test_the_evolution_strategy_adapts_its_steps_and_uses_no_gradient():
+    scales = tensor([1, 3, 10, 30, 100])
+    valley = Landscape(lambda x: -((x.detach() - 0.4) * scales).square().sum(-1))
+    found, _ = optimize_acqf_niching(valley, unit_box(5), 1, polish=False, seed=0)
+    assert (found - 0.4).abs().max() < 1e-3
+
+
+@pytest.mark.parametrize("polish", [False, True])
+@pytest.mark.parametrize(("d", "q"), [(1, 5), (2, 4), (2, 9), (3, 6), (6, 3), (10, 4)])
+def test_the_points_keep_the_radius_from_each_other_and_from_pending_ones(d, q, polish):
+    waves = Landscape(lambda x: (25 * x).sin().sum(-1) - 8 * (x - 0.45).square().sum(-1))
+    pending = torch.full((1, d), 0.1, dtype=torch.float64)
+    X, _ = optimize_acqf_niching(waves, unit_box(d), q, polish=polish, X_pending=pending, seed=0)
+    radius = d**0.5 / 2 / (q + 1) ** (1 / d)
+    assert torch.pdist(torch.cat([X, pending])).min() >= radius - 1e-12
 
 
 def bumps(centres, heights, width, log):
@@ -75,11 +86,10 @@ def test_low_peaks_are_found_beside_high_ones(find, log):
     )
 
 
-def test_a_peak_wins_over_a_higher_flank_and_inside_the_radius():
+def test_a_peak_wins_over_a_higher_flank():
     broad, narrow = bumps([[0.3, 0.5]], [1.0], 0.3, False), bumps([[0.95, 0.9]], [0.1], 0.03, False)
     both = Landscape(lambda x: broad.function(x) + narrow.function(x))
     assert miss(tensor([[0.3, 0.5], [0.95, 0.9]]), by_optimizer(both, unit_box(2), 2)) < 0.01
-    assert miss(OPTIMA, by_optimizer(HIMMELBLAU, 2 * SQUARE, 4)) < 1e-3
 
 
 @every
