@@ -138,6 +138,14 @@ def moving_reference(
     return frame.write(point)
 
 
+def edge_of_dominated(Y: Tensor, ideal: Tensor, nadir: Tensor) -> Tensor:
+    """The first point from the Nadir toward the Ideal that no row of Y dominates."""
+    frame = _Frame("Y", Y, maximize=True)
+    front = frame.fronts[0]
+    (bottom, top), _ = frame.line(ideal, nadir, None)
+    return frame.write(_move_until_not_dominated(bottom, np.maximum(top, front.max(0)), front))
+
+
 def _move_until_not_dominated(
     point: np.ndarray, corner: np.ndarray, front: np.ndarray
 ) -> np.ndarray:

@@ -12,7 +12,7 @@ from botorch_ext.models.gaussian.moments import as_gaussian
 from botorch_ext.models.gaussian.views import with_signs
 from botorch_ext.numerics.autodiff import no_grad_allowing_autograd
 from botorch_ext.numerics.box import Box
-from botorch_ext.numerics.outcomes.dominance import feasible_front, non_dominated
+from botorch_ext.numerics.outcomes.dominance import feasible_front
 from botorch_ext.numerics.sampling import (
     Seed,
     draw_seed,
@@ -21,9 +21,7 @@ from botorch_ext.numerics.sampling import (
     torch_generator,
 )
 from botorch_ext.targeting.simulation_points import simulation_points
-
-# The least and the most α: a point may pay at most 1 / α of one objective for a unit of another.
-_ALPHA_LIMITS = (0.01, 0.12)
+from botorch_ext.targeting.trimming import trim_simulated
 
 
 def simulate_fronts(
@@ -66,7 +64,7 @@ def simulate_fronts(
     draws = samples.reshape(-1, len(points), model.num_outputs).double().cpu().numpy()
     fronts = [front for draw in draws if len(front := feasible_front(draw, m))]
     typical_sigma = np.median(draws.std(0), 0)[:m]
-    fronts = _bound_trade_offs(fronts, typical_sigma)
+    fronts = trim_simulated(fronts, typical_sigma)
     return [box.tensor(front * signs.numpy()) for front in fronts]
 
 
@@ -82,22 +80,3 @@ def _sample(posterior: Posterior, shape: torch.Size, seed: int) -> Tensor:
         device="cpu",
     )
     return gaussian.rsample_from_base_samples(shape, scores.to(gaussian.device))
-
-
-def _bound_trade_offs(fronts: list[np.ndarray], noise: np.ndarray) -> list[np.ndarray]:
-    """Drop the points that pay very much of one objective for very little of another.
-
-    Where an objective is constant along an edge, a draw's variation would otherwise set the Nadir.
-    Bounding the trade-off at α leaves an error of about noise / α there, and cuts about α / 2 off
-    the end of a convex front, so α is chosen to balance the two.
-    """
-    if not fronts:
-        return fronts
-    extent = np.median([np.ptp(front, axis=0) for front in fronts], 0)
-    unit = np.maximum(extent, noise) + 1e-300
-    alpha = np.clip(np.sqrt(2 * (noise / unit).max()), *_ALPHA_LIMITS)
-    bounded = []
-    for front in fronts:
-        scaled = (front - front.max(0)) / unit
-        bounded.append(front[non_dominated(scaled + alpha * scaled.sum(1, keepdims=True))])
-    return bounded

@@ -98,8 +98,15 @@ def test_simulated_fronts_find_ends_that_lie_on_the_boundary(problem, grid, idea
     found = ideal_and_nadir(
         simulate_fronts(model, problem.bounds, maximize=False, seed=0), maximize=False
     )
-    # With three objectives, a whole face of the box is all but tied for each end of the front.
-    assert_close(torch.stack(found), tensor([ideal, nadir]), rtol=0, atol=0.1 * (len(ideal) - 1))
+    assert_close(torch.stack(found), tensor([ideal, nadir]), rtol=0, atol=0.1)
+
+
+def test_a_front_with_a_sharp_knee_keeps_its_ends():
+    X = torch.cartesian_prod(torch.linspace(0, 1, 30), torch.linspace(0, 1, 4)).double()
+    Y = torch.stack([X[:, 0] ** 8, (1 - X[:, 0]) ** 8], 1) + X[:, 1:]
+    fronts = simulate_fronts(freeze(fit_gp(X, Y, unit_box(2))), unit_box(2), maximize=False, seed=0)
+    _, nadir = ideal_and_nadir(fronts, maximize=False)
+    assert (nadir > 0.1).all()
 
 
 def test_simulation_works_on_an_unfrozen_model_and_follows_its_units():
