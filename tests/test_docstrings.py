@@ -24,13 +24,8 @@ def qualified_name(thing):
 DROP_INS = (optim.optimize_acqf, optim.optimize_acqf_discrete, optim.optimize_acqf_mixed)
 NOT_METHODS = (optim.Box, optim.explain, strategies.Problem, strategies.Step, *DROP_INS)
 METHODS = [thing for thing in exported(acquisition, optim, strategies) if thing not in NOT_METHODS]
-WITH_EXAMPLES = [
-    thing
-    for thing in exported(
-        botorch_ext, acquisition, models, optim, strategies, targeting, ax, optuna
-    )
-    if ">>>" in thing.__doc__
-]
+MODULES = (botorch_ext, acquisition, models, optim, strategies, targeting, ax, optuna)
+WITH_EXAMPLES = [thing for thing in exported(*MODULES) if ">>>" in thing.__doc__]
 # Base classes, general tools, and this package's own default.
 WITHOUT_SOURCE = (
     acquisition.ClosedFormCriterion,

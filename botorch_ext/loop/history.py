@@ -140,11 +140,14 @@ class History:
             Y = torch.where(failed, torch.cat([worst_objectives, violations]), Y)
         Yvar = variances(trials, problem.num_outcomes)
         flags = [trial.is_allowed for trial in trials]
+        if Yvar is not None:
+            Yvar = Yvar.to(device)
+        is_allowed = None if all(flags) else torch.tensor(flags, device="cpu").to(device)
         return TrainingData(
             X,
             Y.nan_to_num(0).to(device),
-            None if Yvar is None else Yvar.to(device),
-            None if all(flags) else torch.tensor(flags, device="cpu").to(device),
+            Yvar,
+            is_allowed,
         )
 
 

@@ -78,7 +78,9 @@ class Front(Strategy):
 
     def outcomes(self, objectives: int) -> int:
         """How many numbers an evaluation returns. A reference point says how many objectives."""
-        return super().outcomes(objectives if self.ref_point is None else len(self.ref_point))
+        if self.ref_point is not None:
+            objectives = len(self.ref_point)
+        return super().outcomes(objectives)
 
     def choose(self, step: Step, q: int) -> Tensor:
         """The greedy batch."""
@@ -138,4 +140,5 @@ def _hypervolume_gain(step: Step, ref_point: Tensor, front: np.ndarray) -> Given
         known = step.pending
         lower, upper = non_dominated_boxes(front, ref_point.double().cpu().numpy(), MOST_BOXES)
         gain = FrontGain(outcomes, torch.from_numpy(lower), torch.from_numpy(upper))
-    return GivenGain(step.model, known if len(known) else None, gain)
+    drawn_points = known if len(known) else None
+    return GivenGain(step.model, drawn_points, gain)

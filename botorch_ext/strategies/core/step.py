@@ -63,6 +63,9 @@ class Step:
         rng: The source of all randomness, so that a seed repeats the batch.
         iteration: How many batches came before this one, the initial design aside.
         iterations: How many there will be in all, if that is known.
+        num_chosen: How many points came before this batch, the initial design aside, if that is
+            known.
+        units: What each column of Y was divided by, if it was too large or small for a model.
         Yvar: The noise variances of Y, with NaN where unknown, if any were told.
         is_allowed: Which evaluated points could be the result. By default all. Others, such as
             those outside narrowed bounds, only inform the model.
@@ -80,6 +83,8 @@ class Step:
     rng: np.random.Generator
     iteration: int = 0
     iterations: int | None = None
+    num_chosen: int | None = None
+    units: Tensor | None = None
     Yvar: Tensor | None = None
     is_allowed: Tensor | None = None
     abandoned: Tensor | None = None
@@ -156,6 +161,13 @@ class Step:
         step._model = self._model
         return step
 
+    def avoiding(self, *points: Tensor) -> "Step":
+        """The same request and model with nothing pending. Those points and these stay taken."""
+        abandoned = self.box.points(self.abandoned, self.pending, *points)
+        step = replace(self, pending=self.box.points(), abandoned=abandoned)
+        step._model = self._model
+        return step
+
     def with_data(self, X: Tensor, Y: Tensor) -> "Step":
         """The same request for other observations, whose noise is not known."""
         return replace(self, X=X, Y=Y, Yvar=None, is_allowed=None)
@@ -182,9 +194,9 @@ class Step:
         target = self.problem.target
         if target is not None:
             # The target of `Robust` has two entries for one outcome, both in its unit.
-            divisors = divisors.expand(max(len(target), len(divisors)))
-            target = scaled_target(target, divisors)
-        return replace(self, Y=Y, Yvar=Yvar, problem=replace(self.problem, target=target))
+            target = scaled_target(target, divisors.expand(max(len(target), len(divisors))))
+        problem = replace(self.problem, target=target)
+        return replace(self, Y=Y, Yvar=Yvar, units=divisors, problem=problem)
 
     def warped(self) -> "Step":
         """The same request with log-warped outcomes, if the model is the default GP."""
