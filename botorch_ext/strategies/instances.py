@@ -20,6 +20,7 @@ from botorch_ext.optim.search.separation import add_separated
 from botorch_ext.strategies.core.instances import local_maxima_of_each
 from botorch_ext.strategies.core.step import RESTARTS_PER_INSTANCE, Step
 from botorch_ext.strategies.core.strategy import Strategy
+from botorch_ext.strategies.scales import Scale, checked_scale, scale_at
 
 # In the unit cube: maxima of generalised EI that are closer than this count as one.
 _SAME_MAXIMUM = 0.02
@@ -33,6 +34,7 @@ class MultiInstance(Strategy):
     Args:
         criterion: "ucb" is μ + λσ with λ ~ Exp(1), as Bischl et al. use it. "ucb_lognormal" is μ +
             √β σ, and "mgfi" has the temperature t, both log-normal(0, 1), as in Wang's thesis.
+        scale: MGFI's unit of improvement, as in `SingleCriterion`.
 
     Example:
         >>> from botorch_ext import minimize
@@ -49,9 +51,12 @@ class MultiInstance(Strategy):
         black-box optimization"
     """
 
-    def __init__(self, criterion: str = "ucb") -> None:
+    scale: Scale = "std"
+
+    def __init__(self, criterion: str = "ucb", *, scale: Scale = "std") -> None:
         check.choice("criterion", criterion, ("ucb", "ucb_lognormal", "mgfi"))
         self.criterion = criterion
+        self.scale = checked_scale(scale, criterion)
 
     def choose(self, step: Step, q: int) -> Tensor:
         """The maximum of each copy."""
@@ -61,7 +66,9 @@ class MultiInstance(Strategy):
         draws = step.box.tensor(step.rng.lognormal(size=q))
         if self.criterion == "ucb_lognormal":
             return step.best_of_each(partial(ConfidenceBound, step.believer), weight=draws.sqrt())
-        build = partial(LogMGFI, step.believer, step.believed_best, scale=step.Y.std())
+        build = partial(
+            LogMGFI, step.believer, step.believed_best, scale=scale_at(self.scale, step)
+        )
         return step.best_of_each(build, t=draws)
 
 

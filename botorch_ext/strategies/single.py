@@ -26,6 +26,7 @@ from botorch_ext.optim.search.separation import LEAST_RADIUS, add_separated
 from botorch_ext.strategies.core.fantasies import batch_by_fantasies
 from botorch_ext.strategies.core.step import NUM_RESTARTS, Step
 from botorch_ext.strategies.core.strategy import Strategy
+from botorch_ext.strategies.scales import Scale, checked_scale, scale_at
 from botorch_ext.strategies.schedules import Exponential, Schedule, Stepwise
 
 # In the unit cube: how far apart the points of a batch of best predictions are, where possible.
@@ -71,7 +72,11 @@ class SingleCriterion(Strategy):
     Args:
         criterion: "ei", "pi", "mean" (the best prediction), "ucb" (μ + λσ), "wei", "gei", "mgfi".
         parameter: λ, w, g or t: a number, or a schedule. The defaults are 2, 0.5, `Stepwise()` and
-            `Exponential()`. MGFI measures improvement in standard deviations of the observations.
+            `Exponential()`.
+        scale: MGFI's unit of improvement. "std" is the standard deviation of the observations. It
+            needs no setting, but once improvements are far smaller than that, MGFI is nearly PI. A
+            number is in the units of the outcome, and 1 is the thesis's formula. A function gets
+            the n outcomes, with larger better, and returns a number.
 
     Example:
         >>> from botorch_ext import minimize
@@ -86,8 +91,17 @@ class SingleCriterion(Strategy):
         Wang (2018), "Stochastic and deterministic algorithms for continuous black-box optimization"
     """
 
-    def __init__(self, criterion: str = "ei", parameter: float | Schedule | None = None) -> None:
+    scale: Scale = "std"
+
+    def __init__(
+        self,
+        criterion: str = "ei",
+        parameter: float | Schedule | None = None,
+        *,
+        scale: Scale = "std",
+    ) -> None:
         check.choice("criterion", criterion, _PARAMETERS)
+        self.scale = checked_scale(scale, criterion)
         if parameter is None:
             parameter = _PARAMETERS[criterion].default
         elif _PARAMETERS[criterion].is_fixed:
@@ -128,14 +142,14 @@ class SingleCriterion(Strategy):
         if self.criterion == "wei":
             return WeightedExpectedImprovement(model, best_f, parameter)
         if self.criterion == "mgfi":
-            return LogMGFI(model, best_f, parameter, scale=step.Y.std())
+            return LogMGFI(model, best_f, parameter, scale=scale_at(self.scale, step))
         return LogGeneralizedExpectedImprovement(model, best_f, parameter)
 
     def _q_form(self, step: Step) -> AcquisitionFunction:
         parameter = self._parameter_at(step.iteration, step.iterations)
         criterion: AcquisitionFunction
         if self.criterion == "mgfi":
-            criterion = qLogMGFI(step.model, step.best, parameter, scale=step.Y.std())
+            criterion = qLogMGFI(step.model, step.best, parameter, scale=scale_at(self.scale, step))
         else:
             criterion = qLogGeneralizedExpectedImprovement(step.model, step.best, int(parameter))
         if len(step.pending):
@@ -166,6 +180,7 @@ class KrigingBeliever(SingleCriterion):
     Args:
         criterion: As in `SingleCriterion`.
         parameter: As in `SingleCriterion`.
+        scale: As in `SingleCriterion`.
 
     Example:
         >>> from botorch_ext import minimize
