@@ -23,6 +23,8 @@ class SMBOEA(Strategy):
     Args:
         filler: "ea", "random" or "lhs" (a maximin Latin hypercube).
         space_filling: From q = 4 up, give one slot to the point farthest from all others.
+        conditioned: Whether the EI point allows for the first point and the pending ones, and so
+            keeps away from them. In the paper it does not.
 
     Example:
         >>> from botorch_ext import minimize
@@ -38,20 +40,26 @@ class SMBOEA(Strategy):
     """
 
     standby: Strategy
+    conditioned = False
 
-    def __init__(self, filler: str = "ea", *, space_filling: bool = False) -> None:
+    def __init__(
+        self, filler: str = "ea", *, space_filling: bool = False, conditioned: bool = False
+    ) -> None:
+        check.choice("conditioned", conditioned, (False, True))
+        self.conditioned = conditioned
         check.choice("filler", filler, _FILLERS)
         self.standby = _FILLERS[filler]()
         self.space_filling = space_filling
         self.points_per_fit = _SPACE_FILLING_FROM if space_filling else 2
 
     def choose(self, step: Step, q: int) -> Tensor:
-        """The points in that order, each with the earlier ones pending."""
+        """The points in that order."""
         batch = step.box.points()
         if q > 1 or step.iteration % 2:
             batch = step.maximize(ConfidenceBound(step.model, weight=step.Y.new_zeros(())))
         if len(batch) < q:
-            best_ei = SingleCriterion("ei").run(step.after(batch), 1)
+            rest = step.after(batch) if self.conditioned else step.avoiding(batch)
+            best_ei = SingleCriterion("ei").run(rest, 1)
             batch = step.box.points(batch, best_ei)
         if self.space_filling and q >= _SPACE_FILLING_FROM:
             batch = step.top_up(batch, len(batch) + 1)
