@@ -114,7 +114,6 @@ class Planner:
     ) -> Step:
         """The strategy's view of the history."""
         history = self.history
-        num_chosen = max(history.num_started - self.n_init, 0)
         iterations = None
         if self.budget is not None:
             iterations = max(math.ceil((self.budget - self.n_init) / batch_size), 1)
@@ -127,7 +126,6 @@ class Planner:
             abandoned=history.space.encode(history.abandoned),
             model_bounds=history.space.box.bounds,
             rng=rng,
-            iteration=num_chosen // batch_size,
-            num_chosen=num_chosen,
+            iteration=max(history.num_started - self.n_init, 0) // batch_size,
             iterations=iterations,
         ).in_ordinary_range()

@@ -63,8 +63,6 @@ class Step:
         rng: The source of all randomness, so that a seed repeats the batch.
         iteration: How many batches came before this one, the initial design aside.
         iterations: How many there will be in all, if that is known.
-        num_chosen: How many points came before this batch, the initial design aside, if that is
-            known.
         units: What each column of Y was divided by, if it was too large or small for a model.
         Yvar: The noise variances of Y, with NaN where unknown, if any were told.
         is_allowed: Which evaluated points could be the result. By default all. Others, such as
@@ -83,7 +81,6 @@ class Step:
     rng: np.random.Generator
     iteration: int = 0
     iterations: int | None = None
-    num_chosen: int | None = None
     units: Tensor | None = None
     Yvar: Tensor | None = None
     is_allowed: Tensor | None = None
