@@ -9,6 +9,7 @@ import numpy as np
 import torch
 from botorch.acquisition.multi_objective.objective import GenericMCMultiOutputObjective
 from botorch.models.model import Model
+from botorch.sampling import MCSampler
 from torch import Tensor
 
 from botorch_ext.acquisition.batch.gain import ConditionalGain
@@ -27,7 +28,9 @@ MAX_BOXES = 200
 class qLogConstrainedMEI(qLogMultipliedExpectedImprovement):
     """log q-mEI whose constraints are plain outputs, which keeps the greedy closed form."""
 
-    def __init__(self, model: Model, ref_point: Tensor, X_pending: Tensor) -> None:
+    def __init__(
+        self, model: Model, ref_point: Tensor, X_pending: Tensor, sampler: MCSampler | None = None
+    ) -> None:
         m = len(ref_point)
 
         def first_outputs(samples: Tensor, X: Tensor | None = None) -> Tensor:
@@ -40,7 +43,9 @@ class qLogConstrainedMEI(qLogMultipliedExpectedImprovement):
             constraints = [
                 partial(torch.select, dim=-1, index=j) for j in range(m, model.num_outputs)
             ]
-        super().__init__(model, ref_point, objective=objective, constraints=constraints)
+        super().__init__(
+            model, ref_point, sampler=sampler, objective=objective, constraints=constraints
+        )
         if len(X_pending):
             self.set_X_pending(X_pending)
 

@@ -1,1 +1,1 @@
-"""The default for several objectives: the strategy, and the three searches it chooses among."""
+"""The default for several objectives: the strategy, and the searches it chooses among."""

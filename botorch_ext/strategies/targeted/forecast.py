@@ -1,6 +1,6 @@
 """What the model expects of the front, and whether the search has got there."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import torch
@@ -8,6 +8,7 @@ from torch import Tensor
 
 from botorch_ext import targeting
 from botorch_ext.strategies.core.step import Step
+from botorch_ext.targeting.reference import edge_of_dominated
 
 # How many tolerances the observed front may lag behind the simulated ones at convergence.
 _LAG_IN_TOLERANCES = 10
@@ -43,6 +44,14 @@ class FrontForecast:
             self.simulated, self.ideal, self.nadir, self.target
         )
         return uncertainty < tolerance
+
+    def with_attainable_centre(self) -> "FrontForecast":
+        """The same, with the reference point where the Nadir–Ideal line leaves what is dominated.
+
+        The paper's point is a projection, which lies beyond a concave front. There mEI can only
+        hope for a surprise. This one can be beaten until the centre itself has been evaluated.
+        """
+        return replace(self, ref_point=edge_of_dominated(self.observed, self.ideal, self.nadir))
 
     def _best_margin(self, front: Tensor) -> float:
         """By how much the front beats the reference point, in ranges from Nadir to Ideal."""

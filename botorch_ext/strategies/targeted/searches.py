@@ -1,8 +1,10 @@
-"""Three ways to choose points for a region of outcomes: all that dominate a reference point."""
+"""Ways to choose points for a region of outcomes: all that dominate a reference point."""
 
 import numpy as np
+import torch
 from botorch.acquisition import AcquisitionFunction
 from botorch.models.model import Model
+from botorch.sampling import SobolQMCNormalSampler
 from torch import Tensor
 
 from botorch_ext.acquisition.constrained import (
@@ -11,6 +13,8 @@ from botorch_ext.acquisition.constrained import (
     qLogConstrainedMEI,
 )
 from botorch_ext.numerics.outcomes.dominance import feasible_front
+from botorch_ext.numerics.sampling import draw_seed
+from botorch_ext.optim.search.local import maximize_continuous
 from botorch_ext.strategies.core.fantasies import batch_by_fantasies
 from botorch_ext.strategies.core.step import NUM_INCUMBENTS, Step
 from botorch_ext.targeting.reference import worst_margin
@@ -22,6 +26,10 @@ _LEAST_PROBABILITY = 1e-3
 _SIGMA_FACTOR = 0.75
 # Its maxima lie all along the front, so its raw samples surround more of the evaluated points.
 _HYPERVOLUME_INCUMBENTS = 8
+# The joint search: its draws, its starts besides the greedy batch, and its iterations.
+_JOINT_DRAWS = 512
+_JOINT_RESTARTS = 3
+_JOINT_ITERATIONS = 30
 # Keeps the violation of a constant constraint finite.
 _LEAST_SPREAD = 1e-300
 
@@ -33,6 +41,27 @@ def by_mei(step: Step, ref_point: Tensor, q: int) -> Tensor:
     criterion = qLogConstrainedMEI(step.model, ref_point, step.pending)
     raw_samples = step.sample(_incumbents(step, ref_point, NUM_INCUMBENTS))
     return step.maximize(criterion, q, raw_samples)
+
+
+def by_joint_mei(step: Step, ref_point: Tensor, q: int) -> Tensor:
+    """Maximise q-mEI over all the batch's real columns at once, from the greedy batch and others.
+
+    Under linear constraints the greedy batch is kept.
+    """
+    box = step.box
+    greedy = by_mei(step, ref_point, q)
+    if q == 1 or box.linear is not None or len(box.discrete) == box.d:
+        return greedy
+    sampler = SobolQMCNormalSampler(torch.Size([_JOINT_DRAWS]), seed=draw_seed(step.rng))
+    criterion = qLogConstrainedMEI(step.model, ref_point, step.pending, sampler)
+    others = box.around(greedy, _JOINT_RESTARTS * q, step.rng)
+    starts = box.points(greedy, others).view(-1, q, box.d)
+    lower = torch.where(box.is_discrete, starts, box.lower)
+    upper = torch.where(box.is_discrete, starts, box.upper)
+    batches, values = maximize_continuous(
+        criterion, starts, lower, upper, max_iter=_JOINT_ITERATIONS
+    )
+    return batches[int(values.argmax())]
 
 
 def by_probability(step: Step, target: Tensor, q: int) -> Tensor | None:

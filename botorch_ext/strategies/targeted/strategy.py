@@ -9,7 +9,12 @@ from botorch_ext.numerics.outcomes.dominance import feasible_front
 from botorch_ext.strategies.core.step import Step
 from botorch_ext.strategies.core.strategy import Strategy
 from botorch_ext.strategies.targeted.forecast import forecast_front
-from botorch_ext.strategies.targeted.searches import by_hypervolume, by_mei, by_probability
+from botorch_ext.strategies.targeted.searches import (
+    by_hypervolume,
+    by_joint_mei,
+    by_mei,
+    by_probability,
+)
 
 # After convergence the reference point moves this share of the way to the Nadir.
 _WIDENING = 0.2
@@ -18,7 +23,7 @@ _WIDENING = 0.2
 class Targeted(Strategy):
     """Aim at a target, or with none at the centre of the front.
 
-    It maximises mEI, or greedy q-mEI for batches and pending points, at the moving reference point.
+    It maximises mEI, or q-mEI for batches and pending points, at the moving reference point.
     A target out of reach leads to the nearest part of the front. As in the paper, the default model
     expects no noise, though it learns it from strong evidence.
 
@@ -31,6 +36,8 @@ class Targeted(Strategy):
             feasible up to 0. `maximize` and `target` cover the objectives only.
         stop: End the run once it has converged.
         tolerance: The line uncertainty below which it has converged.
+        joint: Whether to maximise q-mEI over the whole batch at once, as in the paper, and not
+            only point by point, which is faster. By default it does if `widen` is False.
 
     Example:
         >>> from botorch_ext import minimize
@@ -49,6 +56,8 @@ class Targeted(Strategy):
     most_objectives = check.MAX_OBJECTIVES
     honours_constraints = True
     expects_no_noise = True
+    # For instances that were pickled without it.
+    joint = False
 
     def __init__(
         self,
@@ -57,8 +66,11 @@ class Targeted(Strategy):
         constraints: int = 0,
         stop: bool = False,
         tolerance: float = 1e-3,
+        joint: bool | None = None,
     ) -> None:
+        check.choice("joint", joint, (None, False, True))
         self.widen = widen
+        self.joint = not widen if joint is None else joint
         self.stop = stop
         self.constraints = check.count("constraints", constraints, 0)
         self.tolerance = float(check.positive("tolerance", tolerance))
@@ -94,6 +106,8 @@ class Targeted(Strategy):
     def _follow_moving_reference(self, step: Step, front: np.ndarray, q: int) -> Tensor:
         """The paper's method, and with `widen` the hypervolume once that has converged."""
         forecast = forecast_front(step, front)
+        if self.widen and step.problem.target is None:
+            forecast = forecast.with_attainable_centre()
         converged = (self.stop or self.widen) and forecast.has_converged(self.tolerance)
         if converged and self.stop:
             step.report.converged = True
@@ -107,6 +121,8 @@ class Targeted(Strategy):
         if converged and self.widen:
             widened = ref_point.lerp(forecast.nadir.to(step.Y.device), _WIDENING)
             return by_hypervolume(step, torch.minimum(ref_point, widened), q)
+        if self.joint:
+            return by_joint_mei(step, ref_point, q)
         return by_mei(step, ref_point, q)
 
 
