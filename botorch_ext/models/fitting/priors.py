@@ -31,8 +31,8 @@ class Priors(NamedTuple):
 def default_priors(d: int, dtype: torch.dtype, noise_free: bool) -> Priors:
     """The priors for d inputs.
 
-    With `noise_free` they expect no noise and shorter lengthscales, so that it takes strong
-    evidence to explain fine structure away.
+    With `noise_free` they expect no noise, so that it takes strong evidence to explain fine
+    structure away.
     """
     # float32 cannot factorise a matrix whose noise is a millionth of its variance.
     least_noise = 1e-6 if dtype == torch.float64 else 1e-4
@@ -40,7 +40,9 @@ def default_priors(d: int, dtype: torch.dtype, noise_free: bool) -> Priors:
     outputscale = LogNormal(mode=1.0, log_std=2.0, low=1e-2, high=most_outputscale)
     # Growing with √d keeps the model's complexity steady, as BoTorch's default does.
     if noise_free:
-        lengthscale = LogNormal(mode=0.17 * math.sqrt(d), log_std=1.1, low=0.005, high=1e3)
+        # With few inputs it is shorter: there a long one has kept runs in the wrong basin.
+        mode = min(0.5 * math.sqrt(d), max(0.25 * (d - 1), 0.17))
+        lengthscale = LogNormal(mode=mode, log_std=1.1, low=0.005, high=1e3)
         noise = LogNormal(mode=1e-6, log_std=2.0, low=least_noise, high=10.0)
     else:
         lengthscale = LogNormal(mode=0.25 * math.sqrt(d), log_std=0.9, low=0.005, high=1e3)

@@ -24,6 +24,9 @@ _LEAST_PROBABILITY = 1e-3
 # In the hypervolume improvement σ is multiplied by this factor, which favours points near the
 # predicted front.
 _SIGMA_FACTOR = 0.75
+# Beyond this many objectives the factor falls in proportion. A point must be good in all of them
+# at once, so an uncertain one seldom pays.
+_FEW_OBJECTIVES = 4
 # Its maxima lie all along the front, so its raw samples surround more of the evaluated points.
 _HYPERVOLUME_INCUMBENTS = 8
 # The joint search: its draws, its starts besides the greedy batch, and its iterations.
@@ -83,10 +86,11 @@ def by_probability(step: Step, target: Tensor, q: int) -> Tensor | None:
 
 def by_hypervolume(step: Step, ref_point: Tensor, q: int) -> Tensor:
     """Cover the front in the region: expected hypervolume improvement, by kriging believer."""
+    sigma_factor = _SIGMA_FACTOR * min(_FEW_OBJECTIVES / len(ref_point), 1.0)
 
     def build(model: Model, Y: Tensor) -> AcquisitionFunction:
         front = feasible_front(Y.double().cpu().numpy(), len(ref_point))
-        return log_hypervolume_improvement(model, ref_point, front, _SIGMA_FACTOR)
+        return log_hypervolume_improvement(model, ref_point, front, sigma_factor)
 
     incumbents = _incumbents(step, ref_point, _HYPERVOLUME_INCUMBENTS)
     return batch_by_fantasies(step, q, build, incumbents=incumbents)
