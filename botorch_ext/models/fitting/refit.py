@@ -34,17 +34,22 @@ class RefittedGP:
     """A model factory for the GP of `fit_gp`, frozen, that starts each fit from the one before."""
 
     def __init__(
-        self, categories: Categories, warm_start: WarmStart | None = None, noise_free: bool = False
+        self,
+        categories: Categories,
+        warm_start: WarmStart | None = None,
+        noise_free: bool = False,
+        kernel: str = "matern52",
     ) -> None:
         self.categories = categories
         self.warm_start = warm_start
         self.noise_free = noise_free
+        self.kernel = kernel
 
     def __call__(
         self, X: Tensor, Y: Tensor, bounds: Tensor, Yvar: Tensor | None = None
     ) -> FrozenGP:
         estimator = MAPEstimator(
-            X, Y, bounds, Yvar, categories=self.categories, noise_free=self.noise_free
+            X, Y, bounds, Yvar, self.kernel, self.categories, noise_free=self.noise_free
         )
         previous = self._previous(estimator.m)
         if estimator.n >= _REFIT_AT_GROWTH * previous["fitted_at"]:
@@ -55,7 +60,7 @@ class RefittedGP:
 
     def cholesky_factor(self, X: Tensor, Y: Tensor, bounds: Tensor) -> Tensor:
         """The `m x n x n` factors at X under the last fit, or with none under the prior's mode."""
-        estimator = MAPEstimator(X, Y, bounds, categories=self.categories)
+        estimator = MAPEstimator(X, Y, bounds, None, self.kernel, self.categories)
         if previous_logs := self._previous(estimator.m)["logs"]:
             logs = estimator.X.new_tensor(previous_logs)
         else:
