@@ -1,7 +1,8 @@
-"""Targeting: Gaudrie et al.'s Tables 3 and 4, and problems that the strategy was not tuned on.
+"""Targeting: Gaudrie et al.'s Tables 3 and 4, and two further problems.
 
 Every method starts from the same maximin Latin hypercube. The peer is stock BoTorch's qLogEHVI at
-the target. The strategy was tuned on P1 and ZDT3 with seeds from 100 up.
+the target. The strategy was tuned with seeds from 100 up: on P1 and ZDT3, on VehicleSafety with
+other targets, and on DTLZ2 with five objectives.
 """
 
 from collections.abc import Callable
@@ -64,14 +65,37 @@ def nsga2(case: Case, X: Tensor, generations: int) -> Tensor:
     return evolve(NSGA2(len(X), sampling=X.numpy()), case.problem, len(X) * (generations + 1))
 
 
+def expected_time(met: list[np.ndarray], n_init: int) -> float:
+    """The evaluations after the design that all runs spent short of the target, for each arrival.
+
+    `met` says for each run which evaluations met the target. A run with none counts in full.
+    """
+    spent = [hits.argmax() + 1 if hits.any() else len(hits) for hits in met]
+    arrivals = sum(hits.any() for hits in met)
+    return sum(max(count - n_init, 0) for count in spent) / arrivals if arrivals else np.inf
+
+
 def measure(case: Case, method: Callable[[Case, Tensor], Tensor], seeds: range) -> list[Any]:
     runs = [timed(partial(method, case, case.design(seed)), seed) for seed in seeds]
     met = [(Y.numpy() <= case.target).all(1) for _, Y in runs]
-    times = [max(hits.argmax() + 1 - case.n_init, 0) for hits in met if hits.any()]
     shares = [moocore.hypervolume(Y.numpy(), ref=case.target) / case.volume for _, Y in runs]
-    reached = f"{np.mean(times):.1f} ± {np.std(times):.1f}" if times else "never"
-    reached += f", {len(seeds) - len(times)} never" * (0 < len(times) < len(seeds))
-    return [reached, f"{np.mean(shares):.3f} ± {np.std(shares):.3f}", np.mean([s for s, _ in runs])]
+    return [
+        f"{sum(hits.any() for hits in met)} of {len(seeds)}",
+        f"{expected_time(met, case.n_init):.1f}",
+        f"{np.mean(shares):.3f} ± {np.std(shares):.3f}",
+        np.mean([seconds for seconds, _ in runs]),
+    ]
+
+
+def greedy_share(case: Case, front: np.ndarray, count: int) -> float:
+    """The share that `count` points of the true front cover, each adding as much as it can."""
+    inside = front[(front < case.target).all(1)]
+    candidates = np.random.default_rng(0).permutation(inside)[:500]
+    chosen = candidates[:0]
+    for _ in range(count):
+        extended = [np.vstack([chosen, point]) for point in candidates]
+        chosen = max(extended, key=lambda points: moocore.hypervolume(points, ref=case.target))
+    return moocore.hypervolume(chosen, ref=case.target) / case.volume
 
 
 def compare(title: str, cases: dict[str, Case], methods: dict[str, Any], seeds: range) -> None:
@@ -86,6 +110,7 @@ def compare(title: str, cases: dict[str, Case], methods: dict[str, Any], seeds: 
     header = [
         "problem",
         "method",
+        "runs that arrive",
         "evaluations to the target",
         "share of the hypervolume",
         "seconds",
@@ -111,11 +136,18 @@ def paper() -> None:
     compare("Tables 3 and 4", PAPER, methods, range(10))
 
 
+def p1() -> None:
+    """Ten seeds leave the mean on P1 uncertain by 0.02, so here are more."""
+    compare("P1", {"P1": PAPER["P1"]}, {"default": targeted}, range(100))
+    front = moocore.filter_dominated(P1()(torch.rand(10**6, 2, dtype=torch.float64)).numpy())
+    print(f"\n10 points of the true front cover {greedy_share(PAPER['P1'], front, 10):.3f}")
+
+
 def unseen() -> None:
     """The true volumes come from a dense sample of the front, or a long run of NSGA-II."""
     torch.manual_seed(0)
     vehicle, target = VehicleSafety(), [1675.0, 8.5, 0.08]
-    front = evolve(NSGA2(200), vehicle, 40_000).numpy()
+    front = moocore.filter_dominated(evolve(NSGA2(200), vehicle, 40_000).numpy())
     # DTLZ2's front is the unit sphere, so the volume is what the ball leaves of the box.
     inside = 0.55 * torch.rand(10**6, 6, dtype=torch.float64)
     sphere = 0.55**6 * (inside.norm(dim=1) > 1).double().mean().item()
@@ -125,7 +157,11 @@ def unseen() -> None:
         ),
         "DTLZ2, 6 objectives": Case(DTLZ2(8, 6), [0.55] * 6, 20, 20, sphere),
     }
-    compare("Unseen problems", cases, {"default": targeted, "qLogEHVI": peer}, range(3))
+    compare("Further problems", cases, {"default": targeted, "qLogEHVI": peer}, range(5))
+    on_sphere = (inside / inside.norm(dim=1, keepdim=True)).numpy()
+    for (name, case), points in zip(cases.items(), (front, on_sphere), strict=True):
+        share = greedy_share(case, points, case.more)
+        print(f"{name}: {case.more} points of the true front cover {share:.3f}")
 
 
 def centre() -> None:
@@ -133,7 +169,7 @@ def centre() -> None:
         def gap(Y: Tensor) -> float:
             return (Y - Y.new_tensor(truth)).norm(dim=1).min().item()
 
-        runs = [timed(partial(targeted, case, case.design(seed)), seed)[1] for seed in range(5)]
+        runs = [timed(partial(targeted, case, case.design(seed)), seed)[1] for seed in range(10)]
         return [
             name,
             np.median([gap(Y[: case.n_init]) for Y in runs]),
@@ -145,8 +181,8 @@ def centre() -> None:
         ("DTLZ2, 3 objectives", Case(DTLZ2(5, 3), None, 20, 20), [3**-0.5] * 3),
     ]
     header = ["problem", "nearest to the true centre, design", "after 20 more"]
-    table("No target, medians of 5 seeds", header, (row(*case) for case in cases))
+    table("No target, medians of 10 seeds", header, (row(*case) for case in cases))
 
 
 if __name__ == "__main__":
-    run_sections(__doc__, paper, unseen, centre)
+    run_sections(__doc__, paper, p1, unseen, centre)
