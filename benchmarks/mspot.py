@@ -1,5 +1,7 @@
 """The two case studies of Zaefferer et al.: Table 1's problems, and tuning simulated annealing."""
 
+from functools import partial
+from itertools import product
 from typing import Any
 
 import moocore
@@ -8,10 +10,10 @@ from botorch.test_functions import DTLZ1, DTLZ2, ZDT1, ZDT2
 from pymoo.algorithms.moo.nsga2 import NSGA2
 from pymoo.algorithms.moo.sms import SMSEMOA
 from scipy.optimize import dual_annealing
-from torch import from_numpy, initial_seed
+from torch import Tensor, from_numpy, initial_seed
 
-from benchmarks.common import evolve, run_sections, table, timed
-from botorch_ext import Real, minimize
+from benchmarks.common import evolve, parser, start, table, timed
+from botorch_ext import Real, Result, minimize
 from botorch_ext.numerics.outcomes.dominance import best_subset, host_ranks
 from botorch_ext.strategies import MSPOT, OCBA, Robust
 from botorch_ext.test_functions import ZDT3
@@ -25,54 +27,57 @@ TABLE_1 = [
 ]
 
 
-def fronts() -> None:
-    """As in the paper, each archive is cut to the population's size before it is measured."""
+# The paper's budgets with their populations. It gives the design's size only for the last.
+SIZES = {100: (4, 20), 500: (16, 50), 1000: (32, 100)}
 
-    def mspot(*arguments: str) -> Any:
-        def run(problem: Any) -> Any:
-            options = {"q": 4, "n_init": 20, "seed": initial_seed(), "progress": False}
-            return minimize(
-                lambda x: problem(from_numpy(x)),
-                problem.bounds,
-                100,
-                strategy=MSPOT(*arguments),
-                **options,
-            ).Y
 
-        return run
+def mspot(surrogate: str, search: str, problem: Any, budget: int) -> Tensor:
+    population, n_init = SIZES[budget]
+    options = {"q": population, "n_init": n_init, "seed": initial_seed(), "progress": False}
+    strategy = MSPOT(surrogate, search)
+    return minimize(
+        lambda x: problem(from_numpy(x)), problem.bounds, budget, strategy=strategy, **options
+    ).Y
 
-    methods = {
-        "NSGA-II": lambda problem: evolve(NSGA2(4), problem, 100),
-        "SMS-EMOA": lambda problem: evolve(SMSEMOA(4), problem, 100),
-        **{f"{model}, sampling": mspot(model) for model in ("gp", "forest", "mars")},
-        "gp, nsga2": mspot("gp", "nsga2"),
-        "mars, smsemoa": mspot("mars", "smsemoa"),
-    }
 
-    def share(method: Any, problem: Any, corner: list[int], seed: int) -> float:
-        gains = 1 - timed(lambda: method(problem), seed)[1].numpy() / corner
-        return moocore.hypervolume(
-            gains[best_subset(host_ranks(gains), gains, 4, 0.0)], ref=0, maximise=True
-        )
+def model_free(algorithm: Any, problem: Any, budget: int) -> Tensor:
+    population, _ = SIZES[budget]
+    return evolve(algorithm(population), problem, budget)
 
-    rows = (
-        [
-            name,
-            *(
-                f"{np.mean([share(method, *case, seed) for seed in range(2)]):.4f}"
-                for case in TABLE_1
-            ),
-        ]
-        for name, method in methods.items()
-    )
+
+def share(Y: Tensor, corner: list[int], population: int) -> float:
+    """As in the paper, the archive is cut to the population's size before it is measured."""
+    gains = 1 - Y.numpy() / corner
+    kept = best_subset(host_ranks(gains), gains, population, 0.0)
+    return moocore.hypervolume(gains[kept], ref=0, maximise=True)
+
+
+def fronts(budget: int, full: bool) -> None:
+    """In full: the paper's 10 repeats of every surrogate with every search."""
+    if full:
+        variants = list(product(("gp", "forest", "mars"), ("sampling", "nsga2", "smsemoa")))
+    else:
+        variants = [("forest", "sampling"), ("mars", "sampling"), ("mars", "nsga2")]
+        variants += [("gp", "sampling"), ("gp", "nsga2")] * (budget == min(SIZES))
+    methods = {"NSGA-II": partial(model_free, NSGA2), "SMS-EMOA": partial(model_free, SMSEMOA)}
+    methods |= {", ".join(variant): partial(mspot, *variant) for variant in variants}
+    seeds = range(10 if full else 3)
+    population, _ = SIZES[budget]
+
+    def cell(method: Any, problem: Any, corner: list[int]) -> str:
+        runs = [timed(partial(method, problem, budget), seed)[1] for seed in seeds]
+        return f"{np.mean([share(Y, corner, population) for Y in runs]):.4f}"
+
+    rows = ([name, *(cell(method, *case) for case in TABLE_1)] for name, method in methods.items())
     header = ["method", *(type(problem).__name__ for problem, _ in TABLE_1)]
-    table("Hypervolume over the reference box's, 100 evaluations, means of 2 seeds", header, rows)
+    table(f"{budget} evaluations, means of {len(seeds)} seeds", header, rows)
 
 
-def tuning() -> None:
+def tuning(full: bool) -> None:
     """SciPy's annealing gets 100 evaluations of Rastrigin from (2, 5); the tuner gets 200 runs."""
     rng = np.random.default_rng(0)
     space = {"initial_temp": Real(0.02, 5e4, log=True), "visit": Real(1.1, 2.9)}
+    seeds = range(10 if full else 5)
 
     def rastrigin(x: np.ndarray) -> float:
         return 20 + (x**2 - 10 * np.cos(2 * np.pi * x)).sum()
@@ -81,24 +86,44 @@ def tuning() -> None:
         fixed = {"maxfun": 100, "no_local_search": True, "x0": [2.0, 5.0], "rng": rng}
         return dual_annealing(rastrigin, [(-5.12, 5.12)] * 2, **fixed, **settings).fun
 
-    def row(name: str, strategy: Any) -> list[Any]:
-        def run(seed: int) -> list[float]:
-            result = minimize(
-                anneal, space, 200, q=5, n_init=10, strategy=strategy, seed=seed, progress=False
-            )
-            again = [anneal(result.x) for _ in range(100)]
-            return [np.ravel(result.fun)[0], np.mean(again), np.std(again), len(result.pareto_Y)]
+    def tune(strategy: Any) -> list[Result]:
+        options = {"q": 5, "n_init": 10, "strategy": strategy, "progress": False}
+        return [minimize(anneal, space, 200, seed=seed, **options) for seed in seeds]
 
-        return [name, *np.mean([run(seed) for seed in range(3)], 0).tolist()]
+    def recommended(result: Result) -> tuple[dict[str, float], float]:
+        return result.x, np.ravel(result.fun)[0]
+
+    def best_mean(result: Result) -> tuple[dict[str, float], float]:
+        row = result.pareto_Y[:, 0].argmin()
+        settings = dict(zip(space, result.pareto_X[row].tolist(), strict=True))
+        return settings, result.pareto_Y[row, 0].item()
+
+    def row(name: str, results: list[Result], choose: Any = recommended) -> list[Any]:
+        figures = []
+        for settings, reported in map(choose, results):
+            again = [anneal(settings) for _ in range(100)]
+            figures.append([reported, np.mean(again), np.std(again)])
+        return [name, *np.mean(figures, 0).tolist()]
 
     untuned = [anneal({}) for _ in range(500)]
-    tuners = {"no repeats": None, "OCBA": OCBA(), "Robust": Robust()}
-    rows = [["SciPy's defaults", "", np.mean(untuned), np.std(untuned), ""]]
-    header = ["tuner", "reported mean", "mean of 100 new runs", "their deviation", "front"]
-    table(
-        "Tuning annealing, means of 3 seeds", header, rows + [row(*pair) for pair in tuners.items()]
-    )
+    robust = tune(Robust())
+    rows = [
+        ["SciPy's defaults", "", np.mean(untuned), np.std(untuned)],
+        row("no repeats", tune(None)),
+        row("OCBA", tune(OCBA())),
+        row("Robust, the best mean of its front", robust, best_mean),
+        row("Robust, the centre of its front", robust),
+    ]
+    header = ["tuner", "reported mean", "mean of 100 new runs", "their deviation"]
+    table(f"Tuning annealing, means of {len(seeds)} seeds", header, rows)
 
+
+SECTIONS = {f"fronts{budget}": partial(fronts, budget) for budget in SIZES} | {"tuning": tuning}
 
 if __name__ == "__main__":
-    run_sections(__doc__, fronts, tuning)
+    cli = parser(__doc__, SECTIONS)
+    cli.add_argument("--full", action="store_true", help="every variant, with 10 repeats")
+    arguments = cli.parse_args()
+    start(arguments)
+    for section in arguments.sections:
+        SECTIONS[section](arguments.full)
