@@ -18,13 +18,11 @@ from botorch.acquisition import (
     qLogExpectedImprovement,
     qLowerBoundMaxValueEntropy,
 )
-from botorch.acquisition.multi_objective.logei import qLogExpectedHypervolumeImprovement
 from botorch.fit import fit_gpytorch_mll
 from botorch.generation import gen_candidates_scipy
 from botorch.optim import optimize_acqf
 from botorch.sampling import SobolQMCNormalSampler
 from botorch.test_functions import DTLZ2, DTLZ5, DTLZ7, Ackley, Hartmann, Michalewicz
-from botorch.utils.multi_objective.box_decompositions import FastNondominatedPartitioning
 from gpytorch.mlls import ExactMarginalLogLikelihood
 from torch.profiler import profile
 
@@ -117,9 +115,9 @@ def greedy(to: dict) -> None:
 
         stock(2)
         quality = judged(qLogExpectedImprovement(model, Y.max(), tau_max=1e-6))
-        return [name, q, *race(stock, ours, quality, seeds=1, warm=False)]
+        return [name, q, *race(stock, ours, quality, seeds=3, warm=False)]
 
-    rows = (row(name, q) for q in (8, 32) for name in PROBLEMS)
+    rows = (row(name, q) for q in (8, 16) for name in PROBLEMS)
     table("Greedy q-EI, n = 100", ["problem", "q", *TIMES, "q-EI, ours / stock"], rows)
 
 
@@ -131,8 +129,7 @@ def targeted(to: dict) -> None:
         target = Y[scaled.amin(1).argmax()] + 0.05 * Y.std(0)
 
         def stock(q: int = 4) -> Any:
-            cells = FastNondominatedPartitioning(target, Y)
-            criterion = qLogExpectedHypervolumeImprovement(model, target, cells)
+            criterion = A.qLogMultipliedExpectedImprovement(model, target)
             return optimize_acqf(criterion, bounds, q, **SEARCH, sequential=True)
 
         def ours() -> Any:
@@ -141,11 +138,11 @@ def targeted(to: dict) -> None:
 
         stock(1)
         quality = judged(A.qLogMultipliedExpectedImprovement(model, target))
-        return [kind.__name__, m, *race(stock, ours, quality, seeds=1, warm=False)]
+        return [kind.__name__, m, *race(stock, ours, quality, seeds=3, warm=False)]
 
     rows = (row(kind, m) for m in (2, 4, 6) for kind in (DTLZ2, DTLZ5, DTLZ7))
     header = ["problem", "objectives", *TIMES, "q-mEI, ours / stock"]
-    table("Greedy q-mEI against sequential qLogEHVI, q = 4, n = 50", header, rows)
+    table("q-mEI, greedy against stock sequential search, q = 4, n = 50", header, rows)
 
 
 def frozen(to: dict) -> None:
