@@ -22,7 +22,7 @@ def optuna() -> None:
             return minimize(problem.f, problem.space, budget, seed=seed, progress=False).fun
 
         def peer(seed: int, budget: int = budget) -> float:
-            return optuna_gp(Task(problem, np.zeros((0, 0)), budget, 1, seed))
+            return min(optuna_gp(Task(problem, np.zeros((0, 0)), budget, 1, seed)))
 
         ours(0, 14), peer(0, 14)
         runs = [
@@ -38,8 +38,8 @@ def optuna() -> None:
             *(b - problem.optimum for b in best),
         ]
 
-    cases = [("Hartmann", 60, 9), ("Colville", 60, 3), ("f8/5", 60, 3)]
-    cases += [(name, 200, 1) for name, *_ in cases]
+    cases = [("Hartmann", 60, 9), ("Colville", 60, 5), ("f8/5", 60, 5)]
+    cases += [(name, 200, 3) for name, *_ in cases]
     header = [
         "problem",
         "budget",

@@ -1,7 +1,7 @@
-"""Ways to spend a budget on a problem from a given design. Each returns the least value found."""
+"""Ways to spend a budget on a problem from a given design. Each returns the values in turn."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -28,11 +28,11 @@ class Task:
         return [min(self.q, self.budget - n) for n in range(len(self.design), self.budget, self.q)]
 
 
-Method = Callable[[Task], float]
+Method = Callable[[Task], list[float]]
 
 
 def ours(strategy: Any = None, **options: Any) -> Method:
-    def run(task: Task) -> float:
+    def run(task: Task) -> list[float]:
         f, X = task.problem.f, task.design
         settings = {"n_init": len(X), "budget": task.budget, "seed": task.seed, **options}
         optimizer = Optimizer(task.problem.space, maximize=False, strategy=strategy, **settings)
@@ -40,12 +40,17 @@ def ours(strategy: Any = None, **options: Any) -> Method:
         for q in task.batches():
             X = optimizer.ask(q).numpy()
             optimizer.tell(X, [f(x) for x in X])
-        return optimizer.result().fun
+        return optimizer.result().Y[:, 0].tolist()
 
     return run
 
 
-def optuna_gp(task: Task) -> float:
+def sequential(method: Method) -> Method:
+    """The same budget, one point at a time."""
+    return lambda task: method(replace(task, q=1))
+
+
+def optuna_gp(task: Task) -> list[float]:
     """Optuna's GPSampler with its defaults. With no design it draws its own."""
     import optuna
 
@@ -63,10 +68,10 @@ def optuna_gp(task: Task) -> float:
             )
         for trial, x in trials:
             study.tell(trial, task.problem.f(np.array(x)))
-    return study.best_value
+    return [trial.value for trial in study.trials]
 
 
-def stock_loop(task: Task) -> float:
+def stock_loop(task: Task) -> list[float]:
     """BoTorch's default GP and qLogEI, with the 10 restarts and 512 samples of its tutorials."""
     torch.manual_seed(task.seed)
     X, bounds = torch.from_numpy(task.design), torch.tensor(task.problem.space).double().T
@@ -79,4 +84,4 @@ def stock_loop(task: Task) -> float:
         criterion = qLogExpectedImprovement(fit_stock(X, Y, bounds), Y.max())
         new = optimize_acqf(criterion, bounds, q, 10, 512)[0]
         X, Y = torch.cat([X, new]), torch.cat([Y, observe(new)])
-    return -Y.max().item()
+    return (-Y[:, 0]).tolist()

@@ -3,81 +3,122 @@
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
+from typing import Any
 
-from benchmarks.methods import Method, optuna_gp, ours, stock_loop
+from benchmarks.methods import Method, Task, optuna_gp, ours, sequential, stock_loop
 from benchmarks.problems import bbob
 from botorch_ext import strategies as S
 from botorch_ext.models import fit_gp
+from botorch_ext.models.fitting.refit import RefittedGP
 
 
 @dataclass(frozen=True)
 class Study:
     """`sizes` maps a problem's name and dimension to (initial design, budget, q).
 
-    The report compares the first method, the one that the claim is about, with each other.
+    The report compares the first method, the one that the claim is about, with each other. It
+    ranks the `controls` among the problems apart from the rest.
     """
 
     problems: list[str]
     runs: range
     sizes: Callable[[str, int], tuple[int, int, int]]
     methods: dict[str, Method]
+    controls: tuple[str, ...] = ()
 
 
 def mgfi(full: bool) -> Study:
-    def with_kernel(*criterion: object) -> Method:
-        return ours(S.SingleCriterion(*criterion), model_factory=partial(fit_gp, kernel="matern32"))
+    """Wang (2018), section 4.4. The scale of 1 is the thesis's formula.
+
+    The reduced form refits the hyperparameters only when the data have grown by 5%.
+    """
+
+    def with_kernel(*criterion: Any, **options: Any) -> Method:
+        def run(task: Task) -> list[float]:
+            fit = partial(fit_gp, kernel="matern32") if full else RefittedGP((), kernel="matern32")
+            return ours(S.SingleCriterion(*criterion, **options), model_factory=fit)(task)
+
+        return run
 
     methods = {
-        "MGFI, exponential": with_kernel("mgfi", S.Exponential()),
-        "MGFI, linear": with_kernel("mgfi", S.Linear()),
-        "MGFI, t = 1": with_kernel("mgfi", 1.0),
+        "MGFI, exponential": with_kernel("mgfi", S.Exponential(), scale=1),
+        "MGFI, linear": with_kernel("mgfi", S.Linear(), scale=1),
+        "MGFI, t = 1": with_kernel("mgfi", 1.0, scale=1),
+        "MGFI, exponential, scaled": with_kernel("mgfi", S.Exponential()),
         "EI": with_kernel("ei"),
     }
-    if full:
-        return Study(
-            bbob(range(15, 25), 2, 10), range(1, 31), lambda _, d: (10 * d, 50 * d, 1), methods
-        )
-    return Study(bbob(range(15, 25), 2), range(1, 6), lambda _, d: (10 * d, 35 * d, 1), methods)
+    runs = range(1, 31 if full else 4)
+    return Study(bbob(range(15, 25), 10), runs, lambda _, d: (10 * d, 50 * d, 1), methods)
 
 
 def niching(full: bool) -> Study:
-    peaks = {"log Hartmann": 3, "M": 10, "Branin": 3, "Rastrigin": 6, "Himmelblau": 4, "Ackley": 9}
-    methods = {"niching": ours(S.Niching())}
+    """Wang (2018), section 4.6, which gives no size for the design.
+
+    The thesis expects niching to lose on log Hartmann. Its box for Rastrigin has the optimum in a
+    corner, where any search that is clipped to the box lands exactly, so a shifted box is ranked.
+    """
+    controls = {"log Hartmann": 3, "Rastrigin, optimum in a corner": 6}
+    peaks = {"M": 10, "Branin": 3, "Rastrigin": 6, "Himmelblau": 4, "Ackley": 9} | controls
+    methods = {"niching": ours(S.Niching(polish=False)), "niching, polished": ours(S.Niching())}
     methods |= {f"liar, {lie}": ours(S.ConstantLiar(lie)) for lie in ("min", "max", "mix")}
 
     def sizes(name: str, d: int) -> tuple[int, int, int]:
         return 5 * d, 5 * d + 10 * peaks[name], peaks[name]
 
-    return Study(list(peaks), range(1, 101 if full else 6), sizes, methods)
+    return Study(list(peaks), range(1, 101 if full else 11), sizes, methods, tuple(controls))
 
 
 def moi(full: bool) -> Study:
+    """Bischl et al. (2014), section 4. Our EGO and liar maximise by gradient, not by an EA."""
     variants = [("mean_sigma", d, s) for d in ("nn", "nb", None) for s in ("first", "hv")]
     variants += [("ei", d, s) for d in ("nn", "nb") for s in ("first", "hv")]
     methods = {", ".join(map(str, variant)): ours(S.MOIMBO(*variant)) for variant in variants}
     methods |= {
         "confidence bounds": ours(S.MultiInstance()),
         "liar, min": ours(S.ConstantLiar("min")),
+        "EGO": sequential(ours(S.SingleCriterion("ei"))),
+        "EGO on the mean": sequential(ours(S.SingleCriterion("mean"))),
+        "random": ours(S.RandomSearch()),
     }
-    runs, more = (range(1, 11), 40) if full else (range(1, 2), 8)
-    return Study(
-        bbob(range(1, 25, 1 if full else 2), 5),
-        runs,
-        lambda _, d: (5 * d, (5 + more) * d, 5),
-        methods,
-    )
+    problems = bbob(range(1, 25), 5, 10) if full else bbob(range(1, 25, 2), 5)
+    runs = range(1, 11 if full else 2)
+    return Study(problems, runs, lambda _, d: (5 * d, 45 * d, 5), methods)
 
 
 def hybrid(full: bool, workers: int) -> Study:
+    """Rehbach et al. (2018), section 5: its synchronous methods, on its six test functions."""
     methods = {
         "SMBO+EA": ours(S.SMBOEA()),
+        "SMBO+LHS": ours(S.SMBOEA("lhs")),
         "q-EI": ours(S.SingleCriterion()),
         "portfolio": ours(S.Portfolio()),
         "EA": ours(S.Evolution()),
     }
+    if full:
+        methods["SMBO+EA, space filling"] = ours(S.SMBOEA(space_filling=True))
+        methods["SMBO+random"] = ours(S.SMBOEA("random"))
     problems = ["Rosenbrock", "Rastrigin 5", "Rastrigin 10", "Branin", "Hartmann", "Colville"]
-    runs, iterations = (range(1, 31), 50) if full else (range(1, 4), 15)
+    runs = range(1, 61 if full else 5)
+    iterations = 50 if full else 20
     return Study(problems, runs, lambda *_: (workers, workers * (iterations + 1), workers), methods)
+
+
+def papers(full: bool) -> Study:
+    """The default among the papers' batch methods, each with its default arguments."""
+    methods = {
+        "default": ours(),
+        "q-EI": ours(S.SingleCriterion()),
+        "cooled q-MGFI": ours(S.SingleCriterion("mgfi")),
+        "constant liar": ours(S.ConstantLiar()),
+        "confidence bounds": ours(S.MultiInstance()),
+        "niching": ours(S.Niching()),
+        "PI-EI": ours(S.PIEI()),
+        "MOI-MBO": ours(S.MOIMBO()),
+        "SMBO+EA": ours(S.SMBOEA()),
+        "random": ours(S.RandomSearch()),
+    }
+    runs = range(1, 16 if full else 3)
+    return Study(bbob(range(1, 25), 5), runs, lambda _, d: (5 * d, 20 * d, 5), methods)
 
 
 def _peers() -> dict[str, Method]:
@@ -108,8 +149,8 @@ STUDIES: dict[str, Callable[[bool], Study]] = {
     "mgfi": mgfi,
     "niching": niching,
     "moi": moi,
-    "hybrid3": partial(hybrid, workers=3),
-    "hybrid15": partial(hybrid, workers=15),
+    **{f"hybrid{workers}": partial(hybrid, workers=workers) for workers in (3, 5, 10, 15)},
+    "papers": papers,
     "default": default,
     "batches": batches,
     "boosting": boosting,

@@ -11,17 +11,18 @@ from pathlib import Path
 
 import loky
 import numpy as np
-import pandas as pd
-import scikit_posthocs
 import torch
 from scipy import stats
 
-from benchmarks.common import RESULTS, parser, table
+from benchmarks.common import RESULTS, parser
 from benchmarks.methods import Task
 from benchmarks.problems import make
 from benchmarks.protocols import STUDIES, Study
+from benchmarks.ranking import plot, report
 
-COLUMNS = ["problem", "run", "method", "regret", "seconds"]
+COLUMNS = ["problem", "run", "method", "regret", "seconds", "curve"]
+# A curve has the regret after the initial design, and after each tenth of the rest.
+CURVE_POINTS = 11
 
 
 def one_run(study: Study, name: str, run: int, method: str, threads: int) -> list:
@@ -31,15 +32,13 @@ def one_run(study: Study, name: str, run: int, method: str, threads: int) -> lis
     n_init, budget, q = study.sizes(name, len(problem.space))
     unit = stats.qmc.LatinHypercube(len(problem.space), rng=run).random(n_init)
     task = Task(problem, stats.qmc.scale(unit, *np.transpose(problem.space)), budget, q, run)
-    begin = time.perf_counter()
-    best = study.methods[method](task)
-    return [
-        name,
-        run,
-        method,
-        f"{best - problem.optimum:.6g}",
-        f"{time.perf_counter() - begin:.2f}",
-    ]
+    begin = time.process_time()
+    values = study.methods[method](task)
+    seconds = time.process_time() - begin
+    regrets = np.minimum.accumulate(values) - problem.optimum
+    checkpoints = np.linspace(n_init, budget, CURVE_POINTS).round().astype(int) - 1
+    curve = " ".join(f"{regret:.3g}" for regret in regrets[checkpoints])
+    return [name, run, method, f"{regrets[-1]:.6g}", f"{seconds:.2f}", curve]
 
 
 def complete(
@@ -65,31 +64,6 @@ def complete(
             writer.writerow(future.result())
 
 
-def report(title: str, study: Study, path: Path) -> None:
-    """Ranks are taken within each run. The tests' blocks are problems; with few, runs."""
-    results = pd.read_csv(path)
-    runs = results.pivot_table("regret", ["problem", "run"], "method").dropna()
-    runs = runs[[method for method in study.methods if method in runs]]
-    if runs.shape[1] < 3:
-        return
-    ranks, medians = runs.rank(axis=1), runs.groupby("problem").median()
-    blocks = ranks.groupby("problem").mean() if len(medians) >= 10 else ranks
-    overall = stats.friedmanchisquare(*blocks.to_numpy().T).pvalue
-    pairwise = scikit_posthocs.posthoc_conover_friedman(
-        blocks.reset_index(drop=True), p_adjust="holm"
-    )
-    first, seconds = runs.columns[0], results.groupby("method").seconds.mean()
-
-    def row(method: str) -> list:
-        wins = f"{(medians[first] < medians[method]).sum()} of {len(medians)}"
-        against = ["", ""] if method == first else [wins, float(pairwise[first][method])]
-        return [method, ranks[method].mean(), *against, seconds[method]]
-
-    header = ["method", "mean rank", f"problems where {first} is better", "p", "seconds a run"]
-    caption = f"{title}: {len(runs)} runs of each method, Friedman's p = {overall:.2g}"
-    table(caption, header, map(row, ranks.mean().sort_values().index))
-
-
 if __name__ == "__main__":
     cli = parser(__doc__, STUDIES)
     cli.add_argument("--full", action="store_true", help="the paper's protocol: days of computing")
@@ -97,6 +71,7 @@ if __name__ == "__main__":
     cli.add_argument("--dask", metavar="ADDRESS", help="run on this scheduler's cluster instead")
     cli.add_argument("--methods", nargs="*", help="run only these")
     cli.add_argument("--results", type=Path, default=RESULTS, help="an empty folder starts afresh")
+    cli.add_argument("--plots", type=Path, help="a folder for the convergence plots")
     arguments = cli.parse_args()
     if arguments.dask:
         from distributed import Client
@@ -111,3 +86,5 @@ if __name__ == "__main__":
         names = list(chosen.methods) if arguments.methods is None else arguments.methods
         complete(chosen, saved, pool, names, arguments.threads)
         report(section, chosen, saved)
+        if arguments.plots:
+            plot(chosen, saved, arguments.plots / f"{section}.png")

@@ -1,11 +1,13 @@
 from concurrent.futures import ThreadPoolExecutor
 from functools import partial
 
+import numpy as np
 import pytest
 
 from benchmarks import targeting
 from benchmarks.protocols import STUDIES, Study
-from benchmarks.study import complete, report
+from benchmarks.ranking import plot, report
+from benchmarks.study import complete
 
 
 def test_a_study_shares_its_designs_resumes_and_ranks(tmp_path, capsys):
@@ -13,7 +15,7 @@ def test_a_study_shares_its_designs_resumes_and_ranks(tmp_path, capsys):
 
     def method(value, task):
         designs.append(task.design.tobytes())
-        return value
+        return [value + 1] * 4 + [value] * 4
 
     methods = {name: partial(method, value) for name, value in (("b", 2), ("a", 1), ("c", 3))}
     study = Study(["Branin", "Colville"], range(1, 4), lambda *_: (4, 8, 1), methods)
@@ -27,6 +29,15 @@ def test_a_study_shares_its_designs_resumes_and_ranks(tmp_path, capsys):
     assert (
         "| a | 1 | 0 of 2 |" in (shown := capsys.readouterr().out) and "| c | 3 | 2 of 2 |" in shown
     )
+    plot(study, path, tmp_path / "study.png")
+    assert (tmp_path / "study.png").read_bytes().startswith(b"\x89PNG")
+
+
+def test_the_time_to_a_target_counts_the_runs_that_never_arrive():
+    arrives_third = np.array([False] * 4 + [True, False, True])
+    never = np.zeros(7, dtype=bool)
+    assert targeting.expected_time([arrives_third, never], n_init=2) == 3 + 5
+    assert targeting.expected_time([never], n_init=2) == np.inf
 
 
 @pytest.mark.parametrize("name", STUDIES)
@@ -39,4 +50,4 @@ def test_the_full_protocol_holds_the_reduced_one(name):
 @pytest.mark.parametrize(("name", "least"), [("P1", 0.620 - 0.165), ("ZDT3", 0.634 - 0.078)])
 def test_the_papers_method_is_within_the_spread_of_its_tables(name, least):
     method = partial(targeting.targeted, widen=False)
-    assert float(targeting.measure(targeting.PAPER[name], method, range(10))[1].split()[0]) > least
+    assert float(targeting.measure(targeting.PAPER[name], method, range(10))[2].split()[0]) > least
