@@ -30,7 +30,7 @@ _FEW_OBJECTIVES = 4
 # Its maxima lie all along the front, so its raw samples surround more of the evaluated points.
 _HYPERVOLUME_INCUMBENTS = 8
 # The joint search: its draws, its starts besides the greedy batch, and its iterations.
-_JOINT_DRAWS = 512
+_JOINT_DRAWS = 2048
 _JOINT_RESTARTS = 3
 _JOINT_ITERATIONS = 30
 # Keeps the violation of a constant constraint finite.

@@ -1,10 +1,17 @@
+from unittest import mock
+
 import moocore
 import numpy as np
 import pytest
 import torch
+from botorch.optim import optimize_acqf
+from botorch.sampling import SobolQMCNormalSampler
 
 from botorch_ext import minimize, targeting
-from botorch_ext.acquisition import LogMultipliedExpectedImprovement
+from botorch_ext.acquisition import (
+    LogMultipliedExpectedImprovement,
+    qLogMultipliedExpectedImprovement,
+)
 from botorch_ext.strategies import Targeted
 from botorch_ext.test_functions import P1
 from tests.helpers import assert_close, data, gp, rand, tensor, unit_box
@@ -112,3 +119,21 @@ def test_the_reference_point_never_passes_an_unmet_target(reference, expected, m
     model = gp(X, Y)
     criterion = LogMultipliedExpectedImprovement(model, expected)
     assert criterion(propose(reference)) >= criterion(rand(2000, 1, 2)).max()
+
+
+def test_the_papers_batch_maximises_q_mei_jointly():
+    X, Y = data(m=2)
+    model = gp(X, Y)
+    target = [1.7, 1.7]
+    sampler = SobolQMCNormalSampler(torch.Size([8192]), seed=0)
+
+    def propose(strategy):
+        return strategy.propose(model, X, Y, unit_box(2), 2, target=target, seed=0)
+
+    judge = qLogMultipliedExpectedImprovement(model, target, sampler=sampler)
+    with mock.patch.object(targeting, "moving_reference", lambda *_: tensor(target)):
+        joint = propose(Targeted(widen=False))
+        greedy = propose(Targeted(widen=False, joint=False))
+    _, best = optimize_acqf(judge, unit_box(2), 2, 8, 128, options={"seed": 0})
+    assert judge(joint) > best - 0.005
+    assert judge(joint) > judge(greedy) + 0.01
