@@ -164,24 +164,23 @@ def unseen() -> None:
         print(f"{name}: {case.more} points of the true front cover {share:.3f}")
 
 
+CENTRES = {
+    "ZDT1, d = 4": (Case(ZDT1(4), None, 20, 20), [(3 - 5**0.5) / 2] * 2),
+    "DTLZ2, 3 objectives": (Case(DTLZ2(5, 3), None, 20, 20), [3**-0.5] * 3),
+}
+
+
+def gaps_to_centre(case: Case, truth: list[float]) -> list[float]:
+    """The distance of the nearest outcome, after the design and at the end; medians of 10 seeds."""
+    runs = [timed(partial(targeted, case, case.design(seed)), seed)[1] for seed in range(10)]
+    distances = np.linalg.norm(torch.stack(runs).numpy() - truth, axis=-1)
+    return [np.median(part.min(1)) for part in (distances[:, : case.n_init], distances)]
+
+
 def centre() -> None:
-    def row(name: str, case: Case, truth: list[float]) -> list[Any]:
-        def gap(Y: Tensor) -> float:
-            return (Y - Y.new_tensor(truth)).norm(dim=1).min().item()
-
-        runs = [timed(partial(targeted, case, case.design(seed)), seed)[1] for seed in range(10)]
-        return [
-            name,
-            np.median([gap(Y[: case.n_init]) for Y in runs]),
-            np.median([gap(Y) for Y in runs]),
-        ]
-
-    cases = [
-        ("ZDT1, d = 4", Case(ZDT1(4), None, 20, 20), [(3 - 5**0.5) / 2] * 2),
-        ("DTLZ2, 3 objectives", Case(DTLZ2(5, 3), None, 20, 20), [3**-0.5] * 3),
-    ]
     header = ["problem", "nearest to the true centre, design", "after 20 more"]
-    table("No target, medians of 10 seeds", header, (row(*case) for case in cases))
+    rows = ([name, *gaps_to_centre(*case)] for name, case in CENTRES.items())
+    table("No target, medians of 10 seeds", header, rows)
 
 
 if __name__ == "__main__":

@@ -51,3 +51,9 @@ def test_the_full_protocol_holds_the_reduced_one(name):
 def test_the_papers_method_is_within_the_spread_of_its_tables(name, least):
     method = partial(targeting.targeted, widen=False)
     assert float(targeting.measure(targeting.PAPER[name], method, range(10))[2].split()[0]) > least
+
+
+@pytest.mark.slow
+def test_the_default_ends_near_the_centre_of_a_concave_front_of_three_objectives():
+    _, at_the_end = targeting.gaps_to_centre(*targeting.CENTRES["DTLZ2, 3 objectives"])
+    assert at_the_end < 0.05

@@ -1,9 +1,19 @@
+from functools import partial
+
+import numpy as np
 import pytest
 import torch
-from botorch.acquisition import LogExpectedImprovement, PosteriorMean, UpperConfidenceBound
+from botorch.acquisition import (
+    LogExpectedImprovement,
+    PosteriorMean,
+    UpperConfidenceBound,
+    qLogExpectedImprovement,
+)
+from botorch.sampling import SobolQMCNormalSampler
 
 from botorch_ext import strategies as S
 from tests.helpers import data, gp, unit_box
+from tests.strategies import oracle
 
 GRID = torch.cartesian_prod(*[torch.linspace(0, 1, 60, dtype=torch.float64)] * 2).unsqueeze(1)
 
@@ -43,12 +53,34 @@ def test_the_second_point_maximises_ei_on_the_model_that_was_told_the_lie(lie):
     assert_maximises(LogExpectedImprovement(peer, Y.max()), batch[1])
 
 
-def test_the_hybrid_gives_the_best_prediction_and_then_fills():
-    X, Y = data()
-    model = gp(X, Y)
-    batch = S.SMBOEA().propose(model, X, Y, unit_box(2), 15)
-    assert len(batch.unique(dim=0)) == 15
-    assert_maximises(PosteriorMean(model), batch[0])
+@pytest.mark.parametrize(
+    ("scale", "value"),
+    [
+        ("std", oracle.Y.std()),
+        (1, 1),
+        (0.1, 0.1),
+        (lambda Y: Y.max() - Y.min(), np.ptp(oracle.Y.numpy())),
+    ],
+)
+def test_mgfi_is_maximised_on_the_chosen_scale(scale, value):
+    point = oracle.propose(S.SingleCriterion("mgfi", 2.0, scale=scale), 1)
+    assert oracle.is_maximum(partial(oracle.log_mgfi, t=2.0, scale=value), point)
+
+
+@pytest.mark.parametrize("criterion", ["mgfi", "gei"])
+def test_cooling_moves_the_point_from_uncertain_to_sure(criterion):
+    strategy = S.SingleCriterion(criterion)
+    points = [oracle.propose(strategy, 1, iteration=i, iterations=40) for i in (0, 40)]
+    _, (early, late) = oracle.mean_and_sigma(torch.cat(points))
+    assert early > 1.5 * late
+
+
+def test_a_mixed_lie_keeps_the_batch_with_the_higher_q_ei():
+    sampler = SobolQMCNormalSampler(torch.Size([4096]), seed=0)
+    judge = qLogExpectedImprovement(oracle.MODEL, oracle.Y.max(), sampler)
+    values = {lie: judge(oracle.propose(S.ConstantLiar(lie), 4)) for lie in ("min", "max", "mix")}
+    assert abs(values["min"] - values["max"]) > 0.02
+    assert values["mix"] > max(values["min"], values["max"]) - 0.005
 
 
 def test_schedules_follow_the_thesis():

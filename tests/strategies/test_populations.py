@@ -1,0 +1,46 @@
+import pytest
+import torch
+
+from botorch_ext import strategies as S
+from tests.strategies.oracle import GRID, lag_behind_front, mean_and_sigma, pi_and_ei, propose
+
+
+@pytest.mark.parametrize("polish", [True, False])
+def test_each_niche_holds_the_best_ei_outside_the_higher_niches(polish):
+    batch = propose(S.Niching(0.3, polish=polish), 3)
+    _, ei = pi_and_ei(batch)
+    batch = batch[ei.argsort(descending=True)]
+    assert torch.pdist(batch).min() >= 0.3 - 1e-6
+    assert pi_and_ei(batch)[1][0] >= 0.999 * pi_and_ei(GRID)[1].max()
+    for i in (1, 2):
+        is_free = torch.cdist(GRID, batch[:i]).amin(1) > 0.3
+        nearby = GRID[is_free & ((GRID - batch[i]).norm(dim=1) < 0.1)]
+        assert pi_and_ei(batch)[1][i] >= 0.9 * pi_and_ei(nearby)[1].max()
+
+
+def test_the_pi_ei_batch_spans_the_front_of_pi_against_ei():
+    batch = propose(S.PIEI(), 6)
+    assert lag_behind_front(pi_and_ei, batch).max() < 1e-3
+    for found, on_grid in zip(pi_and_ei(batch), pi_and_ei(GRID), strict=True):
+        assert found.max() > 0.98 * on_grid.max()
+
+
+def test_moi_without_distances_spans_the_front_of_mean_against_sigma():
+    batch = propose(S.MOIMBO(distance=None, selection="hv"), 6)
+    assert lag_behind_front(mean_and_sigma, batch).max() < 0.03
+    for found, on_grid in zip(mean_and_sigma(batch), mean_and_sigma(GRID), strict=True):
+        assert found.max() > 0.9 * on_grid.max()
+
+
+@pytest.mark.parametrize("distance", ["nn", "nb"])
+def test_a_distance_objective_spreads_moi_s_batch(distance):
+    def spacing(distance):
+        strategy = S.MOIMBO("ei", distance, "hv")
+        return sum(torch.pdist(propose(strategy, 5, seed=seed)).min() for seed in range(3))
+
+    assert spacing(distance) > 3 * spacing(None)
+
+
+def test_selection_by_the_first_objective_gathers_moi_s_batch_at_the_best_prediction():
+    mean, _ = mean_and_sigma(propose(S.MOIMBO(), 5))
+    assert mean.min() > 0.98 * mean_and_sigma(GRID)[0].max()
