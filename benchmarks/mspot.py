@@ -13,7 +13,8 @@ from scipy.optimize import dual_annealing
 from torch import Tensor, from_numpy, initial_seed
 
 from benchmarks.common import evolve, parser, start, table, timed
-from botorch_ext import Real, Result, minimize
+from botorch_ext import Real, minimize
+from botorch_ext.loop import Result
 from botorch_ext.numerics.outcomes.dominance import best_subset, host_ranks
 from botorch_ext.strategies import MSPOT, OCBA, Robust
 from botorch_ext.test_functions import ZDT3
