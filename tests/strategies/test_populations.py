@@ -7,7 +7,7 @@ from tests.strategies.oracle import GRID, lag_behind_front, mean_and_sigma, pi_a
 
 @pytest.mark.parametrize("polish", [True, False])
 def test_each_niche_holds_the_best_ei_outside_the_higher_niches(polish):
-    batch = propose(S.Niching(0.3, polish=polish), 3)
+    batch = propose(S.Niching(0.3, polish=polish), 5)
     _, ei = pi_and_ei(batch)
     batch = batch[ei.argsort(descending=True)]
     assert torch.pdist(batch).min() >= 0.3 - 1e-6
