@@ -79,6 +79,8 @@ def convergence(
 ) -> Axes:
     """The best value so far against the number of evaluations.
 
+    A result's failed evaluations are crosses along the top.
+
     Args:
         runs: A result or n outcomes, or several of them by label.
         maximize: For plain outcomes, True by default. A result knows its own direction.
@@ -93,15 +95,25 @@ def convergence(
         best = np.fmax.accumulate(Y[:, 0] * signs) * signs
         if optimum is not None:
             best = abs(best - optimum)
-        ax.step(np.arange(len(Y)) + 1, best, where="post", label=label)
+        (curve,) = ax.step(np.arange(len(Y)) + 1, best, where="post", label=label)
+        if isinstance(run, Result) and run.failures:
+            _mark_failures(ax, run, curve.get_color(), f"{label} failed".strip())
     if optimum is None:
         ax.set(xlabel="evaluations", ylabel="best value", yscale="linear")
     else:
         ax.set(xlabel="evaluations", ylabel="gap to the optimum", yscale="log")
     ax.xaxis.set_major_locator(MaxNLocator(integer=True))
-    if isinstance(runs, Mapping):
+    if ax.get_legend_handles_labels()[0]:
         ax.legend()
     return ax
+
+
+def _mark_failures(ax: Axes, run: Result, color: Any, label: str) -> None:
+    numbers = [failure.index + 1 for failure in run.failures]
+    # The height is a share of the axes, since a failure has no value.
+    top = np.ones(len(numbers))
+    style = {"color": color, "label": label, "clip_on": False}
+    ax.plot(numbers, top, "x", transform=ax.get_xaxis_transform(), **style)
 
 
 @torch.no_grad()

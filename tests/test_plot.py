@@ -78,3 +78,12 @@ def test_the_height_of_a_criterion_is_its_distance_from_zero(offset, label, heig
     found = np.array([np.ptp(y[abs(x - place) < 0.0011]) for place in (0, 0.5, 0.75)])
     assert found / found.max() == pytest.approx(np.array(heights) / max(heights), abs=0.01)
     assert ax.get_ylim()[0] <= y.min()
+
+
+def test_failures_are_marked_at_their_evaluations():
+    optimizer = Optimizer([(0, 1)], maximize=False)
+    optimizer.tell([[0.1], [0.2], [0.3], [0.4]], [3.0, None, 2.0, None])
+    ax = plot.convergence(optimizer.result())
+    _, crosses = ax.lines
+    assert crosses.get_xdata().tolist() == [2, 4]
+    assert crosses.get_label() == "failed"
