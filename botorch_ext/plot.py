@@ -113,7 +113,7 @@ def _mark_failures(ax: Axes, run: Result, color: Any, label: str) -> None:
     # The height is a share of the axes, since a failure has no value.
     top = np.ones(len(numbers))
     style = {"color": color, "label": label, "clip_on": False}
-    ax.plot(numbers, top, "x", transform=ax.get_xaxis_transform(), **style)
+    ax.scatter(numbers, top, marker="x", transform=ax.get_xaxis_transform(), **style)
 
 
 @torch.no_grad()

@@ -84,6 +84,5 @@ def test_failures_are_marked_at_their_evaluations():
     optimizer = Optimizer([(0, 1)], maximize=False)
     optimizer.tell([[0.1], [0.2], [0.3], [0.4]], [3.0, None, 2.0, None])
     ax = plot.convergence(optimizer.result())
-    _, crosses = ax.lines
-    assert crosses.get_xdata().tolist() == [2, 4]
-    assert crosses.get_label() == "failed"
+    assert [number for number, _ in drawn(ax, "failed")] == [2, 4]
+    assert ax.get_ylim()[0] > 1.5
