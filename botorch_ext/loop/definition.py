@@ -74,5 +74,5 @@ class Definition:
         """The problem, if an evaluation has m outcomes. A `ValueError` if it cannot have."""
         problem = self.strategy(m).define_problem(m, self._maximize, self._target)
         if self.noisy or has_known_noise:
-            return replace(problem, noisy=True, noise_free=False)
+            return replace(problem, noisy=True, noise_free=False, smooth=False)
         return problem

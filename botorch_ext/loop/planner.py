@@ -64,7 +64,7 @@ class Planner:
             return lambda: Proposal(space.decode(initial))
 
         warm_start = self.history.warm_start
-        gp = RefittedGP(space.model_categories, warm_start, problem.noise_free)
+        gp = RefittedGP(space.model_categories, warm_start, problem.expectations)
         step = self._step(problem, self.factory or gp, box, batch_size, rng).after(initial)
         if strategy.uses_model and step.is_flat and len(step.X) >= self.n_init:
             self._warn_once(step)

@@ -8,7 +8,13 @@ import torch
 from torch import Tensor
 
 from botorch_ext import _checks as check
-from botorch_ext.models.fitting.priors import CATEGORY_LENGTHSCALE_FACTOR, LogNormal, default_priors
+from botorch_ext.models.fitting.priors import (
+    CATEGORY_LENGTHSCALE_FACTOR,
+    NO_EXPECTATIONS,
+    Expectations,
+    LogNormal,
+    default_priors,
+)
 from botorch_ext.models.frozen.factorize import factorize
 from botorch_ext.models.frozen.model import FrozenGP
 from botorch_ext.numerics.ascent.quasi_newton import ascend
@@ -41,7 +47,7 @@ class MAPEstimator:
         Yvar: Tensor | None = None,
         kernel: str = "matern52",
         categories: Categories = (),
-        noise_free: bool = False,
+        expected: Expectations = NO_EXPECTATIONS,
     ) -> None:
         bounds = check.box_bounds(bounds)
         check.data(X, Y, bounds.shape[1])
@@ -56,7 +62,7 @@ class MAPEstimator:
         self.Y = Y.detach().double()
         self.n, self.d = X.shape
         self.m = Y.shape[1]
-        self.priors = default_priors(self.d, X.dtype, noise_free)
+        self.priors = default_priors(self.d, X.dtype, expected)
 
         self.to_features = feature_map(self.d, categories, self.X)
         is_numeric = self.to_features.diagonal()

@@ -5,6 +5,7 @@ from typing import TypedDict
 from torch import Tensor
 
 from botorch_ext.models.fitting.estimator import MAPEstimator
+from botorch_ext.models.fitting.priors import NO_EXPECTATIONS, Expectations
 from botorch_ext.models.frozen.model import FrozenGP
 from botorch_ext.numerics.gp.kernels import Categories
 
@@ -37,20 +38,18 @@ class RefittedGP:
         self,
         categories: Categories,
         warm_start: WarmStart | None = None,
-        noise_free: bool = False,
+        expected: Expectations = NO_EXPECTATIONS,
         kernel: str = "matern52",
     ) -> None:
         self.categories = categories
         self.warm_start = warm_start
-        self.noise_free = noise_free
+        self.expected = expected
         self.kernel = kernel
 
     def __call__(
         self, X: Tensor, Y: Tensor, bounds: Tensor, Yvar: Tensor | None = None
     ) -> FrozenGP:
-        estimator = MAPEstimator(
-            X, Y, bounds, Yvar, self.kernel, self.categories, noise_free=self.noise_free
-        )
+        estimator = MAPEstimator(X, Y, bounds, Yvar, self.kernel, self.categories, self.expected)
         previous = self._previous(estimator.m)
         if estimator.n >= _REFIT_AT_GROWTH * previous["fitted_at"]:
             self.warm_start = _refit(estimator, previous)

@@ -5,6 +5,8 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
+from botorch_ext.models.fitting.priors import Expectations
+
 
 @dataclass(frozen=True, kw_only=True)
 class Problem:
@@ -19,6 +21,7 @@ class Problem:
         target: The turned objectives to reach, if any.
         noise_free: Whether the default model starts from the belief that there is no noise.
         noisy: Whether the user has said that the outcomes are noisy.
+        smooth: Whether the default model starts from long lengthscales.
     """
 
     signs: Tensor
@@ -26,6 +29,12 @@ class Problem:
     target: Tensor | None = None
     noise_free: bool = False
     noisy: bool = False
+    smooth: bool = False
+
+    @property
+    def expectations(self) -> Expectations:
+        """What the default model's priors are chosen by."""
+        return Expectations(self.noise_free, self.smooth)
 
     @property
     def num_outcomes(self) -> int:

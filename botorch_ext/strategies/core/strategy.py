@@ -33,6 +33,7 @@ class Strategy:
         honours_constraints: True if it takes `constraints=` from `minimize` and `Optimizer`.
         allows_for_noise: False if under noise it is to see predictions in place of outcomes.
         expects_no_noise: Becomes `Problem.noise_free`.
+        expects_smoothness: Becomes `Problem.smooth`.
         constraints: Becomes `Problem.num_constraints`.
         standby: In an asynchronous run, what fills a free slot while the model is busy.
         points_per_fit: With a `standby`, how many points one fit of the model gives.
@@ -57,6 +58,7 @@ class Strategy:
     honours_constraints: ClassVar[bool] = False
     allows_for_noise: ClassVar[bool] = False
     expects_no_noise: ClassVar[bool] = False
+    expects_smoothness: ClassVar[bool] = False
     constraints: int = 0
     standby: "Strategy | None" = None
     points_per_fit: int = 1
@@ -111,7 +113,7 @@ class Strategy:
         if iterations is not None:
             iterations = check.count("iterations", iterations)
         if model is None:
-            model = self.surrogate or RefittedGP(box.categories, noise_free=problem.noise_free)
+            model = self.surrogate or RefittedGP(box.categories, expected=problem.expectations)
         step = Step(
             source=model,
             X=box.tensor(X.detach()),
@@ -167,6 +169,7 @@ class Strategy:
             num_constraints=self.constraints,
             target=turned_target,
             noise_free=self.expects_no_noise,
+            smooth=self.expects_smoothness,
         )
 
     def orientation(

@@ -56,6 +56,7 @@ class Targeted(Strategy):
     most_objectives = check.MAX_OBJECTIVES
     honours_constraints = True
     expects_no_noise = True
+    expects_smoothness = True
     # For instances that were pickled without it.
     joint = False
 
