@@ -39,6 +39,7 @@ def optimize_acqf_moi(
     distance: str | None = "nn",
     selection: str = "first",
     iterations: int | None = None,
+    brood: int | None = None,
     X_pending: Tensor | None = None,
     fixed_features: FixedFeatures = None,
     seed: Seed = None,
@@ -48,7 +49,7 @@ def optimize_acqf_moi(
 
     A (q + 1) evolutionary algorithm: a child enters, and a member of the last non-dominated front
     leaves. The paper's ten variants take the criteria (mean, σ) or EI alone; mean, σ, "nn" and
-    "first" did best there. Children are bred and scored q at a time, and then enter one by one.
+    "first" did best there.
 
     Args:
         criteria: A vector criterion, a list of single-point criteria, or one.
@@ -59,6 +60,8 @@ def optimize_acqf_moi(
         selection: Who leaves the last front: the worst in the first criterion ("first"), or the
             least hypervolume contributor ("hv").
         iterations: How many children. By default 200 d, and at least 30 q.
+        brood: How many children are bred and scored together, before they enter one by one. By
+            default q, which is faster than the paper's 1.
         X_pending: `k x d` points that count as neighbours.
         fixed_features: Columns to hold at a value, as in `optimize_acqf`.
         seed: Makes the batch repeatable. By default it follows `torch.manual_seed`.
@@ -93,7 +96,8 @@ def optimize_acqf_moi(
     q = check.batch_size(q)
     if iterations is None:
         iterations = max(_CHILDREN_PER_INPUT * box.d, _CHILDREN_PER_POINT * q)
-    generations = math.ceil(check.count("iterations", iterations) / q)
+    brood = q if brood is None else check.count("brood", brood)
+    generations = math.ceil(check.count("iterations", iterations) / brood)
     pending = box.points(X_pending)
     pending_features = box.features(pending).double().cpu().numpy()
     # Logs give the same dominance and the same "first", and still differ where values underflow.
@@ -106,13 +110,13 @@ def optimize_acqf_moi(
 
     population = scored(rng.random((q, box.d)))
     for _ in range(generations):
-        mothers = rng.integers(q, size=q)
-        fathers = (mothers + rng.integers(1, max(q, 2), size=q)) % q
+        mothers = rng.integers(q, size=brood)
+        fathers = (mothers + rng.integers(1, max(q, 2), size=brood)) % q
         parents = population.unit[np.stack([mothers, fathers])]
         children = scored(breed(parents, 1.0, box, rng))
         everyone = _Population(*map(np.concatenate, zip(population, children, strict=True)))
         alive = np.arange(q)
-        for child in range(q, 2 * q):
+        for child in range(q, q + brood):
             alive = np.append(alive, child)
             objectives = with_distance(
                 everyone.values[alive], everyone.features[alive], pending_features, distance

@@ -93,6 +93,7 @@ class MOIMBO(Strategy):
         criteria: "mean_sigma" or "ei".
         distance: As in `optimize_acqf_moi`. Pending points count as neighbours.
         selection: As in `optimize_acqf_moi`.
+        brood: As in `optimize_acqf_moi`. 1 is the paper's algorithm.
 
     Example:
         >>> from botorch_ext import minimize
@@ -107,8 +108,15 @@ class MOIMBO(Strategy):
         Bischl et al. (2014), "MOI-MBO: Multiobjective Infill for Parallel Model-Based Optimization"
     """
 
+    brood: int | None = None
+
     def __init__(
-        self, criteria: str = "mean_sigma", distance: str | None = "nn", selection: str = "first"
+        self,
+        criteria: str = "mean_sigma",
+        distance: str | None = "nn",
+        selection: str = "first",
+        *,
+        brood: int | None = None,
     ) -> None:
         check.choice("criteria", criteria, ("mean_sigma", "ei"))
         check.choice("distance", distance, DISTANCES)
@@ -116,6 +124,7 @@ class MOIMBO(Strategy):
         self.criteria = criteria
         self.distance = distance
         self.selection = selection
+        self.brood = None if brood is None else check.count("brood", brood)
 
     def choose(self, step: Step, q: int) -> Tensor:
         """The last population of the evolutionary search."""
@@ -125,6 +134,7 @@ class MOIMBO(Strategy):
             q,
             distance=self.distance,
             selection=self.selection,
+            brood=self.brood,
             X_pending=step.pending,
             seed=step.rng,
         )

@@ -18,6 +18,7 @@ SINGLE = {
     "hybrid-conditioned": S.SMBOEA(conditioned=True),
     "piei": S.PIEI(),
     "moi": S.MOIMBO(),
+    "moi-paper": S.MOIMBO(brood=1),
     "moi-ei": S.MOIMBO("ei", "nb", "hv"),
     "portfolio": S.Portfolio(),
     **{f"hybrid-{filler}": S.SMBOEA(filler) for filler in ("ea", "random", "lhs")},

@@ -1,7 +1,10 @@
+from unittest import mock
+
 import pytest
 import torch
 
 from botorch_ext import strategies as S
+from botorch_ext.optim import moi
 from tests.strategies.oracle import GRID, lag_behind_front, mean_and_sigma, pi_and_ei, propose
 
 
@@ -44,3 +47,12 @@ def test_a_distance_objective_spreads_moi_s_batch(distance):
 def test_selection_by_the_first_objective_gathers_moi_s_batch_at_the_best_prediction():
     mean, _ = mean_and_sigma(propose(S.MOIMBO(), 5))
     assert mean.min() > 0.98 * mean_and_sigma(GRID)[0].max()
+
+
+@pytest.mark.parametrize(("brood", "size"), [(1, 1), (None, 5)])
+def test_moi_breeds_as_many_children_at_once_as_asked(brood, size):
+    with mock.patch.object(moi, "breed", wraps=moi.breed) as breed:
+        batch = propose(S.MOIMBO(brood=brood), 5)
+    assert {call.args[0].shape[1] for call in breed.call_args_list} == {size}
+    assert breed.call_count * size == 400
+    assert mean_and_sigma(batch)[0].max() > 0.99 * mean_and_sigma(GRID)[0].max()
