@@ -41,9 +41,10 @@ class Case:
         return Optimizer(self.problem.bounds, **options).ask(self.n_init)
 
 
-def targeted(case: Case, X: Tensor, widen: bool = True, q: int = 1) -> Tensor:
+def targeted(case: Case, X: Tensor, q: int = 1, **arguments: Any) -> Tensor:
     options = {"target": case.target, "n_init": len(X), "seed": torch.initial_seed()}
-    optimizer = Optimizer(case.problem.bounds, maximize=False, strategy=Targeted(widen), **options)
+    strategy = Targeted(**arguments)
+    optimizer = Optimizer(case.problem.bounds, maximize=False, strategy=strategy, **options)
     optimizer.tell(X, case.problem(X))
     for _ in range(case.more // q):
         X = optimizer.ask(q)
@@ -130,6 +131,7 @@ def paper() -> None:
         for widen in (True, False)
         for q in (1, 2, 4)
     }
+    methods["the same without safeguards, q = 1"] = partial(targeted, widen=False, safeguards=False)
     methods["qLogEHVI"] = peer
     methods["NSGA-II, 1 generation"] = partial(nsga2, generations=1)
     methods["NSGA-II, a generation an evaluation"] = lambda case, X: nsga2(case, X, case.more)

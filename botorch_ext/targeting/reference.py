@@ -109,6 +109,7 @@ def moving_reference(
     target: Point | None = None,
     *,
     maximize: Directions = True,
+    scaled: bool = True,
 ) -> Tensor:
     """R̂: the reference point for mEI, near the observed front and not dominated by it.
 
@@ -119,10 +120,14 @@ def moving_reference(
 
     Args:
         Y: `n x m` observed outcomes.
+        scaled: Whether distances are in units of Nadir − Ideal, or as in the paper in the
+            objectives' own.
     """
     frame = _Frame("Y", Y, maximize)
     front = frame.fronts[0]
     corners, unit = frame.line(ideal, nadir, target)
+    if not scaled:
+        unit = np.ones_like(unit)
     # An estimated Ideal may fall short of what has been observed.
     corners[-1] = np.maximum(corners[-1], front.max(0))
 

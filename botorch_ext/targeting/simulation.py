@@ -32,6 +32,7 @@ def simulate_fronts(
     constraints: int = 0,
     num_fronts: int = 64,
     num_points: int = 200,
+    trim: bool = True,
     seed: Seed = None,
 ) -> list[Tensor]:
     """The non-dominated outcomes, `k x m`, of each of several joint draws.
@@ -47,6 +48,8 @@ def simulate_fronts(
             with no feasible point gives no front.
         num_fronts: How many draws.
         num_points: How many points each is taken at.
+        trim: Whether to drop points that a draw's own variation has put on its front, at an extreme
+            trade-off. They would set the Nadir. The paper keeps them.
         seed: Makes the fronts repeatable. By default they follow `torch.manual_seed`.
     """
     box = Box.of(bounds)
@@ -63,8 +66,9 @@ def simulate_fronts(
         samples = _sample(model.posterior(points), sample_shape, draws_seed)
     draws = samples.reshape(-1, len(points), model.num_outputs).double().cpu().numpy()
     fronts = [front for draw in draws if len(front := feasible_front(draw, m))]
-    typical_sigma = np.median(draws.std(0), 0)[:m]
-    fronts = trim_simulated(fronts, typical_sigma)
+    if trim:
+        typical_sigma = np.median(draws.std(0), 0)[:m]
+        fronts = trim_simulated(fronts, typical_sigma)
     return [box.tensor(front * signs.numpy()) for front in fronts]
 
 

@@ -28,6 +28,7 @@ SEVERAL = {
     "front": S.Front(),
     "targeted": S.Targeted(),
     "targeted-paper": S.Targeted(widen=False),
+    "targeted-unguarded": S.Targeted(widen=False, safeguards=False),
     "mspot": S.MSPOT(),
     "mspot-forest": S.MSPOT("forest", archive=True),
     "mspot-mars-nsga2": S.MSPOT("mars", "nsga2", evaluations=80),

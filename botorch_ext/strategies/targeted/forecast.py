@@ -59,14 +59,18 @@ class FrontForecast:
         return float(margins.amin(1).max())
 
 
-def forecast_front(step: Step, front: np.ndarray) -> FrontForecast:
-    """Simulate the front, given the observed one."""
+def forecast_front(step: Step, front: np.ndarray, safeguards: bool) -> FrontForecast:
+    """Simulate the front, given the observed one. `safeguards` is as in `Targeted`."""
     observed = torch.from_numpy(front)
     target = step.problem.target
     if target is not None:
         target = target.cpu()
     draws = targeting.simulate_fronts(
-        step.model, step.box, constraints=step.problem.num_constraints, seed=step.rng
+        step.model,
+        step.box,
+        constraints=step.problem.num_constraints,
+        trim=safeguards,
+        seed=step.rng,
     )
     simulated = [draw.cpu().double() for draw in draws] or [observed]
     ideal, nadir = targeting.ideal_and_nadir(simulated)
@@ -76,5 +80,5 @@ def forecast_front(step: Step, front: np.ndarray) -> FrontForecast:
         ideal=ideal,
         nadir=nadir,
         target=target,
-        ref_point=targeting.moving_reference(observed, ideal, nadir, target),
+        ref_point=targeting.moving_reference(observed, ideal, nadir, target, scaled=safeguards),
     )

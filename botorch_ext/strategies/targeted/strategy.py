@@ -38,6 +38,9 @@ class Targeted(Strategy):
         tolerance: The line uncertainty below which it has converged.
         joint: Whether to maximise q-mEI over the whole batch at once, as in the paper, and not
             only point by point, which is faster. By default it does if `widen` is False.
+        safeguards: False drops three things that the paper does not have: trimming the simulated
+            fronts, scaling distances by Nadir − Ideal, and keeping the reference point from passing
+            a target that is not yet met.
 
     Example:
         >>> from botorch_ext import minimize
@@ -57,8 +60,9 @@ class Targeted(Strategy):
     honours_constraints = True
     expects_no_noise = True
     expects_smoothness = True
-    # For instances that were pickled without it.
+    # For instances that were pickled without them.
     joint = False
+    safeguards = True
 
     def __init__(
         self,
@@ -68,8 +72,11 @@ class Targeted(Strategy):
         stop: bool = False,
         tolerance: float = 1e-3,
         joint: bool | None = None,
+        safeguards: bool = True,
     ) -> None:
         check.choice("joint", joint, (None, False, True))
+        check.choice("safeguards", safeguards, (False, True))
+        self.safeguards = safeguards
         self.widen = widen
         self.joint = not widen if joint is None else joint
         self.stop = stop
@@ -100,13 +107,13 @@ class Targeted(Strategy):
         return self._follow_moving_reference(step, front, q)
 
     def _cover_target(self, step: Step, front: np.ndarray, target: Tensor, q: int) -> Tensor:
-        if self.stop and forecast_front(step, front).has_converged(self.tolerance):
+        if self.stop and forecast_front(step, front, self.safeguards).has_converged(self.tolerance):
             step.report.converged = True
         return by_hypervolume(step, target, q)
 
     def _follow_moving_reference(self, step: Step, front: np.ndarray, q: int) -> Tensor:
         """The paper's method, and with `widen` the hypervolume once that has converged."""
-        forecast = forecast_front(step, front)
+        forecast = forecast_front(step, front, self.safeguards)
         if self.widen and step.problem.target is None:
             forecast = forecast.with_attainable_centre()
         converged = (self.stop or self.widen) and forecast.has_converged(self.tolerance)
@@ -115,7 +122,7 @@ class Targeted(Strategy):
 
         ref_point = forecast.ref_point.to(step.Y.device)
         target = step.problem.target
-        if target is not None and not _is_met(target, front) and (ref_point > target).any():
+        if self.safeguards and target is not None and _passes_unmet(ref_point, target, front):
             # An Ideal that is still a guess would lead the search away from a target not yet met.
             ref_point = target
 
@@ -129,6 +136,10 @@ class Targeted(Strategy):
 
 def _is_met(target: Tensor, front: np.ndarray) -> bool:
     return bool((front >= target.cpu().numpy()).all(1).any())
+
+
+def _passes_unmet(ref_point: Tensor, target: Tensor, front: np.ndarray) -> bool:
+    return not _is_met(target, front) and bool((ref_point > target).any())
 
 
 def _informative_outcomes(step: Step) -> list[int]:

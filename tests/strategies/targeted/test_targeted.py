@@ -13,6 +13,7 @@ from botorch_ext.acquisition import (
     qLogMultipliedExpectedImprovement,
 )
 from botorch_ext.strategies import Targeted
+from botorch_ext.targeting import simulation
 from botorch_ext.test_functions import P1
 from tests.helpers import assert_close, data, gp, rand, tensor, unit_box
 
@@ -112,7 +113,7 @@ def test_each_objective_has_its_own_direction():
 )
 def test_the_reference_point_never_passes_an_unmet_target(reference, expected, monkeypatch):
     def propose(reference):
-        monkeypatch.setattr(targeting, "moving_reference", lambda *_: tensor(reference))
+        monkeypatch.setattr(targeting, "moving_reference", lambda *_, **__: tensor(reference))
         return Targeted(widen=False).propose(model, X, Y, unit_box(2), target=[2.5, 2.5], seed=0)
 
     X, Y = data(m=2)
@@ -131,9 +132,33 @@ def test_the_papers_batch_maximises_q_mei_jointly():
         return strategy.propose(model, X, Y, unit_box(2), 2, target=target, seed=0)
 
     judge = qLogMultipliedExpectedImprovement(model, target, sampler=sampler)
-    with mock.patch.object(targeting, "moving_reference", lambda *_: tensor(target)):
+    with mock.patch.object(targeting, "moving_reference", lambda *_, **__: tensor(target)):
         joint = propose(Targeted(widen=False))
         greedy = propose(Targeted(widen=False, joint=False))
     _, best = optimize_acqf(judge, unit_box(2), 2, 8, 128, options={"seed": 0})
     assert judge(joint) > best - 0.005
     assert judge(joint) > judge(greedy) + 0.01
+
+
+def test_without_safeguards_the_reference_point_is_the_papers():
+    X, Y = data(m=2)
+    model = gp(X, Y)
+    beyond_target = tensor([3.0, 1.0])
+    strategy = Targeted(widen=False, safeguards=False)
+    with (
+        mock.patch.object(targeting, "moving_reference", return_value=beyond_target) as reference,
+        mock.patch.object(simulation, "trim_simulated") as trim,
+    ):
+        point = strategy.propose(model, X, Y, unit_box(2), target=[2.5, 2.5], seed=0)
+    trim.assert_not_called()
+    assert reference.call_args.kwargs == {"scaled": False}
+    criterion = LogMultipliedExpectedImprovement(model, beyond_target)
+    assert criterion(point) >= criterion(rand(2000, 1, 2)).max()
+
+
+def test_the_papers_centre_is_the_plain_orthogonal_projection():
+    outcome = tensor([[2.0, 0.8]])
+    ideal = tensor([10.0, 1.0])
+    centre = targeting.moving_reference(outcome, ideal, [0, 0], scaled=False)
+    assert_close(centre, ideal * (outcome @ ideal) / (ideal @ ideal))
+    assert_close(targeting.moving_reference(outcome, ideal, [0, 0]), ideal / 2)
