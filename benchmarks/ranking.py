@@ -36,6 +36,9 @@ def rank(title: str, runs: pd.DataFrame) -> None:
     if runs.shape[1] < 3 or len(runs) < 2:
         return
     ranks = runs.rank(axis=1)
+    if (runs.nunique(axis=1) == 1).all():
+        print(f"\n{title}: all methods tie in all {len(runs)} runs")
+        return
     medians = runs.groupby("problem").median()
     blocks = ranks.groupby("problem").mean() if len(medians) >= ENOUGH_PROBLEMS else ranks
     overall = stats.friedmanchisquare(*blocks.to_numpy().T).pvalue
