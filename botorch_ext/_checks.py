@@ -51,6 +51,19 @@ def as_double(name: str, value: Any) -> Tensor:
         ) from error
 
 
+def no_words(name: str, cell: Any, place: str = "") -> None:
+    """Refuse a table's cell whose text is no number, such as "#DIV/0!" or "$4.10"."""
+    if not isinstance(cell, str):
+        return
+    try:
+        float(cell)
+    except ValueError:
+        raise ValueError(
+            f"`{name}` has the text {cell!r}{place}. It must be a number, with a decimal point and "
+            "no unit or separator of thousands."
+        ) from None
+
+
 def is_pandas(value: Any, kind: str) -> bool:
     """Whether `value` is a pandas "DataFrame" or "Series", without importing pandas."""
     pandas = sys.modules.get("pandas")

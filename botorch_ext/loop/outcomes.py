@@ -22,6 +22,9 @@ def read_outcome(value: Any) -> Outcome:
         return None, "".join(traceback.format_exception(value)).strip()
     _refuse_unordered(value)
     value = _without_blanks(value)
+    if isinstance(value, list):
+        for cell in value:
+            check.no_words("Y", cell)
     numbers = check.as_double("Y", value).flatten().tolist()
     if isinstance(value, str | bytes) or not numbers:
         raise ValueError(f"`Y` must hold a number, or one for each objective; got {value!r}.")
