@@ -31,7 +31,7 @@ bench: .venv/dev
 	$(BIN)/python -m benchmarks.speed $(ARGS)
 
 docs: .venv/dev
-	$(BIN)/python docs/build_api.py
+	$(BIN)/sphinx-build --quiet --fresh-env --fail-on-warning --builder html docs build/site
 
 .venv/core: pyproject.toml constraints.txt
 	test -x $(BIN)/python || $(PYTHON) -m venv .venv

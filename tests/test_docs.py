@@ -1,12 +1,14 @@
-"""The manual's examples and the notebooks run, and the API page follows the docstrings."""
+"""The manual's examples and the notebooks run. `make docs` checks the site that they make."""
 
+import importlib
+import pkgutil
 import re
 
 import nbformat
 import pytest
 from nbclient import NotebookClient
 
-from docs.build_api import render
+import botorch_ext
 from tests.helpers import ROOT
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
@@ -22,12 +24,17 @@ def test_the_examples_run_and_the_links_lead_somewhere(page, tmp_path, monkeypat
         assert (page.parent / link).exists(), link
 
 
-def test_the_api_page_is_current():
-    assert (ROOT / "docs" / "api.md").read_text() == render(), "run `make docs`"
+def test_every_module_with_public_names_has_an_api_page():
+    pages = "".join(path.read_text() for path in (ROOT / "docs" / "api").glob("*.rst"))
+    documented = set()
+    for name in re.findall(r"automodule:: (.*)", pages):
+        documented.update(importlib.import_module(name).__all__)
+    for module in pkgutil.iter_modules(botorch_ext.__path__, "botorch_ext."):
+        assert set(getattr(importlib.import_module(module.name), "__all__", ())) <= documented
 
 
 @pytest.mark.parametrize(
-    "path", sorted((ROOT / "notebooks").glob("*.ipynb")), ids=lambda path: path.stem
+    "path", sorted((ROOT / "docs" / "notebooks").glob("*.ipynb")), ids=lambda path: path.stem
 )
 def test_a_notebook_has_its_pictures_and_draws_them_again(path, monkeypatch):
     def pictures(notebook):
@@ -36,4 +43,5 @@ def test_a_notebook_has_its_pictures_and_draws_them_again(path, monkeypatch):
 
     monkeypatch.setenv("BOTORCH_EXT_QUICK", "1")
     saved = pictures(nbformat.read(path, 4))
+    assert "site-packages" not in path.read_text(), "a saved warning names a local path"
     assert pictures(NotebookClient(nbformat.read(path, 4), timeout=300).execute()) == saved > 0

@@ -1,0 +1,52 @@
+"""How Sphinx builds the manual: `make docs`."""
+
+from importlib.metadata import version as installed_version
+
+project = "botorch_ext"
+release = installed_version(project)
+
+extensions = ["myst_nb", "sphinx.ext.autodoc", "sphinx.ext.napoleon", "sphinx_copybutton"]
+exclude_patterns = ["**/.ipynb_checkpoints"]
+
+html_theme = "furo"
+html_title = project
+html_show_copyright = False
+
+myst_enable_extensions = ["dollarmath"]
+myst_heading_anchors = 3
+# The site shows the saved outputs. The tests run the notebooks.
+nb_execution_mode = "off"
+nb_merge_streams = True
+
+# Docstrings put code in single backticks.
+default_role = "literal"
+add_module_names = False
+autodoc_member_order = "bysource"
+autodoc_inherit_docstrings = False
+autodoc_typehints = "description"
+autodoc_typehints_description_target = "documented_params"
+napoleon_use_ivar = True
+napoleon_custom_sections = ["Source"]
+
+# The methods and properties that are meant for users. A class's other members are left out.
+SHOWN_MEMBERS = {
+    "Box": "of tensor points sample from_unit to_unit",
+    "ClosedFormCriterion": "formula log_formula",
+    "Optimizer": "ask tell abandon predict result pending converged close",
+    "PIEI": "log_values",
+    "Problem": "num_objectives turn",
+    "Result": "to_frame",
+    "Step": "model believer best believed_best taken after sample maximize best_of_each top_up",
+    "Strategy": "propose choose run define_problem",
+}
+
+
+def skip_member(app, what, name, member, skip, options):
+    if what != "class":
+        return skip
+    owner = app.env.current_document.autodoc_class
+    return skip or name not in SHOWN_MEMBERS.get(owner, "").split()
+
+
+def setup(app):
+    app.connect("autodoc-skip-member", skip_member)
