@@ -95,9 +95,8 @@ def tuning(full: bool) -> None:
         return result.x, np.ravel(result.fun)[0]
 
     def best_mean(result: Result) -> tuple[dict[str, float], float]:
-        row = result.pareto_Y[:, 0].argmin()
-        settings = dict(zip(space, result.pareto_X[row].tolist(), strict=True))
-        return settings, result.pareto_Y[row, 0].item()
+        best = int(result.pareto_Y[:, 0].argmin())
+        return result.pareto_X[best], result.pareto_Y[best, 0].item()
 
     def row(name: str, results: list[Result], choose: Any = recommended) -> list[Any]:
         figures = []
