@@ -58,8 +58,12 @@ def fronts(budget: int, full: bool) -> None:
     if full:
         variants = list(product(("gp", "forest", "mars"), ("sampling", "nsga2", "smsemoa")))
     else:
-        variants = [("forest", "sampling"), ("mars", "sampling"), ("mars", "nsga2")]
-        variants += [("gp", "sampling"), ("gp", "nsga2")] * (budget == min(SIZES))
+        # Forests and GPs take too long at the larger budgets.
+        variants = [("mars", "nsga2"), ("mars", "sampling")]
+        if budget <= 500:
+            variants.append(("forest", "sampling"))
+        if budget <= 100:
+            variants += [("gp", "sampling"), ("gp", "nsga2")]
     methods = {"NSGA-II": partial(model_free, NSGA2), "SMS-EMOA": partial(model_free, SMSEMOA)}
     methods |= {", ".join(variant): partial(mspot, *variant) for variant in variants}
     seeds = range(10 if full else 3)
