@@ -72,7 +72,10 @@ def moi(full: bool) -> Study:
     """Bischl et al. (2014), section 4. Our EGO and liar maximise by gradient, not by an EA."""
     variants = [("mean_sigma", d, s) for d in ("nn", "nb", None) for s in ("first", "hv")]
     variants += [("ei", d, s) for d in ("nn", "nb") for s in ("first", "hv")]
-    methods = {", ".join(map(str, variant)): ours(S.MOIMBO(*variant)) for variant in variants}
+    brood = 1 if full else None
+    methods = {
+        ", ".join(map(str, variant)): ours(S.MOIMBO(*variant, brood=brood)) for variant in variants
+    }
     methods |= {
         "confidence bounds": ours(S.MultiInstance()),
         "liar, min": ours(S.ConstantLiar("min")),
