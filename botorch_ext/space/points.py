@@ -167,15 +167,20 @@ def _number(space: Space, column: int, value: Any, argument: str) -> Any:
         if number is None:
             former = space.former.get(column, {})
             number = next((x for x, text in former.items() if text == label(value)), None)
-    name = column_names(space)[column]
-    if number is None or (isinstance(number, float) and math.isnan(number)):
-        if value is None or (isinstance(value, float) and math.isnan(value)):
-            raise ValueError(
-                f"`{argument}` has no value for {name!r}. Fill in the cell, or drop its row."
-            )
+    if _is_empty(number) and _is_empty(value):
+        raise ValueError(
+            f"`{argument}` has no value for {column_names(space)[column]!r}. Fill in the cell, or "
+            "drop its row."
+        )
+    if _is_empty(number):
         raise _outside(space, column, value, argument)
-    check.no_words(argument, number, f" for {name!r}")
+    if isinstance(number, str):
+        check.no_words(argument, number, f" for {column_names(space)[column]!r}")
     return number
+
+
+def _is_empty(cell: Any) -> bool:
+    return cell is None or (isinstance(cell, float) and math.isnan(cell))
 
 
 def _position(variable: Categorical, value: Any) -> int | None:
