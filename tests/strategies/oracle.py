@@ -14,9 +14,9 @@ def propose(strategy, q, **options):
     return strategy.propose(MODEL, X, Y, unit_box(2), q, **{"seed": 0, **options})
 
 
-def mean_and_sigma(points, model=MODEL):
+def mean_and_sigma(points):
     with torch.no_grad():
-        posterior = model.posterior(points.unsqueeze(1))
+        posterior = MODEL.posterior(points.unsqueeze(1))
     return posterior.mean.view(-1), posterior.variance.view(-1).sqrt()
 
 
@@ -46,3 +46,9 @@ def lag_behind_front(criteria, points):
     on_grid = torch.stack(criteria(GRID), -1)
     leads = on_grid - torch.stack(criteria(points), -1).unsqueeze(1)
     return (leads / (on_grid.amax(0) - on_grid.amin(0))).amin(-1).amax(-1)
+
+
+def assert_maximises(acq_function, point):
+    """`is_maximum` for an acquisition function, which takes each point as a batch of one."""
+    with torch.no_grad():
+        assert is_maximum(lambda points: acq_function(points.unsqueeze(1)), point)

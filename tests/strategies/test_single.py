@@ -14,13 +14,7 @@ from botorch.sampling import SobolQMCNormalSampler
 from botorch_ext import strategies as S
 from tests.helpers import data, gp, unit_box
 from tests.strategies import oracle
-
-GRID = torch.cartesian_prod(*[torch.linspace(0, 1, 60, dtype=torch.float64)] * 2).unsqueeze(1)
-
-
-def assert_maximises(criterion, x):
-    with torch.no_grad():
-        assert criterion(x.view(1, 1, 2)) >= criterion(GRID).max() - 1e-4
+from tests.strategies.oracle import assert_maximises
 
 
 @pytest.mark.parametrize(
