@@ -61,9 +61,10 @@ def plot(study: Study, path: Path, image: Path) -> None:
     """The regret as a share of the initial design's, over the budget; geometric means of runs."""
     import matplotlib.pyplot as plt
 
-    results = pd.read_csv(path).dropna().set_index(["problem", "run"])
-    finished = final_regrets(study, results.reset_index()).index
-    results = results.loc[finished].drop(list(study.controls), level="problem", errors="ignore")
+    results = pd.read_csv(path).dropna()
+    results = results[~results.problem.isin(study.controls)]
+    finished = final_regrets(study, results).index
+    results = results.set_index(["problem", "run"]).loc[finished]
     curves = {}
     for method, rows in results.groupby("method"):
         regrets = np.array([curve.split() for curve in rows.curve], dtype=float)
