@@ -10,6 +10,7 @@ import numpy as np
 # Nadir is then off by about σ / α on a flat edge, and by α / 2 on a convex front. α = √(2σ)
 # balances the two, within these limits.
 _ALPHA_LIMITS = (0.01, 0.12)
+# With more than two objectives, α is then multiplied by this.
 _MORE_OBJECTIVES = 2.5
 # What a point gains by more than so many σ is no variation of the draw, and keeps it on the front.
 _REAL_GAIN = 4

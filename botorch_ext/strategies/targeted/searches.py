@@ -27,7 +27,8 @@ _SIGMA_FACTOR = 0.75
 # Beyond this many objectives the factor falls in proportion. A point must be good in all of them
 # at once, so an uncertain one seldom pays.
 _FEW_OBJECTIVES = 4
-# Its maxima lie all along the front, so its raw samples surround more of the evaluated points.
+# The hypervolume improvement has maxima all along the front, so its raw samples surround more of
+# the evaluated points.
 _HYPERVOLUME_INCUMBENTS = 8
 # The joint search: its draws, its starts besides the greedy batch, and its iterations.
 _JOINT_DRAWS = 2048

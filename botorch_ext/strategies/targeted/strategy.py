@@ -36,8 +36,8 @@ class Targeted(Strategy):
             feasible up to 0. `maximize` and `target` cover the objectives only.
         stop: End the run once it has converged.
         tolerance: The line uncertainty below which it has converged.
-        joint: Whether to maximise q-mEI over the whole batch at once, as in the paper, and not
-            only point by point, which is faster. By default it does if `widen` is False.
+        joint: Whether q-mEI at the moving reference point is maximised over the whole batch at
+            once, as in the paper. Point by point is faster. By default, if `widen` is False.
         safeguards: False drops three things that the paper does not have: trimming the simulated
             fronts, scaling distances by Nadir − Ideal, and keeping the reference point from passing
             a target that is not yet met.
@@ -60,7 +60,7 @@ class Targeted(Strategy):
     honours_constraints = True
     expects_no_noise = True
     expects_smoothness = True
-    # For instances that were pickled without them.
+    # For subclasses whose constructor does not call this one.
     joint = False
     safeguards = True
 
