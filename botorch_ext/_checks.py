@@ -137,11 +137,12 @@ def batch_size(q: Any) -> int:
 
 
 def observations(n: int) -> None:
-    """Refuse more observations than an exact GP can hold."""
+    """Refuse more rows than an exact GP can hold."""
     if n > MAX_OBSERVATIONS:
         raise ValueError(
             f"{n} observations are above the limit of {MAX_OBSERVATIONS} for an exact GP; "
-            "use a subset of them, or a model of your own."
+            "use a subset of them, or a model of your own. The loop counts the results at one "
+            "point once."
         )
 
 

@@ -1,6 +1,7 @@
 """A GP whose variance includes the error of estimating its hyperparameters."""
 
 from dataclasses import replace
+from functools import partial
 from typing import cast
 
 import torch
@@ -54,7 +55,10 @@ class BootstrapGP(EvalOnlyModel, View):
         seed: Seed = None,
     ) -> None:
         box = Box.of(bounds)
-        estimator = MAPEstimator(X, Y, box.bounds, Yvar, kernel, box.categories)
+        check.data(X, Y, box.d)
+        # Each result is drawn anew, so those at one point are not merged.
+        estimate = partial(MAPEstimator, kernel=kernel, categories=box.categories, merges=False)
+        estimator = estimate(X, Y, box.bounds, Yvar)
         count = check.count("replicates", replicates)
         n, m = Y.shape
         logs, _ = estimator.fit()
@@ -68,7 +72,7 @@ class BootstrapGP(EvalOnlyModel, View):
         draws = draws.transpose(0, 1).reshape(n, m * count)
 
         draws_Yvar = None if Yvar is None else Yvar.repeat_interleave(count, 1)
-        refitter = MAPEstimator(X, draws, box.bounds, draws_Yvar, kernel, box.categories)
+        refitter = estimate(X, draws, box.bounds, draws_Yvar)
         refitted_logs, _ = refitter.fit(logs.repeat_interleave(count, 0), _TOLERANCE)
         with_refitted_logs = refitter.frozen(refitted_logs).state
         with_true_logs = replace(

@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from botorch_ext.models.fitting.refit import RefittedGP
+from botorch_ext.models.fitting.replicates import group_rows
 from botorch_ext.numerics.box import Box
 from botorch_ext.numerics.polytope import EmptyRegion
 from botorch_ext.strategies.core.step import Step
@@ -116,7 +117,7 @@ def _local_step(step: Step, q: int) -> Step | None:
     offsets = (unit_X - centre).abs().masked_fill(box.is_category, 0.0)
     num_other_choices = ((X[best] != X) & box.is_category).sum(1)
     distance = offsets.amax(1) + num_other_choices
-    nearest = distance.argsort(stable=True)[: _NEIGHBOURS_PER_INPUT * num_numeric + 1]
+    nearest = _nearest_rows(X, distance, _NEIGHBOURS_PER_INPUT * num_numeric + 1)
     extent = offsets[nearest].amax(0)
 
     neighbours = step.with_data(X[nearest], Y[nearest])
@@ -132,6 +133,13 @@ def _local_step(step: Step, q: int) -> Step | None:
     model_bounds = _around(box, centre, extent).bounds
     fitted = replace(neighbours, source=local_gp, model_bounds=model_bounds).warped()
     return replace(fitted, source=fitted.model, problem=fitted.problem.turned(), box=trust_region)
+
+
+def _nearest_rows(X: Tensor, distance: Tensor, count: int) -> Tensor:
+    """The rows of the nearest `count` distinct points, with all their replicates."""
+    order = distance.argsort(stable=True)
+    _, rank = group_rows(X[order])
+    return order[rank < count]
 
 
 def _has_room(box: Box, taken: Tensor, q: int) -> bool:

@@ -1,3 +1,5 @@
+from functools import partial
+
 import numpy as np
 import pytest
 import torch
@@ -11,10 +13,12 @@ from tests.helpers import assert_close, data, gp, unit_box
 
 def test_the_warp_undoes_an_exponential_and_leaves_a_smooth_outcome_alone():
     X, Y = data(60)
-    factor = RefittedGP(())(X, Y, unit_box(2)).state.factor
+    refitted = RefittedGP(())
+    refitted(X, Y, unit_box(2))
+    whiten = partial(refitted.whiten, X, Y, unit_box(2))
     gaps = Y.max() - Y
-    assert likeliest_offset(gaps, factor) > 3 * gaps.max()
-    assert 0.5 < likeliest_offset(gaps.expm1(), factor) < 2
+    assert likeliest_offset(gaps, whiten) > 3 * gaps.max()
+    assert 0.5 < likeliest_offset(gaps.expm1(), whiten) < 2
 
 
 @pytest.mark.parametrize("q", [1, 4])

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable
+from dataclasses import replace
 from functools import partial
 
 import torch
@@ -15,6 +16,7 @@ from botorch_ext.models.fitting.priors import (
     LogNormal,
     default_priors,
 )
+from botorch_ext.models.fitting.replicates import group_rows, merge_results
 from botorch_ext.models.frozen.factorize import factorize
 from botorch_ext.models.frozen.model import FrozenGP
 from botorch_ext.numerics.ascent.quasi_newton import ascend
@@ -37,6 +39,9 @@ class MAPEstimator:
     Hyperparameters travel as `m x (d + 2)` logs: lengthscales, outputscale, noise. They refer to
     inputs scaled by `input_offset` and `input_scale`, and outcomes by `Y_mean` and `Y_scale`. The
     noise is that of the results for which `Yvar` is NaN or not given.
+
+    A NaN in Y is an outcome that was not measured, of which its GP knows nothing. Unless `merges`
+    is False, the results at each point become one of the `rows`, and the cost follows their number.
     """
 
     def __init__(
@@ -48,10 +53,8 @@ class MAPEstimator:
         kernel: str = "matern52",
         categories: Categories = (),
         expected: Expectations = NO_EXPECTATIONS,
+        merges: bool = True,
     ) -> None:
-        bounds = check.box_bounds(bounds)
-        check.data(X, Y, bounds.shape[1])
-        check.observations(len(X))
         check.choice("kernel", kernel, KERNEL_SCALES)
         if not X.is_floating_point():
             raise ValueError(f"`X` must hold floating-point numbers; got {X.dtype}.")
@@ -71,28 +74,42 @@ class MAPEstimator:
         self.input_scale = torch.where((is_numeric > 0) & (upper > lower), upper - lower, 1.0)
         self.log_lengthscale_shift = math.log(CATEGORY_LENGTHSCALE_FACTOR) * (1 - is_numeric)
 
-        self.Y_mean = self.Y.mean(0)
+        self.Y_mean = self.Y.nanmean(0).nan_to_num(0.0)
         self.Y_scale = self._outcome_scale()
         self.fixed_noise = None if Yvar is None else self._scaled_noise(Yvar)
 
+        labels = self.X if merges else self.X.new_ones(self.n, 1).cumsum(0)
+        standardised = (self.Y - self.Y_mean) / self.Y_scale
+        self.rows = merge_results(self.X, standardised, self.fixed_noise, labels)
+        # Only where every row has the learned noise can one number stand for all of them.
+        self._is_plain = bool((self.rows.learned_share == 1).all())
+        if len(self.rows.X) > check.MAX_OBSERVATIONS:
+            first_rows, _ = group_rows(labels)
+            check.observations(len(first_rows))
+
     def _outcome_scale(self) -> Tensor:
-        deviation = self.Y.std(0) if self.n > 1 else torch.zeros_like(self.Y_mean)
-        scale = torch.where(self.Y.amax(0) > self.Y.amin(0), deviation, 1.0)
+        is_gap = self.Y.isnan()
+        squares = (self.Y - self.Y_mean).square().nansum(0)
+        deviation = (squares / ((~is_gap).sum(0) - 1).clamp_min(1)).sqrt()
+        highest = self.Y.masked_fill(is_gap, -math.inf).amax(0)
+        lowest = self.Y.masked_fill(is_gap, math.inf).amin(0)
+        scale = torch.where(highest > lowest, deviation, 1.0)
         if not (scale.to(self.dtype).square().isfinite() & (scale > 0)).all():
             raise ValueError(
                 f"The variance of `Y` is beyond the range of {self.dtype}; its largest value is "
-                f"{self.Y.abs().max():g}. Rescale it, or replace huge penalties by smaller ones."
+                f"{self.Y.nan_to_num(0.0).abs().max():g}. Rescale it, or replace huge penalties "
+                "by smaller ones."
             )
         return scale
 
     def _scaled_noise(self, Yvar: Tensor) -> Tensor:
-        """`m x 1 x n`, in units of the outcomes' variance."""
+        """`n x m`, in units of the outcomes' variance."""
         given = check.as_double("Yvar", Yvar).to(self.X.device)
         if given.shape != self.Y.shape:
             raise ValueError(
                 f"`Yvar` must have Y's shape {tuple(self.Y.shape)}; got {tuple(given.shape)}."
             )
-        return (given / self.Y_scale**2).clamp_min(self.priors.noise.low).T.unsqueeze(1)
+        return (given / self.Y_scale**2).clamp_min(self.priors.noise.low)
 
     def _of_priors(self, read: Callable[[LogNormal], float]) -> Tensor:
         """One number from the prior of each of the d + 2 hyperparameters."""
@@ -121,10 +138,10 @@ class MAPEstimator:
             start = torch.cat([mode[:-1], cold_noise]).expand(self.m, -1)
         start = start.to(mode).unsqueeze(1)
 
-        unit = (self.X - self.input_offset) / self.input_scale
+        unit = (self.rows.X - self.input_offset) / self.input_scale
         centred = unit - unit.mean(0) * self.to_features.diagonal()
         features = embed(centred, self.categories) * KERNEL_SCALES[self.kernel]
-        y = ((self.Y - self.Y_mean) / self.Y_scale).T.unsqueeze(-1)
+        y = self.rows.Y.T.unsqueeze(-1)
 
         def log_posterior(outputs: slice, logs: Tensor) -> tuple[Tensor, Tensor]:
             value, gradient = self._log_likelihood(logs, features, y[outputs], outputs)
@@ -133,7 +150,7 @@ class MAPEstimator:
             return value, gradient.add_(prior_gradient)
 
         # Outputs advance together only while the work on one is mostly overhead.
-        together = chunk_rows(_MATRICES * self.n**2, self.X.device)
+        together = chunk_rows(_MATRICES * len(self.rows.X) ** 2, self.X.device)
         search = partial(ascend, lower=low, upper=high, tolerance=tolerance, first_step=first_step)
         fits = [
             search(partial(log_posterior, part), start[part]) for part in slices(self.m, together)
@@ -151,36 +168,63 @@ class MAPEstimator:
             stretch = stretch @ self.to_features
         outputscale = values[..., self.d : -1]
         noise = values[..., -1:]
-        is_learned = None
-        if self.fixed_noise is not None:
-            is_learned = self.fixed_noise[outputs].isnan()
-            noise = torch.where(is_learned, noise, self.fixed_noise[outputs])
+        is_learned = None if self._is_plain else self.rows.learned_share.T[outputs, None] > 0
+        row_noise = self._row_noise(noise, outputs)
         value, by_lengthscale, by_outputscale, by_noise = marginal_likelihood(
-            self.kernel, features * stretch, y, outputscale, noise, is_learned
+            self.kernel, features * stretch, y, outputscale, row_noise, is_learned
         )
+        if not self._is_plain:
+            num_repeats = self.rows.num_repeats[outputs].view(-1, 1, 1)
+            misfit = self.rows.scatter[outputs].view(-1, 1, 1) / noise
+            value = value - 0.5 * (num_repeats * noise.log() + misfit)
+            by_noise = by_noise - 0.5 * (num_repeats - misfit)
         if self.categories:
             by_lengthscale = by_lengthscale @ self.to_features.T
         return value, torch.cat([by_lengthscale, by_outputscale, by_noise], -1)
+
+    def _row_noise(self, learned: Tensor, outputs: slice = slice(None)) -> Tensor:
+        """The variances of the rows, `M x 1 x (k or 1)`, given the learned one, `M x 1 x 1`."""
+        if self._is_plain:
+            return learned
+        known = self.rows.known_noise.T[outputs, None]
+        return torch.addcmul(known, self.rows.learned_share.T[outputs, None], learned)
 
     def frozen(self, logs: Tensor) -> FrozenGP:
         """The frozen model, without the milliseconds that building the BoTorch one takes."""
         values = logs.exp().unsqueeze(1)
         noise = values[..., -1:]
-        if self.fixed_noise is not None:
-            noise = torch.where(self.fixed_noise.isnan(), noise, self.fixed_noise).mT
         state = factorize(
             self.kernel,
             self.categories,
-            X=self.X.expand(self.m, -1, -1),
-            Y=self.Y.T.unsqueeze(-1),
+            X=self.rows.X.expand(self.m, -1, -1),
+            Y=(self.Y_mean + self.Y_scale * self.rows.Y).T.unsqueeze(-1),
             input_offset=self.input_offset.expand(self.m, 1, -1),
             input_scale=self.input_scale.expand(self.m, 1, -1),
             lengthscale=values[..., : self.d] * self.input_scale,
             outputscale=values[..., self.d : -1],
-            noise=noise,
+            noise=self._row_noise(noise).mT,
             fixed_noise=self.fixed_noise is not None,
             prior_mean=self.Y_mean.view(-1, 1, 1),
             outcome_scale=self.Y_scale.view(-1, 1, 1),
             dtype=self.dtype,
         )
+        # A new observation has the noise of a single result, and not that of a row's mean.
+        if self.fixed_noise is not None:
+            of_each = torch.where(self.fixed_noise.isnan(), noise.view(-1), self.fixed_noise)
+            noise = of_each.mean(0).view(-1, 1, 1)
+        state = replace(state, noise=noise.to(self.dtype, copy=True))
         return FrozenGP(state.with_best_mean(), self.m)
+
+    def whiten(self, logs: Tensor, columns: Tensor) -> Tensor:
+        """`n x c` values in coordinates where one outcome's prior correlation is the identity.
+
+        Every result must have the learned noise. Replicates give further rows: their deviations.
+        """
+        means = self.rows.means(columns)
+        factor = self.frozen(logs).state.factor[0]
+        whitened = torch.linalg.solve_triangular(factor, means, upper=False)
+        if self._is_plain:
+            return whitened
+        relative_noise = (logs[0, -1] - logs[0, -2]).exp().to(columns)
+        deviations = columns - means[self.rows.row_of]
+        return torch.cat([whitened, deviations / relative_noise.sqrt()])

@@ -66,6 +66,9 @@ def fit_gp(
     sizes = tuple((check.count("categories", j, 0, box.d - 1), int(upper[j]) + 1) for j in columns)
     if Yvar is not None:
         check.parameter("Yvar", Yvar, 0)
+    check.data(X, Y, box.d)
+    # The model that is returned keeps every row.
+    check.observations(len(X))
     estimator = MAPEstimator(X, Y, box.bounds, Yvar, kernel, sizes)
     start = None if warm_start is None else _read_start(warm_start, estimator)
     logs, _ = estimator.fit(start)
@@ -144,7 +147,7 @@ def _build_model(estimator: MAPEstimator, logs: Tensor) -> SingleTaskGP:
         noise = _prior_arguments("noise", priors.noise, X)
         likelihood = GaussianLikelihood(batch_shape=batch, **noise)
     else:
-        Yvar = (estimator.fixed_noise[:, 0].T * estimator.Y_scale**2).to(dtype)
+        Yvar = (estimator.fixed_noise * estimator.Y_scale**2).to(dtype)
     lower = estimator.input_offset
     bounds = torch.stack([lower, lower + estimator.input_scale]).to(dtype)
     # Standardize's own floor, 1e-8, is in the outcome's units.

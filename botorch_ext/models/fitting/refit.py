@@ -57,14 +57,14 @@ class RefittedGP:
             self.warm_start = previous
         return estimator.frozen(estimator.X.new_tensor(self.warm_start["logs"]))
 
-    def cholesky_factor(self, X: Tensor, Y: Tensor, bounds: Tensor) -> Tensor:
-        """The `m x n x n` factors at X under the last fit, or with none under the prior's mode."""
+    def whiten(self, X: Tensor, Y: Tensor, bounds: Tensor, columns: Tensor) -> Tensor:
+        """`MAPEstimator.whiten` under the last fit, or with none under the prior's mode."""
         estimator = MAPEstimator(X, Y, bounds, None, self.kernel, self.categories)
         if previous_logs := self._previous(estimator.m)["logs"]:
             logs = estimator.X.new_tensor(previous_logs)
         else:
             logs = estimator.prior_mode.expand(estimator.m, -1)
-        return estimator.frozen(logs).state.factor
+        return estimator.whiten(logs, columns)
 
     def _previous(self, m: int) -> WarmStart:
         """The warm start, or an empty one unless it is for m outputs."""

@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass, field, replace
+from functools import partial
 
 import numpy as np
 import torch
@@ -200,8 +201,11 @@ class Step:
         if not isinstance(self.source, RefittedGP) or self.Yvar is not None:
             return self
         gaps = self.Y.amax(0) - self.Y
-        factor = self.source.cholesky_factor(self.X, self.Y, self._bounds)
-        Y = log_warp(gaps, likeliest_offset(gaps, factor))
+        offsets = [
+            likeliest_offset(gap, partial(self.source.whiten, self.X, y, self._bounds))
+            for gap, y in zip(gaps.split(1, 1), self.Y.split(1, 1), strict=True)
+        ]
+        Y = log_warp(gaps, torch.cat(offsets))
         return replace(self, Y=Y, problem=replace(self.problem, target=None))
 
     # Searches
