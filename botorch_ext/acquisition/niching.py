@@ -5,7 +5,6 @@ import math
 import numpy as np
 import torch
 from botorch.acquisition import AcquisitionFunction
-from botorch.exceptions import UnsupportedError
 from torch import Tensor
 
 from botorch_ext import _checks as check
@@ -34,12 +33,15 @@ class NichingAcquisition(AcquisitionFunction):
     The depth is ten times the range of the criterion. `optimize_acqf(..., q=k, sequential=True)`
     then returns k separate local maxima. Beyond `radius` the criterion is unchanged, so none is
     shifted. A maximum much wider than `radius` may give a second point on its slope, which
-    `optimize_acqf_niching` avoids. It maps `batch x 1 x d` points to `batch` values.
+    `optimize_acqf_niching` avoids.
+
+    It maps `batch x q x d` points to `batch` values. The value of several points is the mean of
+    theirs, each with those before it pending.
 
     Args:
         acq_function: The criterion.
         bounds: `2 x d`, or a `Box`. Distances are measured with it scaled to the unit cube.
-        q: How many points are wanted in all. By default one more than are pending.
+        q: How many points are wanted in all. By default those scored and the pending ones.
         radius: The reach of a penalty. By default ½ √d / q^(1/d).
         X_pending: `k x d` points to keep away from.
 
@@ -79,6 +81,7 @@ class NichingAcquisition(AcquisitionFunction):
         self._log = is_log(acq_function)
         box = Box.of(bounds)
         self.register_buffer("bounds", box.bounds.clone())
+        self._host_bounds = box.bounds.cpu()
         self.register_buffer("_is_category", savable(box.is_category), persistent=False)
         self.q = None if q is None else check.batch_size(q)
         self.radius = None if radius is None else float(check.positive("radius", radius))
@@ -92,41 +95,46 @@ class NichingAcquisition(AcquisitionFunction):
     @X_pending.setter
     def X_pending(self, X_pending: Tensor | None) -> None:
         self._pending = X_pending if X_pending is not None and len(X_pending) else None
-        self._size_penalty()
-
-    def _size_penalty(self) -> None:
-        """Set its depth and its radius for the pending points."""
-        if self.X_pending is None:
+        self._depth: float | None = None
+        if self._pending is None:
             return
         d = self.bounds.shape[1]
-        if self.X_pending.dim() != 2 or self.X_pending.shape[1] != d:
-            raise ValueError(f"`X_pending` must be k x {d}; got {tuple(self.X_pending.shape)}.")
-        unit = sobol(_SAMPLE_SIZE, d, np.random.default_rng(0)).to(self.bounds)
+        if self._pending.dim() != 2 or self._pending.shape[1] != d:
+            raise ValueError(f"`X_pending` must be k x {d}; got {tuple(self._pending.shape)}.")
+        self._depth = self._find_depth()
+
+    @torch.no_grad()
+    def _find_depth(self) -> float:
+        unit = sobol(_SAMPLE_SIZE, self.bounds.shape[1], np.random.default_rng(0)).to(self.bounds)
         sample = torch.lerp(self.bounds[0], self.bounds[1], unit)
-        with torch.no_grad():
-            values = self.acq_function(torch.cat([sample, self.X_pending.to(sample)]).unsqueeze(1))
-        values = values.double().cpu()
+        if self.X_pending is not None:
+            sample = torch.cat([sample, self.X_pending.to(sample)])
+        values = self.acq_function(sample.unsqueeze(1)).double().cpu()
         values = values[values.isfinite()]
         span = float(values.max() - values.min()) if len(values) else 0.0
-        self._depth = _DEPTH * span or 1.0
-        self._radius = self.radius or niche_radius(self.bounds, self.q or len(self.X_pending) + 1)
+        return _DEPTH * span or 1.0
 
     def forward(self, X: Tensor) -> Tensor:
-        """Score `batch x 1 x d` points."""
+        """Score `batch x q x d` points."""
         X = as_batch(X)
-        if X.shape[-2] != 1:
-            raise UnsupportedError(
-                f"NichingAcquisition scores one point at a time; got q={X.shape[-2]}. Use "
-                "`optimize_acqf(..., sequential=True)`, or give BoTorch's mixed and local "
-                "searches `return_acq_values=False`."
-            )
-        value = self.acq_function(X)
-        if self.X_pending is None:
-            return value
+        q = X.shape[-2]
+        if q == 1 and self.X_pending is None:
+            return self.acq_function(X)
+        if self._depth is None:
+            self._depth = self._find_depth()
+
+        pending = X.new_zeros(0, X.shape[-1]) if self.X_pending is None else self.X_pending.to(X)
+        radius = self.radius or niche_radius(self._host_bounds, self.q or len(pending) + q)
+        crowding = self._crowding(X, pending, radius).sum((-2, -1))
+        if q > 1:
+            crowding = crowding + self._crowding(X, X, radius).tril(-1).sum((-2, -1))
+        total = sum(self.acq_function(point).double() for point in X.split(1, -2))
+        return cast_finite((total - self._depth * crowding.double()) / q, X.dtype)
+
+    def _crowding(self, X: Tensor, centres: Tensor, radius: float) -> Tensor:
+        """The penalty over its depth, `batch x q x k`, for `(batch) x k x d` centres."""
         width = (self.bounds[1] - self.bounds[0]).to(X)
-        offset = (X - self.X_pending.to(X)) / width.masked_fill(width == 0, math.inf)
+        offset = (X.unsqueeze(-2) - centres.unsqueeze(-3)) / width.masked_fill(width == 0, math.inf)
         # Two different categories are one unit apart.
         offset = torch.where(self._is_category.to(X.device), offset.sign(), offset)
-        nearness = (1 - offset.square().sum(-1) / self._radius**2).clamp_min(0)
-        penalty = self._depth * nearness.square().sum(-1).double()
-        return cast_finite(value.double() - penalty, X.dtype)
+        return (1 - offset.square().sum(-1) / radius**2).clamp_min(0).square()

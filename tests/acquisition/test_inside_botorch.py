@@ -168,9 +168,7 @@ def test_each_criterion_keeps_its_meaning_in_each_wrapper_and_optimizer(case, ho
     point, value = OPTIMIZERS[host](criterion, 1)
     assert_close(value.view(1), criterion(point))
     assert value >= criterion(GRID.unsqueeze(1)).median()
-    # These three end by scoring their batch as a whole, which a niche has no value for.
-    scores_whole = host.endswith(("mixed", "local_search", "alternating"))
-    if case.sampled or (case.cls is A.NichingAcquisition and not scores_whole):
+    if case.sampled or case.cls is A.NichingAcquisition:
         batch, _ = OPTIMIZERS[host](criterion, 2)
         assert batch.shape == (2, 2) and torch.pdist(batch) > 1e-4
     else:

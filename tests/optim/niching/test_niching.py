@@ -1,6 +1,5 @@
 import pytest
 import torch
-from botorch.exceptions import UnsupportedError
 from botorch.optim import optimize_acqf
 
 from botorch_ext.acquisition import NichingAcquisition
@@ -107,5 +106,15 @@ def test_the_wrapper_is_smooth_and_leaves_the_criterion_alone_beyond_its_radius(
     assert_close(wrapped(points[far]), HIMMELBLAU(points[far]), 0)
     assert wrapped(OPTIMA[:1]) < HIMMELBLAU(points).min()
     assert torch.autograd.gradcheck(wrapped, points[~far][:5].requires_grad_())
-    with pytest.raises(UnsupportedError, match="sequential=True"):
-        wrapped(rand(1, 2, 2))
+
+
+def test_a_batch_has_the_mean_value_of_its_points_given_those_before():
+    batch = torch.cat([OPTIMA[:2], OPTIMA[:1] + 0.3])
+    wrapped = NichingAcquisition(HIMMELBLAU, SQUARE, q=3)
+    whole = wrapped(batch)
+    values = []
+    for i in range(3):
+        wrapped.set_X_pending(batch[:i])
+        values.append(wrapped(batch[i : i + 1]))
+    assert values[2] < -100
+    assert_close(whole, torch.stack(values).mean(0), 0.01)
