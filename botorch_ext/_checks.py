@@ -3,7 +3,7 @@
 import math
 import operator
 import sys
-from collections.abc import Collection, Sequence
+from collections.abc import Collection, Iterator, Sequence, Set
 from typing import Any
 
 import numpy as np
@@ -18,6 +18,9 @@ MAX_Q = 256
 MAX_OBJECTIVES = 255
 # The cost of a moment grows with its order, and E[I^g] leaves float64 long before this.
 MAX_ORDER = 500
+
+# `float` reads the digits of any script, but only these signs.
+_PLAIN_SIGNS = str.maketrans("−－＋．ｅＥ", "--+.eE")
 
 
 def device(where: torch.device | None) -> None:
@@ -51,17 +54,36 @@ def as_double(name: str, value: Any) -> Tensor:
         ) from error
 
 
-def no_words(name: str, cell: Any, place: str = "") -> None:
-    """Refuse a table's cell whose text is no number, such as "#DIV/0!" or "$4.10"."""
-    if not isinstance(cell, str):
-        return
+def is_empty(cell: Any) -> bool:
+    """Whether a table's cell holds nothing: None, NaN, blank text, or a missing or masked entry."""
+    if isinstance(cell, str):
+        return not cell.strip()
+    if isinstance(cell, float | np.floating):
+        return math.isnan(cell)
+    return cell is None or cell is np.ma.masked or type(cell).__name__ == "NAType"
+
+
+def number_in(text: str) -> float | None:
+    """The number that a text spells, with a typeset minus or full-width signs too."""
     try:
-        float(cell)
+        return float(text.translate(_PLAIN_SIGNS))
     except ValueError:
+        return None
+
+
+def cell(name: str, value: Any, place: str = "") -> Any:
+    """A table's cell with NaN if it is empty, and a number for text. "#DIV/0!" is refused."""
+    if is_empty(value):
+        return math.nan
+    if not isinstance(value, str):
+        return value
+    number = number_in(value)
+    if number is None:
         raise ValueError(
-            f"`{name}` has the text {cell!r}{place}. It must be a number, with a decimal point and "
-            "no unit or separator of thousands."
-        ) from None
+            f"`{name}` has the text {value!r}{place}. It must be a number, with a decimal point "
+            "and no unit or separator of thousands."
+        )
+    return number
 
 
 def is_pandas(value: Any, kind: str) -> bool:
@@ -129,6 +151,28 @@ def count(name: str, value: Any, low: int = 1, high: int | None = None) -> int:
     if high is not None and number > high:
         raise ValueError(f"`{name}` is {number}, above the limit of {high}; ask for less.")
     return number
+
+
+def positions(name: str, value: Any, n: int) -> list[int]:
+    """The distinct rows, of n, that one index, several or n bools select. −1 is the last."""
+    if isinstance(value, Tensor):
+        value = value.cpu().numpy()
+    if isinstance(value, Set | Iterator):
+        value = list(value)
+    indices = np.asarray(value)
+    if indices.dtype == bool and indices.shape == (n,):
+        return np.flatnonzero(indices).tolist()
+    if not indices.size:
+        return []
+    if indices.dtype.kind not in "iu" or indices.ndim > 1:
+        raise ValueError(
+            f"`{name}` must be positions, such as `frame.index[...]`, or a bool for each of the "
+            f"{n} rows; got {value!r}."
+        )
+    given = indices.reshape(-1).tolist()
+    if beyond := [index for index in given if not -n <= index < n]:
+        raise ValueError(f"`{name}` has {beyond}, but there are only {n} rows, counted from 0.")
+    return sorted({index % n for index in given})
 
 
 def batch_size(q: Any) -> int:

@@ -5,7 +5,7 @@ from concurrent.futures import Executor, Future, ThreadPoolExecutor
 from dataclasses import replace
 from typing import Any
 
-from botorch_ext.loop.outcomes import read_outcome
+from botorch_ext.loop.outcomes import Outcome, read_outcome
 from botorch_ext.loop.planner import Proposal
 from botorch_ext.loop.run import Run
 from botorch_ext.loop.workers.in_process import InProcess
@@ -56,7 +56,7 @@ class Driver:
             except ValueError as error:
                 if history.m is None or key not in history.pending:
                     raise
-                self.run.finish(key, (None, str(error)))
+                self.run.finish(key, Outcome(None, f"{error} The result was {results[key]!r}."))
 
     def _collect(self, also: Future | None = None) -> None:
         for key, value in self.workers.collect(also).items():

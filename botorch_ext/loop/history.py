@@ -1,8 +1,8 @@
 """What a run has asked and been told. It changes only through journal records."""
 
 import math
-from dataclasses import dataclass
-from typing import NamedTuple
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
 
 import numpy as np
 import torch
@@ -13,37 +13,34 @@ from botorch_ext.loop.journal.lines import Record
 from botorch_ext.models.fitting.refit import WarmStart
 from botorch_ext.numerics.box import Box
 from botorch_ext.space.conversion import Space
-from botorch_ext.strategies.core.problem import Problem
 
 Row = list[float]
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, kw_only=True)
 class Trial:
     """One finished evaluation.
 
     Attributes:
         id: Counts points in the order in which they first appeared.
-        y: None for a failure, which has a `reason`.
+        y: None for a failure, and else with None for each outcome that is missing.
+        reason: Why it failed, or why its missing outcomes did.
         yvar: The noise variances of y, with None where unknown, if any were told.
+        was_asked: Whether the run proposed it.
         is_allowed: Whether x is in the space and meets its constraints, and so may be the result.
+        was_outside: Whether it was not allowed even when it was told.
+        whole: y with its gaps filled by earlier results at the same point; None if any remain.
     """
 
     id: int
     x: Row
-    y: Row | None
+    y: list[float | None] | None
     reason: str | None
-    yvar: list[float | None] | None = None
-    is_allowed: bool = True
-
-
-class TrainingData(NamedTuple):
-    """The fields of a `Step` that have a row for each trial. Y is turned."""
-
-    X: Tensor
-    Y: Tensor
-    Yvar: Tensor | None
-    is_allowed: Tensor | None
+    yvar: list[float | None] | None
+    was_asked: bool
+    is_allowed: bool
+    was_outside: bool
+    whole: Row | None = None
 
 
 class History:
@@ -51,20 +48,32 @@ class History:
 
     def __init__(self, space: Space) -> None:
         self.space = space
-        self.trials: list[Trial] = []
         self.pending: dict[int, Row] = {}
         # Pending points in whose place another point was told. They are not offered again.
         self.passed_over: set[int] = set()
         self.abandoned: list[Row] = []
+        self.num_retracted = 0
+        self.next_id = 0
+        self._forget_results()
+
+    def _forget_results(self) -> None:
+        # This list is only appended to, so a result that holds it stays as it was.
+        self.trials: list[Trial] = []
         self.num_failures = 0
         self.has_known_noise = False
-        self.next_id = 0
         self.m: int | None = None
         self.warm_start: WarmStart | None = None
+        # For each evaluated point, the latest value of each outcome that it has, by position.
+        self._measured: dict[tuple[float, ...], dict[int, float]] = {}
 
     def apply(self, record: Record) -> None:
-        """Take in an "ask", a "tell" or an "abandon" record."""
-        handlers = {"ask": self._ask, "tell": self._tell, "abandon": self._abandon}
+        """Take in an "ask", "tell", "abandon" or "retract" record."""
+        handlers = {
+            "ask": self._ask,
+            "tell": self._tell,
+            "abandon": self._abandon,
+            "retract": self._retract,
+        }
         check.choice("type", record["type"], handlers)
         handlers[record["type"]](record)
 
@@ -80,31 +89,73 @@ class History:
         if key not in self.pending:
             self.next_id = check.count("id", key, self.next_id) + 1
         if y is not None:
-            if len(y) != (self.m or len(y)) or not y or not all(map(math.isfinite, y)):
+            numbers = [number for number in y if number is not None]
+            if len(y) != (self.m or len(y)) or not numbers or not all(map(math.isfinite, numbers)):
                 raise ValueError(f"`y` must be {self.m or 'some'} finite numbers; got {y}")
-            self.m = len(y)
         yvar = record.get("yvar")
-        if yvar is not None:
-            if len(yvar) != len(y) or not all(v is None or 0 <= v < math.inf for v in yvar):
-                raise ValueError(f"`yvar` must be a variance or null for each outcome; got {yvar}")
-            self.has_known_noise = True
-        self.num_failures += y is None
+        if yvar is not None and (len(yvar) != len(y) or not all(map(_is_variance, yvar))):
+            raise ValueError(f"`yvar` must be a variance or null for each outcome; got {yvar}")
 
-        x = record["x"]
-        # Rounding by hand may have broken a constraint that the point met when it was asked for.
-        asked = self.pending.pop(key, x)
-        is_allowed = self.space.has(x) and any(map(self.space.meets_constraints, (asked, x)))
-        self.trials.append(Trial(key, x, y, record["error"], yvar, is_allowed))
+        trial = Trial(
+            id=key,
+            x=record["x"],
+            y=y,
+            reason=record["error"],
+            yvar=yvar,
+            was_asked=key in self.pending,
+            is_allowed=self.allows(key, record["x"]),
+            was_outside="outside" in record,
+        )
+        self.pending.pop(key, None)
+        self._add(trial)
         if "instead_of" in record:
             self.passed_over.add(record["instead_of"])
+
+    def _add(self, trial: Trial) -> None:
+        measured = self._measured.setdefault(tuple(trial.x), {})
+        whole = None
+        if trial.y is None:
+            self.num_failures += 1
+        else:
+            self.m = len(trial.y)
+            measured.update({j: number for j, number in enumerate(trial.y) if number is not None})
+            if len(measured) == self.m:
+                whole = [measured[j] for j in range(self.m)]
+        self.has_known_noise |= trial.yvar is not None
+        self.trials.append(replace(trial, whole=whole))
 
     def _abandon(self, record: Record) -> None:
         self.abandoned.append(self.pending.pop(record["id"]))
 
+    def _retract(self, record: Record) -> None:
+        ids = set(record["ids"])
+        kept = [trial for trial in self.trials if trial.id not in ids]
+        if len(kept) + len(ids) != len(self.trials):
+            raise ValueError(f"`ids` must be those of results; got {record['ids']}")
+        self.num_retracted += len(ids)
+        # The warm start goes too, as it was fitted to what is withdrawn.
+        self._forget_results()
+        for trial in kept:
+            self._add(trial)
+
+    def allows(self, key: int, x: Row) -> bool:
+        """Whether a result at x, for the point of this id, may be the run's result."""
+        space = self.space
+        if not space.has(x):
+            return False
+        # A point that met the constraints when it was asked for may have been rounded coarsely.
+        asked = self.pending.get(key)
+        return space.meets_constraints(x) or (asked is not None and space.meets_constraints(asked))
+
     @property
     def num_started(self) -> int:
-        """How many points there have been, the abandoned ones aside."""
-        return self.next_id - len(self.abandoned)
+        """How many points there have been, the abandoned and the retracted ones aside."""
+        return self.next_id - len(self.abandoned) - self.num_retracted
+
+    @property
+    def num_distinct(self) -> int:
+        """How many different points have been evaluated."""
+        return len(self._measured)
 
     @property
     def unevaluated(self) -> list[Row]:
@@ -123,42 +174,24 @@ class History:
         taken = self.unevaluated if may_repeat else self.known
         return box.size - box.count(self.space.encode(taken))
 
-    def training_data(self, problem: Problem) -> TrainingData:
-        """The trials in an order that does not depend on which result came first.
 
-        A failure counts as the worst value seen, and as infeasible, so the search turns away.
-        """
-        trials = sorted(self.trials, key=lambda trial: trial.id)
-        device = self.space.device
-        X = self.space.encode([trial.x for trial in trials])
-        Y = problem.turn(outcomes(trials, problem.num_outcomes))
-        failed = Y[:, :1].isnan()
-        if failed.any() and not failed.all():
-            observed = Y[~failed[:, 0]]
-            worst_objectives = observed[:, : problem.num_objectives].amin(0)
-            violations = observed[:, problem.num_objectives :].abs().amax(0)
-            Y = torch.where(failed, torch.cat([worst_objectives, violations]), Y)
-        Yvar = variances(trials, problem.num_outcomes)
-        flags = [trial.is_allowed for trial in trials]
-        if Yvar is not None:
-            Yvar = Yvar.to(device)
-        is_allowed = None if all(flags) else torch.tensor(flags, device="cpu").to(device)
-        return TrainingData(
-            X,
-            Y.nan_to_num(0).to(device),
-            Yvar,
-            is_allowed,
-        )
+def _is_variance(value: float | None) -> bool:
+    return value is None or 0 <= value < math.inf
 
 
 def outcomes(trials: list[Trial], m: int) -> Tensor:
-    """`n x m`, with NaN for a failure."""
-    table = np.array([trial.y or [math.nan] * m for trial in trials], dtype=np.float64)
-    return torch.from_numpy(table.reshape(-1, m))
+    """`n x m`, with NaN for what is missing."""
+    return as_table([trial.y for trial in trials], m)
 
 
 def variances(trials: list[Trial], m: int) -> Tensor | None:
     """`n x m`, with NaN where the noise is unknown; None if it is unknown throughout."""
     if not any(trial.yvar for trial in trials):
         return None
-    return torch.from_numpy(np.array([t.yvar or [None] * m for t in trials], dtype=np.float64))
+    return as_table([trial.yvar for trial in trials], m)
+
+
+def as_table(rows: Sequence[Sequence[float | None] | None], m: int) -> Tensor:
+    """`n x m`, with NaN for each None."""
+    table = np.array([row or [None] * m for row in rows], dtype=np.float64)
+    return torch.from_numpy(table.reshape(-1, m))

@@ -48,8 +48,9 @@ def minimize(
 ) -> Result:
     """Minimise an expensive function of one or several objectives.
 
-    An evaluation that raises, returns NaN, inf or None, or loses its worker is recorded as failed,
-    and the run goes on. Ctrl-C raises as usual, with the result so far as the exception's `result`.
+    An evaluation that raises, returns no finite number or loses its worker is recorded as failed,
+    and the run goes on. If only some of its outcomes are NaN or None, the others are kept. Ctrl-C
+    raises as usual, with the result so far as the exception's `result`.
     Arguments that are not listed here are those of `Optimizer`.
 
     Args:

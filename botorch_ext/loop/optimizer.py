@@ -1,27 +1,29 @@
 """The ask/tell interface."""
 
+import math
 import os
 from collections.abc import Mapping, Sequence
 from typing import Any, Self
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from botorch_ext import _checks as check
 from botorch_ext.loop.definition import Definition
 from botorch_ext.loop.display import outcome_names
-from botorch_ext.loop.outcomes import check_same_rows, list_results, read_outcome
+from botorch_ext.loop.outcomes import (
+    check_same_rows,
+    is_blank_result,
+    list_results,
+    read_outcome,
+    read_variances,
+)
 from botorch_ext.loop.result import Result
 from botorch_ext.loop.run import Run
 from botorch_ext.space.conversion import Space
-from botorch_ext.space.points import (
-    check_has_logs,
-    column_names,
-    in_order,
-    is_one_point,
-    read_fixed,
-    read_table,
-)
+from botorch_ext.space.points import check_has_logs, is_blank, read_fixed, read_table
+from botorch_ext.space.tables import column_names, in_order, is_one_point, row_labels
 from botorch_ext.strategies import Strategy
 from botorch_ext.strategies.core.surrogates import ModelFactory
 
@@ -107,39 +109,73 @@ class Optimizer:
 
         Args:
             X: One point or n of them, asked for or not, as lists, arrays, tensors, dicts or a
-                DataFrame. A pending point may come back rounded.
-            Y: n numbers, or `n x m`, read by position unless the columns have exactly the names
-                that `Result.to_frame` gives them. NaN, inf, None, an empty cell, a masked entry or
-                an exception marks a failed evaluation.
+                DataFrame. A pending point may come back rounded. One outside the space informs the
+                model, with a warning. A row with neither inputs nor results is skipped.
+            Y: n numbers, or `n x m`, read by position unless the columns have just the names that
+                `Result.to_frame` gives them. NaN, None, an empty cell or a masked entry is an
+                outcome that was not measured. A result with no finite number, or an exception,
+                is a failed evaluation.
             Yvar: The variance of the noise in Y: one number, or one for each of Y's, with NaN or
                 None where it is unknown. From then on the run is `noisy`.
         """
         run = self._run
-        table = read_table(run.space, X)
-        results = list_results(self._outcomes_in_order(Y))
-        check_same_rows(X, Y)
+        former = run.space.copy_of_former()
+        table = read_table(run.space, X, former=former)
+        results = self._results_for(X, Y, len(table))
         check_same_rows(X, Yvar, "Yvar")
-        is_flat = len(table) == 1 < len(results)
-        if is_flat and (is_one_point(run.space, X) or len(results) == self._num_outcomes):
+        labels = row_labels(X, len(table))
+        outcomes = [
+            read_outcome(result, f" in row {label!r}")
+            for result, label in zip(results, labels, strict=True)
+        ]
+        for i in np.flatnonzero(is_blank(table)):
+            if not is_blank_result(results[i]):
+                raise ValueError(
+                    f"`X` has no value for {column_names(run.space)[0]!r} or any other input in "
+                    f"row {labels[i]!r}, which has a result. Fill in its cells, or drop the row."
+                )
+
+        m = next((len(outcome.y) for outcome in outcomes if outcome.y is not None), None)
+        Yvar = None if m is None else self._outcomes_in_order(Yvar, "Yvar", "_var")
+        variances = read_variances(Yvar, len(table), m or 1)
+        kept = np.flatnonzero(~is_blank(table))
+        run.tell(table[kept], [outcomes[i] for i in kept], [variances[i] for i in kept], former)
+
+    def _results_for(self, X: Any, Y: Any, n: int) -> list[Any]:
+        """One entry of Y for each of the n points of X."""
+        results = list_results(self._outcomes_in_order(Y, "Y"))
+        check_same_rows(X, Y)
+        is_flat = n == 1 < len(results)
+        if is_flat and (is_one_point(self._run.space, X) or len(results) == self._num_outcomes):
             # These are the outcomes of one point.
             results = [results]
-        if len(results) != len(table):
-            raise ValueError(f"`X` has {len(table)} points but `Y` has {len(results)} results.")
-        outcomes = [read_outcome(result) for result in results]
-        run.tell(table, outcomes, self._outcomes_in_order(Yvar, "_var"))
+        if len(results) != n:
+            raise ValueError(f"`X` has {n} points but `Y` has {len(results)} results.")
+        return results
 
     @property
     def _num_outcomes(self) -> int:
         return self._run.history.m or self._run.definition.expected_outcomes
 
-    def _outcomes_in_order(self, table: Any, suffix: str = "") -> Any:
+    def _outcomes_in_order(self, table: Any, argument: str, suffix: str = "") -> Any:
         """A table with the columns of `Result.to_frame`, in their order."""
         if not (check.is_pandas(table, "DataFrame") or check.is_pandas(table, "Series")):
             return table
         m = table.shape[-1]
         objectives = m - self._run.strategy.constraints
         names = outcome_names(objectives, m, column_names(self._run.space))
-        return in_order(table, [name + suffix for name in names])
+        return in_order(table, [name + suffix for name in names], argument)
+
+    def retract(self, rows: Any) -> None:
+        """Withdraw results, such as one that was mistyped or came from a faulty instrument.
+
+        They leave the result and the model, and later rows move up. Their points may be told or
+        proposed again. The journal keeps them, with a record that they were withdrawn.
+
+        Args:
+            rows: One position in `result().to_frame()` or several, or a bool for each of its rows.
+        """
+        self._run.retract(check.positions("rows", rows, len(self._run.history.trials)))
 
     def abandon(self, X: Any) -> None:
         """Give up pending points that will not be run.
@@ -150,7 +186,8 @@ class Optimizer:
         Args:
             X: One point or several, as in `tell`.
         """
-        self._run.abandon(read_table(self._run.space, X))
+        table = read_table(self._run.space, X)
+        self._run.abandon(table[~is_blank(table)])
 
     def predict(self, X: Any) -> tuple[Tensor, Tensor]:
         """What a model of the results so far expects, without the noise of an observation.
@@ -162,11 +199,15 @@ class Optimizer:
 
         Returns:
             The means and the standard deviations, `n x m`, in the outcomes' own units and signs.
+            They are NaN for a blank row, and for an outcome that has never been measured.
         """
         run = self._run
         table = read_table(run.space, X)
         check_has_logs(run.space, table)
-        return run.reporter.predictor(len(run.history.trials))(table)
+        predictor = run.reporter.predictor(len(run.history.trials))
+        mean, std = predictor(np.where(np.isnan(table), run.space.limits[0], table))
+        blank = torch.from_numpy(is_blank(table)).to(mean.device).unsqueeze(1)
+        return mean.masked_fill(blank, math.nan), std.masked_fill(blank, math.nan)
 
     def result(self) -> Result:
         """The best point and everything told so far."""

@@ -2,35 +2,57 @@
 
 import math
 import traceback
-from collections.abc import Mapping, Set
-from typing import Any
+from collections.abc import Mapping, Sequence, Set
+from typing import Any, NamedTuple
 
 import numpy as np
 from torch import Tensor
 
 from botorch_ext import _checks as check
 
-# The numbers, or else the reason for a failure.
-Outcome = tuple[list[float] | None, str | None]
 # The noise variance of each number, or None where it is unknown.
 Variances = list[float | None]
 
 
-def read_outcome(value: Any) -> Outcome:
-    """One result as numbers, or else the reason why it counts as failed."""
+class Outcome(NamedTuple):
+    """What one evaluation gave.
+
+    Attributes:
+        y: The numbers, with None for one that is missing; None if all are.
+        reason: Why it failed. Beside some numbers it says that the others failed, as against not
+            having been measured.
+    """
+
+    y: list[float | None] | None
+    reason: str | None = None
+
+    @classmethod
+    def of(cls, numbers: Sequence[float]) -> "Outcome":
+        """NaN is an outcome that was not measured, and inf one that failed."""
+        y = [float(number) if math.isfinite(number) else None for number in numbers]
+        reason = f"The result was {list(numbers)}."
+        if all(number is None for number in y):
+            return cls(None, reason)
+        return cls(y, reason) if any(map(math.isinf, numbers)) else cls(y)
+
+
+def read_outcome(value: Any, place: str = "") -> Outcome:
+    """One result. `place` says where it stands, for an error."""
     if isinstance(value, BaseException):
-        return None, "".join(traceback.format_exception(value)).strip()
+        return Outcome(None, "".join(traceback.format_exception(value)).strip())
+    if value is None:
+        return Outcome(None, "The result was None.")
     _refuse_unordered(value)
-    value = _without_blanks(value)
-    if isinstance(value, list):
-        for cell in value:
-            check.no_words("Y", cell)
-    numbers = check.as_double("Y", value).flatten().tolist()
-    if isinstance(value, str | bytes) or not numbers:
+    numbers = _numbers("Y", value, place)
+    if isinstance(value, bytes) or not numbers:
         raise ValueError(f"`Y` must hold a number, or one for each objective; got {value!r}.")
-    if all(map(math.isfinite, numbers)):
-        return numbers, None
-    return None, f"The result was {None if value is None else numbers}."
+    outcome = Outcome.of(numbers)
+    return outcome._replace(reason=f"The result was {value!r}.") if outcome.reason else outcome
+
+
+def is_blank_result(value: Any) -> bool:
+    """Whether a result is nothing but empty cells."""
+    return all(map(math.isnan, _numbers("Y", value)))
 
 
 def list_results(Y: Any) -> list[Any]:
@@ -49,12 +71,16 @@ def read_variances(Yvar: Any, n: int, m: int) -> list[Variances | None]:
     """For each of n results its m noise variances, or None if none of them is known."""
     if Yvar is None:
         return [None] * n
-    is_scalar = not np.iterable(Yvar) or (isinstance(Yvar, Tensor) and not Yvar.dim())
+    is_scalar = (
+        not np.iterable(Yvar)
+        or isinstance(Yvar, str)
+        or (isinstance(Yvar, Tensor) and not Yvar.dim())
+    )
     _refuse_unordered(Yvar, "Yvar")
     entries = [Yvar] * n if is_scalar else list_results(Yvar)
     if n == 1 and len(entries) == m:
         entries = [entries]
-    rows = [check.as_double("Yvar", _without_blanks(entry)).flatten().tolist() for entry in entries]
+    rows = [_numbers("Yvar", entry) for entry in entries]
     is_unknown = [all(map(math.isnan, row)) for row in rows]
     if is_scalar:
         rows = [row * m for row in rows]
@@ -73,13 +99,20 @@ def read_variances(Yvar: Any, n: int, m: int) -> list[Variances | None]:
     ]
 
 
-def _without_blanks(value: Any) -> Any:
-    """None for an empty cell of a table."""
-    if isinstance(value, str) and not value.strip():
-        return None
+def _numbers(name: str, value: Any, place: str = "") -> list[float]:
+    """The numbers of a cell or a row, with NaN for an empty cell."""
+    return check.as_double(name, _read_cells(name, value, place)).flatten().tolist()
+
+
+def _read_cells(name: str, value: Any, place: str) -> Any:
+    is_text_array = isinstance(value, np.ndarray) and value.dtype.kind in "OU"
+    if is_text_array or check.is_pandas(value, "Series"):
+        value = value.tolist()
     if isinstance(value, list | tuple):
-        return [_without_blanks(entry) for entry in value]
-    return value
+        return [_read_cells(name, entry, place) for entry in value]
+    if isinstance(value, BaseException):
+        return math.inf
+    return check.cell(name, value, place)
 
 
 def check_same_rows(X: Any, Y: Any, name: str = "Y") -> None:

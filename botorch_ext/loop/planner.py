@@ -9,6 +9,7 @@ import numpy as np
 from torch import Tensor
 
 from botorch_ext.loop.history import History, Row
+from botorch_ext.loop.training import training_data
 from botorch_ext.models.fitting.refit import RefittedGP, WarmStart
 from botorch_ext.numerics.box import Box
 from botorch_ext.strategies import Problem, Step, Strategy
@@ -98,7 +99,7 @@ class Planner:
         X = box.points()
         if first < self.n_init and num_new:
             X = box.distinct(self._design[first : first + num_new], taken, rng)
-        # Abandoned points of the design are made up for.
+        # Abandoned and retracted points of the design are made up for.
         size = num_new if history.m is None else min(num_new, self.n_init - history.num_started)
         if len(X) < size:
             X = box.top_up(X, size, taken, rng)
@@ -119,7 +120,7 @@ class Planner:
             iterations = max(math.ceil((self.budget - self.n_init) / batch_size), 1)
         return Step(
             source=source,
-            **history.training_data(problem)._asdict(),
+            **training_data(history, problem)._asdict(),
             problem=problem.to(box.bounds),
             box=box,
             pending=history.space.encode(list(history.pending.values())),

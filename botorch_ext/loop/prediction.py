@@ -1,5 +1,6 @@
 """The model that a user sees: of the outcomes as they were told, without the failures."""
 
+import math
 from collections import defaultdict
 
 import numpy as np
@@ -11,6 +12,7 @@ from botorch_ext.models.fitting.refit import RefittedGP
 from botorch_ext.models.frozen.tiers import freeze_if_possible
 from botorch_ext.models.gaussian.moments import mixture_moments
 from botorch_ext.numerics.autodiff import no_grad_allowing_autograd
+from botorch_ext.numerics.outcomes.gaps import filled_with_worst
 from botorch_ext.numerics.outcomes.magnitudes import ordinary_magnitudes
 from botorch_ext.space.conversion import Space
 from botorch_ext.strategies import Problem
@@ -34,10 +36,13 @@ class Predictor:
             raise RuntimeError("There is nothing to predict from yet. Tell a result first.")
         self.space = space
         m = problem.num_outcomes
-        turned, divisors = ordinary_magnitudes(
-            problem.turn(outcomes(successes, m)), problem.num_objectives
-        )
-        self.units = divisors.to(space.device)
+        Y = outcomes(successes, m)
+        filled = filled_with_worst(problem.turn(Y), problem.num_objectives)
+        turned, divisors = ordinary_magnitudes(filled, problem.num_objectives)
+        # Of an outcome that no trial has, a constant is modelled and NaN predicted.
+        is_unknown = Y.isnan().all(0)
+        turned = turned.masked_fill(Y.isnan() & ~is_unknown, math.nan)
+        self.units = divisors.masked_fill(is_unknown, math.nan).to(space.device)
         Yvar = variances(successes, m)
         if Yvar is not None:
             Yvar = (Yvar / divisors / divisors).to(space.device)
@@ -53,13 +58,14 @@ class Predictor:
             self.model = freeze_if_possible(model)
         self.nuggets: dict[Point, Tensor] = {}
         if problem.noisy and factory is None and Yvar is None:
-            self.nuggets = self._nuggets(successes, outcomes(successes, m).to(space.device))
+            self.nuggets = self._nuggets(successes, Y.to(space.device))
 
     def __call__(self, rows: np.ndarray | list[list[float]]) -> tuple[Tensor, Tensor]:
         """The means and the standard deviations of the noise-free outcomes, `n x m`."""
         mean, sigma = self._posterior(rows)
         for index, row in enumerate(rows):
-            mean[index] += self.nuggets.get(tuple(row), 0.0)
+            if tuple(row) in self.nuggets:
+                mean[index] += self.nuggets[tuple(row)]
         return mean, sigma
 
     def _nuggets(self, trials: list[Trial], Y: Tensor) -> dict[Point, Tensor]:
@@ -69,10 +75,11 @@ class Predictor:
         for trial, residual in zip(trials, Y - mean, strict=True):
             residuals[tuple(trial.x)].append(residual)
         noise_to_nugget = (1 - _NUGGET_SHARE) / _NUGGET_SHARE
-        return {
-            point: torch.stack(repeats).sum(0) / (len(repeats) + noise_to_nugget)
-            for point, repeats in residuals.items()
-        }
+        nuggets = {}
+        for point, repeats in residuals.items():
+            table = torch.stack(repeats)
+            nuggets[point] = table.nansum(0) / ((~table.isnan()).sum(0) + noise_to_nugget)
+        return nuggets
 
     def _posterior(self, rows: np.ndarray | list[list[float]]) -> tuple[Tensor, Tensor]:
         X = self.space.encode(rows)

@@ -9,7 +9,7 @@ from botorch_ext.strategies.core.surrogates import ModelFactory
 
 
 class Reporter:
-    """Results, predictions and the observed front of a history that only ever grows."""
+    """Results, predictions and the observed front of a history."""
 
     def __init__(
         self, history: History, definition: Definition, factory: ModelFactory | None
@@ -17,6 +17,10 @@ class Reporter:
         self.history = history
         self.definition = definition
         self.factory = factory
+        self.reset()
+
+    def reset(self) -> None:
+        """Forget what was derived, which holds only for as long as the trials are only added to."""
         # The trials on the observed front of the first so many.
         self._on_front: list[Trial] = []
         self._num_seen = 0

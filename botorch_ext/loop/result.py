@@ -26,13 +26,14 @@ class Result:
     """The state of a run, in the user's own units and signs.
 
     Attributes:
-        x: The best feasible point as `f` takes it, or None if there is none yet. With several
-            objectives, the point of the front that does best toward the target, or its centre.
-            With `noisy=True`, or once a `Yvar` is told, the model chooses among the evaluated ones.
+        x: The best feasible point as `f` takes it, or None if there is none yet. It lies in the
+            space, and all its outcomes were measured. With several objectives it is the point of
+            the front that does best toward the target, or its centre. With `noisy=True`, or once a
+            `Yvar` is told, the model chooses among the evaluated ones.
         fun: Its value: a float, or an array with one entry for each objective. If the model chose
             it, that is the model's prediction.
         X: Every evaluated point in the order told, as `ask` gives points.
-        Y: Their `n x m` outcomes, with NaN for a failure.
+        Y: Their `n x m` outcomes, with NaN for a failure and for what was not measured.
         pareto_X: The feasible points that no other dominates.
         pareto_Y: Their objectives. Under noise these, and `fun`, are estimates.
         failures: The failed evaluations.

@@ -8,23 +8,24 @@ import warnings
 from collections import Counter
 from collections.abc import Callable
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 from botorch.exceptions import InputDataWarning
 
 from botorch_ext import _checks as check
 from botorch_ext.loop.definition import Definition
-from botorch_ext.loop.history import History, Row
+from botorch_ext.loop.history import History, Row, Trial
 from botorch_ext.loop.journal.file import Journal
 from botorch_ext.loop.journal.lines import Record
 from botorch_ext.loop.matching import match_pending
-from botorch_ext.loop.outcomes import Outcome, Variances, read_variances
+from botorch_ext.loop.outcomes import Outcome, Variances
+from botorch_ext.loop.outside import warn_of_outside
 from botorch_ext.loop.planner import Planner, Proposal, default_design_size
 from botorch_ext.loop.reporter import Reporter
 from botorch_ext.numerics.box import Box
 from botorch_ext.space.conversion import Space
-from botorch_ext.space.points import inside_rows
+from botorch_ext.space.former import FormerChoices
+from botorch_ext.space.points import undo_storage
 from botorch_ext.strategies import Strategy
 from botorch_ext.strategies.core.surrogates import ModelFactory, takes_noise
 
@@ -53,11 +54,16 @@ class Run:
         self._factory = self.strategy.surrogate if factory is None else factory
         self.reporter = Reporter(self.history, definition, factory)
         self._journal: Journal | None = None
-        self._check_size(self.budget or 0)
 
-    def _check_size(self, n: int) -> None:
-        if self._factory is None and self.strategy.uses_model and not self.strategy.repeats_points:
-            check.observations(n)
+    def _check_size(self, to_come: int = 0) -> None:
+        """Refuse more distinct points than the default GP holds, with so many evaluations more."""
+        if self._factory is not None or not self.strategy.uses_model:
+            return
+        if not self.strategy.repeats_points:
+            num_distinct = self.history.num_distinct
+            check.observations(
+                int(max(num_distinct, min(num_distinct + to_come, self.space.box.size)))
+            )
 
     def open(
         self, path: str | os.PathLike[str] | None, seed: int | None, n_init: int | None, q: int = 1
@@ -75,6 +81,8 @@ class Run:
             "n_init": default_design_size(self.space.d, self.budget, q),
             **given,
         }
+        if path is None or not os.path.exists(path):
+            self._check_size(self.budget or 0)
         if path is not None:
             if fingerprints := self.space.fingerprints():
                 header["fingerprints"] = fingerprints
@@ -83,6 +91,9 @@ class Run:
                 header = self._journal.replay(header, self.history) | given
                 if self.history.m:
                     self.definition.problem(self.history.m)
+                if self.budget is not None:
+                    self._check_size(self.budget - len(self.history.trials))
+                self._warn_of_outside(lambda trial: not trial.was_outside)
             except BaseException:
                 self.close()
                 raise
@@ -100,7 +111,7 @@ class Run:
             for key, row in self.history.pending.items()
             if key not in self.history.passed_over
             and self.space.has(row)
-            and self.space.meets_constraints(row)
+            and self.space.meets_constraints(row, as_written=False)
         ]
         self._resumed = set(self.unanswered)
         self._told_before = len(self.history.trials)
@@ -134,7 +145,7 @@ class Run:
         history = self.history
         box = self.space.holding(fixed or {})
         self.stop_if_all_failed()
-        self._check_size(len(history.trials))
+        self._check_size()
         strategy = self.strategy
         if standby and strategy.standby is not None:
             strategy = strategy.standby
@@ -192,26 +203,29 @@ class Run:
             )
         return list(range(first, self.history.next_id))
 
-    def tell(self, table: np.ndarray, outcomes: list[Outcome], Yvar: Any) -> None:
-        """Take in results at `n x d` points, which need not be pending ones."""
+    def tell(
+        self,
+        table: np.ndarray,
+        outcomes: list[Outcome],
+        variances: list[Variances | None],
+        former: FormerChoices,
+    ) -> None:
+        """Take in results at `n x d` points, which may be outside and have `former` choices."""
         history = self.history
-        lengths = [len(y) for y, _ in outcomes if y is not None]
-        variances = (
-            [None] * len(table) if not lengths else read_variances(Yvar, len(table), lengths[0])
-        )
         offered_again = self._resumed - set(self.unanswered) - history.passed_over
         matches = match_pending(table, history.pending, offered_again, self.space)
-        was_asked = np.array([i in matches.same for i in range(len(table))], dtype=bool)
         new_ids = itertools.count(history.next_id)
         records = []
-        for i, row in enumerate(inside_rows(self.space, table, was_asked)):
-            key = matches.same[i] if was_asked[i] else next(new_ids)
-            if was_asked[i] and not self.space.has(history.pending[key]):
-                # It was asked for before the space was narrowed.
-                row = history.pending[key]
-            records.append(_tell_record(key, row, outcomes[i], variances[i]))
+        for i, row in enumerate(undo_storage(self.space, table).tolist()):
+            key = matches.same[i] if i in matches.same else next(new_ids)
+            if i in matches.same:
+                row = self._as_run(row, history.pending[key])
+            record = _tell_record(key, row, outcomes[i], variances[i])
             if i in matches.replaced:
-                records[-1]["instead_of"] = matches.replaced[i]
+                record["instead_of"] = matches.replaced[i]
+            if not history.allows(key, row):
+                record["outside"] = True
+            records.append(record)
         if any(variances) and self._factory is not None and not takes_noise(self._factory):
             warnings.warn(
                 "The model takes no `Yvar`, so it is recorded but not used. Use the default model, "
@@ -219,7 +233,24 @@ class Run:
                 InputDataWarning,
                 stacklevel=3,
             )
-        self._record(records)
+        self._record(records, former)
+        told = {record["id"] for record in records}
+        self._warn_of_outside(lambda trial: trial.id in told)
+
+    def _as_run(self, told: Row, asked: Row) -> Row:
+        """The row to record for a pending point that has come back rounded."""
+        if not self.space.has(asked):
+            # It was asked for before the space was narrowed.
+            return asked
+        table = np.array([told])
+        # Rounding may have crossed a bound, or left 0 of a small number on a log scale.
+        (row,) = np.where(self.space.lacks_log(table), asked, self.space.nearest(table)).tolist()
+        return row
+
+    def _warn_of_outside(self, is_news: Callable[[Trial], bool]) -> None:
+        trials = enumerate(self.history.trials)
+        rows = {i: trial.x for i, trial in trials if not trial.is_allowed and is_news(trial)}
+        warn_of_outside(self.space, rows, stacklevel=4)
 
     def abandon(self, table: np.ndarray) -> None:
         """Give up `n x d` pending points, or none if any is not pending."""
@@ -231,11 +262,20 @@ class Run:
             )
         self._commit([{"type": "abandon", "id": key} for key in sorted(same.values())])
 
+    def retract(self, positions: list[int]) -> None:
+        """Withdraw the trials at these distinct positions."""
+        if not positions:
+            return
+        trials = self.history.trials
+        self._commit([{"type": "retract", "ids": [trials[i].id for i in positions]}])
+        self._told_before -= sum(i < self._told_before for i in positions)
+        self.reporter.reset()
+
     def finish(self, key: int, outcome: Outcome) -> None:
         """Take in the result at a pending point."""
         self._record([_tell_record(key, self.history.pending[key], outcome)])
 
-    def _record(self, records: list[Record]) -> None:
+    def _record(self, records: list[Record], former: FormerChoices | None = None) -> None:
         """Commit all the results, or none if any has the wrong length."""
         history = self.history
         lengths = {len(record["y"]) for record in records if record["y"] is not None}
@@ -246,11 +286,13 @@ class Run:
             )
         if lengths and history.m is None:
             self.definition.problem(lengths.pop())
-        self._commit(records)
+        self._commit(records, former)
 
-    def _commit(self, records: list[Record]) -> None:
+    def _commit(self, records: list[Record], former: FormerChoices | None = None) -> None:
         if self._journal is not None:
-            self._journal.append(records)
+            self._journal.append(records, former)
+        if former is not None:
+            self.space.former = former
         for record in records:
             self.history.apply(record)
         still_open = self.history.pending.keys() - self.history.passed_over

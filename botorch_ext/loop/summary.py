@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from botorch_ext.loop.history import Trial, outcomes, variances
+from botorch_ext.loop.history import Trial, as_table, outcomes, variances
 from botorch_ext.loop.prediction import Predictor
 from botorch_ext.loop.result import Failure, Result
 from botorch_ext.numerics.outcomes.dominance import non_dominated
@@ -34,14 +34,18 @@ class FeasibleFront(NamedTuple):
 
 
 def candidates(trials: list[Trial]) -> list[Trial]:
-    """Those that could be the result."""
-    return [trial for trial in trials if trial.y is not None and trial.is_allowed]
+    """Those that could be the result: in the space, and with every outcome measured there."""
+    return [trial for trial in trials if trial.whole is not None and trial.is_allowed]
+
+
+def _whole_outcomes(trials: list[Trial], problem: Problem) -> Tensor:
+    return as_table([trial.whole for trial in trials], problem.num_outcomes)
 
 
 def observed_front(trials: list[Trial], problem: Problem) -> FeasibleFront:
     """The front of the outcomes as they were told."""
     trials = candidates(trials)
-    Y = outcomes(trials, problem.num_outcomes)
+    Y = _whole_outcomes(trials, problem)
     return _front(trials, Y, problem.signs, problem.num_constraints)
 
 
@@ -95,7 +99,7 @@ class Summary:
         trials = candidates(self._trials)
         rows = [trial.x for trial in trials]
         if has_own_estimates or not trials:
-            Y = outcomes(trials, problem.num_outcomes)
+            Y = _whole_outcomes(trials, problem)
             # The estimates may be of other quantities than the outcomes, such as their deviation.
             indices, values, signs = self.strategy.estimates(
                 self.space.encode(rows).cpu(), Y, problem.signs
@@ -172,7 +176,10 @@ class Summary:
     @property
     def message(self) -> str:
         message = self.why
-        if self.problem.num_constraints and not self.feasible:
+        successes = [trial for trial in self._trials if trial.y is not None]
+        if successes and not candidates(successes):
+            message += " No point within the space has all its outcomes measured."
+        elif self.problem.num_constraints and not self.feasible:
             message += " No feasible point was found."
         if self.target_met is not None:
             message += " The target was met." if self.target_met else " The target was not met."

@@ -56,7 +56,9 @@ class Axis:
     def encode(self, values: np.ndarray) -> np.ndarray:
         """What the model sees. The numbers may lie off the axis."""
         if self.log:
-            return np.log(values)
+            # One that has no log, such as a control's 0, is put a whole range below the axis.
+            below = 2 * math.log(self.low) - math.log(self.high)
+            return np.log(values, out=np.full(values.shape, below), where=values > 0)
         origin, unit = self.origin_and_unit
         if (origin, unit) == (0, 1):
             return values

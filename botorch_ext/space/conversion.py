@@ -18,12 +18,15 @@ from botorch_ext.numerics.polytope import EmptyRegion, LinearRows
 from botorch_ext.space.axes import Axis
 from botorch_ext.space.choices import fingerprint, label
 from botorch_ext.space.constraints import read_constraints
+from botorch_ext.space.former import FormerChoices
 from botorch_ext.space.reading import read_variables
 from botorch_ext.space.rounding import Rounding
 from botorch_ext.space.variables import Categorical, Integer, Ordinal
 
 # The error of a sum of floats, as a share of its terms.
 _ROUNDING = 1e-12
+# The model sees a point no farther outside than so many ranges, which keeps its distances exact.
+_REACH = 100
 
 
 class Space:
@@ -33,8 +36,7 @@ class Space:
         limits: `2 x d`, the least and the greatest row.
         linear: The constraints on rows.
         box: The space as the model and the optimizers see it.
-        former: For each column, the choices that a journal has and the space no longer does, by
-            the number that stands for each in a row.
+        former: The choices that earlier results have and the space does not.
     """
 
     def __init__(
@@ -43,7 +45,7 @@ class Space:
         self.variables = read_variables(space)
         self.names: list[str] | None = list(space) if isinstance(space, Mapping) else None
         self.d = len(self.variables)
-        self.former: dict[int, dict[float, Any]] = {}
+        self.former: FormerChoices = {}
 
         # Points come back in the dtype of a tensor of bounds, and by default on its device.
         bounds = space.bounds if isinstance(space, Box) else space
@@ -60,8 +62,16 @@ class Space:
         self.limits = np.array([[axis.low, axis.high] for axis in self.axes]).T
         is_real = np.array([axis.step is None for axis in self.axes])
         self.rounding = Rounding(np.ptp(self.limits, axis=0), is_real)
+        self._reach = self._find_reach()
         self.box = self._build_box()
         _check_not_empty(self.box, "`input_constraints` leave no point of the space.")
+
+    def _find_reach(self) -> np.ndarray:
+        """`2 x d`, the least and the greatest numbers that the model is given."""
+        low, high = self._encode_columns(self.limits)
+        margins = _REACH * np.where(high > low, high - low, 1 + abs(low))
+        margins[[_is_unordered(variable) for variable in self.variables]] = np.inf
+        return np.stack([low - margins, high + margins])
 
     def _build_box(self) -> Box:
         discrete = [j for j, axis in enumerate(self.axes) if axis.step is not None]
@@ -97,8 +107,19 @@ class Space:
     def encode(self, rows: Any) -> Tensor:
         """Rows as the model and the optimizers see them."""
         table = np.array(rows, dtype=np.float64).reshape(-1, self.d)
+        return torch.from_numpy(self._encode_columns(table).clip(*self._reach)).to(self.device)
+
+    def _encode_columns(self, table: np.ndarray) -> np.ndarray:
         columns = [axis.encode(column) for axis, column in zip(self.axes, table.T, strict=True)]
-        return torch.from_numpy(np.stack(columns, 1)).to(self.device)
+        return np.stack(columns, 1)
+
+    def lacks_log(self, table: np.ndarray) -> np.ndarray:
+        """Which numbers of `n x d` rows are 0 or less on a log scale."""
+        return np.array([axis.log for axis in self.axes]) & (table <= 0)
+
+    def copy_of_former(self) -> FormerChoices:
+        """One that can be added to."""
+        return {column: dict(choices) for column, choices in self.former.items()}
 
     def decode(self, X: Tensor) -> list[list[float]]:
         """The inverse of `encode`, exact on the bounds and the steps."""
@@ -116,31 +137,38 @@ class Space:
         table = np.array([row], dtype=np.float64)
         return bool((self.nearest(table) == table).all())
 
-    def meets_constraints(self, row: Sequence[float]) -> bool:
-        """Whether a row meets them, up to the digits that a file keeps."""
+    def meets_constraints(self, row: Sequence[float], as_written: bool = True) -> bool:
+        """Whether a row may have met them before it was rounded: `as_written`, or by a file."""
         if self.linear is None:
             return True
-        table = np.array([row], dtype=np.float64)
-        sizes = np.abs(self.linear.weights)
-        slack = sizes @ (self.rounding.of_storage(table)[0] + _ROUNDING * np.abs(table[0]))
-        levels = self.linear.weights @ table[0]
-        return bool(
-            ((levels >= self.linear.low - slack) & (levels <= self.linear.high + slack)).all()
-        )
+        x = np.array(row, dtype=np.float64)
+        weights = self.linear.weights
+        errors = self.rounding.of_storage(x)
+        if as_written:
+            errors = self.rounding.of_terms(x, weights != 0)
+        # Rounding cannot have come from beyond a bound.
+        least = np.maximum(x - errors, np.minimum(x, self.limits[0]))
+        most = np.minimum(x + errors, np.maximum(x, self.limits[1]))
+        terms = np.sort([weights * least, weights * most], axis=0)
+        lowest, highest = terms.sum(-1)
+        slack = _ROUNDING * abs(weights) @ abs(x)
+        meets = (highest >= self.linear.low - slack) & (lowest <= self.linear.high + slack)
+        return bool(meets.all())
 
     def point(self, row: Sequence[float]) -> Any:
         """A row as the objective takes it: an array, or a dict."""
         if self.names is None:
             return np.array(row, dtype=np.float64)
-        return {name: self._value(j, row[j]) for j, name in enumerate(self.names)}
+        return {name: self.value(j, row[j]) for j, name in enumerate(self.names)}
 
-    def _value(self, column: int, x: float) -> Any:
+    def value(self, column: int, x: float) -> Any:
+        """What a number of a row stands for."""
         variable = self.variables[column]
         if x in self.former.get(column, ()):
             return self.former[column][x]
         if isinstance(variable, Categorical):
             return variable.choices[int(x)]
-        return int(x) if isinstance(variable, Integer) else x
+        return int(x) if isinstance(variable, Integer) and not x % 1 else x
 
     def points(self, rows: Sequence[Sequence[float]]) -> Any:
         """Rows as `ask` returns them: a tensor, or a list of dicts."""

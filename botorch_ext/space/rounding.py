@@ -35,11 +35,26 @@ class Rounding:
         error = np.minimum(0.5 * _last_digit(table), _MOST_BY_HAND * self.widths)
         return error * self.is_real + self.of_storage(table)
 
+    def of_terms(self, row: np.ndarray, is_term: np.ndarray) -> np.ndarray:
+        """`by_hand` for the terms of K sums, `K x d`.
+
+        A sum's largest number is taken to show two digits or more, and the others as many places:
+        shares of 0.5, 0.3 and 0.3 do not add up to 1.
+        """
+        largest = (abs(row) * is_term).max(1, keepdims=True)
+        most = 0.5 * _first_digit(largest) / 10 + self.of_storage(row)
+        return np.minimum(self.by_hand(row), most)
+
+
+def _first_digit(table: np.ndarray) -> np.ndarray:
+    """Its place value."""
+    return 10.0 ** np.floor(np.log10(abs(table).clip(min=1e-300)))
+
 
 def _last_digit(table: np.ndarray) -> np.ndarray:
     """The place value of the last digit that is not 0, if there are at most 5; else 0."""
     size = abs(table).clip(min=1e-300)
-    first_digit = 10.0 ** np.floor(np.log10(size))
+    first_digit = _first_digit(size)
     found = np.zeros_like(size)
     for digits in reversed(range(5)):
         place = first_digit / 10**digits

@@ -9,7 +9,7 @@ from botorch_ext import _checks as check
 from botorch_ext.space.choices import equality_key
 
 # With more steps from 0 than this, floats cannot tell one from the next reliably.
-_MOST_STEPS = 1e12
+MOST_STEPS = 1e12
 
 
 @dataclass(frozen=True)
@@ -30,7 +30,7 @@ class Real:
         _check_log_scale(self)
         if self.step is not None:
             step = float(check.positive("step", self.step))
-            if max(abs(self.low), abs(self.high)) > _MOST_STEPS * step:
+            if max(abs(self.low), abs(self.high)) > MOST_STEPS * step:
                 raise ValueError(f"`step` is too small for these bounds; got {step}. Leave it out.")
 
 

@@ -113,7 +113,8 @@ class MSPOT(Strategy):
     def _best_by_hypervolume(self, step: Step, candidates: Tensor, q: int) -> Tensor:
         Y = posterior_mean(step.model, step.box.points(step.pending, candidates))
         if self.archive:
-            Y = torch.cat([step.Y, Y])
+            _, observed = step.allowed
+            Y = torch.cat([observed, Y])
         values = rescale(Y.double().cpu().numpy())
         ranks = host_ranks(values)
         # The first rows shape the front, but are not to be chosen.

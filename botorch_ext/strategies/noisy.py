@@ -92,6 +92,7 @@ class _Repeating(Strategy):
             step.with_data(designs[ready], box.tensor(self._summaries(runs)[ready])),
             problem=replace(self._inner_problem(step.problem), noisy=False),
             pending=pending,
+            is_allowed=box.holds(designs[ready]),
         )
         return self.strategy.run(inner_step, q)
 

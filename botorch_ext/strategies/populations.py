@@ -46,7 +46,7 @@ class Niching(Strategy):
 
     def choose(self, step: Step, q: int) -> Tensor:
         """The q highest peaks."""
-        criterion = log_ei_over(step.model, step.Y)
+        criterion = log_ei_over(step.model, step.best)
         starts = step.sample()[-LOCAL_SAMPLES:] if self.polish else step.box.points()
         return find_peaks(
             criterion, step.box, q, step.pending, starts, step.rng, self.radius, polish=self.polish

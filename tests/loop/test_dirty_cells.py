@@ -13,8 +13,8 @@ SPACE = {"water": Real(0, 1), "lot": Categorical(["A", "B"])}
     [
         ("#DIV/0!,A,1,2", "`X` has the text '#DIV/0!' for 'water'"),
         ("about 0.2,A,1,2", "`X` has the text 'about 0.2' for 'water'"),
-        (",,,", "`X` has no value for 'water'"),
-        ("0.2,,1,2", "`X` has no value for 'lot'"),
+        (",,1,", "`X` has no value for 'water' or any other input in row 1"),
+        ("0.2,,1,2", "`X` has no value for 'lot' in row 1"),
         ("0.2,A,1,$4.1", r"`Y` has the text '\$4.1'"),
         ('0.2,A,"1,072.25",2', "`Y` has the text '1,072.25'"),
     ],

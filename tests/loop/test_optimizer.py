@@ -91,7 +91,7 @@ def test_failures_are_kept_with_their_reasons():
     [
         (rand(3, 2), [1, 2], "3 points but `Y` has 2"),
         (rand(2, 3), [1, 2], "n x 2"),
-        ([[0.5, 0.5], [0.5, 1.5]], [1, 2], "outside"),
+        ([[0.5, 0.5], [0.5, math.inf]], [1, 2], "finite"),
         ([[0.5, math.nan]], [1], "finite"),
         (rand(2, 2), [1, "bad"], "`Y`"),
         (rand(2, 2), [[1, 2], [3, 4]], "1 values"),

@@ -4,12 +4,13 @@ import numpy as np
 import pandas as pd
 import pytest
 import torch
+from botorch.exceptions import InputDataWarning
 
 from botorch_ext import Categorical, Integer, Optimizer, Real, minimize
 
 SPACE = {"t": Real(20, 80), "n": Integer(1, 9), "lot": Categorical(["a", None])}
 POINTS = [{"t": 25.0, "n": 2, "lot": "a"}, {"t": 40.0, "n": 3, "lot": None}]
-SECOND_MISSING = [[3.0, 4.0], [-1, -1]]
+SECOND_MISSING = [[3.0, 4.0], [-1, 1.0]]
 
 
 def outcomes(optimizer):
@@ -25,14 +26,23 @@ def outcomes(optimizer):
         np.ma.array([[3.0, 4.0], [0.0, 1.0]], mask=[[0, 0], [1, 0]]),
         [np.ma.array([3, 4]), np.ma.array([0, 1], mask=[1, 0])],
         [(3, 4), (np.ma.masked, 1)],
-        [(3, 4), np.ma.masked],
-        [(3, 4), pd.NA],
+        [("3", " 4.0 "), ("", "１")],
+        np.array([["3", "4"], [" ", "1"]]),
+        [(3, 4), (np.inf, 1)],
+        [(3, 4), (OSError("no signal"), 1)],
     ],
 )
-def test_values_are_read_and_masked_ones_are_failures(Y):
+def test_values_are_read_and_masked_ones_are_gaps(Y):
     optimizer = Optimizer(SPACE, maximize=False)
     optimizer.tell(POINTS, Y)
-    assert outcomes(optimizer) == SECOND_MISSING
+    assert outcomes(optimizer) == SECOND_MISSING and not optimizer.result().failures
+
+
+@pytest.mark.parametrize("empty", [np.ma.masked, pd.NA, None, (None, ""), (np.inf, np.nan)])
+def test_a_result_with_no_number_is_a_failure(empty):
+    optimizer = Optimizer(SPACE, maximize=False)
+    optimizer.tell(POINTS, [(3, 4), empty])
+    assert outcomes(optimizer) == [[3, 4], [-1, -1]] and len(optimizer.result().failures) == 1
 
 
 def test_a_masked_result_of_the_objective_is_a_failure():
@@ -97,8 +107,9 @@ def test_a_rounded_point_clears_its_own_pending_entry(rounded, seed):
 def test_only_a_pending_point_may_be_rounded_across_a_bound():
     optimizer = Optimizer([(0, 0.996)], maximize=True, n_init=3, seed=0)
     optimizer.tell([0.0, 0.3, 0.6, 0.9], [0.0, 1.0, 2.0, 3.0])
-    with pytest.raises(ValueError, match="outside"):
+    with pytest.warns(InputDataWarning, match="outside"):
         optimizer.tell([1.0], 4.0)
+    optimizer.retract(-1)
     assert optimizer.ask().item() > 0.95
     optimizer.tell([1.0], 4.0)
     assert len(optimizer.pending) == 0 and optimizer.result().x == 0.996

@@ -5,6 +5,7 @@ from decimal import Decimal
 
 import numpy as np
 import pytest
+from botorch.exceptions import InputDataWarning
 
 from botorch_ext import Integer, Optimizer, Ordinal, Real, minimize
 
@@ -57,13 +58,14 @@ def test_the_order_of_levels_helps_the_model():
     assert result.fun == 0
 
 
-def test_a_told_value_is_put_on_its_step_or_refused():
+def test_a_told_value_is_put_on_its_step_or_kept_with_a_warning():
     optimizer = Optimizer({"x": Real(0, 1, step=0.1), "n": Integer(0, 10, step=5)}, maximize=True)
     optimizer.tell({"x": 0.1 + 0.2, "n": 5.0}, 1.0)
     assert optimizer.result().X == [{"x": 0.3, "n": 5}]
     for point in ({"x": 0.33, "n": 5}, {"x": 0.3, "n": 4}, {"x": 1.1, "n": 5}):
-        with pytest.raises(ValueError, match=r"outside.*step"):
-            optimizer.tell(point, 1.0)
+        with pytest.warns(InputDataWarning, match="outside"):
+            optimizer.tell(point, 2.0)
+        assert optimizer.result().X[-1] == point and optimizer.result().fun == 1.0
 
 
 @pytest.mark.parametrize(

@@ -1,5 +1,6 @@
-"""An append-only JSON Lines file with one writer. docs/loop.md describes the records."""
+"""An append-only JSON Lines file with one writer. docs/journal.md describes the records."""
 
+import copy
 import json
 import os
 import warnings
@@ -13,10 +14,11 @@ from filelock import BaseFileLock, FileLock, Timeout
 from botorch_ext import _checks as check
 from botorch_ext.loop.history import History
 from botorch_ext.loop.journal.lines import Record, read_lines
-from botorch_ext.loop.journal.migration import migrate, needs_format_2
+from botorch_ext.loop.journal.migration import least_format, migrate
 from botorch_ext.loop.journal.recoding import Recoding, find_recoding
+from botorch_ext.space.former import FormerChoices
 
-FORMAT = 2
+FORMAT = 3
 _OPENING = '{"type": "botorch_ext journal"'
 
 
@@ -108,6 +110,7 @@ class Journal:
         records = self._read()
         if not records:
             self.append([{"type": "botorch_ext journal", "format": FORMAT, **header}])
+            self._recoding = find_recoding(header, header)
             return header
         first = min(records)
         stored = records.pop(first)
@@ -133,7 +136,7 @@ class Journal:
             )
         self._recoding = recoding
         self._format = stored["format"]
-        history.space.former = recoding.former
+        history.space.former = copy.deepcopy(recoding.former)
         for line, record in records.items():
             if line not in spaces:
                 with self._blaming(line):
@@ -153,23 +156,26 @@ class Journal:
             "Pass the same one, or choose another path"
         )
 
-    def append(self, records: list[Record]) -> None:
-        """Add records, and return once they are on the disk."""
+    def append(self, records: list[Record], former: FormerChoices | None = None) -> None:
+        """Add records, whose rows may have `former` choices. Returns once they are on the disk."""
         if self._lock is None:
             self._lock = self._take_over()
         if not self._lock.is_locked:
             raise self.error("is closed. Open it with a new optimizer")
         recoding = self._recoding
         if recoding is not None:
+            recoding = recoding.admitting(former or {})
             records = [recoding.to_file(record) for record in records]
             if recoding.grown != recoding.stored:
                 records.insert(0, {"type": "space", **recoding.grown})
-        if self._format < FORMAT and any(map(needs_format_2, records)):
-            self._size = migrate(self.path, self._size, self._encoding)
-            self._format = FORMAT
+        needed = max(map(least_format, records), default=1)
+        if self._format < needed:
+            self._size = migrate(self.path, self._size, self._encoding, needed)
+            self._format = needed
         self._write(records)
         if recoding is not None:
             recoding.stored = recoding.grown
+            self._recoding = recoding
 
     def _write(self, records: list[Record]) -> None:
         text = "".join(json.dumps(record, allow_nan=False) + "\n" for record in records)

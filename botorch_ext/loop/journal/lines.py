@@ -10,7 +10,7 @@ Record = dict[str, Any]
 
 # How every record that this package writes begins.
 _OPENING = '{"type": "'
-_LATER_RECORD = re.compile(r'\{"type": "(ask|tell|abandon|space)"')
+_LATER_RECORD = re.compile(r'\{"type": "(ask|tell|abandon|retract|space)"')
 
 
 @dataclass(frozen=True)

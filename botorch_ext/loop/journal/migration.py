@@ -1,4 +1,4 @@
-"""From format 1 to format 2, which has the same records and some more."""
+"""From one format to a later one, which has the same records and some more."""
 
 import codecs
 import json
@@ -10,13 +10,18 @@ from pathlib import Path
 from botorch_ext.loop.journal.lines import Record
 
 
-def needs_format_2(record: Record) -> bool:
-    """Whether a version that reads only format 1 would fail on the record, or misread it."""
-    return record["type"] in ("abandon", "space") or "yvar" in record
+def least_format(record: Record) -> int:
+    """Versions that read only earlier formats would fail on the record, or misread it."""
+    is_partial = None in (record.get("y") or ())
+    if record["type"] == "retract" or is_partial or "outside" in record:
+        return 3
+    if record["type"] in ("abandon", "space") or "yvar" in record:
+        return 2
+    return 1
 
 
-def migrate(path: Path, size: int, encoding: str) -> int:
-    """Give the first `size` bytes of the file a header of format 2, and return their new size.
+def migrate(path: Path, size: int, encoding: str, number: int) -> int:
+    """Give the first `size` bytes of the file a header of that format, and return their new size.
 
     A copy is written and then renamed, so that after a crash the path holds one whole version.
     """
@@ -24,7 +29,7 @@ def migrate(path: Path, size: int, encoding: str) -> int:
     text = codecs.decode(content, encoding, "replace")
     first = re.search(r"\{[^\r\n]*", text)
     assert first is not None
-    header = json.dumps(json.loads(first.group().strip()) | {"format": 2})
+    header = json.dumps(json.loads(first.group().strip()) | {"format": number})
     end = len(text[: first.end()].encode(encoding))
     migrated = (text[: first.start()] + header).encode(encoding) + content[end:]
 

@@ -6,19 +6,18 @@ other bounds, and other choices in another order.
 
 import copy
 import json
+import math
 from collections import defaultdict
-from collections.abc import Callable, Hashable, Mapping
-from dataclasses import dataclass, field
+from collections.abc import Callable, Hashable
+from dataclasses import dataclass, field, replace
+from functools import partial
 from typing import Any, NamedTuple
 
-import numpy as np
-
 from botorch_ext.loop.journal.lines import Record
+from botorch_ext.space.choices import fingerprint, label
+from botorch_ext.space.former import FormerChoices, free_place, interpolate, place_by_size
 
 Row = list[float]
-
-# Keeps a former level of an `Ordinal` off the position of any other.
-_NUDGE = 1e-3
 
 
 class _Choice(NamedTuple):
@@ -56,7 +55,7 @@ class Recoding:
     stored: Record
     grown: Record
     numbers: dict[int, list[float]] = field(default_factory=dict)
-    former: dict[int, dict[float, Any]] = field(default_factory=dict)
+    former: FormerChoices = field(default_factory=dict)
     ambiguous: list[str] = field(default_factory=list)
 
     def from_file(self, record: Record) -> Record:
@@ -64,11 +63,35 @@ class Recoding:
 
         def translate(row: Row) -> Row:
             variables = self.stored["space"]
-            if len(row) != len(variables) or not all(map(_takes, variables, row)):
+            takes = partial(_takes, is_outside=record.get("outside", False))
+            if len(row) != len(variables) or not all(map(takes, variables, row)):
                 raise ValueError(f"{row} is not a point of the space")
             return [self.numbers[j][int(x)] if j in self.numbers else x for j, x in enumerate(row)]
 
         return _with_rows(record, translate)
+
+    def admitting(self, former: FormerChoices) -> "Recoding":
+        """The recoding whose `grown` space also has these choices, which the call's lacks."""
+        added = [
+            (column, number, choice)
+            for column, choices in former.items()
+            for number, choice in choices.items()
+            if number not in self.former.get(column, ())
+        ]
+        if not added:
+            return self
+        # `stored` may be the very same record as `grown`, and must stay as it is.
+        recoding = replace(copy.deepcopy(self), stored=self.stored)
+        for column, number, choice in added:
+            recoding._append_choice(column, number, _Choice(label(choice), fingerprint(choice)))
+        return recoding
+
+    def _append_choice(self, column: int, number: float, choice: _Choice) -> None:
+        variable = self.grown["space"][column]
+        choices = _choices(self.grown, variable)
+        self.numbers.setdefault(column, [float(i) for i in range(len(choices))]).append(number)
+        self.former.setdefault(column, {})[number] = choice.label
+        _set_choices(self.grown, variable, [*choices, choice])
 
     def to_file(self, record: Record) -> Record:
         """The inverse of `from_file`, for a file that has the `grown` space."""
@@ -90,9 +113,11 @@ def _with_rows(record: Record, translate: Callable[[Row], Row]) -> Record:
     return record
 
 
-def _takes(variable: Record, x: float) -> bool:
+def _takes(variable: Record, x: float, is_outside: bool) -> bool:
     if "choices" in variable:
         return 0 <= x < len(variable["choices"]) and not x % 1
+    if is_outside:
+        return math.isfinite(x)
     is_inside = variable["low"] <= x <= variable["high"]
     return is_inside and (variable["type"] == "real" or not x % 1)
 
@@ -131,38 +156,34 @@ def _follow_choices(
         recoding.ambiguous.append(variable["name"])
 
     numbers = {position: float(now) for position, now in found.items()}
-    for count, position in enumerate(sorted(set(range(len(old))) - set(found))):
+    former = recoding.former.setdefault(column, {})
+    for position in sorted(set(range(len(old))) - set(found)):
+        number = float(len(new) + len(former))
         if variable["type"] == "ordinal":
-            number = _place_in_order(position, old, new, found) + _NUDGE * (count + 1)
-        else:
-            number = float(len(new) + count)
+            number = free_place(_place_in_order(position, old, new, found), len(new), former)
         numbers[position] = number
-        recoding.former.setdefault(column, {})[number] = old[position].label
+        former[number] = old[position].label
 
     added = sorted(set(range(len(new))) - set(found.values()))
     in_file = [numbers[position] for position in range(len(old))] + [float(i) for i in added]
     if in_file != list(range(len(in_file))):
         recoding.numbers[column] = in_file
-    choices = old + [new[i] for i in added]
+    _set_choices(recoding.grown, variable, old + [new[i] for i in added])
+    return True
+
+
+def _set_choices(header: Record, variable: Record, choices: list[_Choice]) -> None:
     variable["choices"] = [choice.label for choice in choices]
     if any(choice.fingerprint for choice in choices):
-        recoding.grown["fingerprints"][variable["name"]] = [c.fingerprint for c in choices]
-    return True
+        header["fingerprints"][variable["name"]] = [choice.fingerprint for choice in choices]
 
 
 def _place_in_order(
     position: int, old: list[_Choice], new: list[_Choice], found: dict[int, int]
 ) -> float:
     """Where a former level lies among the new: by its size if all are numbers, else as listed."""
-    knots: Mapping[Any, int] = found
-    key = position
-    if all(isinstance(choice.label, int | float) for choice in (old[position], *new)):
-        knots = {choice.label: now for now, choice in enumerate(new)}
-        key = old[position].label
-    keys = sorted(knots)
-    places = [knots[each] for each in keys]
-    outward = 1 if places[-1] >= places[0] else -1
-    return float(np.interp(key, keys, places, places[0] - outward, places[-1] + outward))
+    place = place_by_size(old[position].label, [choice.label for choice in new])
+    return interpolate(position, found) if place is None else place
 
 
 def _choices(header: Record, variable: Record) -> list[_Choice]:

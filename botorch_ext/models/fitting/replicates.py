@@ -44,7 +44,7 @@ class MergedResults:
 
 
 def group_rows(table: Tensor) -> tuple[Tensor, Tensor]:
-    """Where each distinct row of a table first appears, in order, and which of those each row is."""
+    """Where each distinct row of a table first appears, and which of those each row is."""
     rows = table.detach().cpu().numpy()
     _, first, group = np.unique(rows, axis=0, return_index=True, return_inverse=True)
     first, group = np.unique(first[group.reshape(-1)], return_inverse=True)

@@ -1,15 +1,16 @@
 """Models whose posterior is derived from another's, such as one of some of its outputs."""
 
-from typing import Any
+from typing import Any, cast
 
 import torch
 from botorch.acquisition.objective import PosteriorTransform
-from botorch.models.model import Model
-from botorch.posteriors import Posterior, TransformedPosterior
+from botorch.models.model import Model, ModelList
+from botorch.posteriors import Posterior, PosteriorList, TransformedPosterior
 from botorch.utils.transforms import is_ensemble
 from torch import Tensor
 
 from botorch_ext._botorch import batch_shape
+from botorch_ext.models.frozen.factorize import concatenate
 from botorch_ext.models.frozen.model import FrozenGP, as_frozen
 from botorch_ext.models.gaussian.moments import as_gaussian
 from botorch_ext.models.gaussian.posterior import GaussianPosterior
@@ -108,3 +109,24 @@ def select_outputs(model: Model, outputs: list[int], signs: Tensor) -> Model:
 def with_signs(model: Model, signs: Tensor) -> Model:
     """The model with each output multiplied by its sign."""
     return select_outputs(model, list(range(model.num_outputs)), signs)
+
+
+def side_by_side(models: list[Model]) -> Model:
+    """One model whose outputs are those of several, which have one each."""
+    states = [frozen.state for frozen in map(as_frozen, models) if frozen is not None]
+    if len(states) == len(models):
+        return FrozenGP(concatenate(states), len(models))
+    return _SideBySide(ModelList(*models), len(models))
+
+
+class _SideBySide(View):
+    """A `ModelList` whose posterior is one Gaussian, if those of its members are."""
+
+    def _derive(self, X: Tensor, observation_noise: bool | Tensor) -> Posterior:
+        posterior = self.base.posterior(X, observation_noise=observation_noise)
+        parts = map(as_gaussian, cast(PosteriorList, posterior).posteriors)
+        moments = [part.joint for part in parts if part is not None]
+        if len(moments) < self.num_outputs:
+            return posterior
+        means, covs = zip(*moments, strict=True)
+        return GaussianPosterior.from_moments(torch.cat(means), torch.cat(covs))

@@ -67,7 +67,9 @@ class Step:
         units: What each column of Y was divided by, if it was too large or small for a model.
         Yvar: The noise variances of Y, with NaN where unknown, if any were told.
         is_allowed: Which evaluated points could be the result. By default all. Others, such as
-            those outside narrowed bounds, only inform the model.
+            those outside the box or with an outcome missing, only inform the model.
+        is_measured: Which entries of Y were measured. By default all. The others hold the worst
+            value of their column, which the model does not see.
         abandoned: Points that will not be run, and must not be proposed again.
         model_bounds: Those that the model is fitted within, if not the box's.
         report: For the strategy to write to. Steps derived from this one share it.
@@ -85,6 +87,7 @@ class Step:
     units: Tensor | None = None
     Yvar: Tensor | None = None
     is_allowed: Tensor | None = None
+    is_measured: Tensor | None = None
     abandoned: Tensor | None = None
     model_bounds: Tensor | None = None
     report: Report = field(default_factory=Report)
@@ -99,6 +102,8 @@ class Step:
         if self._model is None:
             # Whether given or fitted here, a model knows the outcomes in the user's signs.
             users_Y = self.problem.turn(self.Y)
+            if self.is_measured is not None:
+                users_Y = users_Y.masked_fill(~self.is_measured, math.nan)
             model = fitted_model(self.source, self.X, users_Y, self._bounds, self.rng, self.Yvar)
             self._model = with_signs(freeze_if_possible(model), self.problem.signs)
         return self._model
@@ -168,12 +173,14 @@ class Step:
 
     def with_data(self, X: Tensor, Y: Tensor) -> "Step":
         """The same request for other observations, whose noise is not known."""
-        return replace(self, X=X, Y=Y, Yvar=None, is_allowed=None)
+        return replace(self, X=X, Y=Y, Yvar=None, is_allowed=None, is_measured=None)
 
     def denoised(self) -> "Step":
         """The same request and model, with the model's predictions in place of the outcomes."""
         Y = posterior_mean(self.model, self.X)
-        return replace(self, source=self.model, Y=Y, problem=self.problem.turned())
+        return replace(
+            self, source=self.model, Y=Y, is_measured=None, problem=self.problem.turned()
+        )
 
     def restricted_to(self, outcomes: list[int]) -> "Step":
         """The same request for some of the outcomes, given in rising order."""
@@ -181,7 +188,8 @@ class Step:
             return self
         problem = self.problem.select(outcomes).turned()
         model = select_outputs(self.model, outcomes, problem.signs)
-        return replace(self, source=model, Y=self.Y[:, outcomes], Yvar=None, problem=problem)
+        Y = self.Y[:, outcomes]
+        return replace(self, source=model, Y=Y, Yvar=None, is_measured=None, problem=problem)
 
     def in_ordinary_range(self) -> "Step":
         """The same request with huge or tiny outcomes rescaled, unless its model is fitted."""

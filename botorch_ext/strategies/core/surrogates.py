@@ -10,6 +10,8 @@ from botorch.models.model import Model
 from torch import Tensor
 
 from botorch_ext.models.fitting.refit import RefittedGP
+from botorch_ext.models.frozen.tiers import freeze_if_possible
+from botorch_ext.models.gaussian.views import select_outputs, side_by_side
 from botorch_ext.numerics.sampling import draw_seed, seeded_globals
 
 # (X, Y, bounds) -> a fitted model
@@ -34,11 +36,16 @@ def fitted_model(
     rng: np.random.Generator,
     Yvar: Tensor | None = None,
 ) -> Model:
-    """`source` if it is a model, and else what it fits to the data, repeatably given `rng`."""
+    """`source` if it is a model, and else what it fits to the data, repeatably given `rng`.
+
+    A NaN in Y is an outcome that was not measured. Each outcome must have some value.
+    """
     if isinstance(source, Model):
         model = source
     elif isinstance(source, RefittedGP):
         model = source(X, Y, bounds, Yvar)
+    elif Y.isnan().any():
+        model = _fitted_to_own_rows(source, X, Y, bounds, rng, Yvar)
     elif isinstance(source, SeededFactory):
         model = source.fit(X, Y, bounds, draw_seed(rng))
     else:
@@ -48,6 +55,31 @@ def fitted_model(
             model = source(X.clone(), Y.clone(), bounds.clone(), **known)
     _check_outputs(model, Y.shape[1])
     return model
+
+
+def _fitted_to_own_rows(
+    factory: ModelFactory,
+    X: Tensor,
+    Y: Tensor,
+    bounds: Tensor,
+    rng: np.random.Generator,
+    Yvar: Tensor | None,
+) -> Model:
+    """Each outcome's model from a fit to the rows that have it.
+
+    A factory may rely on getting all m columns. So it does, with its mean in each other one's gaps.
+    """
+    filled = torch.where(Y.isnan(), Y.nanmean(0), Y)
+    fits: dict[tuple[int, ...], Model] = {}
+    models = []
+    for j, column in enumerate(Y.unbind(1)):
+        rows = (~column.isnan()).nonzero()[:, 0].tolist()
+        if tuple(rows) not in fits:
+            noise = None if Yvar is None else Yvar[rows]
+            fit = fitted_model(factory, X[rows], filled[rows], bounds, rng, noise)
+            fits[tuple(rows)] = freeze_if_possible(fit)
+        models.append(select_outputs(fits[tuple(rows)], [j], Y.new_ones(1)))
+    return side_by_side(models)
 
 
 def takes_noise(factory: ModelFactory) -> bool:
