@@ -1,6 +1,7 @@
 """Optuna's distributions as this package's variables."""
 
 from collections.abc import Iterable, Mapping
+from fractions import Fraction
 from typing import Any
 
 from optuna.distributions import (
@@ -12,7 +13,7 @@ from optuna.distributions import (
 from optuna.trial import FrozenTrial
 
 from botorch_ext.space.conversion import Space
-from botorch_ext.space.variables import Categorical, Integer, Real, Variable
+from botorch_ext.space.variables import MOST_STEPS, Categorical, Integer, Real, Variable
 
 Distributions = dict[str, BaseDistribution]
 
@@ -47,8 +48,29 @@ def space_of(distributions: Mapping[str, BaseDistribution]) -> Space:
 def _variable(distribution: BaseDistribution) -> Variable:
     if isinstance(distribution, CategoricalDistribution):
         return Categorical(range(len(distribution.choices)))
+    if not isinstance(distribution, IntDistribution | FloatDistribution):
+        raise TypeError(f"The sampler does not know {type(distribution).__name__}.")
+    if not _has_countable_steps(distribution):
+        return Real(float(distribution.low), float(distribution.high), distribution.log)
     if isinstance(distribution, IntDistribution):
         return Integer(distribution.low, distribution.high, distribution.log, distribution.step)
-    if isinstance(distribution, FloatDistribution):
-        return Real(distribution.low, distribution.high, distribution.log, distribution.step)
-    raise TypeError(f"The sampler does not know {type(distribution).__name__}.")
+    return Real(distribution.low, distribution.high, distribution.log, distribution.step)
+
+
+def _has_countable_steps(distribution: IntDistribution | FloatDistribution) -> bool:
+    """Whether floats tell each of its values from the next. Those of a 63-bit seed they do not."""
+    size = max(abs(distribution.low), abs(distribution.high))
+    if isinstance(distribution, IntDistribution) and size > 2**53:
+        return False
+    return distribution.step is not None and size <= MOST_STEPS * distribution.step
+
+
+def external_value(distribution: BaseDistribution, x: float) -> Any:
+    """The parameter for a number of a row. Steps that the search did not count are taken here."""
+    if not isinstance(distribution, IntDistribution | FloatDistribution):
+        return distribution.to_external_repr(x)
+    if distribution.step is None or _has_countable_steps(distribution):
+        return distribution.to_external_repr(x)
+    low, high, step = map(Fraction, (distribution.low, distribution.high, distribution.step))
+    value = low + step * round((Fraction(x) - low) / step)
+    return type(distribution.low)(min(max(value, low), high))

@@ -14,7 +14,12 @@ from optuna.study import StudyDirection
 from optuna.trial import FrozenTrial, TrialState
 
 from botorch_ext import _checks as check
-from botorch_ext.integration.optuna.distributions import Distributions, all_distributions, space_of
+from botorch_ext.integration.optuna.distributions import (
+    Distributions,
+    all_distributions,
+    external_value,
+    space_of,
+)
 from botorch_ext.integration.optuna.storage import Note, write_constraints, write_note
 from botorch_ext.integration.optuna.trials import Trials, settled_values
 from botorch_ext.loop.definition import Definition, check_strategy
@@ -130,13 +135,13 @@ class Sampler(BaseSampler):
                 if not _collides(trials.space, proposal.rows[0], trials.points_since(others)):
                     break
                 trials = Trials(others, distributions)
-        return {name: distributions[name].to_external_repr(x) for name, x in point.items()}
+        return {name: external_value(distributions[name], x) for name, x in point.items()}
 
     def _random_value(self, trial: FrozenTrial, name: str, distribution: BaseDistribution) -> Any:
         space = space_of({name: distribution})
         rng = np.random.default_rng([self.seed, trial.number, *name.encode()])
         ((value,),) = space.decode(space.box.from_unit(space.box.tensor(rng.random((1, 1)))))
-        return distribution.to_external_repr(value)
+        return external_value(distribution, value)
 
     def _propose(self, study: Study, trial: FrozenTrial, trials: Trials) -> Proposal:
         space = trials.space

@@ -10,6 +10,7 @@ from optuna.trial import FrozenTrial, TrialState
 from botorch_ext.integration.optuna.distributions import Distributions, space_of
 from botorch_ext.integration.optuna.storage import read_note
 from botorch_ext.loop.history import History, Row
+from botorch_ext.loop.outcomes import Outcome
 from botorch_ext.models.fitting.refit import WarmStart
 
 # Optuna writes three steps of 0.1 as 0.30000000000000004, which is our 0.3.
@@ -44,7 +45,9 @@ class Trials:
         self._trials = trials
         self.pending = self._rows([t for t in trials if t.state == TrialState.RUNNING])
         complete = [trial for trial in trials if trial.state == TrialState.COMPLETE]
-        self.constraints = sorted({name for trial in complete for name in trial.constraints})
+        self._first_with = {name: t.number for t in reversed(complete) for name in t.constraints}
+        self.constraints = sorted(self._first_with)
+        self._num_objectives = max((len(trial.values) for trial in complete), default=0)
 
     def history(self) -> History:
         """Failed and pruned trials are failures, which count as the worst value so far."""
@@ -53,7 +56,8 @@ class Trials:
         rows = self._rows(finished)
         for trial in finished:
             if trial.number in rows:
-                result = {"x": rows[trial.number], "y": self._outcomes(trial), "error": None}
+                y, reason = self._outcome(trial)
+                result = {"x": rows[trial.number], "y": y, "error": reason}
                 history.apply({"type": "tell", "id": history.next_id, **result})
         running = {"x": list(self.pending.values()), "model": self._warm_start()}
         history.apply({"type": "ask", "id": history.next_id, **running})
@@ -89,13 +93,18 @@ class Trials:
         (random,) = self.space.decode(self.space.box.from_unit(unit))
         return [values.get(name, x) for name, x in zip(self.distributions, random, strict=True)]
 
-    def _outcomes(self, trial: FrozenTrial) -> Row | None:
-        if trial.state != TrialState.COMPLETE:
-            return None
-        # Optuna counts a constraint that a trial did not set as met.
-        constraints = [trial.constraints.get(name, 0.0) for name in self.constraints]
-        outcomes = [*trial.values, *(0.0 if c == -math.inf else c for c in constraints)]
-        return list(map(float, outcomes)) if all(map(math.isfinite, outcomes)) else None
+    def _outcome(self, trial: FrozenTrial) -> Outcome:
+        """Whatever numbers the trial has. A pruned one may have set a constraint first."""
+        is_complete = trial.state == TrialState.COMPLETE
+        objectives = trial.values if is_complete else [math.inf] * self._num_objectives
+        constraints = []
+        for name in self.constraints:
+            # Optuna counts a constraint that a trial did not set as met. But before any trial set
+            # it, it was not measured.
+            is_met = is_complete and trial.number > self._first_with[name]
+            unset = 0.0 if is_met else math.nan
+            constraints.append(trial.constraints.get(name, unset))
+        return Outcome.of([*objectives, *(0.0 if c == -math.inf else c for c in constraints)])
 
     def _warm_start(self) -> WarmStart | None:
         """The latest hyperparameters that were fitted to these parameters."""

@@ -8,11 +8,13 @@ import moocore
 import numpy as np
 import optuna
 import pytest
+from optuna.distributions import CategoricalDistribution, FloatDistribution, IntDistribution
 from optuna.trial import TrialState
 
 from botorch_ext import strategies
 from botorch_ext.integration.optuna import Sampler
 from botorch_ext.integration.optuna.storage import read_note, write_note
+from botorch_ext.integration.optuna.trials import Trials
 
 
 def bowl(trial):
@@ -57,6 +59,63 @@ def test_every_kind_of_distribution_is_optimised(sign):
     study = run(objective, 45, ["minimize" if sign == 1 else "maximize"])
     assert abs(study.best_value) < 0.05
     assert [study.best_params[name] for name in ("depth", "drop", "unit")] == [8, 0.3, "a"]
+
+
+EXTREMES = [
+    IntDistribution(0, 2**63 - 1),
+    IntDistribution(-(2**70), 2**70, step=7),
+    IntDistribution(1, 2**64, log=True),
+    IntDistribution(1, 2**39, log=True),
+    IntDistribution(0, 2**53),
+    IntDistribution(2**62, 2**62 + 9),
+    IntDistribution(10**13, 10**13 + 3),
+    FloatDistribution(0, 1, step=1e-15),
+    FloatDistribution(1e15, 1e15 + 4, step=0.5),
+    FloatDistribution(1e-300, 1e300, log=True),
+    FloatDistribution(-1e300, 1e300),
+    FloatDistribution(0, 1e-300),
+    FloatDistribution(1, 1 + 3e-16),
+    CategoricalDistribution([math.nan, None, True, "1", math.inf]),
+]
+
+
+@pytest.mark.parametrize("extreme", EXTREMES, ids=str)
+def test_any_distribution_that_optuna_takes_gives_its_own_values(extreme):
+    study = optuna.create_study(sampler=Sampler(seed=0))
+    for _ in range(14):
+        trial = study.ask({"x": FloatDistribution(0, 1), "other": extreme})
+        study.tell(trial, (trial.params["x"] - 0.3) ** 2)
+        value = trial.params["other"]
+        if isinstance(extreme, IntDistribution):
+            assert type(value) is int and (value - extreme.low) % extreme.step == 0
+        if not isinstance(extreme, CategoricalDistribution):
+            assert extreme.low <= value <= extreme.high
+    assert study.best_value < 1e-3
+
+
+def test_every_number_of_a_trial_is_kept_and_none_is_made_up():
+    def trial(number, x, value=None, **constraints):
+        state = TrialState.PRUNED if value is None else TrialState.COMPLETE
+        made = optuna.trial.create_trial(
+            state=state, value=value, params={"x": x}, distributions=space
+        )
+        for name, constraint in constraints.items():
+            made.set_constraint(name, constraint)
+        made.number = number
+        return made
+
+    space = {"x": FloatDistribution(0, 1)}
+    trials = [
+        trial(0, 0.1, 1.0),
+        trial(1, 0.2, 2.0, c=-1.0),
+        trial(2, 0.3, c=5.0),
+        trial(3, 0.4, math.inf, c=-2.0),
+        trial(4, 0.5, 3.0),
+        trial(5, 0.6),
+    ]
+    told = Trials(trials, space).history().trials
+    assert [t.y for t in told] == [[1, None], [2, -1], [None, 5], [None, -2], [3, 0], None]
+    assert [bool(t.reason) for t in told] == [0, 0, 1, 1, 0, 1]
 
 
 def test_several_objectives_give_the_whole_front_or_the_target():
