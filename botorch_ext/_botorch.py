@@ -4,6 +4,7 @@ No other module reads BoTorch's private attributes or probes for optional ones.
 tests/test_botorch_internals.py fails when BoTorch changes any of them.
 """
 
+import copy
 from abc import abstractmethod
 from collections.abc import Callable
 from typing import Any, NamedTuple, cast
@@ -36,6 +37,7 @@ _HARMLESS_NAMES = {
     "__weakref__",
     "_abc_impl",
 }
+_OF_EVERY_MODULE = frozenset(vars(torch.nn.Module()))
 # A subclass of a GP that leaves these alone predicts as the GP does.
 _PREDICTING_METHODS = ("forward", "posterior", "transform_inputs", "__call__")
 
@@ -87,14 +89,27 @@ def outcome_constraints(criterion: AcquisitionFunction) -> list[Callable[[Tensor
     return getattr(criterion, "_constraints", None) or getattr(criterion, "constraints", None)
 
 
-def smoothing_widths(criterion: AcquisitionFunction) -> dict[str, Any]:
-    """Those that the criterion has and uses, by the name of their argument."""
-    names = ["tau_max", "tau_relu"]
-    if outcome_constraints(criterion):
-        names += ["eta", "_eta"]
-    return {
-        name.lstrip("_"): getattr(criterion, name) for name in names if hasattr(criterion, name)
-    }
+def attributes_of(module: torch.nn.Module) -> dict[str, Any]:
+    """All that an instance holds, besides what every module does."""
+    own = {name: value for name, value in vars(module).items() if name not in _OF_EVERY_MODULE}
+    return own | module._parameters | module._buffers | module._modules
+
+
+def cached_bars(criterion: AcquisitionFunction) -> Tensor | None:
+    """What each draw of noisy q-EI has to beat, if it keeps its draws at the baseline."""
+    return getattr(criterion, "_baseline_best_f", None)
+
+
+def later_values(criterion: Any, batch: Tensor) -> Tensor:
+    """Incremental qLogNEI at each point but the first, given those before. It changes it."""
+    pending = criterion.X_baseline[len(criterion._X_baseline) :]
+    # The baseline has been pruned already.
+    criterion.prune_baseline = False
+    values = []
+    for i in range(1, len(batch)):
+        criterion.set_X_pending(torch.cat([pending, batch[:i]]))
+        values.append(criterion(batch[None, i : i + 1]))
+    return torch.cat(values)
 
 
 def caches_every_pending_point(criterion: Any) -> bool:
@@ -102,13 +117,17 @@ def caches_every_pending_point(criterion: Any) -> bool:
     return bool(criterion.cache_pending) and int(criterion._max_iep) == 0
 
 
-def shareable_parts(criterion: AcquisitionFunction) -> list[object]:
-    """Large parts that BoTorch replaces and never changes, so that a copy can share them."""
-    return [
-        part.partitioning
-        for part in criterion.modules()
-        if isinstance(part, NoisyExpectedHypervolumeMixin) and part.partitioning is not None
-    ]
+def copy_onto(criterion: AcquisitionFunction, model: Model) -> AcquisitionFunction:
+    """A copy of the criterion with this model in place of its own."""
+    shared: dict[int, object] = {id(model_of(criterion)): model}
+    for part in criterion.modules():
+        # BoTorch replaces this large part, and never changes it.
+        if isinstance(part, NoisyExpectedHypervolumeMixin):
+            shared[id(part.partitioning)] = part.partitioning
+        # This is no buffer, so `to` has left it behind.
+        if (factor := vars(part).get("_baseline_L")) is not None:
+            shared[id(factor)] = factor.to(cast(Tensor, part.X_baseline))
+    return copy.deepcopy(criterion, shared)
 
 
 def behaves_as(module: torch.nn.Module, base: type[torch.nn.Module]) -> bool:

@@ -14,9 +14,20 @@ def seeded():
 
 
 @pytest.fixture
-def device():
+def device(monkeypatch):
     """CUDA, or without it a stand-in. Both raise when they meet a CPU tensor."""
-    return torch.device("cuda", 0) if torch.cuda.is_available() else stand_in_device.DEVICE
+    if torch.cuda.is_available():
+        return torch.device("cuda", 0)
+    make = torch.tensor
+
+    def tensor(data, *, device=None, **options):
+        """BoTorch makes tensors from lists on the device, which the stand-in cannot do itself."""
+        if device is None or torch.device(device).type != stand_in_device.DEVICE.type:
+            return make(data, device=device, **options)
+        return make(data, device="cpu", **options).to(device)
+
+    monkeypatch.setattr(torch, "tensor", tensor)
+    return stand_in_device.DEVICE
 
 
 @pytest.fixture

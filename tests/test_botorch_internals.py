@@ -9,6 +9,7 @@ from botorch.acquisition import (
     PriorGuidedAcquisitionFunction,
     ProximalAcquisitionFunction,
     qLogExpectedImprovement,
+    qLogNoisyExpectedImprovement,
 )
 from botorch.acquisition.multi_objective import qNoisyExpectedHypervolumeImprovement
 from botorch.acquisition.multi_objective.objective import IdentityMCMultiOutputObjective
@@ -70,7 +71,14 @@ def test_a_monte_carlo_criterion_shows_its_constraints_and_smoothing():
         normalized_gp(), 0.0, constraints=constraints, eta=0.1, tau_max=0.2, tau_relu=0.3
     )
     assert _botorch.outcome_constraints(criterion) is constraints
-    assert _botorch.smoothing_widths(criterion) == {"eta": 0.1, "tau_max": 0.2, "tau_relu": 0.3}
+    attributes = _botorch.attributes_of(criterion)
+    assert [attributes[name] for name in ("_eta", "tau_max", "tau_relu")] == [0.1, 0.2, 0.3]
+    assert {"model", "best_f"} <= attributes.keys() and "training" not in attributes
+
+
+def test_noisy_ei_shows_what_each_draw_has_to_beat():
+    criterion = qLogNoisyExpectedImprovement(normalized_gp(), X)
+    assert_close(_botorch.cached_bars(criterion), criterion.baseline_obj.amax(-1))
 
 
 @pytest.mark.parametrize("max_iep", [0, 2])
@@ -83,10 +91,11 @@ def test_noisy_hypervolume_shows_whether_it_caches_pending_points(max_iep):
 def test_noisy_hypervolume_replaces_its_boxes_and_leaves_the_old_ones_alone():
     model = SingleTaskGP(X / 10, torch.cat([Y, -Y], 1))
     criterion = qNoisyExpectedHypervolumeImprovement(model, [-2.0, -2.0], X / 10)
-    (boxes,) = _botorch.shareable_parts(criterion)
+    boxes = _botorch.copy_onto(criterion, model).partitioning
+    assert boxes is criterion.partitioning
     before = boxes.get_hypercell_bounds().clone()
     criterion.set_X_pending(X[:2] / 7)
-    assert _botorch.shareable_parts(criterion)[0] is not boxes
+    assert criterion.partitioning is not boxes
     assert torch.equal(boxes.get_hypercell_bounds(), before)
 
 

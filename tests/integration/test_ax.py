@@ -197,3 +197,22 @@ def test_a_saved_client_goes_on_in_a_new_process(tmp_path):
 def test_an_instance_in_place_of_a_class_is_refused():
     with pytest.raises(TypeError, match="must be a class"):
         generation_strategy(botorch_acqf_class="qLogMGFI")
+
+
+@pytest.mark.parametrize(
+    "option", ["batch_initial_conditions", "return_best_only", "inequality_constraints"]
+)
+def test_an_optimizer_option_that_ax_refuses_is_refused_in_its_words(option):
+    client = new_client(initialization_budget=5)
+    advance(client, 5, 1)
+    acquisition = last_acquisition(client)
+    with pytest.raises(ValueError, match=f"Argument {option} is not allowed"):
+        acquisition.optimize(1, acquisition.search_space_digest, optimizer_options={option: None})
+
+
+def test_a_trial_that_lacks_a_metric_still_informs_the_others():
+    client = new_client(objective="-loss, gain", initialization_budget=6)
+    advance(client, 6)
+    point = {"x": 0.3, "y": 0.6}
+    client.complete_trial(client.attach_trial(point), {"loss": outcomes(point)["loss"]})
+    assert len(advance(client, 1, 2)) == 3

@@ -42,6 +42,7 @@ class ConditionalGain(FusedCriterion):
         super().__init__(draws.model)
         self.posterior_transform = draws.transform
         self.draws = draws
+        self.formula_of_each_draw = formula
         self.formula = average_draws(formula)
         self.terms = terms
         self.is_lower_bound = is_lower_bound

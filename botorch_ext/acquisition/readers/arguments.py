@@ -1,16 +1,9 @@
 """Reading the arguments that several of BoTorch's criteria share."""
 
-from collections.abc import Mapping
-from typing import Any
-
 import torch
 from torch import Tensor
 
 from botorch_ext.acquisition.probing.obstacle import Obstacle
-
-# The closed forms have no smoothing. They stand for criteria that smooth by no more than this,
-# which is the largest of BoTorch's defaults.
-_MOST_SMOOTHING = 1.001e-2
 
 
 def single_number(name: str, tensor: Tensor) -> float:
@@ -18,13 +11,6 @@ def single_number(name: str, tensor: Tensor) -> float:
     if tensor.numel() != 1 or not tensor.isfinite().all():
         raise Obstacle(f"`{name}` is not a single finite number")
     return float(tensor.detach())
-
-
-def check_smoothing(widths: Mapping[str, Any]) -> None:
-    """Raise an `Obstacle` if the user has asked for a smoother criterion than the default."""
-    for name, width in widths.items():
-        if (torch.as_tensor(width) > _MOST_SMOOTHING).any():
-            raise Obstacle(f"`{name}` smooths the criterion by more than its default")
 
 
 def known_points(*sets: Tensor | None) -> Tensor | None:

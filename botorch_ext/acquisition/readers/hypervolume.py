@@ -4,12 +4,12 @@ from typing import Any
 
 from botorch.models.model import Model
 
-from botorch_ext._botorch import caches_every_pending_point, outcome_constraints, smoothing_widths
+from botorch_ext._botorch import caches_every_pending_point, outcome_constraints
 from botorch_ext.acquisition.batch.front_gain import FRONT_DRAWS, FrontGain
 from botorch_ext.acquisition.probing.affine import Probes
 from botorch_ext.acquisition.probing.obstacle import Obstacle
 from botorch_ext.acquisition.probing.outcomes import Outcomes, read_outcomes
-from botorch_ext.acquisition.readers.arguments import check_smoothing, known_points
+from botorch_ext.acquisition.readers.arguments import known_points
 from botorch_ext.acquisition.readers.reading import GivenGain, Reading
 
 
@@ -34,7 +34,6 @@ def read_qnehvi(criterion: Any, model: Model, probes: Probes) -> Reading:
 
 
 def _read_outcomes(criterion: Any, model: Model, probes: Probes) -> Outcomes:
-    check_smoothing(smoothing_widths(criterion))
     outcomes = read_outcomes(criterion.objective, outcome_constraints(criterion), None, probes)
     if outcomes.num_objectives != len(criterion.ref_point):
         raise Obstacle("the objective does not give one value for each entry of `ref_point`")

@@ -7,12 +7,12 @@ from typing import Any
 from botorch.acquisition import qLogNoisyExpectedImprovement
 from botorch.models.model import Model
 
-from botorch_ext._botorch import outcome_constraints, smoothing_widths
+from botorch_ext._botorch import cached_bars, outcome_constraints
 from botorch_ext.acquisition.batch.gain import ConditionalGain, best_so_far
 from botorch_ext.acquisition.probing.affine import Probes
 from botorch_ext.acquisition.probing.obstacle import Obstacle
 from botorch_ext.acquisition.probing.outcomes import Outcomes, read_outcomes
-from botorch_ext.acquisition.readers.arguments import check_smoothing, known_points, single_number
+from botorch_ext.acquisition.readers.arguments import known_points, single_number
 from botorch_ext.acquisition.readers.reading import GivenGain, Reading
 from botorch_ext.models.gaussian.draws import Draws
 from botorch_ext.numerics.improvement.single_point import log_ei, of_excess
@@ -37,7 +37,7 @@ def read_qnei(criterion: Any, model: Model, probes: Probes) -> Reading:
         raise Obstacle("`X_baseline` is empty")
     floor = -math.inf
     if outcome_constraints(criterion):
-        floor = _infeasible_value(outcomes, probes)
+        floor = _infeasible_value(criterion, outcomes, probes)
     known = known_points(criterion.X_baseline, criterion.X_pending)
     return Reading(
         criterion=GivenGain(model, known, partial(_gain, outcomes=outcomes, floor=floor)),
@@ -49,7 +49,6 @@ def read_qnei(criterion: Any, model: Model, probes: Probes) -> Reading:
 
 
 def _read_outcomes(criterion: Any, probes: Probes) -> Outcomes:
-    check_smoothing(smoothing_widths(criterion))
     outcomes = read_outcomes(
         criterion.objective, outcome_constraints(criterion), criterion.posterior_transform, probes
     )
@@ -58,7 +57,10 @@ def _read_outcomes(criterion: Any, probes: Probes) -> Outcomes:
     return outcomes
 
 
-def _infeasible_value(outcomes: Outcomes, probes: Probes) -> float:
+def _infeasible_value(criterion: Any, outcomes: Outcomes, probes: Probes) -> float:
+    bars = cached_bars(criterion)
+    if bars is not None:
+        return float(bars.min())
     mean, sigma = probes.moments
     margin = _INFEASIBLE_SIGMAS * sigma
     ends = [outcomes.evaluate((mean + side * margin).double())[0] for side in (-1, 1)]

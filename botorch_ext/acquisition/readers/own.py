@@ -5,17 +5,18 @@ from typing import Any
 
 from botorch.models.model import Model
 
-from botorch_ext._botorch import smoothing_widths
+from botorch_ext._botorch import attributes_of
 from botorch_ext.acquisition.probing.affine import Probes
 from botorch_ext.acquisition.probing.obstacle import Obstacle
 from botorch_ext.acquisition.probing.outcomes import read_outcomes
-from botorch_ext.acquisition.readers.arguments import check_smoothing
 from botorch_ext.acquisition.readers.reading import Reading
+from botorch_ext.acquisition.readers.state import is_narrow
 
 
 def read_own(criterion: Any, model: Model, probes: Probes) -> Reading:
     """The criterion knows its gain. Here its callables are probed over the space of the search."""
-    check_smoothing(smoothing_widths(criterion))
+    if criterion.constraints and not is_narrow(attributes_of(criterion).get("eta", 0.0)):
+        raise Obstacle("`eta` is not as the closed form assumes")
     outcomes = read_outcomes(
         criterion.objective, criterion.constraints, criterion.posterior_transform, probes
     )

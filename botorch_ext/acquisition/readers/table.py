@@ -26,6 +26,7 @@ from botorch_ext.acquisition.readers.hypervolume import read_qehvi, read_qnehvi
 from botorch_ext.acquisition.readers.improvement import read_qei, read_qnei
 from botorch_ext.acquisition.readers.own import read_own
 from botorch_ext.acquisition.readers.reading import Reading
+from botorch_ext.acquisition.readers.state import check_state
 
 # (the criterion, the model to use in place of its own, probes of that model) -> its closed form
 Reader = Callable[[Any, Model, Probes], Reading]
@@ -71,6 +72,8 @@ def reader_of(criterion: AcquisitionFunction) -> Reader:
     """The reader of the criterion's class, or of a base class that it changes nothing of."""
     for base, reader in READERS.items():
         if behaves_as(criterion, base):
+            if reader is not read_own:
+                check_state(criterion)
             return reader
     raise Obstacle(f"no formula is known for this {type(criterion).__name__}")
 

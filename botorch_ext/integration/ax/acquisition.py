@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from contextlib import AbstractContextManager, nullcontext, suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -26,11 +26,23 @@ from botorch_ext.numerics.sampling import draw_seed, generator, seeded_globals
 from botorch_ext.optim import gen_candidates_lbfgs, optimize_acqf
 from botorch_ext.optim.drop_in.arguments import LinearConstraints
 from botorch_ext.optim.drop_in.closed_form import batch_by_steps
+from botorch_ext.optim.drop_in.confirmation import confirm_closed_form, values_by_user
 from botorch_ext.optim.drop_in.routes import find_route, probed_points
 
 SEED_OPTION = "botorch_ext_seed"
 # A closed form bounds its own memory, so it can score all its starts at once.
 _BATCH_LIMITS = {"batch_limit": 1024, "init_batch_limit": 4096}
+
+# With any other optimizer option Ax's own code runs, which honours it or refuses it by name.
+_KNOWN_OPTIONS = {
+    "max_batch_size",
+    "num_restarts",
+    "options",
+    "raw_samples",
+    "retry_on_optimization_warning",
+    "sequential",
+    "timeout_sec",
+}
 
 # The points, their values and their weights.
 Candidates = tuple[Tensor, Tensor, Tensor]
@@ -78,7 +90,13 @@ class DropInAcquisition(Acquisition):
             rounding_func=rounding_func,
             optimizer_options=optimizer_options,
         )
-        is_plain = candidate_set is None and sampling_strategy is None
+        is_plain = (
+            candidate_set is None
+            and sampling_strategy is None
+            and self.acq_function_sequence is None
+            and (optimizer_options or {}).keys() <= _KNOWN_OPTIONS
+            and all(0 <= i < len(search_space_digest.bounds) for i in fixed_features or ())
+        )
         with self._seeded():
             if not is_plain or self.options.get("prune_irrelevant_parameters"):
                 return super().optimize(
@@ -126,28 +144,31 @@ class DropInAcquisition(Acquisition):
     def _by_axs_search(self, request: "_Request", bounds: Tensor, optimizer: str) -> Candidates:
         """Ax searches the discrete parameters, and is handed a criterion that is quick to score."""
         criterion = self.acqf
-        route = find_route(criterion, self._some_points(bounds))
-        arguments = dict(vars(request))
         axs_optimize = super().optimize
-        try:
-            if route.reading is None or request.n > 1:
-                self.acqf = route.frozen_twin or criterion
-                return axs_optimize(**arguments)
 
-            arguments["optimizer_options"] = _for_a_closed_form(
-                optimizer, request.optimizer_options
-            )
-
-            def maximise(gain: AcquisitionFunction) -> Tensor:
-                self.acqf = gain
+        def search(acqf: AcquisitionFunction, options: dict[str, Any] | None) -> Candidates:
+            self.acqf = acqf
+            try:
                 with torch.enable_grad():
-                    return axs_optimize(**arguments)[0]
+                    return axs_optimize(**vars(replace(request, optimizer_options=options)))
+            finally:
+                self.acqf = criterion
 
-            with no_grad_allowing_autograd():
-                X = batch_by_steps(route.reading, 1, maximise, generator(None), bounds)
-                return X, criterion(X.unsqueeze(0)), torch.ones(1, dtype=self.dtype)
-        finally:
-            self.acqf = criterion
+        route = find_route(criterion, self._some_points(bounds))
+        with no_grad_allowing_autograd():
+            if route.reading is not None and request.n == 1:
+                options = _for_a_closed_form(optimizer, request.optimizer_options)
+                X = batch_by_steps(
+                    route.reading, 1, lambda gain: search(gain, options)[0], generator(None), bounds
+                )
+                value = confirm_closed_form(route, X)
+                if value is not None:
+                    return X, value.view(1), torch.ones(1, dtype=self.dtype)
+            if route.frozen_twin is not None:
+                candidates = search(route.frozen_twin, request.optimizer_options)
+                if values_by_user(route, candidates[0][:1]) is not None:
+                    return candidates
+        return search(criterion, request.optimizer_options)
 
     def _some_points(self, bounds: Tensor) -> Tensor:
         """Points of the space to probe the criterion at."""

@@ -79,3 +79,14 @@ def check_initialiser(route: Route, options: Options, has_own: bool) -> None:
     """Rule the closed form out if the starts are chosen by looking into the user's criterion."""
     if route.reading is not None and (has_own or (options or {}).get("sample_around_best")):
         route.rule_out_closed_form("an `ic_generator` or `sample_around_best` reads the criterion")
+
+
+def starts_have_one_point(starts: Tensor | None) -> bool:
+    """BoTorch takes the size of a batch from any starts that it is given, whatever q is."""
+    return starts is None or starts.shape[-2:-1] == (1,)
+
+
+def seed_option(options: Options) -> int | None:
+    """BoTorch's seed, which may be negative, as one of NumPy's."""
+    seed = (options or {}).get("seed")
+    return None if seed is None else int(seed) % 2**64

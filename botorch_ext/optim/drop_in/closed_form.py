@@ -1,17 +1,16 @@
 """The closed-form route: a batch by greedy steps, and the values that BoTorch would give it."""
 
 from collections.abc import Callable
+from itertools import pairwise
 
 import numpy as np
 import torch
-from botorch.acquisition import AcquisitionFunction
+from botorch.acquisition import AcquisitionFunction, qLogNoisyExpectedImprovement
 from torch import Tensor
 
-from botorch_ext._botorch import is_log
+from botorch_ext._botorch import is_log, later_values
 from botorch_ext.acquisition.batch.gain import ConditionalGain
 from botorch_ext.acquisition.contracts import GreedyCriterion
-from botorch_ext.acquisition.probing.affine import Probes
-from botorch_ext.acquisition.probing.obstacle import Obstacle
 from botorch_ext.acquisition.readers.reading import Reading
 from botorch_ext.numerics.autodiff import no_grad_allowing_autograd
 from botorch_ext.numerics.sampling import generator
@@ -47,37 +46,25 @@ def leaves_out_boxes(reading: Reading, like: Tensor) -> bool:
     return isinstance(gain, ConditionalGain) and gain.is_lower_bound
 
 
-def holds_at(route: Route, X: Tensor) -> bool:
-    """Probe the callables again at the points found. If they fail, rule the closed form out."""
-    assert route.reading is not None
-    if route.reading.outcomes is None:
-        return True
-    try:
-        probes = Probes(route.reading.criterion.model, X.reshape(-1, X.shape[-1]))
-        route.reading.outcomes.check(probes)
-    except Obstacle as obstacle:
-        route.rule_out_closed_form(obstacle)
-        return False
-    return True
-
-
 @torch.no_grad()
-def sequential_values(route: Route, batch: Tensor, rng: np.random.Generator) -> Tensor:
-    """The value of each point with those before it pending.
+def later_values_of(route: Route, batch: Tensor, rng: np.random.Generator) -> Tensor:
+    """The value of each point but the first, with those before it pending.
 
-    An incremental criterion would rebuild its baseline for each, so its values are the gains.
+    It may change the twin. Noisy q-EHVI would split all its fronts anew for each point, so its
+    values are the gains.
     """
     twin = route.twin
     reading = route.reading
     assert twin is not None and reading is not None
     if not reading.is_incremental:
-        return torch.cat([twin(batch[: i + 1].unsqueeze(0)) for i in range(len(batch))])
+        return torch.cat([twin(batch[: i + 1].unsqueeze(0)) for i in range(1, len(batch))])
+    if isinstance(twin, qLogNoisyExpectedImprovement):
+        return later_values(twin, batch)
 
     assert isinstance(reading.criterion, GreedyCriterion) and reading.num_draws is not None
     gains = Gains(
         reading.criterion, len(batch), _MORE_DRAWS_FOR_VALUES * reading.num_draws, rng, batch
     )
     points = batch.split(1)
-    earlier = [None, *points[:-1]]
-    logs = [gains.given(before)(X.unsqueeze(0)) for before, X in zip(earlier, points, strict=True)]
+    logs = [gains.given(before)(X.unsqueeze(0)) for before, X in pairwise(points)]
     return torch.cat(logs) if is_log(twin) else torch.cat(logs).exp()

@@ -1,7 +1,7 @@
 """`optimize_acqf` and `explain`."""
 
 from collections.abc import Callable, Mapping
-from dataclasses import fields, replace
+from dataclasses import fields
 from typing import Any
 
 from botorch.acquisition import AcquisitionFunction
@@ -13,10 +13,10 @@ from botorch_ext.acquisition.batch.front_gain import MOST_BOXES
 from botorch_ext.numerics.autodiff import no_grad_allowing_autograd
 from botorch_ext.numerics.box import Box
 from botorch_ext.optim.drop_in.arguments import LinearConstraints, Options, bounds_tensor
-from botorch_ext.optim.drop_in.call import Call, by_closed_form, route_of
 from botorch_ext.optim.drop_in.closed_form import leaves_out_boxes
+from botorch_ext.optim.drop_in.confirmation import confirm_closed_form
+from botorch_ext.optim.drop_in.continuous_call import ContinuousCall
 from botorch_ext.optim.drop_in.routes import Explanation
-from botorch_ext.optim.generators.lbfgs import gen_candidates_lbfgs
 
 
 def optimize_acqf(
@@ -49,8 +49,8 @@ def optimize_acqf(
     It takes the first of three routes that applies, and `explain` tells which. *Closed form*: each
     point in turn maximises its exact gain, and with `sequential=False` a short joint ascent
     follows. *Frozen*: a copy of the criterion is maximised on `freeze(model)`. *BoTorch*: its own
-    function gets the call. On the first two the criterion, its sampler and its pending points are
-    not touched.
+    function gets the call. The first two are confirmed against the criterion at the points
+    found, and leave its pending points as they are.
 
     Returns:
         The `q x d` points and their value, or q values for a sequential batch, as in BoTorch.
@@ -67,39 +67,8 @@ def optimize_acqf(
         >>> optimize_acqf(criterion, bounds, 3, 8, 256, sequential=True)[0].shape
         torch.Size([3, 2])
     """
-    call = Call(
-        acq_function=acq_function,
-        bounds=bounds_tensor(bounds),
-        q=q,
-        num_restarts=num_restarts,
-        raw_samples=raw_samples,
-        options=options,
-        inequality_constraints=inequality_constraints,
-        equality_constraints=equality_constraints,
-        nonlinear_inequality_constraints=nonlinear_inequality_constraints,
-        fixed_features=fixed_features,
-        post_processing_func=post_processing_func,
-        batch_initial_conditions=batch_initial_conditions,
-        return_best_only=return_best_only,
-        gen_candidates=gen_candidates,
-        sequential=sequential,
-        acq_function_sequence=acq_function_sequence,
-        ic_generator=ic_generator,
-        timeout_sec=timeout_sec,
-        return_acq_values=return_acq_values,
-        return_full_tree=return_full_tree,
-        retry_on_optimization_warning=retry_on_optimization_warning,
-        ic_gen_kwargs=ic_gen_kwargs,
-    )
-    route = route_of(call)
-    if route.reading is not None:
-        with no_grad_allowing_autograd():
-            result = by_closed_form(call, route)
-        if result is not None:
-            return result
-    if route.frozen_twin is not None:
-        call = replace(call, acq_function=route.frozen_twin, gen_candidates=gen_candidates_lbfgs)
-    return call.to_botorch()
+    bounds = bounds_tensor(bounds)
+    return ContinuousCall(**locals()).run()
 
 
 def explain(
@@ -112,8 +81,8 @@ def explain(
 ) -> Explanation:
     """The route that `optimize_acqf` would take with these arguments, and why not a faster one.
 
-    Nothing is optimised. A call may still leave the closed form, if the objective or a constraint
-    turns out not to be affine around the points that it finds.
+    Nothing is optimised. A call may still leave the closed form, if that turns out not to hold at
+    the points that it finds.
 
     Args:
         acq_function: The criterion.
@@ -135,8 +104,8 @@ def explain(
         Route: frozen: a copy of the criterion is maximised on the frozen model.
         - No closed form: no formula is known for this qUpperConfidenceBound.
     """
-    names = {argument.name for argument in fields(Call)}
-    call = Call(
+    names = {argument.name for argument in fields(ContinuousCall)}
+    call = ContinuousCall(
         acq_function=acq_function,
         bounds=bounds_tensor(bounds),
         q=q,
@@ -145,7 +114,10 @@ def explain(
         ic_gen_kwargs={name: value for name, value in arguments.items() if name not in names},
         **{name: value for name, value in arguments.items() if name in names},
     )
-    route = route_of(call)
+    route = call.route()
+    if route.reading is not None and route.probes is not None:
+        with no_grad_allowing_autograd():
+            confirm_closed_form(route, route.probes.flip(0))
     if route.reading is not None and leaves_out_boxes(route.reading, call.bounds):
         route.obstacles.append(
             f"Approximate: a draw of the front needs more than {MOST_BOXES} boxes, and the "

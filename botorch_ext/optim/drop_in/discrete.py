@@ -1,10 +1,12 @@
 """`optimize_acqf_mixed` and `optimize_acqf_discrete`, which in BoTorch too are always greedy."""
 
 from collections.abc import Callable
-from functools import partial
-from typing import Any
+from dataclasses import dataclass, fields, replace
+from functools import cached_property
+from typing import Self
 
 import botorch.optim
+import numpy as np
 import torch
 from botorch.acquisition import AcquisitionFunction
 from botorch.generation.gen import TGenCandidates
@@ -12,9 +14,7 @@ from botorch.optim.initializers import TGenInitialConditions
 from torch import Tensor
 
 from botorch_ext._botorch import remaining_choices
-from botorch_ext.numerics.autodiff import no_grad_allowing_autograd
 from botorch_ext.numerics.box import Box
-from botorch_ext.numerics.sampling import generator
 from botorch_ext.optim.drop_in.arguments import (
     LinearConstraints,
     Options,
@@ -23,9 +23,18 @@ from botorch_ext.optim.drop_in.arguments import (
     check_initialiser,
     is_plain_box,
     options_for_gain,
+    seed_option,
+    starts_have_one_point,
 )
-from botorch_ext.optim.drop_in.closed_form import batch_by_steps, holds_at, sequential_values
-from botorch_ext.optim.drop_in.routes import Route, find_route, probed_points, some_rows
+from botorch_ext.optim.drop_in.call import Call, Result
+from botorch_ext.optim.drop_in.closed_form import batch_by_steps
+from botorch_ext.optim.drop_in.routes import (
+    Route,
+    botorchs_route,
+    find_route,
+    probed_points,
+    some_rows,
+)
 from botorch_ext.optim.generators.lbfgs import gen_candidates_lbfgs
 from botorch_ext.optim.search.lazy import LazyScores
 from botorch_ext.optim.search.scoring import score
@@ -70,55 +79,68 @@ def optimize_acqf_mixed(
         torch.Size([2, 2])
     """
     bounds = bounds_tensor(bounds)
-    botorchs = partial(
-        botorch.optim.optimize_acqf_mixed,
-        bounds=bounds,
-        q=q,
-        num_restarts=num_restarts,
-        fixed_features_list=fixed_features_list,
-        raw_samples=raw_samples,
-        options=options,
-        inequality_constraints=inequality_constraints,
-        equality_constraints=equality_constraints,
-        nonlinear_inequality_constraints=nonlinear_inequality_constraints,
-        post_processing_func=post_processing_func,
-        batch_initial_conditions=batch_initial_conditions,
-        return_best_only=return_best_only,
-        gen_candidates=gen_candidates,
-        ic_generator=ic_generator,
-        timeout_sec=timeout_sec,
-        retry_on_optimization_warning=retry_on_optimization_warning,
-        ic_gen_kwargs=ic_gen_kwargs,
-        return_acq_values=return_acq_values,
-    )
-    is_irregular = not fixed_features_list or (q > 1 and not return_best_only)
-    if gen_candidates is not None or is_irregular or not is_plain_box(bounds):
-        return botorchs(acq_function)
-    route = find_route(acq_function, _mixed_points(bounds, fixed_features_list))
-    check_batch_size(route, q)
-    check_initialiser(route, options, ic_generator is not None)
+    return MixedCall(**locals()).run()
 
-    def maximise(gain: AcquisitionFunction) -> Tensor:
-        step: dict[str, Any] = {"options": options_for_gain(options)}
-        if timeout_sec:
-            step["timeout_sec"] = timeout_sec / q
+
+@dataclass(frozen=True, kw_only=True)
+class MixedCall(Call):
+    """The arguments of `botorch.optim.optimize_acqf_mixed`."""
+
+    bounds: Tensor
+    num_restarts: int
+    fixed_features_list: list[dict[int, float]]
+    raw_samples: int | None
+    options: Options
+    inequality_constraints: LinearConstraints
+    equality_constraints: LinearConstraints
+    nonlinear_inequality_constraints: list[tuple[Callable, bool]] | None
+    post_processing_func: Callable[[Tensor], Tensor] | None
+    batch_initial_conditions: Tensor | None
+    return_best_only: bool
+    gen_candidates: TGenCandidates | None
+    ic_generator: TGenInitialConditions | None
+    timeout_sec: float | None
+    retry_on_optimization_warning: bool
+    ic_gen_kwargs: dict | None
+
+    has_value_for_each_point = False
+
+    def to_botorch(self) -> Result:
         with torch.enable_grad():
-            return botorchs(gain, q=1, gen_candidates=gen_candidates_lbfgs, **step)[0]
+            return botorch.optim.optimize_acqf_mixed(**vars(self))
 
-    if route.reading is not None and route.twin is not None:
-        with no_grad_allowing_autograd():
-            X = batch_by_steps(
-                route.reading, q, maximise, generator((options or {}).get("seed")), bounds
-            )
-            if holds_at(route, X):
-                if not return_acq_values:
-                    return X, None
-                # BoTorch gives the value of one point no dimension, and that of a batch one.
-                values = route.twin(X)
-                return X, values.squeeze(0) if q == 1 and return_best_only else values
-    if route.frozen_twin is not None:
-        return botorchs(route.frozen_twin, gen_candidates=gen_candidates_lbfgs)
-    return botorchs(acq_function)
+    def route(self) -> Route:
+        is_irregular = not self.fixed_features_list or (self.q > 1 and not self.return_best_only)
+        if self.gen_candidates is not None or is_irregular or not is_plain_box(self.bounds):
+            return botorchs_route("the call has its own `gen_candidates`, or is irregular")
+        route = find_route(self.acq_function, _mixed_points(self.bounds, self.fixed_features_list))
+        check_batch_size(route, self.q)
+        check_initialiser(route, self.options, self.ic_generator is not None)
+        if route.reading is not None and not starts_have_one_point(self.batch_initial_conditions):
+            route.rule_out_closed_form("whole batches are given as starts")
+        return route
+
+    @property
+    def seed(self) -> int | None:
+        return seed_option(self.options)
+
+    def on_twin(self, twin: AcquisitionFunction) -> Self:
+        return replace(self, acq_function=twin, gen_candidates=gen_candidates_lbfgs)
+
+    def by_closed_form(self, route: Route, rng: np.random.Generator) -> Tensor:
+        assert route.reading is not None
+        timeout_sec = self.timeout_sec / self.q if self.timeout_sec else None
+        step = replace(self, q=1, options=options_for_gain(self.options), timeout_sec=timeout_sec)
+
+        def maximise(gain: AcquisitionFunction) -> Tensor:
+            X, _ = step.on_twin(gain).to_botorch()
+            return X
+
+        return batch_by_steps(route.reading, self.q, maximise, rng, self.bounds)
+
+    def shaped_value(self, values: Tensor, X: Tensor) -> Tensor:
+        # BoTorch gives the value of one point no dimension, and that of a batch one.
+        return values if self.q > 1 else super().shaped_value(values, X)
 
 
 def _mixed_points(bounds: Tensor, fixed_features_list: list[dict[int, float]]) -> Tensor:
@@ -126,7 +148,8 @@ def _mixed_points(bounds: Tensor, fixed_features_list: list[dict[int, float]]) -
     X = probed_points(Box(bounds)).clone()
     for row, features in enumerate(fixed_features_list[: len(X)]):
         for column, value in features.items():
-            X[row :: len(fixed_features_list), column] = value
+            number = torch.as_tensor(value, dtype=X.dtype)
+            X[row :: len(fixed_features_list), column % X.shape[1]] = number.flatten()[0]
     return X
 
 
@@ -156,61 +179,57 @@ def optimize_acqf_discrete(
         >>> optimize_acqf_discrete(criterion, 3, torch.rand(500, 2, dtype=torch.float64))[0].shape
         torch.Size([3, 2])
     """
-    botorchs = partial(
-        botorch.optim.optimize_acqf_discrete,
-        q=q,
-        choices=choices,
-        max_batch_size=max_batch_size,
-        unique=unique,
-        return_acq_values=return_acq_values,
-        X_avoid=X_avoid,
-        inequality_constraints=inequality_constraints,
-    )
-    if choices.dim() != 2 or not choices.is_floating_point():
-        return botorchs(acq_function)
-    avoided = X_avoid if unique else None
-    pool = remaining_choices(choices, avoided, inequality_constraints)
-    if len(pool) < q or not len(pool):
-        # BoTorch has the warning or the error for this.
-        return botorchs(acq_function)
-
-    route = find_route(acq_function, some_rows(pool))
-    check_batch_size(route, q)
-    if route.reading is not None:
-        with no_grad_allowing_autograd():
-            result = _from_pool(route, q, pool, max_batch_size, unique)
-        if result is not None:
-            X, values = result
-            return X, values if return_acq_values else None
-    return botorchs(route.frozen_twin or acq_function)
+    return DiscreteCall(**locals()).run()
 
 
-def _from_pool(
-    route: Route, q: int, pool: Tensor, max_batch_size: int, unique: bool
-) -> tuple[Tensor, Tensor] | None:
-    """The result, or None if the closed form turns out not to hold at the points found."""
-    assert route.reading is not None and route.twin is not None
-    is_chosen = torch.zeros(len(pool), dtype=torch.bool, device=pool.device)
+@dataclass(frozen=True, kw_only=True)
+class DiscreteCall(Call):
+    """The arguments of `botorch.optim.optimize_acqf_discrete`."""
 
-    scores = LazyScores(pool)
+    choices: Tensor
+    max_batch_size: int
+    unique: bool
+    X_avoid: Tensor | None
+    inequality_constraints: LinearConstraints
 
-    def maximise(gain: AcquisitionFunction) -> Tensor:
-        def in_chunks(rows: Tensor) -> Tensor:
-            return torch.cat([score(gain, chunk) for chunk in rows.split(max_batch_size)])
+    has_value_for_each_point = True
 
-        # Fewer than q rows are chosen already, so the best of the others is among the q best.
-        values = scores.update(in_chunks, num_best=q)
-        if unique:
-            values = values.clamp_min(torch.finfo(values.dtype).min)
-            values = values.masked_fill(is_chosen, -torch.inf)
-        index = int(values.argmax())
-        is_chosen[index] = True
-        return pool[index : index + 1]
+    def to_botorch(self) -> Result:
+        arguments = {argument.name: getattr(self, argument.name) for argument in fields(self)}
+        return botorch.optim.optimize_acqf_discrete(**arguments)
 
-    rng = generator(None)
-    X = batch_by_steps(route.reading, q, maximise, rng, pool).clone()
-    if not holds_at(route, X):
-        return None
-    if q == 1:
-        return X, route.twin(X.unsqueeze(0)).squeeze(0)
-    return X, sequential_values(route, X, rng)
+    @cached_property
+    def pool(self) -> Tensor:
+        """The rows that may be chosen."""
+        avoided = self.X_avoid if self.unique else None
+        return remaining_choices(self.choices, avoided, self.inequality_constraints)
+
+    def route(self) -> Route:
+        if self.choices.dim() != 2 or not self.choices.is_floating_point():
+            return botorchs_route("the choices are not a table of floats")
+        if len(self.pool) < max(self.q, 1):
+            return botorchs_route("fewer than q choices remain")
+        route = find_route(self.acq_function, some_rows(self.pool))
+        check_batch_size(route, self.q)
+        return route
+
+    def by_closed_form(self, route: Route, rng: np.random.Generator) -> Tensor:
+        assert route.reading is not None
+        pool = self.pool
+        is_chosen = torch.zeros(len(pool), dtype=torch.bool, device=pool.device)
+        scores = LazyScores(pool)
+
+        def maximise(gain: AcquisitionFunction) -> Tensor:
+            def in_chunks(rows: Tensor) -> Tensor:
+                return torch.cat([score(gain, chunk) for chunk in rows.split(self.max_batch_size)])
+
+            # Fewer than q rows are chosen already, so the best of the others is among the q best.
+            values = scores.update(in_chunks, num_best=self.q)
+            if self.unique:
+                values = values.clamp_min(torch.finfo(values.dtype).min)
+                values = values.masked_fill(is_chosen, -torch.inf)
+            index = int(values.argmax())
+            is_chosen[index] = True
+            return pool[index : index + 1]
+
+        return batch_by_steps(route.reading, self.q, maximise, rng, pool).clone()

@@ -1,6 +1,5 @@
 """The choice of a route for a criterion, whatever the other arguments of the call."""
 
-import copy
 from dataclasses import dataclass, field
 from typing import Literal
 
@@ -11,7 +10,7 @@ from botorch.exceptions import UnsupportedError
 from botorch.models.model import Model
 from torch import Tensor
 
-from botorch_ext._botorch import has_hooks, innermost, model_of, shareable_parts
+from botorch_ext._botorch import copy_onto, has_hooks, innermost, model_of
 from botorch_ext.acquisition.base import ClosedFormCriterion
 from botorch_ext.acquisition.contracts import Criterion, GreedyCriterion
 from botorch_ext.acquisition.probing.affine import Probes
@@ -62,17 +61,27 @@ class Route:
     Attributes:
         twin: A copy of the user's criterion, on the frozen model if `is_frozen`.
         reading: Its closed form.
+        model: The user's own.
+        probes: `N x d` points of the space.
     """
 
     twin: AcquisitionFunction | None = None
     is_frozen: bool = False
     reading: Reading | None = None
+    model: Model | None = None
+    probes: Tensor | None = None
     obstacles: list[str] = field(default_factory=list)
 
     def rule_out_closed_form(self, why: object) -> None:
         """Go on to the frozen route, or with no frozen model to BoTorch's."""
         self.reading = None
         self.obstacles.append(f"No closed form: {why}.")
+
+    def leave_to_botorch(self, why: object) -> None:
+        """Drop both fast routes."""
+        self.reading = None
+        self.is_frozen = False
+        self.obstacles.append(f"Left to BoTorch: {why}.")
 
     @property
     def frozen_twin(self) -> AcquisitionFunction | None:
@@ -106,14 +115,16 @@ def some_rows(choices: Tensor) -> Tensor:
 
 def find_route(criterion: AcquisitionFunction, X: Tensor) -> Route:
     """The fastest route that the criterion and its model allow in the space that X samples."""
+    if not isinstance(criterion, AcquisitionFunction):
+        return botorchs_route("the criterion is no `AcquisitionFunction`")
     for part in criterion.modules():
         if isinstance(part, AcquisitionFunction) and not _works_when_frozen(part):
             return botorchs_route(f"{type(part).__name__} may need more than the model's posterior")
     if any(map(has_hooks, criterion.modules())):
         return botorchs_route("the criterion or its model has hooks")
 
-    route = Route()
     original = model_of(criterion)
+    route = Route(model=original, probes=X)
     with no_grad_allowing_autograd():
         try:
             model: Model = freeze(original)
@@ -121,9 +132,8 @@ def find_route(criterion: AcquisitionFunction, X: Tensor) -> Route:
         except (UnsupportedError, ValueError) as error:
             model = original
             route.obstacles.append(f"No frozen model: {str(error).partition('. Use')[0]}.")
-        shared = {id(part): part for part in shareable_parts(criterion)}
         try:
-            route.twin = copy.deepcopy(criterion, shared | {id(original): model})
+            route.twin = copy_onto(criterion, model)
         except (RuntimeError, TypeError) as error:
             return botorchs_route(f"the criterion cannot be copied ({error})")
         try:

@@ -142,7 +142,7 @@ def gen_candidates_lbfgs(
         X,
         lower,
         upper,
-        max_iter=options.get("maxiter", 300),
+        max_iter=int(options.get("maxiter", 300)),
         tolerance=options.get("tolerance"),
         race=race,
         timeout_sec=timeout_sec,

@@ -10,6 +10,7 @@ from botorch.acquisition import (
     FixedFeatureAcquisitionFunction,
     qKnowledgeGradient,
     qLogExpectedImprovement,
+    qLogNoisyExpectedImprovement,
     qUpperConfidenceBound,
 )
 from botorch.acquisition.analytic import LogProbabilityOfFeasibility
@@ -76,6 +77,9 @@ def test_a_sequential_batch_is_as_good_and_has_botorchs_values(name):
     judge = BATCH[name](2048)
     with torch.no_grad():
         assert plain(judge, judge(X)) >= 0.98 * plain(judge, judge(theirs))
+        if isinstance(judge, qLogNoisyExpectedImprovement):
+            # Its values are those of its own samples.
+            judge = BATCH[name](128)
         expected = [judge(X[:1])]
         pending = [PENDING] if "pending" in name or "incremental" in name else []
         judge.set_X_pending(torch.cat([*pending, X[:1]]))

@@ -1,0 +1,138 @@
+"""Confirming a fast route against the user's own criterion, on the user's own model.
+
+The readers take only states that they recognise. This catches what those rules cannot foresee.
+"""
+
+import math
+
+import torch
+from botorch.acquisition.acquisition import AcquisitionFunction, MCSamplerMixin
+from torch import Tensor
+
+from botorch_ext._botorch import copy_onto, is_log
+from botorch_ext.acquisition.batch.gain import ConditionalGain
+from botorch_ext.acquisition.probing.affine import Probes
+from botorch_ext.acquisition.probing.obstacle import Obstacle
+from botorch_ext.acquisition.probing.outcomes import Outcomes
+from botorch_ext.acquisition.readers.reading import GivenFormula, GivenGain, Reading
+from botorch_ext.numerics.improvement.single_point import log_mean_exp
+from botorch_ext.numerics.sampling import generator
+from botorch_ext.optim.drop_in.routes import Route
+from botorch_ext.optim.search.gains import Gains
+
+# So many of the points found are compared, and so many others.
+_POINTS = 4
+# Two values of one formula agree within this share of the largest, by their dtype.
+_ROUNDING = {torch.float64: 2e-3, torch.float32: 0.1}
+# A gain and an average over samples agree within so many standard errors, and this share of the
+# largest value for the latter's smoothing.
+_STANDARD_ERRORS = 4
+_SMOOTHING = 0.1
+# The error is estimated from about so many samples, if at least the second number of them gain.
+_SAMPLES = 256
+_LEAST_GAINING = 8
+# A formula whose σ is this share of the true one gives the gain of the sample at its mean.
+_NO_SPREAD = 1e-6
+
+
+def values_by_user(route: Route, X: Tensor) -> Tensor | None:
+    """The criterion's values on the user's model. None, and no fast route, if the twin's differ."""
+    assert route.twin is not None and route.model is not None
+    # This comes first, so that a sampler which is made at the first call is the same in both.
+    values = route.twin(X)
+    if not route.is_frozen:
+        return values
+    theirs = copy_onto(route.twin, route.model)(X)
+    if _agree(values, theirs, is_log(route.twin)):
+        return theirs
+    route.leave_to_botorch("the frozen model gives other values, as it has no floor on variances")
+    return None
+
+
+def confirm_closed_form(route: Route, found: Tensor) -> Tensor | None:
+    """The criterion's value at the first of `k x d` points, unless the closed form fails there."""
+    assert route.reading is not None and route.twin is not None and route.probes is not None
+    reading = route.reading
+    X = torch.cat([found[:_POINTS], route.probes[:_POINTS].to(found)]).unsqueeze(1)
+    try:
+        if reading.outcomes is not None:
+            reading.outcomes.check(Probes(reading.criterion.model, found))
+        values = values_by_user(route, X)
+        if values is None:
+            return None
+        if not _reading_agrees(reading, route.twin, X, values):
+            raise Obstacle("the criterion's values are not those of its formula")
+    except Obstacle as obstacle:
+        route.rule_out_closed_form(obstacle)
+        return None
+    return values[0]
+
+
+def _reading_agrees(reading: Reading, twin: AcquisitionFunction, X: Tensor, values: Tensor) -> bool:
+    criterion = reading.criterion
+    if isinstance(criterion, GivenFormula):
+        ours = criterion(X)
+        if is_log(criterion) and not is_log(twin):
+            # BoTorch's plain forms are rounding error far into the tail.
+            return ours.max() < math.log(torch.finfo(X.dtype).eps) or _agree(ours.exp(), values)
+        return _agree(ours, values, is_log(twin))
+    if not isinstance(criterion, GivenGain):
+        # One of this package's own criteria is its own closed form.
+        return True
+    assert isinstance(twin, MCSamplerMixin)
+    gain = Gains(criterion, 1, reading.num_draws, generator(0), X[:, 0]).given(None)
+    assert isinstance(gain, ConditionalGain)
+    logs = values if is_log(twin) else values.clamp_min(0).log()
+    assert reading.outcomes is not None
+    return _gain_agrees(gain, reading.outcomes, X, logs.double(), twin.sample_shape.numel())
+
+
+def _agree(first: Tensor, second: Tensor, are_logs: bool = False) -> bool:
+    """Whether two sets of values are the same wherever that matters to a search."""
+    if first.shape != second.shape:
+        return False
+    tolerance = _ROUNDING.get(second.dtype, _ROUNDING[torch.float32])
+    first = first.double()
+    second = second.double()
+    is_close = (first == second) | ((first - second).abs() <= tolerance * second.abs())
+    if are_logs:
+        largest = torch.maximum(first.max(), second.max())
+        first = (first - largest).exp()
+        second = (second - largest).exp()
+    return bool((is_close | ((first - second).abs() <= tolerance * second.abs().max())).all())
+
+
+def _gain_agrees(
+    gain: ConditionalGain, outcomes: Outcomes, X: Tensor, logs: Tensor, num_samples: int
+) -> bool:
+    """Whether the gain is the exponential of `logs`, up to a constant and the error of sampling."""
+    mean, sigma = (moment.double() for moment in gain.draws.predict(X))
+    of_draws = gain.formula_of_each_draw(mean, sigma)[0].flatten(1)
+    our_logs = log_mean_exp(of_draws, 1)
+    best = int(our_logs.argmax())
+    log_unit = torch.maximum(our_logs[best], logs.max())
+    ours = (our_logs - log_unit).exp()
+    theirs = (logs - log_unit).exp()
+
+    samples = _sampled_gains(gain, mean[best], sigma[best])
+    if (samples > our_logs[best]).sum() >= _LEAST_GAINING:
+        their_variance = (samples - log_unit).exp().var() / num_samples
+        our_variance = (of_draws[best] - log_unit).exp().var(correction=0) / of_draws.shape[1]
+        error = (their_variance + our_variance).sqrt()
+    else:
+        # So far into the tail their value is smoothing, and perhaps a few samples that gain a σ.
+        weights = outcomes.weights[: outcomes.num_objectives].to(sigma)
+        log_volume = 0.5 * (sigma.square() @ weights.square().T).log().sum(-1).max()
+        error = ours[best] + _STANDARD_ERRORS * (log_volume - log_unit).exp() / num_samples
+
+    # The constant is what pending points gain, which only some criteria count.
+    residuals = theirs - ours
+    return bool(residuals.max() - residuals.min() <= _STANDARD_ERRORS * error + _SMOOTHING)
+
+
+def _sampled_gains(gain: ConditionalGain, mean: Tensor, sigma: Tensor) -> Tensor:
+    """The logs of what plain samples of one point gain, given its `... x S x m` means and σ."""
+    count = max(_SAMPLES // mean[..., 0].numel(), 1)
+    normal = torch.from_numpy(generator(0).standard_normal((count, *mean.shape))).to(mean)
+    no_spread = (_NO_SPREAD * sigma).expand(count, *sigma.shape)
+    return gain.formula_of_each_draw(mean + sigma * normal, no_spread)[0]

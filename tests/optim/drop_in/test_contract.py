@@ -1,0 +1,272 @@
+"""Whatever BoTorch accepts means the same here, and the values are the criterion's own."""
+
+import copy
+from functools import partial
+
+import botorch.optim
+import numpy as np
+import pytest
+import torch
+from botorch.acquisition import LogExpectedImprovement, logei, monte_carlo
+from botorch.acquisition.objective import GenericMCObjective
+from botorch.optim import initializers
+from botorch.sampling import SobolQMCNormalSampler
+from botorch.utils.safe_math import logmeanexp
+from torch.testing import assert_close
+
+from botorch_ext import optim
+from botorch_ext.optim.drop_in import routes
+from tests import helpers
+from tests.helpers import rand, tensor
+from tests.optim.drop_in.cases import ANALYTIC, BATCH, BOUNDS, X, Y, first, gp, qei, qnei, sampler
+
+pytestmark = pytest.mark.filterwarnings("error:A fast route")
+
+SEARCH = {"num_restarts": 4, "raw_samples": 256}
+BOTH = torch.tensor([0, 1])
+ONES = tensor([1, 1])
+LEFT = torch.tensor([0])
+
+
+@pytest.fixture(autouse=True)
+def with_short_chains(monkeypatch):
+    """BoTorch's sampler of polytopes would take 10,000 steps first, and 32 between samples."""
+    sample = initializers.sample_q_batches_from_polytope
+
+    def quickly(**arguments):
+        return sample(**arguments | {"n_burnin": 20, "n_thinning": 1})
+
+    monkeypatch.setattr(initializers, "sample_q_batches_from_polytope", quickly)
+
+
+def starts(n, q, seed):
+    return rand(n, 2, 2, seed=seed or 0)[:, :q]
+
+
+# Each is tried for one point, a joint batch and a sequential one.
+CALLS = {
+    "one feasible point": {
+        "fixed_features": {0: 0.25},
+        "equality_constraints": [(BOTH, ONES, 1.0)],
+    },
+    "a corner is all that is left": {
+        "inequality_constraints": [(BOTH, ONES, 2.0)],
+        "raw_samples": 4,
+    },
+    "a box of one point": {"bounds": tensor([[0.3, 0.4]] * 2)},
+    "a box of no width": {"bounds": tensor([[0.3, 0], [0.3, 1]])},
+    "a tiny box": {"bounds": tensor([[0.3, 0.3], [0.3 + 1e-12, 0.3 + 1e-12]])},
+    "a sliver": {"inequality_constraints": [(BOTH, ONES, 2 - 1e-7)]},
+    "missed by BoTorch's tolerance": {"inequality_constraints": [(BOTH, ONES, 2 + 1e-9)]},
+    "bounds with a gradient": {"bounds": BOUNDS.clone().requires_grad_()},
+    "float32 bounds": {"bounds": BOUNDS.float()},
+    "open bounds": {
+        "bounds": tensor([[0, 0], [1, np.inf]]),
+        "batch_initial_conditions": rand(4, 1, 2),
+    },
+    "NumPy's integers": {"num_restarts": np.int64(4), "raw_samples": np.int64(64)},
+    "as many restarts as samples": {"raw_samples": 4},
+    "one restart": {"num_restarts": 1, "raw_samples": 1},
+    "fixed outside the bounds": {"fixed_features": {0: 1.5}},
+    "fixed to an int": {"fixed_features": {np.int64(1): 1}},
+    "fixed to a tensor": {"fixed_features": {0: tensor(0.2)}},
+    "fixed beyond d": {"fixed_features": {3: 0.2}},
+    "fixed by restart": {
+        "fixed_features": {0: tensor([0.1, 0.2, 0.3, 0.4])},
+        "raw_samples": 4,
+    },
+    "nothing fixed or constrained": {
+        "fixed_features": {},
+        "inequality_constraints": [],
+        "equality_constraints": [],
+        "options": {},
+    },
+    "a tensor as the bound": {"inequality_constraints": [(BOTH, ONES, tensor(1.2))]},
+    "whole coefficients": {"inequality_constraints": [(BOTH, torch.tensor([1, 1]), 1)]},
+    "a negative index": {"inequality_constraints": [(torch.tensor([-1]), ONES[:1], 0.7)]},
+    "an index twice": {"inequality_constraints": [(torch.tensor([0, 0]), ONES, 0.7)]},
+    "an equality twice": {"equality_constraints": [(LEFT, ONES[:1], 0.7)] * 2},
+    "a zero row": {"inequality_constraints": [(BOTH, 0 * ONES, -1.0)]},
+    "starts of two dimensions": {"batch_initial_conditions": rand(1, 2)},
+    "starts of another q": {"batch_initial_conditions": rand(4, 3, 2)},
+    "fewer starts than restarts": {"batch_initial_conditions": rand(2, 1, 2)},
+    "starts and no samples": {"batch_initial_conditions": rand(4, 1, 2), "raw_samples": None},
+    "a generator of samples": {"generator": starts},
+    "no time": {"timeout_sec": 0},
+    "the full tree": {"return_full_tree": True, "retry_on_optimization_warning": False},
+    "a negative seed": {"options": {"seed": -1}},
+    "no seed": {"options": {"seed": None}},
+    "maxiter as a float": {"options": {"maxiter": 1e2}},
+    "no iterations": {"options": {"maxiter": 0}},
+    "the top n": {"options": {"topn": True, "sorted": False}},
+    "the initialiser's options": {"options": {"eta": 2.0, "alpha": 0.1, "init_batch_limit": 7}},
+    "one at a time": {"options": {"batch_limit": 1, "maxiter": 20}},
+    "SLSQP": {"options": {"method": "SLSQP", "ftol": 1e-6}},
+    "no gradient": {"options": {"with_grad": False, "maxiter": 10}},
+    "a callback": {"options": {"callback": lambda x: None}},
+    "Ax's options": {"options": {"max_optimization_problem_aggregation_size": 5}},
+}
+# These stop the search early, or leave it to chance.
+UNSEARCHED = ("no time", "no iterations", "one restart", "as many", "fixed by", "starts", "open")
+
+
+@pytest.mark.parametrize(("q", "sequential"), [(1, False), (2, False), (2, True)])
+@pytest.mark.parametrize("name", CALLS)
+def test_a_call_that_botorch_takes_gives_as_good_a_result_of_the_same_form(name, q, sequential):
+    arguments = {"bounds": BOUNDS, "q": q, "sequential": sequential, **SEARCH, **CALLS[name]}
+    criterion = qei(64)
+    try:
+        theirs, their_values = botorch.optim.optimize_acqf(qei(64), **arguments)
+    except Exception as error:
+        try:
+            ours, _ = optim.optimize_acqf(criterion, **arguments)
+        except type(error):
+            return
+        assert ours.isfinite().all()
+        return
+    ours, values = optim.optimize_acqf(criterion, **arguments)
+    assert (ours.shape, ours.dtype) == (theirs.shape, theirs.dtype)
+    assert values.shape == their_values.shape
+    ours = torch.atleast_2d(ours)
+    assert_close(values.flatten()[-1], criterion(ours)[0], rtol=1e-3, atol=1e-3, check_dtype=False)
+    if not name.startswith(UNSEARCHED):
+        assert criterion(ours) >= criterion(theirs) - 0.1
+    for column in arguments.get("fixed_features", {}) if name != "fixed by restart" else ():
+        assert_close(ours[:, column % 2], theirs[:, column % 2])
+    for indices, weights, bound in arguments.get("inequality_constraints", ()):
+        assert ((ours[:, indices] * weights).sum(-1) >= bound - 1e-6).all()
+
+
+@pytest.mark.parametrize("q", [1, 2])
+@pytest.mark.parametrize(
+    "arguments",
+    [
+        {"fixed_features_list": [{-1: tensor(0.2)}, {}]},
+        {"equality_constraints": [(BOTH, ONES, 1.0)]},
+        {"batch_initial_conditions": rand(4, 2, 2), "raw_samples": None},
+        {"ic_gen_kwargs": {"generator": starts}, "timeout_sec": 0},
+    ],
+)
+def test_the_same_for_the_mixed_optimizer(arguments, q):
+    arguments = {"fixed_features_list": [{0: 0.25}, {0: 0.5}], **SEARCH, **arguments}
+    theirs, their_value = botorch.optim.optimize_acqf_mixed(qei(64), BOUNDS, q, **arguments)
+    ours, value = optim.optimize_acqf_mixed(qei(64), BOUNDS, q, **arguments)
+    assert (ours.shape, value.shape) == (theirs.shape, their_value.shape)
+    assert value >= their_value - 0.1
+
+
+@pytest.mark.parametrize(
+    "arguments",
+    [
+        {"choices": rand(1, 2), "unique": False},
+        {"choices": rand(9, 2).repeat(2, 1)},
+        {"choices": rand(9, 2).requires_grad_()},
+        {"X_avoid": rand(9, 2)[:0], "inequality_constraints": [], "max_batch_size": 1},
+        {"X_avoid": rand(9, 2)[:8]},
+    ],
+)
+def test_the_same_for_the_discrete_optimizer(arguments):
+    arguments = {"q": 3, "choices": rand(9, 2), **arguments}
+    theirs, their_values = botorch.optim.optimize_acqf_discrete(qei(256), **arguments)
+    ours, values = optim.optimize_acqf_discrete(qei(256), **arguments)
+    assert ours.shape == theirs.shape
+    assert_close(values.exp(), their_values.exp(), rtol=0.02, atol=1e-6)
+
+
+def test_a_plain_function_is_left_to_botorch():
+    found, _ = optim.optimize_acqf(lambda X: -(X - 0.3).square().sum((-1, -2)), BOUNDS, 1, 2, 8)
+    assert_close(found, tensor([[0.3, 0.3]]), rtol=0, atol=1e-4)
+
+
+def changed(criterion, **attributes):
+    vars(criterion).update(attributes)
+    return criterion
+
+
+class Optimistic(logei.qLogExpectedImprovement):
+    def __init__(self, *arguments, **options):
+        super().__init__(*arguments, **options)
+        self._sample_reduction = partial(torch.amax, dim=(0,))
+
+
+class Timid(SobolQMCNormalSampler):
+    def forward(self, posterior):
+        return super().forward(posterior).lerp(posterior.mean, 0.9)
+
+
+def with_a_probability():
+    constraints = [lambda Y: 0.5 + 0.05 * Y[..., 1]]
+    return qei(256, 2, objective=GenericMCObjective(first), constraints=constraints, fat=[None])
+
+
+UNUSUAL = {
+    "`fat`": with_a_probability,
+    "`sample_reduction`": lambda: Optimistic(gp(1), 1.2, sampler(256)),
+    "`q_reduction`": lambda: changed(qei(256), _q_reduction=partial(logmeanexp, dim=-1)),
+    "`sampler`": lambda: monte_carlo.qExpectedImprovement(gp(1), 1.2, Timid(torch.Size([256]))),
+    "`setting_of_tomorrow`": lambda: changed(qei(256), setting_of_tomorrow=True),
+}
+
+
+@pytest.mark.parametrize("name", UNUSUAL)
+def test_a_state_that_is_not_recognised_has_no_closed_form(name):
+    assert optim.explain(UNUSUAL[name](), BOUNDS).route != "closed form"
+
+
+@pytest.mark.parametrize("name", ["`fat`", "`sample_reduction`", "`sampler`"])
+def test_one_that_is_taken_for_recognised_is_caught_at_the_point_found(name, monkeypatch):
+    monkeypatch.setattr("botorch_ext.acquisition.readers.table.check_state", lambda criterion: None)
+    monkeypatch.setattr("botorch_ext.acquisition.readers.table.behaves_as", isinstance)
+    criterion = UNUSUAL[name]()
+    assert routes.find_route(criterion, X).reading is not None
+    _, expected = botorch.optim.optimize_acqf(criterion, BOUNDS, 1, 8, 128)
+    _, value = optim.optimize_acqf(criterion, BOUNDS, 1, 8, 128)
+    assert_close(value, expected, rtol=0, atol=1e-3)
+
+
+def test_a_later_botorch_whose_formula_differs_keeps_its_meaning(monkeypatch):
+    def shifted(self, X):
+        return forward(self, X) - 20 * X[..., 0, 0]
+
+    forward = LogExpectedImprovement.forward
+    monkeypatch.setattr(LogExpectedImprovement, "forward", shifted)
+    criterion = ANALYTIC["LogEI"]()
+    assert "not those of its formula" in str(optim.explain(criterion, BOUNDS))
+    _, expected = botorch.optim.optimize_acqf(criterion, BOUNDS, 1, 8, 128)
+    assert optim.optimize_acqf(criterion, BOUNDS, 1, 8, 128)[1] >= expected - 1e-3
+
+
+@pytest.mark.parametrize("name", BATCH)
+def test_a_usual_criterion_is_confirmed_whatever_the_draws(name, monkeypatch):
+    def fail(self, why):
+        pytest.fail(str(why))
+
+    monkeypatch.setattr(routes.Route, "rule_out_closed_form", fail)
+    monkeypatch.setattr(routes.Route, "leave_to_botorch", fail)
+    for draws in (8, 128):
+        optim.optimize_acqf(BATCH[name](draws), BOUNDS, 1, 2, 32)
+
+
+def test_a_failure_of_a_fast_route_costs_one_warning(monkeypatch):
+    monkeypatch.setattr(routes, "freeze", None)
+    with pytest.warns(RuntimeWarning, match="A fast route.*TypeError") as caught:
+        found, _ = optim.optimize_acqf(qei(16), BOUNDS, 1, 2, 8)
+    assert found.shape == (1, 2) and [warning.filename for warning in caught] == [__file__]
+
+
+@pytest.mark.parametrize("unit", [1, 1e-4, 1e-6, 1e-9])
+@pytest.mark.parametrize("cls", [LogExpectedImprovement, logei.qLogExpectedImprovement])
+def test_the_value_is_the_criterions_in_any_unit_and_with_its_default_sampler(cls, unit):
+    criterion = cls(helpers.gp(X, unit * Y[:, :1]), unit * Y[:, 0].max())
+    found, value = optim.optimize_acqf(criterion, BOUNDS, 1, **SEARCH)
+    assert_close(value, criterion(found)[0])
+
+
+@pytest.mark.parametrize("bounds", [BOUNDS, tensor([[0.8, 0.8], [0.9, 0.9]])])
+def test_sequential_values_of_noisy_ei_are_its_own_even_where_no_sample_improves(bounds):
+    criterion = qnei(64)
+    batch, values = optim.optimize_acqf(criterion, bounds, 3, **SEARCH, sequential=True)
+    for i in range(3):
+        judge = copy.deepcopy(criterion)
+        judge.set_X_pending(batch[:i])
+        assert_close(values[i], judge(batch[i : i + 1])[0], rtol=0, atol=0.02)
