@@ -1,10 +1,9 @@
-"""What this package has to know of BoTorch's objects beyond their declared interface.
+"""What our criteria and frozen models have to know of BoTorch's objects beyond their declared interface.
 
-No other module reads BoTorch's private attributes or probes for optional ones.
+Only this module and `accel.internals` read BoTorch's private attributes or probe for optional ones.
 tests/test_botorch_internals.py fails when BoTorch changes any of them.
 """
 
-import copy
 from abc import abstractmethod
 from collections.abc import Callable
 from typing import Any, NamedTuple, cast
@@ -16,28 +15,12 @@ from botorch.models.model import Model, ModelList
 from botorch.models.transforms import Standardize
 from botorch.models.transforms.input import InputTransform
 from botorch.models.transforms.outcome import OutcomeTransform
-from botorch.optim import optimize
 from botorch.posteriors import Posterior
-from botorch.utils.multi_objective.hypervolume import NoisyExpectedHypervolumeMixin
 from gpytorch.distributions import MultitaskMultivariateNormal, MultivariateNormal
 from torch import Tensor
 
 # Where BoTorch's wrappers keep the criterion that they wrap.
 _INNER_NAMES = ("acq_func", "raw_acqf", "base_value_function")
-# What a subclass may define without changing the values of a criterion.
-_HARMLESS_NAMES = {
-    "__abstractmethods__",
-    "__annotations__",
-    "__dict__",
-    "__doc__",
-    "__firstlineno__",
-    "__init__",
-    "__module__",
-    "__static_attributes__",
-    "__weakref__",
-    "_abc_impl",
-}
-_OF_EVERY_MODULE = frozenset(vars(torch.nn.Module()))
 # A subclass of a GP that leaves these alone predicts as the GP does.
 _PREDICTING_METHODS = ("forward", "posterior", "transform_inputs", "__call__")
 
@@ -82,73 +65,6 @@ def free_columns(wrapper: FixedFeatureAcquisitionFunction) -> list[int]:
 def selected_outputs(objective: object) -> Tensor | None:
     """The outputs that a multi-output objective picks, if it names them."""
     return getattr(objective, "outcomes", None)
-
-
-def outcome_constraints(criterion: AcquisitionFunction) -> list[Callable[[Tensor], Tensor]] | None:
-    """Those of a Monte Carlo criterion, which keeps them under one of two names."""
-    return getattr(criterion, "_constraints", None) or getattr(criterion, "constraints", None)
-
-
-def attributes_of(module: torch.nn.Module) -> dict[str, Any]:
-    """All that an instance holds, besides what every module does."""
-    own = {name: value for name, value in vars(module).items() if name not in _OF_EVERY_MODULE}
-    return own | module._parameters | module._buffers | module._modules
-
-
-def cached_bars(criterion: AcquisitionFunction) -> Tensor | None:
-    """What each draw of noisy q-EI has to beat, if it keeps its draws at the baseline."""
-    return getattr(criterion, "_baseline_best_f", None)
-
-
-def later_values(criterion: Any, batch: Tensor) -> Tensor:
-    """Incremental qLogNEI at each point but the first, given those before. It changes it."""
-    pending = criterion.X_baseline[len(criterion._X_baseline) :]
-    # The baseline has been pruned already.
-    criterion.prune_baseline = False
-    values = []
-    for i in range(1, len(batch)):
-        criterion.set_X_pending(torch.cat([pending, batch[:i]]))
-        values.append(criterion(batch[None, i : i + 1]))
-    return torch.cat(values)
-
-
-def caches_every_pending_point(criterion: Any) -> bool:
-    """Whether noisy q-EHVI moves each pending point into its baseline at once."""
-    return bool(criterion.cache_pending) and int(criterion._max_iep) == 0
-
-
-def copy_onto(criterion: AcquisitionFunction, model: Model) -> AcquisitionFunction:
-    """A copy of the criterion with this model in place of its own."""
-    shared: dict[int, object] = {id(model_of(criterion)): model}
-    for part in criterion.modules():
-        # BoTorch replaces this large part, and never changes it.
-        if isinstance(part, NoisyExpectedHypervolumeMixin):
-            shared[id(part.partitioning)] = part.partitioning
-        # This is no buffer, so `to` has left it behind.
-        if (factor := vars(part).get("_baseline_L")) is not None:
-            shared[id(factor)] = factor.to(cast(Tensor, part.X_baseline))
-    return copy.deepcopy(criterion, shared)
-
-
-def behaves_as(module: torch.nn.Module, base: type[torch.nn.Module]) -> bool:
-    """Whether `module` is a `base` of which nothing but the constructor has been replaced."""
-    if not isinstance(module, base):
-        return False
-    added_classes = [cls for cls in type(module).__mro__ if cls not in base.__mro__]
-    added_names = {name for cls in added_classes for name in vars(cls)} - _HARMLESS_NAMES
-    own_functions = {name for name, value in vars(module).items() if callable(value)}
-    return not any(hasattr(base, name) for name in added_names | own_functions)
-
-
-def remaining_choices(
-    choices: Tensor, X_avoid: Tensor | None, inequalities: list[tuple[Tensor, Tensor, float]] | None
-) -> Tensor:
-    """The rows that BoTorch's discrete optimizer chooses from."""
-    if X_avoid is not None:
-        choices = optimize._filter_invalid(X=choices, X_avoid=X_avoid)
-    if inequalities is not None:
-        choices = optimize._filter_infeasible(X=choices, inequality_constraints=inequalities)
-    return choices
 
 
 def keeps_forward(module: torch.nn.Module, base: type[torch.nn.Module]) -> bool:

@@ -9,9 +9,7 @@ from botorch.acquisition import (
     PriorGuidedAcquisitionFunction,
     ProximalAcquisitionFunction,
     qLogExpectedImprovement,
-    qLogNoisyExpectedImprovement,
 )
-from botorch.acquisition.multi_objective import qNoisyExpectedHypervolumeImprovement
 from botorch.acquisition.multi_objective.objective import IdentityMCMultiOutputObjective
 from botorch.acquisition.penalized import L2Penalty, PenalizedAcquisitionFunction
 from botorch.models import ModelListGP, MultiTaskGP, SingleTaskGP
@@ -63,46 +61,6 @@ def test_the_fixed_feature_wrapper_shows_its_columns():
     wrapper = FixedFeatureAcquisitionFunction(inner, 3, [1], [0.5])
     assert _botorch.free_columns(wrapper) == [0, 2]
     assert_close(_botorch.with_fixed_columns(wrapper, tensor([[1, 2]])), tensor([[1, 0.5, 2]]))
-
-
-def test_a_monte_carlo_criterion_shows_its_constraints_and_smoothing():
-    constraints = [torch.sin]
-    criterion = qLogExpectedImprovement(
-        normalized_gp(), 0.0, constraints=constraints, eta=0.1, tau_max=0.2, tau_relu=0.3
-    )
-    assert _botorch.outcome_constraints(criterion) is constraints
-    attributes = _botorch.attributes_of(criterion)
-    assert [attributes[name] for name in ("_eta", "tau_max", "tau_relu")] == [0.1, 0.2, 0.3]
-    assert {"model", "best_f"} <= attributes.keys() and "training" not in attributes
-
-
-def test_noisy_ei_shows_what_each_draw_has_to_beat():
-    criterion = qLogNoisyExpectedImprovement(normalized_gp(), X)
-    assert_close(_botorch.cached_bars(criterion), criterion.baseline_obj.amax(-1))
-
-
-@pytest.mark.parametrize("max_iep", [0, 2])
-def test_noisy_hypervolume_shows_whether_it_caches_pending_points(max_iep):
-    model = SingleTaskGP(X / 10, torch.cat([Y, -Y], 1))
-    criterion = qNoisyExpectedHypervolumeImprovement(model, [-2.0, -2.0], X / 10, max_iep=max_iep)
-    assert _botorch.caches_every_pending_point(criterion) == (max_iep == 0)
-
-
-def test_noisy_hypervolume_replaces_its_boxes_and_leaves_the_old_ones_alone():
-    model = SingleTaskGP(X / 10, torch.cat([Y, -Y], 1))
-    criterion = qNoisyExpectedHypervolumeImprovement(model, [-2.0, -2.0], X / 10)
-    boxes = _botorch.copy_onto(criterion, model).partitioning
-    assert boxes is criterion.partitioning
-    before = boxes.get_hypercell_bounds().clone()
-    criterion.set_X_pending(X[:2] / 7)
-    assert criterion.partitioning is not boxes
-    assert torch.equal(boxes.get_hypercell_bounds(), before)
-
-
-def test_choices_are_filtered_as_in_botorchs_discrete_optimizer():
-    at_least_2 = [(torch.tensor([0]), tensor([1]), 2.0)]
-    remaining = _botorch.remaining_choices(tensor([[1], [2], [3]]), tensor([[3]]), at_least_2)
-    assert remaining.tolist() == [[2]]
 
 
 def test_an_objective_names_the_outputs_that_it_picks():

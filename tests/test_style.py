@@ -33,9 +33,9 @@ def probes_for_an_attribute(node):
 @pytest.mark.parametrize(
     ("breaks_the_rule", "allowed_in"),
     [
-        (packs_assignments, None),
-        (has_a_conditional_argument, None),
-        (probes_for_an_attribute, "_botorch.py"),
+        (packs_assignments, ()),
+        (has_a_conditional_argument, ()),
+        (probes_for_an_attribute, ("_botorch.py", "internals.py")),
     ],
 )
 def test_no_line_breaks_the_rule(breaks_the_rule, allowed_in):
@@ -43,6 +43,6 @@ def test_no_line_breaks_the_rule(breaks_the_rule, allowed_in):
         f"{path.relative_to(ROOT)}:{node.lineno}"
         for path in PACKAGE.rglob("*.py")
         for node in ast.walk(ast.parse(path.read_text()))
-        if path.name != allowed_in and breaks_the_rule(node)
+        if path.name not in allowed_in and breaks_the_rule(node)
     ]
     assert not places

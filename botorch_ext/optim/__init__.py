@@ -1,14 +1,23 @@
 """Maximisers of criteria."""
 
+import importlib
+from typing import TYPE_CHECKING, Any
+
 from botorch_ext.numerics.box import Box
-from botorch_ext.optim.drop_in.continuous import explain, optimize_acqf
-from botorch_ext.optim.drop_in.discrete import optimize_acqf_discrete, optimize_acqf_mixed
 from botorch_ext.optim.generators.evolution import gen_candidates_evolution
 from botorch_ext.optim.generators.lbfgs import gen_candidates_lbfgs
 from botorch_ext.optim.greedy import optimize_acqf_greedy
 from botorch_ext.optim.higa import optimize_acqf_higa
 from botorch_ext.optim.moi import optimize_acqf_moi
 from botorch_ext.optim.niching.optimize import gen_candidates_niching, optimize_acqf_niching
+
+if TYPE_CHECKING:
+    from botorch_ext.accel import (
+        explain,
+        optimize_acqf,
+        optimize_acqf_discrete,
+        optimize_acqf_mixed,
+    )
 
 __all__ = [
     "Box",
@@ -24,3 +33,14 @@ __all__ = [
     "optimize_acqf_moi",
     "optimize_acqf_niching",
 ]
+
+
+def __getattr__(name: str) -> Any:
+    """The drop-in was released under this module's name. It lives in `accel`, a later layer."""
+    if name not in __all__:
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    return getattr(importlib.import_module("botorch_ext.accel"), name)
+
+
+def __dir__() -> list[str]:
+    return sorted({*globals(), *__all__})

@@ -1,14 +1,17 @@
 """The single-point criterion that one step of a greedy batch maximises."""
 
 import math
+from collections.abc import Callable
 from functools import partial
 
 import numpy as np
+import torch
+from botorch.models.model import Model
 from torch import Tensor
 from torch.nn.functional import pad
 
 from botorch_ext.acquisition.arguments import as_batch
-from botorch_ext.acquisition.contracts import FusedCriterion
+from botorch_ext.acquisition.contracts import FusedCriterion, GreedyCriterion
 from botorch_ext.acquisition.fusion import fuse
 from botorch_ext.acquisition.probing.outcomes import Outcomes
 from botorch_ext.models.gaussian.draws import Draws
@@ -100,3 +103,35 @@ def multiplied_gain(
         log_gain = partial(log_mei_gain, log_bar=log_bar, noise=noise)
     formula = of_excess(log_gain, ref_point, signs)
     return ConditionalGain(draws, outcomes.lift(formula), terms=2)
+
+
+class GivenGain(GreedyCriterion):
+    """A criterion that is known only by its gain. Its baseline points count as pending ones."""
+
+    _log = True
+
+    def __init__(
+        self, model: Model, known: Tensor | None, gain: Callable[[Draws], FusedCriterion]
+    ) -> None:
+        super().__init__(model)
+        self.posterior_transform = None
+        self.set_X_pending(known)
+        self._gain = gain
+
+    @property
+    def batched(self) -> bool:
+        return False
+
+    @property
+    def output_signs(self) -> Tensor:
+        return torch.ones(1, dtype=torch.float64, device="cpu")
+
+    @property
+    def has_closed_gain(self) -> bool:
+        return True
+
+    def conditional_gain(self, draws: Draws, rng: np.random.Generator) -> FusedCriterion:
+        return self._gain(draws)
+
+    def forward(self, X: Tensor) -> Tensor:
+        raise NotImplementedError("The value of a whole batch is the original criterion's to give.")

@@ -19,15 +19,16 @@ from botorch.exceptions import UnsupportedError
 from botorch.models.model import Model
 from torch import Tensor
 
+from botorch_ext.accel import optimize_acqf
+from botorch_ext.accel.drop_in.arguments import LinearConstraints
+from botorch_ext.accel.drop_in.closed_form import batch_by_steps
+from botorch_ext.accel.drop_in.confirmation import confirm_closed_form, values_by_user
+from botorch_ext.accel.drop_in.routes import find_route, probed_points
 from botorch_ext.acquisition import qLogHypervolumeGain
 from botorch_ext.numerics.autodiff import no_grad_allowing_autograd
 from botorch_ext.numerics.box import Box
 from botorch_ext.numerics.sampling import draw_seed, generator, seeded_globals
-from botorch_ext.optim import gen_candidates_lbfgs, optimize_acqf
-from botorch_ext.optim.drop_in.arguments import LinearConstraints
-from botorch_ext.optim.drop_in.closed_form import batch_by_steps
-from botorch_ext.optim.drop_in.confirmation import confirm_closed_form, values_by_user
-from botorch_ext.optim.drop_in.routes import find_route, probed_points
+from botorch_ext.optim import gen_candidates_lbfgs
 
 SEED_OPTION = "botorch_ext_seed"
 # A closed form bounds its own memory, so it can score all its starts at once.

@@ -20,8 +20,8 @@ from torch.testing import assert_close
 from botorch_ext import optim
 from botorch_ext.acquisition import qLogHypervolumeGain
 from botorch_ext.numerics.improvement.draw_boxes import DrawBoxes
+from tests.accel.drop_in.cases import BOUNDS, PENDING, X, Y, gp, qnehvi, sampler
 from tests.helpers import rand, tensor, value_and_grad
-from tests.optim.drop_in.cases import BOUNDS, PENDING, X, Y, gp, qnehvi, sampler
 
 BATCHES = rand(4, 3, 2, seed=11)
 TWO_OF_THREE = {

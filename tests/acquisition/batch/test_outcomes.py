@@ -16,8 +16,8 @@ from torch.testing import assert_close
 
 from botorch_ext import acquisition as A
 from botorch_ext import optim
+from tests.accel.drop_in.cases import BOUNDS, X, first, gp, qnei, sampler
 from tests.helpers import rand, tensor
-from tests.optim.drop_in.cases import BOUNDS, X, first, gp, qnei, sampler
 
 FIRST = GenericMCObjective(first)
 LIMITS = {

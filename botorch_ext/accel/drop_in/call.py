@@ -10,11 +10,11 @@ import torch
 from botorch.acquisition.acquisition import AcquisitionFunction, MCSamplerMixin
 from torch import Tensor
 
+from botorch_ext.accel.drop_in.closed_form import later_values_of
+from botorch_ext.accel.drop_in.confirmation import confirm_closed_form, values_by_user
+from botorch_ext.accel.drop_in.routes import Route
 from botorch_ext.numerics.autodiff import no_grad_allowing_autograd
 from botorch_ext.numerics.sampling import generator
-from botorch_ext.optim.drop_in.closed_form import later_values_of
-from botorch_ext.optim.drop_in.confirmation import confirm_closed_form, values_by_user
-from botorch_ext.optim.drop_in.routes import Route
 
 # The points, and their values if those are asked for.
 Result = tuple[Tensor, Tensor | None]

@@ -15,10 +15,10 @@ from botorch.utils.safe_math import logmeanexp
 from torch.testing import assert_close
 
 from botorch_ext import optim
-from botorch_ext.optim.drop_in import routes
+from botorch_ext.accel.drop_in import routes
 from tests import helpers
+from tests.accel.drop_in.cases import ANALYTIC, BATCH, BOUNDS, X, Y, first, gp, qei, qnei, sampler
 from tests.helpers import rand, tensor
-from tests.optim.drop_in.cases import ANALYTIC, BATCH, BOUNDS, X, Y, first, gp, qei, qnei, sampler
 
 pytestmark = pytest.mark.filterwarnings("error:A fast route")
 
@@ -215,8 +215,8 @@ def test_a_state_that_is_not_recognised_has_no_closed_form(name):
 
 @pytest.mark.parametrize("name", ["`fat`", "`sample_reduction`", "`sampler`"])
 def test_one_that_is_taken_for_recognised_is_caught_at_the_point_found(name, monkeypatch):
-    monkeypatch.setattr("botorch_ext.acquisition.readers.table.check_state", lambda criterion: None)
-    monkeypatch.setattr("botorch_ext.acquisition.readers.table.behaves_as", isinstance)
+    monkeypatch.setattr("botorch_ext.accel.readers.table.check_state", lambda criterion: None)
+    monkeypatch.setattr("botorch_ext.accel.readers.table.behaves_as", isinstance)
     criterion = UNUSUAL[name]()
     assert routes.find_route(criterion, X).reading is not None
     _, expected = botorch.optim.optimize_acqf(criterion, BOUNDS, 1, 8, 128)

@@ -1,17 +1,13 @@
 """What a reader gives: BoTorch's criterion in the terms of this package's contracts."""
 
-from collections.abc import Callable
 from dataclasses import dataclass
 
-import numpy as np
-import torch
 from botorch.models.model import Model
 from torch import Tensor
 
 from botorch_ext.acquisition.base import ClosedFormCriterion
 from botorch_ext.acquisition.contracts import FusedCriterion, GreedyCriterion
 from botorch_ext.acquisition.probing.outcomes import Outcomes
-from botorch_ext.models.gaussian.draws import Draws
 from botorch_ext.numerics.autodiff import Formula, Partials
 
 
@@ -54,35 +50,3 @@ class GivenFormula(ClosedFormCriterion):
         return self._given(mean, sigma)
 
     log_formula = formula
-
-
-class GivenGain(GreedyCriterion):
-    """A criterion that is known only by its gain. Its baseline points count as pending ones."""
-
-    _log = True
-
-    def __init__(
-        self, model: Model, known: Tensor | None, gain: Callable[[Draws], FusedCriterion]
-    ) -> None:
-        super().__init__(model)
-        self.posterior_transform = None
-        self.set_X_pending(known)
-        self._gain = gain
-
-    @property
-    def batched(self) -> bool:
-        return False
-
-    @property
-    def output_signs(self) -> Tensor:
-        return torch.ones(1, dtype=torch.float64, device="cpu")
-
-    @property
-    def has_closed_gain(self) -> bool:
-        return True
-
-    def conditional_gain(self, draws: Draws, rng: np.random.Generator) -> FusedCriterion:
-        return self._gain(draws)
-
-    def forward(self, X: Tensor) -> Tensor:
-        raise NotImplementedError("The value of a whole batch is the original criterion's to give.")

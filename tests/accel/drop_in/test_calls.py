@@ -24,10 +24,8 @@ from torch.testing import assert_close
 
 from botorch_ext import acquisition as A
 from botorch_ext import optim
-from botorch_ext.optim.drop_in.routes import find_route
-from tests.helpers import rand, tensor
-from tests.models.frozen.cached import cases as cached
-from tests.optim.drop_in.cases import (
+from botorch_ext.accel.drop_in.routes import find_route
+from tests.accel.drop_in.cases import (
     ANALYTIC,
     BATCH,
     BOUNDS,
@@ -39,6 +37,8 @@ from tests.optim.drop_in.cases import (
     qnei,
     sampler,
 )
+from tests.helpers import rand, tensor
+from tests.models.frozen.cached import cases as cached
 
 SEARCH = {"num_restarts": 8, "raw_samples": 128}
 BOTH = torch.tensor([0, 1])

@@ -13,7 +13,8 @@ from botorch.acquisition import AcquisitionFunction
 from botorch.sampling import IIDNormalSampler, ListSampler, SobolQMCNormalSampler
 from botorch.utils.safe_math import fatmax, logmeanexp, smooth_amax
 
-from botorch_ext._botorch import attributes_of, is_log
+from botorch_ext._botorch import is_log
+from botorch_ext.accel.internals import attributes_of
 from botorch_ext.acquisition.probing.obstacle import Obstacle
 
 # The closed forms have no smoothing. They stand for criteria that smooth by no more than this,

@@ -8,12 +8,12 @@ from botorch.acquisition import qLogExpectedImprovement
 from botorch.acquisition.objective import GenericMCObjective
 from torch.testing import assert_close
 
+from botorch_ext.accel.drop_in.routes import find_route
 from botorch_ext.numerics.improvement.projection import log_interval_probability
 from botorch_ext.optim import explain, optimize_acqf
-from botorch_ext.optim.drop_in.routes import find_route
 from botorch_ext.optim.search.gains import Gains
+from tests.accel.drop_in.cases import ANALYTIC, BATCH, BOUNDS, first, gp, qei, qnei
 from tests.helpers import rand, tensor, value_and_grad
-from tests.optim.drop_in.cases import ANALYTIC, BATCH, BOUNDS, first, gp, qei, qnei
 
 POINTS = rand(40, 1, 2, seed=7)
 

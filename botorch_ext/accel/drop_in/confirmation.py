@@ -9,15 +9,16 @@ import torch
 from botorch.acquisition.acquisition import AcquisitionFunction, MCSamplerMixin
 from torch import Tensor
 
-from botorch_ext._botorch import copy_onto, is_log
-from botorch_ext.acquisition.batch.gain import ConditionalGain
+from botorch_ext._botorch import is_log
+from botorch_ext.accel.drop_in.routes import Route
+from botorch_ext.accel.internals import copy_onto
+from botorch_ext.accel.readers.reading import GivenFormula, Reading
+from botorch_ext.acquisition.batch.gain import ConditionalGain, GivenGain
 from botorch_ext.acquisition.probing.affine import Probes
 from botorch_ext.acquisition.probing.obstacle import Obstacle
 from botorch_ext.acquisition.probing.outcomes import Outcomes
-from botorch_ext.acquisition.readers.reading import GivenFormula, GivenGain, Reading
 from botorch_ext.numerics.improvement.single_point import log_mean_exp
 from botorch_ext.numerics.sampling import generator
-from botorch_ext.optim.drop_in.routes import Route
 from botorch_ext.optim.search.gains import Gains
 
 # So many of the points found are compared, and so many others.

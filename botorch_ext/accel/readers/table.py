@@ -9,24 +9,24 @@ from botorch.acquisition.multi_objective import monte_carlo as fronts
 from botorch.acquisition.multi_objective.parego import qLogNParEGO
 from botorch.models.model import Model
 
-from botorch_ext._botorch import behaves_as
-from botorch_ext.acquisition.batch.hypervolume import qLogHypervolumeGain
-from botorch_ext.acquisition.batch.improvement import qLogGeneralizedExpectedImprovement, qLogMGFI
-from botorch_ext.acquisition.batch.multiplied import qLogMultipliedExpectedImprovement
-from botorch_ext.acquisition.probing.affine import Probes
-from botorch_ext.acquisition.probing.obstacle import Obstacle
-from botorch_ext.acquisition.readers.analytic import (
+from botorch_ext.accel.internals import behaves_as
+from botorch_ext.accel.readers.analytic import (
     read_constrained_ei,
     read_ei,
     read_mean,
     read_pi,
     read_ucb,
 )
-from botorch_ext.acquisition.readers.hypervolume import read_qehvi, read_qnehvi
-from botorch_ext.acquisition.readers.improvement import read_qei, read_qnei
-from botorch_ext.acquisition.readers.own import read_own
-from botorch_ext.acquisition.readers.reading import Reading
-from botorch_ext.acquisition.readers.state import check_state
+from botorch_ext.accel.readers.hypervolume import read_qehvi, read_qnehvi
+from botorch_ext.accel.readers.improvement import read_qei, read_qnei
+from botorch_ext.accel.readers.own import read_own
+from botorch_ext.accel.readers.reading import Reading
+from botorch_ext.accel.readers.state import check_state
+from botorch_ext.acquisition.batch.hypervolume import qLogHypervolumeGain
+from botorch_ext.acquisition.batch.improvement import qLogGeneralizedExpectedImprovement, qLogMGFI
+from botorch_ext.acquisition.batch.multiplied import qLogMultipliedExpectedImprovement
+from botorch_ext.acquisition.probing.affine import Probes
+from botorch_ext.acquisition.probing.obstacle import Obstacle
 
 # (the criterion, the model to use in place of its own, probes of that model) -> its closed form
 Reader = Callable[[Any, Model, Probes], Reading]

@@ -4,13 +4,14 @@ from typing import Any
 
 from botorch.models.model import Model
 
-from botorch_ext._botorch import caches_every_pending_point, outcome_constraints
+from botorch_ext.accel.internals import caches_every_pending_point, outcome_constraints
+from botorch_ext.accel.readers.arguments import known_points
+from botorch_ext.accel.readers.reading import Reading
 from botorch_ext.acquisition.batch.front_gain import FRONT_DRAWS, FrontGain
+from botorch_ext.acquisition.batch.gain import GivenGain
 from botorch_ext.acquisition.probing.affine import Probes
 from botorch_ext.acquisition.probing.obstacle import Obstacle
 from botorch_ext.acquisition.probing.outcomes import Outcomes, read_outcomes
-from botorch_ext.acquisition.readers.arguments import known_points
-from botorch_ext.acquisition.readers.reading import GivenGain, Reading
 
 
 def read_qehvi(criterion: Any, model: Model, probes: Probes) -> Reading:

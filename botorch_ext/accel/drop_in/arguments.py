@@ -7,10 +7,10 @@ from botorch.exceptions import UnsupportedError
 from torch import Tensor
 
 from botorch_ext import _checks as check
+from botorch_ext.accel.drop_in.routes import Route
 from botorch_ext.acquisition.contracts import GreedyCriterion
 from botorch_ext.numerics.box import Box
 from botorch_ext.numerics.polytope import LinearRows
-from botorch_ext.optim.drop_in.routes import Route
 
 Options = dict[str, Any] | None
 LinearConstraints = list[tuple[Tensor, Tensor, float]] | None

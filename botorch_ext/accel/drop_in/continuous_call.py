@@ -14,10 +14,7 @@ from botorch.generation.gen import TGenCandidates
 from botorch.optim.initializers import TGenInitialConditions
 from torch import Tensor
 
-from botorch_ext.acquisition.readers.reading import Reading
-from botorch_ext.numerics.box import Box
-from botorch_ext.numerics.polytope import EmptyRegion
-from botorch_ext.optim.drop_in.arguments import (
+from botorch_ext.accel.drop_in.arguments import (
     LinearConstraints,
     Options,
     check_batch_size,
@@ -29,9 +26,12 @@ from botorch_ext.optim.drop_in.arguments import (
     seed_option,
     starts_have_one_point,
 )
-from botorch_ext.optim.drop_in.call import Call, Result
-from botorch_ext.optim.drop_in.closed_form import batch_by_steps
-from botorch_ext.optim.drop_in.routes import Route, botorchs_route, find_route, probed_points
+from botorch_ext.accel.drop_in.call import Call, Result
+from botorch_ext.accel.drop_in.closed_form import batch_by_steps
+from botorch_ext.accel.drop_in.routes import Route, botorchs_route, find_route, probed_points
+from botorch_ext.accel.readers.reading import Reading
+from botorch_ext.numerics.box import Box
+from botorch_ext.numerics.polytope import EmptyRegion
 from botorch_ext.optim.generators.lbfgs import gen_candidates_lbfgs
 from botorch_ext.optim.greedy import GreedySearch
 

@@ -8,13 +8,14 @@ import torch
 from botorch.acquisition import AcquisitionFunction, qLogNoisyExpectedImprovement
 from torch import Tensor
 
-from botorch_ext._botorch import is_log, later_values
+from botorch_ext._botorch import is_log
+from botorch_ext.accel.drop_in.routes import Route
+from botorch_ext.accel.internals import later_values
+from botorch_ext.accel.readers.reading import Reading
 from botorch_ext.acquisition.batch.gain import ConditionalGain
 from botorch_ext.acquisition.contracts import GreedyCriterion
-from botorch_ext.acquisition.readers.reading import Reading
 from botorch_ext.numerics.autodiff import no_grad_allowing_autograd
 from botorch_ext.numerics.sampling import generator
-from botorch_ext.optim.drop_in.routes import Route
 from botorch_ext.optim.search.gains import Gains
 
 # From the criterion of one more point to its maximiser, `1 x d`.
