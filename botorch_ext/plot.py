@@ -15,7 +15,7 @@ from torch import Tensor
 from botorch_ext import _checks as check
 from botorch_ext._botorch import is_log, model_of, training_inputs
 from botorch_ext.acquisition import PIEI
-from botorch_ext.acquisition.arguments import Directions, Point
+from botorch_ext.acquisition.core.parameters import Directions, Point
 from botorch_ext.loop import Result
 from botorch_ext.models.gaussian.moments import mixture_moments, posterior_mean
 from botorch_ext.numerics.box import Box

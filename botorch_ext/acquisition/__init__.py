@@ -8,14 +8,14 @@ from botorch_ext.acquisition.analytic import (
     LogWeightedExpectedImprovement,
     WeightedExpectedImprovement,
 )
-from botorch_ext.acquisition.base import ClosedFormCriterion, ImprovementCriterion
-from botorch_ext.acquisition.batch.hypervolume import qLogHypervolumeGain
-from botorch_ext.acquisition.batch.improvement import qLogGeneralizedExpectedImprovement, qLogMGFI
-from botorch_ext.acquisition.batch.multiplied import (
+from botorch_ext.acquisition.batch.q_hypervolume import qLogHypervolumeGain
+from botorch_ext.acquisition.batch.q_improvement import qLogGeneralizedExpectedImprovement, qLogMGFI
+from botorch_ext.acquisition.batch.q_multiplied import (
     MultipliedqExpectedImprovement,
     qLogMultipliedExpectedImprovement,
     qMultipliedExpectedImprovement,
 )
+from botorch_ext.acquisition.core.base import ClosedFormCriterion, ImprovementCriterion
 from botorch_ext.acquisition.multiplied import (
     LogMultipliedExpectedImprovement,
     MultipliedExpectedImprovement,

@@ -12,9 +12,9 @@ from botorch.models.model import Model
 from botorch.sampling import MCSampler
 from torch import Tensor
 
-from botorch_ext.acquisition.batch.gain import ConditionalGain
 from botorch_ext.acquisition.batch.monte_carlo import Constraints
-from botorch_ext.acquisition.batch.multiplied import qLogMultipliedExpectedImprovement
+from botorch_ext.acquisition.batch.q_multiplied import qLogMultipliedExpectedImprovement
+from botorch_ext.acquisition.gains.conditional import ConditionalGain
 from botorch_ext.models.gaussian.draws import Draws
 from botorch_ext.numerics.autodiff import Formula, Partials
 from botorch_ext.numerics.improvement.gains import weigh_by_feasibility

@@ -4,8 +4,13 @@ from botorch.acquisition.multi_objective import MultiObjectiveAnalyticAcquisitio
 from botorch.models.model import Model
 from torch import Tensor
 
-from botorch_ext.acquisition.arguments import Directions, Point, read_ref_point, show_direction
-from botorch_ext.acquisition.base import ClosedFormCriterion
+from botorch_ext.acquisition.core.base import ClosedFormCriterion
+from botorch_ext.acquisition.core.parameters import (
+    Directions,
+    Point,
+    read_ref_point,
+    show_direction,
+)
 from botorch_ext.numerics.autodiff import Partials
 from botorch_ext.numerics.improvement.single_point import log_mei, of_excess
 

@@ -11,7 +11,7 @@ from botorch.acquisition import AcquisitionFunction
 from torch import Tensor
 
 from botorch_ext import _checks as check
-from botorch_ext.acquisition.contracts import FusedCriterion, GreedyCriterion
+from botorch_ext.acquisition.core.contracts import FusedCriterion, GreedyCriterion
 from botorch_ext.models.gaussian.moments import (
     count_independent_outputs,
     rows_are_independent,

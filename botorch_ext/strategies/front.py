@@ -9,10 +9,10 @@ from botorch.models.model import Model
 from torch import Tensor
 
 from botorch_ext import _checks as check
-from botorch_ext.acquisition.batch.front_gain import FRONT_DRAWS, MOST_BOXES, FrontGain
-from botorch_ext.acquisition.batch.gain import GivenGain
 from botorch_ext.acquisition.constrained import log_hypervolume_improvement
-from botorch_ext.acquisition.probing.outcomes import Outcomes
+from botorch_ext.acquisition.core.probing.outcomes import Outcomes
+from botorch_ext.acquisition.gains.conditional import GivenGain
+from botorch_ext.acquisition.gains.front import FRONT_DRAWS, MOST_BOXES, FrontGain
 from botorch_ext.models.gaussian.moments import count_independent_outputs
 from botorch_ext.numerics.improvement.hypervolume import non_dominated_boxes
 from botorch_ext.numerics.outcomes.dominance import feasible_front, non_dominated

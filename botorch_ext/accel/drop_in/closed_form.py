@@ -12,8 +12,8 @@ from botorch_ext._botorch import is_log
 from botorch_ext.accel.drop_in.routes import Route
 from botorch_ext.accel.internals import later_values
 from botorch_ext.accel.readers.reading import Reading
-from botorch_ext.acquisition.batch.gain import ConditionalGain
-from botorch_ext.acquisition.contracts import GreedyCriterion
+from botorch_ext.acquisition.core.contracts import GreedyCriterion
+from botorch_ext.acquisition.gains.conditional import ConditionalGain
 from botorch_ext.numerics.autodiff import no_grad_allowing_autograd
 from botorch_ext.numerics.sampling import generator
 from botorch_ext.optim.search.gains import Gains

@@ -13,10 +13,10 @@ from botorch_ext._botorch import is_log
 from botorch_ext.accel.drop_in.routes import Route
 from botorch_ext.accel.internals import copy_onto
 from botorch_ext.accel.readers.reading import GivenFormula, Reading
-from botorch_ext.acquisition.batch.gain import ConditionalGain, GivenGain
-from botorch_ext.acquisition.probing.affine import Probes
-from botorch_ext.acquisition.probing.obstacle import Obstacle
-from botorch_ext.acquisition.probing.outcomes import Outcomes
+from botorch_ext.acquisition.core.probing.affine import Probes
+from botorch_ext.acquisition.core.probing.obstacle import Obstacle
+from botorch_ext.acquisition.core.probing.outcomes import Outcomes
+from botorch_ext.acquisition.gains.conditional import ConditionalGain, GivenGain
 from botorch_ext.numerics.improvement.single_point import log_mean_exp
 from botorch_ext.numerics.sampling import generator
 from botorch_ext.optim.search.gains import Gains

@@ -22,11 +22,11 @@ from botorch_ext.accel.readers.improvement import read_qei, read_qnei
 from botorch_ext.accel.readers.own import read_own
 from botorch_ext.accel.readers.reading import Reading
 from botorch_ext.accel.readers.state import check_state
-from botorch_ext.acquisition.batch.hypervolume import qLogHypervolumeGain
-from botorch_ext.acquisition.batch.improvement import qLogGeneralizedExpectedImprovement, qLogMGFI
-from botorch_ext.acquisition.batch.multiplied import qLogMultipliedExpectedImprovement
-from botorch_ext.acquisition.probing.affine import Probes
-from botorch_ext.acquisition.probing.obstacle import Obstacle
+from botorch_ext.acquisition.batch.q_hypervolume import qLogHypervolumeGain
+from botorch_ext.acquisition.batch.q_improvement import qLogGeneralizedExpectedImprovement, qLogMGFI
+from botorch_ext.acquisition.batch.q_multiplied import qLogMultipliedExpectedImprovement
+from botorch_ext.acquisition.core.probing.affine import Probes
+from botorch_ext.acquisition.core.probing.obstacle import Obstacle
 
 # (the criterion, the model to use in place of its own, probes of that model) -> its closed form
 Reader = Callable[[Any, Model, Probes], Reading]

@@ -11,7 +11,7 @@ from botorch.utils.transforms import is_ensemble
 from torch import Tensor
 
 from botorch_ext import _checks as check
-from botorch_ext.acquisition.arguments import as_batch, average_ensemble, cast_result
+from botorch_ext.acquisition.core.parameters import as_batch, average_ensemble, cast_result
 from botorch_ext.models.frozen.model import as_frozen
 from botorch_ext.models.gaussian.moments import (
     as_gaussian,

@@ -9,10 +9,10 @@ from torch import Tensor
 
 from botorch_ext._botorch import training_inputs
 from botorch_ext.acquisition.batch.monte_carlo import Constraints
-from botorch_ext.acquisition.contracts import GreedyCriterion
-from botorch_ext.acquisition.probing.affine import Probes
-from botorch_ext.acquisition.probing.obstacle import Obstacle
-from botorch_ext.acquisition.probing.outcomes import Outcomes, read_outcomes
+from botorch_ext.acquisition.core.contracts import GreedyCriterion
+from botorch_ext.acquisition.core.probing.affine import Probes
+from botorch_ext.acquisition.core.probing.obstacle import Obstacle
+from botorch_ext.acquisition.core.probing.outcomes import Outcomes, read_outcomes
 from botorch_ext.models.gaussian.moments import count_independent_outputs, rows_are_independent
 from botorch_ext.numerics.autodiff import no_grad_allowing_autograd
 

@@ -22,9 +22,7 @@ from torch import Tensor
 
 from botorch_ext import _checks as check
 from botorch_ext._botorch import batch_shape, keeps_forward
-from botorch_ext.acquisition.arguments import read_baseline, read_best_f, store_parameters
-from botorch_ext.acquisition.batch.conditioning import BatchOutcomes
-from botorch_ext.acquisition.batch.gain import ConditionalGain, best_so_far
+from botorch_ext.acquisition.batch.given_baseline import BatchOutcomes
 from botorch_ext.acquisition.batch.monte_carlo import (
     Constraints,
     after_baseline,
@@ -36,6 +34,8 @@ from botorch_ext.acquisition.batch.monte_carlo import (
     score_batches,
 )
 from botorch_ext.acquisition.batch.outcome_criterion import OutcomeCriterion, trial_points
+from botorch_ext.acquisition.core.parameters import read_baseline, read_best_f, store_parameters
+from botorch_ext.acquisition.gains.conditional import ConditionalGain, best_so_far
 from botorch_ext.models.gaussian.draws import Draws
 from botorch_ext.models.gaussian.moments import floored_sigma
 from botorch_ext.models.gaussian.posterior import GaussianPosterior

@@ -19,9 +19,9 @@ from torch import Tensor
 
 from botorch_ext._botorch import selected_outputs
 from botorch_ext.acquisition import analytic, multiplied
-from botorch_ext.acquisition.batch import improvement as batch
-from botorch_ext.acquisition.batch import multiplied as batch_multiplied
-from botorch_ext.acquisition.batch.hypervolume import qLogHypervolumeGain
+from botorch_ext.acquisition.batch import q_improvement as batch
+from botorch_ext.acquisition.batch import q_multiplied as batch_multiplied
+from botorch_ext.acquisition.batch.q_hypervolume import qLogHypervolumeGain
 from botorch_ext.acquisition.niching import NichingAcquisition
 from botorch_ext.acquisition.registry.ax_storage import register_for_saving
 from botorch_ext.acquisition.vector import PIEI, qCriteriaHypervolume

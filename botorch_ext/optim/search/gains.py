@@ -5,7 +5,7 @@ from torch import Tensor
 
 from botorch_ext import _checks as check
 from botorch_ext._botorch import mean_of
-from botorch_ext.acquisition.contracts import FusedCriterion, GreedyCriterion
+from botorch_ext.acquisition.core.contracts import FusedCriterion, GreedyCriterion
 from botorch_ext.models.gaussian.draws import Draws, normal_draws
 
 # The default number of joint draws: for a batch of up to `_SMALL_BATCH` points, and for more.

@@ -10,7 +10,7 @@ from botorch.acquisition import AcquisitionFunction
 from torch import Tensor
 
 from botorch_ext._botorch import is_log
-from botorch_ext.acquisition.contracts import FusedCriterion
+from botorch_ext.acquisition.core.contracts import FusedCriterion
 from botorch_ext.numerics.ascent.derivative_free import central_differences, compass_search
 from botorch_ext.numerics.ascent.quasi_newton import ascend
 from botorch_ext.numerics.autodiff import no_grad_allowing_autograd

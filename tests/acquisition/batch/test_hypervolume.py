@@ -110,7 +110,7 @@ def test_too_many_boxes_give_a_lower_bound_and_explain_says_so(monkeypatch):
 
     exact = criterion()(BATCHES[:, :1])
     assert not optim.explain(criterion(), BOUNDS).obstacles
-    monkeypatch.setattr("botorch_ext.acquisition.batch.front_gain.MOST_BOXES", 10)
+    monkeypatch.setattr("botorch_ext.acquisition.gains.front.MOST_BOXES", 10)
     assert (criterion()(BATCHES[:, :1]) < exact).all()
     assert "smallest are left out" in str(optim.explain(criterion(), BOUNDS))
 

@@ -14,15 +14,15 @@ from torch import Tensor
 
 from botorch_ext import _checks as check
 from botorch_ext._botorch import has_hooks, keeps_forward
-from botorch_ext.acquisition.arguments import (
+from botorch_ext.acquisition.core.contracts import FusedCriterion
+from botorch_ext.acquisition.core.fusion import fuse, with_partials
+from botorch_ext.acquisition.core.parameters import (
     as_batch,
     average_ensemble,
     cast_result,
     read_best_f,
     store_parameters,
 )
-from botorch_ext.acquisition.contracts import FusedCriterion
-from botorch_ext.acquisition.fusion import fuse, with_partials
 from botorch_ext.models.frozen.tiers import frozen_posterior
 from botorch_ext.models.gaussian.moments import mean_and_sigma
 from botorch_ext.numerics.ascent.searches import ValueAndGradient

@@ -13,15 +13,6 @@ from torch import Tensor
 
 from botorch_ext import _checks as check
 from botorch_ext._botorch import keeps_forward, selected_outputs
-from botorch_ext.acquisition.arguments import (
-    Directions,
-    Point,
-    read_baseline,
-    read_ref_point,
-    show_direction,
-    store_parameters,
-)
-from botorch_ext.acquisition.batch.gain import ConditionalGain, multiplied_gain
 from botorch_ext.acquisition.batch.monte_carlo import (
     Constraints,
     after_baseline,
@@ -33,7 +24,16 @@ from botorch_ext.acquisition.batch.monte_carlo import (
     score_batches,
 )
 from botorch_ext.acquisition.batch.outcome_criterion import OutcomeCriterion
-from botorch_ext.acquisition.contracts import Criterion
+from botorch_ext.acquisition.core.contracts import Criterion
+from botorch_ext.acquisition.core.parameters import (
+    Directions,
+    Point,
+    read_baseline,
+    read_ref_point,
+    show_direction,
+    store_parameters,
+)
+from botorch_ext.acquisition.gains.conditional import ConditionalGain, multiplied_gain
 from botorch_ext.models.gaussian.draws import Draws
 from botorch_ext.numerics.improvement.single_point import log_mean_exp
 from botorch_ext.numerics.improvement.smoothing import (

@@ -7,8 +7,8 @@ from weakref import WeakKeyDictionary
 import numpy as np
 from torch import Tensor
 
-from botorch_ext.acquisition.batch.gain import ConditionalGain
-from botorch_ext.acquisition.probing.outcomes import Outcomes
+from botorch_ext.acquisition.core.probing.outcomes import Outcomes
+from botorch_ext.acquisition.gains.conditional import ConditionalGain
 from botorch_ext.models.gaussian.draws import Draws
 from botorch_ext.numerics.improvement.draw_boxes import DrawBoxes
 from botorch_ext.numerics.improvement.hypervolume_gain import log_hypervolume_gain

@@ -16,7 +16,9 @@ from torch import Tensor
 
 from botorch_ext import _checks as check
 from botorch_ext._botorch import keeps_forward
-from botorch_ext.acquisition.arguments import (
+from botorch_ext.acquisition.batch.monte_carlo import Constraints
+from botorch_ext.acquisition.batch.outcome_criterion import OutcomeCriterion
+from botorch_ext.acquisition.core.parameters import (
     Directions,
     Point,
     as_batch,
@@ -24,10 +26,8 @@ from botorch_ext.acquisition.arguments import (
     read_ref_point,
     store_parameters,
 )
-from botorch_ext.acquisition.batch.front_gain import FRONT_DRAWS, FrontGain
-from botorch_ext.acquisition.batch.gain import ConditionalGain
-from botorch_ext.acquisition.batch.monte_carlo import Constraints
-from botorch_ext.acquisition.batch.outcome_criterion import OutcomeCriterion
+from botorch_ext.acquisition.gains.conditional import ConditionalGain
+from botorch_ext.acquisition.gains.front import FRONT_DRAWS, FrontGain
 from botorch_ext.models.frozen.tiers import freeze_if_possible
 from botorch_ext.models.gaussian.draws import Draws, normal_draws
 from botorch_ext.models.gaussian.moments import rows_are_independent

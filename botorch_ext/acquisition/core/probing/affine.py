@@ -10,7 +10,7 @@ from botorch.acquisition.objective import PosteriorTransform
 from botorch.models.model import Model
 from torch import Tensor
 
-from botorch_ext.acquisition.probing.obstacle import Obstacle
+from botorch_ext.acquisition.core.probing.obstacle import Obstacle
 from botorch_ext.models.gaussian.moments import mixture_moments
 
 # (samples, X) -> values, as BoTorch calls an objective

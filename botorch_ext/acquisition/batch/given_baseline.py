@@ -6,7 +6,7 @@ from functools import partial
 import torch
 from torch import Tensor
 
-from botorch_ext.acquisition.probing.outcomes import Outcomes
+from botorch_ext.acquisition.core.probing.outcomes import Outcomes
 from botorch_ext.models.gaussian.posterior import GaussianPosterior, largest_variance
 from botorch_ext.numerics.autodiff import apply_formula
 from botorch_ext.numerics.gp.linalg import cholesky

@@ -10,10 +10,10 @@ from botorch.models.model import Model
 from torch import Tensor
 from torch.nn.functional import pad
 
-from botorch_ext.acquisition.arguments import as_batch
-from botorch_ext.acquisition.contracts import FusedCriterion, GreedyCriterion
-from botorch_ext.acquisition.fusion import fuse
-from botorch_ext.acquisition.probing.outcomes import Outcomes
+from botorch_ext.acquisition.core.contracts import FusedCriterion, GreedyCriterion
+from botorch_ext.acquisition.core.fusion import fuse
+from botorch_ext.acquisition.core.parameters import as_batch
+from botorch_ext.acquisition.core.probing.outcomes import Outcomes
 from botorch_ext.models.gaussian.draws import Draws
 from botorch_ext.models.gaussian.moments import unfrozen_chunk_size
 from botorch_ext.numerics.ascent.searches import ValueAndGradient

@@ -1,0 +1,1 @@
+"""What every criterion is built from: base classes, contracts, parameters and probing."""

@@ -1,0 +1,1 @@
+"""What one more point adds to a batch, in closed form."""
