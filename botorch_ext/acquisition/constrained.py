@@ -17,7 +17,7 @@ from botorch_ext.acquisition.batch.q_multiplied import qLogMultipliedExpectedImp
 from botorch_ext.acquisition.gains.conditional import ConditionalGain
 from botorch_ext.models.gaussian.draws import Draws
 from botorch_ext.numerics.autodiff import Formula, Partials
-from botorch_ext.numerics.improvement.gains import weigh_by_feasibility
+from botorch_ext.numerics.improvement.given_a_draw import weigh_by_feasibility
 from botorch_ext.numerics.improvement.hypervolume import log_ehvi, non_dominated_boxes
 from botorch_ext.numerics.improvement.single_point import log_pi
 

@@ -10,7 +10,7 @@ from torch import Tensor
 from botorch_ext.loop.history import Trial, outcomes, variances
 from botorch_ext.models.fitting.refit import RefittedGP
 from botorch_ext.models.frozen.tiers import freeze_if_possible
-from botorch_ext.models.gaussian.moments import mixture_moments
+from botorch_ext.models.gaussian.predictions import mixture_moments
 from botorch_ext.numerics.autodiff import no_grad_allowing_autograd
 from botorch_ext.numerics.outcomes.gaps import filled_with_worst
 from botorch_ext.numerics.outcomes.magnitudes import ordinary_magnitudes

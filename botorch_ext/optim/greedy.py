@@ -12,7 +12,7 @@ from torch import Tensor
 
 from botorch_ext import _checks as check
 from botorch_ext.acquisition.core.contracts import FusedCriterion, GreedyCriterion
-from botorch_ext.models.gaussian.moments import (
+from botorch_ext.models.gaussian.predictions import (
     count_independent_outputs,
     rows_are_independent,
 )
@@ -24,11 +24,11 @@ from botorch_ext.optim.generators.arguments import (
     refuse_constraints,
     refuse_one_shot,
 )
-from botorch_ext.optim.search.gains import Gains
 from botorch_ext.optim.search.lazy import LazyScores
 from botorch_ext.optim.search.multistart import first_new, multistart, search_from_best
 from botorch_ext.optim.search.pending import also_pending, pending_points
 from botorch_ext.optim.search.scoring import score
+from botorch_ext.optim.search.successive_gains import Gains
 
 # Local maxima closer than this in the unit cube are the same one.
 _SAME_MAXIMUM = 0.02

@@ -14,10 +14,10 @@ from torch import Tensor
 from botorch_ext import _checks as check
 from botorch_ext.acquisition import LogGeneralizedExpectedImprovement, LogMGFI
 from botorch_ext.acquisition.formulas import ConfidenceBound, LogPIAtRisk, WeightedSum
-from botorch_ext.models.gaussian.moments import mean_and_sigma
+from botorch_ext.models.gaussian.predictions import mean_and_sigma
 from botorch_ext.numerics.improvement.single_point import log_ei, log_pi
+from botorch_ext.optim.search.many_instances import local_maxima_of_each
 from botorch_ext.optim.search.separation import add_separated
-from botorch_ext.strategies.core.instances import local_maxima_of_each
 from botorch_ext.strategies.core.step import RESTARTS_PER_INSTANCE, Step
 from botorch_ext.strategies.core.strategy import Strategy
 from botorch_ext.strategies.scales import Scale, checked_scale, scale_at

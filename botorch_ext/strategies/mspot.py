@@ -8,7 +8,7 @@ from torch import Tensor
 
 from botorch_ext import _checks as check
 from botorch_ext.models.forest import RandomForest
-from botorch_ext.models.gaussian.moments import posterior_mean
+from botorch_ext.models.gaussian.predictions import posterior_mean
 from botorch_ext.models.mars import MARS
 from botorch_ext.numerics.outcomes.dominance import best_subset, host_ranks, rescale
 from botorch_ext.numerics.sampling import generator, torch_generator

@@ -23,7 +23,7 @@ from botorch_ext.acquisition.formulas import ConfidenceBound
 from botorch_ext.numerics.sampling import draw_seed
 from botorch_ext.optim.search.multistart import multistart
 from botorch_ext.optim.search.separation import LEAST_RADIUS, add_separated
-from botorch_ext.strategies.core.fantasies import batch_by_fantasies
+from botorch_ext.strategies.core.believer import batch_by_fantasies
 from botorch_ext.strategies.core.step import NUM_RESTARTS, Step
 from botorch_ext.strategies.core.strategy import Strategy
 from botorch_ext.strategies.scales import Scale, checked_scale, scale_at

@@ -8,7 +8,7 @@ from torch import Tensor
 
 from botorch_ext import _checks as check
 from botorch_ext.acquisition.core.parameters import Directions
-from botorch_ext.models.gaussian.moments import as_gaussian
+from botorch_ext.models.gaussian.predictions import as_gaussian
 from botorch_ext.models.gaussian.views import with_signs
 from botorch_ext.numerics.autodiff import no_grad_allowing_autograd
 from botorch_ext.numerics.box import Box

@@ -16,7 +16,7 @@ from botorch_ext.acquisition.core.contracts import GreedyCriterion
 from botorch_ext.acquisition.gains.conditional import ConditionalGain
 from botorch_ext.numerics.autodiff import no_grad_allowing_autograd
 from botorch_ext.numerics.sampling import generator
-from botorch_ext.optim.search.gains import Gains
+from botorch_ext.optim.search.successive_gains import Gains
 
 # From the criterion of one more point to its maximiser, `1 x d`.
 Maximiser = Callable[[AcquisitionFunction], Tensor]

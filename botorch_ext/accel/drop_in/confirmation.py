@@ -19,7 +19,7 @@ from botorch_ext.acquisition.core.probing.outcomes import Outcomes
 from botorch_ext.acquisition.gains.conditional import ConditionalGain, GivenGain
 from botorch_ext.numerics.improvement.single_point import log_mean_exp
 from botorch_ext.numerics.sampling import generator
-from botorch_ext.optim.search.gains import Gains
+from botorch_ext.optim.search.successive_gains import Gains
 
 # So many of the points found are compared, and so many others.
 _POINTS = 4

@@ -19,7 +19,7 @@ from botorch_ext.acquisition.core.contracts import Criterion, GreedyCriterion
 from botorch_ext.acquisition.core.probing.affine import Probes
 from botorch_ext.acquisition.core.probing.obstacle import Obstacle
 from botorch_ext.models.frozen.tiers import freeze
-from botorch_ext.models.gaussian.moments import (
+from botorch_ext.models.gaussian.predictions import (
     count_independent_outputs,
     rows_are_independent,
 )

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from botorch_ext.acquisition.core.probing.outcomes import Outcomes
-from botorch_ext.models.gaussian.posterior import GaussianPosterior, largest_variance
+from botorch_ext.models.gaussian_posterior import GaussianPosterior, largest_variance
 from botorch_ext.numerics.autodiff import apply_formula
 from botorch_ext.numerics.gp.linalg import cholesky
 from botorch_ext.numerics.improvement.batch_maximum import Feasibility

@@ -12,13 +12,13 @@ from torch import Tensor
 
 from botorch_ext import _checks as check
 from botorch_ext.acquisition.core.parameters import as_batch, average_ensemble, cast_result
-from botorch_ext.models.frozen.model import as_frozen
-from botorch_ext.models.gaussian.moments import (
+from botorch_ext.models.frozen.fused_gp import as_frozen
+from botorch_ext.models.gaussian.predictions import (
     as_gaussian,
     rows_are_independent,
     unfrozen_chunk_size,
 )
-from botorch_ext.models.gaussian.posterior import GaussianPosterior
+from botorch_ext.models.gaussian_posterior import GaussianPosterior
 from botorch_ext.numerics.chunks import chunk_rows, map_rows
 from botorch_ext.numerics.improvement.smoothing import log_step
 

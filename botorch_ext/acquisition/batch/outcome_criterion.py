@@ -13,7 +13,7 @@ from botorch_ext.acquisition.core.contracts import GreedyCriterion
 from botorch_ext.acquisition.core.probing.affine import Probes
 from botorch_ext.acquisition.core.probing.obstacle import Obstacle
 from botorch_ext.acquisition.core.probing.outcomes import Outcomes, read_outcomes
-from botorch_ext.models.gaussian.moments import count_independent_outputs, rows_are_independent
+from botorch_ext.models.gaussian.predictions import count_independent_outputs, rows_are_independent
 from botorch_ext.numerics.autodiff import no_grad_allowing_autograd
 
 _TRIAL_POINTS = 32

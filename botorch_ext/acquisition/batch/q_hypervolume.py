@@ -30,7 +30,7 @@ from botorch_ext.acquisition.gains.conditional import ConditionalGain
 from botorch_ext.acquisition.gains.front import FRONT_DRAWS, FrontGain
 from botorch_ext.models.frozen.tiers import freeze_if_possible
 from botorch_ext.models.gaussian.draws import Draws, normal_draws
-from botorch_ext.models.gaussian.moments import rows_are_independent
+from botorch_ext.models.gaussian.predictions import rows_are_independent
 from botorch_ext.numerics.autodiff import no_grad_allowing_autograd
 from botorch_ext.numerics.sampling import Seed, draw_seed, generator
 

@@ -14,7 +14,7 @@ from botorch_ext.acquisition.batch.monte_carlo import Constraints
 from botorch_ext.acquisition.batch.utility import BatchUtility
 from botorch_ext.acquisition.core.parameters import store_parameters
 from botorch_ext.numerics.autodiff import Partials, apply_formula
-from botorch_ext.numerics.improvement.gains import log_gei_above, log_gei_gain, log_mgfi_gain
+from botorch_ext.numerics.improvement.given_a_draw import log_gei_above, log_gei_gain, log_mgfi_gain
 from botorch_ext.numerics.improvement.single_point import log_mgfi
 from botorch_ext.numerics.improvement.smoothing import log_positive_part, log_step, spread
 

@@ -37,8 +37,8 @@ from botorch_ext.acquisition.batch.outcome_criterion import OutcomeCriterion, tr
 from botorch_ext.acquisition.core.parameters import read_baseline, read_best_f, store_parameters
 from botorch_ext.acquisition.gains.conditional import ConditionalGain, best_so_far
 from botorch_ext.models.gaussian.draws import Draws
-from botorch_ext.models.gaussian.moments import floored_sigma
-from botorch_ext.models.gaussian.posterior import GaussianPosterior
+from botorch_ext.models.gaussian.predictions import floored_sigma
+from botorch_ext.models.gaussian_posterior import GaussianPosterior
 from botorch_ext.numerics.autodiff import Partials, cast_finite
 from botorch_ext.numerics.improvement.batch_maximum import log_expected_maximum
 from botorch_ext.numerics.improvement.single_point import log_mean_exp, of_excess

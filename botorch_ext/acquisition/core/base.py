@@ -24,7 +24,7 @@ from botorch_ext.acquisition.core.parameters import (
     store_parameters,
 )
 from botorch_ext.models.frozen.tiers import frozen_posterior
-from botorch_ext.models.gaussian.moments import mean_and_sigma
+from botorch_ext.models.gaussian.predictions import mean_and_sigma
 from botorch_ext.numerics.ascent.searches import ValueAndGradient
 from botorch_ext.numerics.autodiff import Formula, Partials, apply_formula
 from botorch_ext.numerics.improvement.single_point import exponentiate, of_excess

@@ -15,11 +15,11 @@ from botorch_ext.acquisition.core.fusion import fuse
 from botorch_ext.acquisition.core.parameters import as_batch
 from botorch_ext.acquisition.core.probing.outcomes import Outcomes
 from botorch_ext.models.gaussian.draws import Draws
-from botorch_ext.models.gaussian.moments import unfrozen_chunk_size
+from botorch_ext.models.gaussian.predictions import unfrozen_chunk_size
 from botorch_ext.numerics.ascent.searches import ValueAndGradient
 from botorch_ext.numerics.autodiff import Formula, apply_formula, cast_finite
 from botorch_ext.numerics.chunks import chunk_rows, map_rows
-from botorch_ext.numerics.improvement.gains import average_draws, log_mei_gain
+from botorch_ext.numerics.improvement.given_a_draw import average_draws, log_mei_gain
 from botorch_ext.numerics.improvement.single_point import log_mean_exp, log_mei, of_excess
 from botorch_ext.numerics.sampling import sobol_normal
 

@@ -25,7 +25,7 @@ from botorch_ext.acquisition.batch.q_hypervolume import qLogHypervolumeGain
 from botorch_ext.acquisition.niching import NichingAcquisition
 from botorch_ext.acquisition.registry.ax_storage import register_for_saving
 from botorch_ext.acquisition.vector import PIEI, qCriteriaHypervolume
-from botorch_ext.models.gaussian.moments import posterior_mean
+from botorch_ext.models.gaussian.predictions import posterior_mean
 from botorch_ext.numerics.box import Box
 
 Inputs = dict[str, Any]

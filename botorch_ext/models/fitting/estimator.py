@@ -18,7 +18,7 @@ from botorch_ext.models.fitting.priors import (
 )
 from botorch_ext.models.fitting.replicates import group_rows, merge_results
 from botorch_ext.models.frozen.factorize import factorize
-from botorch_ext.models.frozen.model import FrozenGP
+from botorch_ext.models.frozen.fused_gp import FrozenGP
 from botorch_ext.numerics.ascent.quasi_newton import ascend
 from botorch_ext.numerics.chunks import chunk_rows, slices
 from botorch_ext.numerics.gp.kernels import KERNEL_SCALES, Categories, embed, feature_map

@@ -6,7 +6,7 @@ from torch import Tensor
 
 from botorch_ext.models.fitting.estimator import MAPEstimator
 from botorch_ext.models.fitting.priors import NO_EXPECTATIONS, Expectations
-from botorch_ext.models.frozen.model import FrozenGP
+from botorch_ext.models.frozen.fused_gp import FrozenGP
 from botorch_ext.numerics.gp.kernels import Categories
 
 # One more point in a hundred hardly moves the hyperparameters, and fitting is costly.

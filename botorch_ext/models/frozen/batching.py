@@ -4,7 +4,7 @@ import torch
 from torch import Tensor
 
 from botorch_ext.models.frozen.fused import FusedPosterior
-from botorch_ext.models.gaussian.posterior import GaussianPosterior
+from botorch_ext.models.gaussian_posterior import GaussianPosterior
 from botorch_ext.numerics.autodiff import apply_with_pullback
 
 

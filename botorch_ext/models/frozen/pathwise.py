@@ -15,7 +15,7 @@ from gpytorch.kernels import Kernel, MaternKernel, RBFKernel
 from gpytorch.means import ZeroMean
 from torch import Tensor
 
-from botorch_ext.models.frozen.model import FrozenGP
+from botorch_ext.models.frozen.fused_gp import FrozenGP
 from botorch_ext.numerics.gp.kernels import KERNEL_SCALES, MATERN_ORDERS, embed
 
 

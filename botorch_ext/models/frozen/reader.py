@@ -27,10 +27,10 @@ from botorch_ext._botorch import (
     standardizes_every_output,
     transformed_columns,
 )
-from botorch_ext.models.fitting.mixed_kernel import MixedKernel
 from botorch_ext.models.frozen.factorize import concatenate, factorize
-from botorch_ext.models.frozen.model import FrozenGP
+from botorch_ext.models.frozen.fused_gp import FrozenGP
 from botorch_ext.models.frozen.refusal import refuse
+from botorch_ext.models.mixed_kernel import MixedKernel
 from botorch_ext.numerics.gp.kernels import MATERN_NAMES, Categories
 
 

@@ -8,7 +8,7 @@ from torch import Tensor
 
 from botorch_ext.models.frozen.tiers import frozen_posterior
 from botorch_ext.models.gaussian.fantasies import conditioning_factor
-from botorch_ext.models.gaussian.moments import (
+from botorch_ext.models.gaussian.predictions import (
     floored_sigma,
     frozen_marginals,
     gaussian_posterior,

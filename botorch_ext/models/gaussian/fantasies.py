@@ -5,10 +5,10 @@ from botorch.models.model import Model
 from botorch.posteriors import Posterior
 from torch import Tensor
 
-from botorch_ext.models.frozen.model import as_frozen
-from botorch_ext.models.gaussian.moments import as_gaussian, gaussian_posterior, posterior_mean
-from botorch_ext.models.gaussian.posterior import GaussianPosterior, largest_variance
+from botorch_ext.models.frozen.fused_gp import as_frozen
+from botorch_ext.models.gaussian.predictions import as_gaussian, gaussian_posterior, posterior_mean
 from botorch_ext.models.gaussian.views import View
+from botorch_ext.models.gaussian_posterior import GaussianPosterior, largest_variance
 from botorch_ext.numerics.gp.linalg import cholesky
 
 # A fantasy has next to no noise, as a share of the prior variance. With more, a noisy model would

@@ -11,9 +11,9 @@ from torch import Tensor
 
 from botorch_ext._botorch import batch_shape
 from botorch_ext.models.frozen.factorize import concatenate
-from botorch_ext.models.frozen.model import FrozenGP, as_frozen
-from botorch_ext.models.gaussian.moments import as_gaussian
-from botorch_ext.models.gaussian.posterior import GaussianPosterior
+from botorch_ext.models.frozen.fused_gp import FrozenGP, as_frozen
+from botorch_ext.models.gaussian.predictions import as_gaussian
+from botorch_ext.models.gaussian_posterior import GaussianPosterior
 
 
 class View(Model):

@@ -5,7 +5,7 @@ import torch
 from torch import Tensor
 
 from botorch_ext.numerics.autodiff import Partials
-from botorch_ext.numerics.improvement.gains import NEGLIGIBLE_LOG
+from botorch_ext.numerics.improvement.given_a_draw import NEGLIGIBLE_LOG
 from botorch_ext.numerics.improvement.single_point import log_ei
 
 # To rank boxes by size, an unbounded side is cut at this multiple of the front's extent.

@@ -4,7 +4,7 @@ import torch
 from torch import Tensor
 
 from botorch_ext.numerics.autodiff import Formula, Partials
-from botorch_ext.numerics.improvement.gains import NEGLIGIBLE_LOG
+from botorch_ext.numerics.improvement.given_a_draw import NEGLIGIBLE_LOG
 from botorch_ext.numerics.improvement.single_point import log_pi
 
 # An interval keeps at least this share of the probability below its upper end.

@@ -7,7 +7,12 @@ from torch import Tensor
 
 from botorch_ext.numerics.autodiff import Formula, Partials
 from botorch_ext.numerics.chunks import chunk_rows, map_rows
-from botorch_ext.numerics.improvement.moments import LOG_SQRT_2PI, first_ratio, hazard, log_moments
+from botorch_ext.numerics.improvement.power_moments import (
+    LOG_SQRT_2PI,
+    first_ratio,
+    hazard,
+    log_moments,
+)
 
 # Far below any real uncertainty, yet large enough that (delta / σ)⁴ is finite, so σ = 0 gives
 # the limit value and BoTorch's initialiser can still standardise the log-values.

@@ -15,7 +15,7 @@ from botorch_ext.acquisition.constrained import (
 from botorch_ext.numerics.outcomes.dominance import feasible_front
 from botorch_ext.numerics.sampling import draw_seed
 from botorch_ext.optim.search.local import maximize_continuous
-from botorch_ext.strategies.core.fantasies import batch_by_fantasies
+from botorch_ext.strategies.core.believer import batch_by_fantasies
 from botorch_ext.strategies.core.step import NUM_INCUMBENTS, Step
 from botorch_ext.targeting.reference import worst_margin
 

@@ -7,7 +7,7 @@ import pytest
 import torch
 
 from botorch_ext.numerics.autodiff import apply_formula
-from botorch_ext.numerics.improvement.moments import FAR_TAIL, switch_point
+from botorch_ext.numerics.improvement.power_moments import FAR_TAIL, switch_point
 from botorch_ext.numerics.improvement.single_point import log_gei, log_mgfi, log_wei, wei
 from tests.helpers import assert_close, rand, tensor
 

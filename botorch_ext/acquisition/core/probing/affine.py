@@ -11,7 +11,7 @@ from botorch.models.model import Model
 from torch import Tensor
 
 from botorch_ext.acquisition.core.probing.obstacle import Obstacle
-from botorch_ext.models.gaussian.moments import mixture_moments
+from botorch_ext.models.gaussian.predictions import mixture_moments
 
 # (samples, X) -> values, as BoTorch calls an objective
 OutcomeFunction = Callable[[Tensor, Tensor], Tensor]

@@ -15,7 +15,7 @@ from botorch_ext._botorch import has_hooks
 from botorch_ext.acquisition.core.probing.affine import AffineMap, Probes
 from botorch_ext.acquisition.core.probing.obstacle import Obstacle
 from botorch_ext.numerics.autodiff import Formula
-from botorch_ext.numerics.improvement.gains import weigh_by_feasibility
+from botorch_ext.numerics.improvement.given_a_draw import weigh_by_feasibility
 from botorch_ext.numerics.improvement.projection import of_affine_outputs, weigh_by_intervals
 
 

@@ -22,10 +22,10 @@ from botorch_ext._botorch import (
     task_layout,
     training_inputs,
 )
-from botorch_ext.models.frozen.cached.kernels import read_kernel
 from botorch_ext.models.frozen.cached.process import Process, prior_at
+from botorch_ext.models.frozen.cached.terms import read_kernel
 from botorch_ext.models.frozen.refusal import refuse
-from botorch_ext.models.gaussian.posterior import largest_variance
+from botorch_ext.models.gaussian_posterior import largest_variance
 from botorch_ext.numerics.gp.linalg import cholesky_once
 
 # The `posterior` methods whose steps a cached model follows.

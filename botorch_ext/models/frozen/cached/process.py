@@ -14,8 +14,8 @@ from botorch.models import SingleTaskGP
 from torch import Tensor
 
 from botorch_ext._botorch import keeps_forward
-from botorch_ext.models.frozen.cached.kernels import Term, active_columns
-from botorch_ext.models.gaussian.posterior import largest_variance
+from botorch_ext.models.frozen.cached.terms import Term, active_columns
+from botorch_ext.models.gaussian_posterior import largest_variance
 from botorch_ext.numerics.gp.linalg import cholesky, extend_factor, noise_floor
 
 

@@ -6,7 +6,7 @@ from botorch.posteriors import Posterior
 from torch import Tensor
 
 from botorch_ext._botorch import mean_of, variance_of
-from botorch_ext.models.frozen.cached.model import CachedGP
+from botorch_ext.models.frozen.cached.cached_gp import CachedGP
 from botorch_ext.models.frozen.cached.part import Part
 from botorch_ext.models.frozen.refusal import refuse
 

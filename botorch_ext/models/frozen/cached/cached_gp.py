@@ -29,9 +29,9 @@ from botorch_ext._botorch import (
     training_inputs,
 )
 from botorch_ext.models.frozen.cached.part import Part, check_exact
-from botorch_ext.models.frozen.cached.posterior import CachedPosterior
+from botorch_ext.models.frozen.cached.pullbacks import CachedPosterior
 from botorch_ext.models.frozen.refusal import refuse
-from botorch_ext.models.gaussian.posterior import GaussianPosterior
+from botorch_ext.models.gaussian_posterior import GaussianPosterior
 from botorch_ext.numerics.autodiff import apply_with_pullback
 
 

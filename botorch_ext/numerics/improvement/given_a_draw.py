@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from botorch_ext.numerics.autodiff import Formula, Partials
-from botorch_ext.numerics.improvement.moments import log_moments, orders_to
+from botorch_ext.numerics.improvement.power_moments import log_moments, orders_to
 from botorch_ext.numerics.improvement.single_point import log_ei, log_mei, log_mgfi, log_pi
 
 # Once a draw has improved, PI cannot gain. Crediting this share keeps the search from going flat.

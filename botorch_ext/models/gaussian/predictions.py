@@ -11,7 +11,7 @@ from torch import Tensor
 from botorch_ext._botorch import batch_shape, is_by_output, mean_of, training_inputs, variance_of
 from botorch_ext.models.frozen.contract import FrozenPosterior
 from botorch_ext.models.frozen.tiers import frozen_posterior
-from botorch_ext.models.gaussian.posterior import GaussianPosterior
+from botorch_ext.models.gaussian_posterior import GaussianPosterior
 from botorch_ext.numerics.autodiff import apply_with_pullback
 from botorch_ext.numerics.chunks import chunk_rows, map_rows
 from botorch_ext.numerics.improvement.single_point import MIN_SIGMA

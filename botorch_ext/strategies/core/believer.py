@@ -8,7 +8,7 @@ from botorch.models.model import Model
 from torch import Tensor
 
 from botorch_ext.models.gaussian.fantasies import fantasize
-from botorch_ext.models.gaussian.moments import posterior_mean
+from botorch_ext.models.gaussian.predictions import posterior_mean
 from botorch_ext.strategies.core.step import Step
 
 
