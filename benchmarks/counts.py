@@ -24,8 +24,8 @@ from botorch_ext import acquisition as A
 from botorch_ext import optim
 from botorch_ext.models import freeze
 from botorch_ext.models.gaussian.draws import Draws
-from botorch_ext.numerics.box import Box
-from botorch_ext.numerics.polytope import LinearRows
+from botorch_ext.numerics.regions.box import Box
+from botorch_ext.numerics.regions.polytope import LinearRows
 from botorch_ext.optim.niching.dr2 import evolve_niches
 from botorch_ext.optim.search.local import maximize_locally
 from botorch_ext.optim.search.scoring import score

@@ -18,8 +18,8 @@ from botorch_ext.acquisition import PIEI
 from botorch_ext.acquisition.core.parameters import Directions, Point
 from botorch_ext.loop import Result
 from botorch_ext.models.gaussian.predictions import mixture_moments, posterior_mean
-from botorch_ext.numerics.box import Box
 from botorch_ext.numerics.outcomes.dominance import non_dominated
+from botorch_ext.numerics.regions.box import Box
 from botorch_ext.optim.search.scoring import evaluate
 
 try:

@@ -11,7 +11,7 @@ from botorch_ext import _checks as check
 from botorch_ext._botorch import is_log, model_of
 from botorch_ext.acquisition.core.parameters import as_batch
 from botorch_ext.numerics.autodiff import cast_finite, savable
-from botorch_ext.numerics.box import Box
+from botorch_ext.numerics.regions.box import Box
 from botorch_ext.numerics.sampling import sobol
 
 # The penalty is this many times the range of the criterion over a sample of the given size.

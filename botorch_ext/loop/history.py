@@ -11,7 +11,7 @@ from torch import Tensor
 from botorch_ext import _checks as check
 from botorch_ext.loop.journal.lines import Record
 from botorch_ext.models.fitting.refit import WarmStart
-from botorch_ext.numerics.box import Box
+from botorch_ext.numerics.regions.box import Box
 from botorch_ext.space.conversion import Space
 
 Row = list[float]

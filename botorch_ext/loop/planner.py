@@ -11,7 +11,7 @@ from torch import Tensor
 from botorch_ext.loop.history import History, Row
 from botorch_ext.loop.training import training_data
 from botorch_ext.models.fitting.refit import RefittedGP, WarmStart
-from botorch_ext.numerics.box import Box
+from botorch_ext.numerics.regions.box import Box
 from botorch_ext.strategies import Problem, Step, Strategy
 from botorch_ext.strategies.core.strategy import warn_of_flat_data
 from botorch_ext.strategies.core.surrogates import ModelFactory

@@ -22,7 +22,7 @@ from botorch_ext.loop.outcomes import Outcome, Variances
 from botorch_ext.loop.outside import warn_of_outside
 from botorch_ext.loop.planner import Planner, Proposal, default_design_size
 from botorch_ext.loop.reporter import Reporter
-from botorch_ext.numerics.box import Box
+from botorch_ext.numerics.regions.box import Box
 from botorch_ext.space.conversion import Space
 from botorch_ext.space.former import FormerChoices
 from botorch_ext.space.points import undo_storage

@@ -16,7 +16,7 @@ from botorch_ext.models.frozen.factorize import concatenate
 from botorch_ext.models.frozen.fused_gp import FrozenGP
 from botorch_ext.models.gaussian.views import View
 from botorch_ext.models.gaussian_posterior import GaussianPosterior
-from botorch_ext.numerics.box import Box
+from botorch_ext.numerics.regions.box import Box
 from botorch_ext.numerics.sampling import Seed, generator
 
 # In the log posterior of a refit.

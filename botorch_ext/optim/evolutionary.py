@@ -17,7 +17,7 @@ from pymoo.operators.crossover.sbx import cross_sbx
 from pymoo.operators.mutation.pm import mut_pm
 from torch import Tensor
 
-from botorch_ext.numerics.box import Box
+from botorch_ext.numerics.regions.box import Box
 from botorch_ext.numerics.sampling import draw_seed, seeded_globals
 
 # The distribution index of crossover and of mutation, as in Bischl et al. (2014).

@@ -16,8 +16,8 @@ from botorch_ext.models.gaussian.predictions import (
     count_independent_outputs,
     rows_are_independent,
 )
-from botorch_ext.numerics.box import Box
 from botorch_ext.numerics.gp.kernels import distances
+from botorch_ext.numerics.regions.box import Box
 from botorch_ext.numerics.sampling import Seed, draw_seed, generator, seeded_globals
 from botorch_ext.optim.generators.arguments import (
     FixedFeatures,

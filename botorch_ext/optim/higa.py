@@ -15,9 +15,9 @@ from botorch_ext import _checks as check
 from botorch_ext._botorch import is_log
 from botorch_ext.acquisition.vector import PIEI, Criteria, StackedCriteria, as_vector
 from botorch_ext.numerics.ascent.derivative_free import central_differences
-from botorch_ext.numerics.box import Box
 from botorch_ext.numerics.gp.kernels import distances_within
 from botorch_ext.numerics.outcomes.dominance import best_subset, host_ranks, layer_weights
+from botorch_ext.numerics.regions.box import Box
 from botorch_ext.numerics.sampling import Seed, generator
 from botorch_ext.optim.generators.arguments import FixedFeatures, refuse_constraints
 from botorch_ext.optim.search.scoring import evaluate, gradient_of_sum, score

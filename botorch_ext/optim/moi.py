@@ -9,8 +9,9 @@ from torch import Tensor
 
 from botorch_ext import _checks as check
 from botorch_ext.acquisition.vector import PIEI, Criteria, as_vector
-from botorch_ext.numerics.box import SAME_POINT, Box
 from botorch_ext.numerics.outcomes.dominance import host_ranks, least_contributor, rescale
+from botorch_ext.numerics.regions.box import Box
+from botorch_ext.numerics.regions.geometry import SAME_POINT
 from botorch_ext.numerics.sampling import Seed, generator
 from botorch_ext.optim.evolutionary import breed
 from botorch_ext.optim.generators.arguments import FixedFeatures, refuse_constraints

@@ -10,7 +10,7 @@ from scipy.optimize import LinearConstraint
 from scipy.sparse import issparse
 
 from botorch_ext import _checks as check
-from botorch_ext.numerics.polytope import LinearRows
+from botorch_ext.numerics.regions.polytope import LinearRows
 from botorch_ext.space.variables import Categorical, Variable
 
 

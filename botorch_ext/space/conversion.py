@@ -11,10 +11,10 @@ import torch
 from torch import Tensor
 
 from botorch_ext import _checks as check
-from botorch_ext.numerics.box import Box
 from botorch_ext.numerics.gp.kernels import Categories
-from botorch_ext.numerics.log_grids import LogGrid
-from botorch_ext.numerics.polytope import EmptyRegion, LinearRows
+from botorch_ext.numerics.regions.box import Box
+from botorch_ext.numerics.regions.log_grids import LogGrid
+from botorch_ext.numerics.regions.polytope import EmptyRegion, LinearRows
 from botorch_ext.space.axes import Axis
 from botorch_ext.space.choices import fingerprint, label
 from botorch_ext.space.constraints import read_constraints

@@ -8,7 +8,7 @@ from scipy.optimize import Bounds
 from torch import Tensor
 
 from botorch_ext import _checks as check
-from botorch_ext.numerics.box import Box
+from botorch_ext.numerics.regions.box import Box
 from botorch_ext.space.variables import Categorical, Integer, Real, Variable
 
 

@@ -7,8 +7,8 @@ from torch import Tensor
 
 from botorch_ext.models.fitting.refit import RefittedGP
 from botorch_ext.models.fitting.replicates import group_rows
-from botorch_ext.numerics.box import Box
-from botorch_ext.numerics.polytope import EmptyRegion
+from botorch_ext.numerics.regions.box import Box
+from botorch_ext.numerics.regions.polytope import EmptyRegion
 from botorch_ext.strategies.core.step import Step
 from botorch_ext.strategies.core.strategy import Strategy
 from botorch_ext.strategies.single import SingleCriterion

@@ -5,8 +5,8 @@ from scipy.stats import qmc
 from torch import Tensor
 
 from botorch_ext import _checks as check
-from botorch_ext.numerics.box import Box
 from botorch_ext.numerics.gp.kernels import distances
+from botorch_ext.numerics.regions.box import Box
 from botorch_ext.optim.evolutionary import breed
 from botorch_ext.strategies.core.step import Step
 from botorch_ext.strategies.core.strategy import Strategy

@@ -11,8 +11,8 @@ from botorch_ext.acquisition.core.parameters import Directions
 from botorch_ext.models.gaussian.predictions import as_gaussian
 from botorch_ext.models.gaussian.views import with_signs
 from botorch_ext.numerics.autodiff import no_grad_allowing_autograd
-from botorch_ext.numerics.box import Box
 from botorch_ext.numerics.outcomes.dominance import feasible_front
+from botorch_ext.numerics.regions.box import Box
 from botorch_ext.numerics.sampling import (
     Seed,
     draw_seed,

@@ -8,8 +8,8 @@ from torch import Tensor
 
 from botorch_ext._botorch import training_inputs
 from botorch_ext.models.gaussian.predictions import mixture_moments
-from botorch_ext.numerics.box import Box
 from botorch_ext.numerics.outcomes.dominance import host_ranks
+from botorch_ext.numerics.regions.box import Box
 from botorch_ext.optim.search.local import maximize_locally
 
 # How many quasi-random points, and at most how many of the latest training inputs, are considered.

@@ -9,8 +9,8 @@ from torch import Tensor
 from botorch_ext import _checks as check
 from botorch_ext.accel.drop_in.routes import Route
 from botorch_ext.acquisition.core.contracts import GreedyCriterion
-from botorch_ext.numerics.box import Box
-from botorch_ext.numerics.polytope import LinearRows
+from botorch_ext.numerics.regions.box import Box
+from botorch_ext.numerics.regions.polytope import LinearRows
 
 Options = dict[str, Any] | None
 LinearConstraints = list[tuple[Tensor, Tensor, float]] | None

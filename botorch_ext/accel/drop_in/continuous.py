@@ -16,7 +16,7 @@ from botorch_ext.accel.drop_in.continuous_call import ContinuousCall
 from botorch_ext.accel.drop_in.routes import Explanation
 from botorch_ext.acquisition.gains.front import MOST_BOXES
 from botorch_ext.numerics.autodiff import no_grad_allowing_autograd
-from botorch_ext.numerics.box import Box
+from botorch_ext.numerics.regions.box import Box
 
 
 def optimize_acqf(

@@ -30,8 +30,8 @@ from botorch_ext.accel.drop_in.call import Call, Result
 from botorch_ext.accel.drop_in.closed_form import batch_by_steps
 from botorch_ext.accel.drop_in.routes import Route, botorchs_route, find_route, probed_points
 from botorch_ext.accel.readers.reading import Reading
-from botorch_ext.numerics.box import Box
-from botorch_ext.numerics.polytope import EmptyRegion
+from botorch_ext.numerics.regions.box import Box
+from botorch_ext.numerics.regions.polytope import EmptyRegion
 from botorch_ext.optim.generators.lbfgs import gen_candidates_lbfgs
 from botorch_ext.optim.greedy import GreedySearch
 

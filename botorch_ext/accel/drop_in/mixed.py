@@ -31,7 +31,7 @@ from botorch_ext.accel.drop_in.routes import (
     find_route,
     probed_points,
 )
-from botorch_ext.numerics.box import Box
+from botorch_ext.numerics.regions.box import Box
 from botorch_ext.optim.generators.lbfgs import gen_candidates_lbfgs
 
 

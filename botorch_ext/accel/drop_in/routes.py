@@ -24,7 +24,7 @@ from botorch_ext.models.gaussian.predictions import (
     rows_are_independent,
 )
 from botorch_ext.numerics.autodiff import no_grad_allowing_autograd
-from botorch_ext.numerics.box import Box
+from botorch_ext.numerics.regions.box import Box
 
 # How many points of the space the range of the posterior is found from.
 _PROBED_POINTS = 64

@@ -26,7 +26,7 @@ from botorch_ext.acquisition.niching import NichingAcquisition
 from botorch_ext.acquisition.registry.ax_storage import register_for_saving
 from botorch_ext.acquisition.vector import PIEI, qCriteriaHypervolume
 from botorch_ext.models.gaussian.predictions import posterior_mean
-from botorch_ext.numerics.box import Box
+from botorch_ext.numerics.regions.box import Box
 
 Inputs = dict[str, Any]
 

@@ -26,7 +26,7 @@ from botorch_ext.accel.drop_in.confirmation import confirm_closed_form, values_b
 from botorch_ext.accel.drop_in.routes import find_route, probed_points
 from botorch_ext.acquisition import qLogHypervolumeGain
 from botorch_ext.numerics.autodiff import no_grad_allowing_autograd
-from botorch_ext.numerics.box import Box
+from botorch_ext.numerics.regions.box import Box
 from botorch_ext.numerics.sampling import draw_seed, generator, seeded_globals
 from botorch_ext.optim import gen_candidates_lbfgs
 

@@ -22,8 +22,8 @@ from botorch_ext.models.fitting.estimator import MAPEstimator
 from botorch_ext.models.fitting.priors import LogNormal
 from botorch_ext.models.frozen.reader import read_fused
 from botorch_ext.models.mixed_kernel import MixedKernel
-from botorch_ext.numerics.box import Box
 from botorch_ext.numerics.gp.kernels import KERNEL_SCALES, MATERN_ORDERS
+from botorch_ext.numerics.regions.box import Box
 
 
 def fit_gp(

@@ -7,7 +7,7 @@ from torch import Tensor
 
 from botorch_ext.numerics.ascent.curvature import dot
 from botorch_ext.numerics.ascent.searches import Searches, ValueAndGradient
-from botorch_ext.numerics.polytope import LinearRows
+from botorch_ext.numerics.regions.polytope import LinearRows
 
 # A point this near to a constraint in the unit cube, or in so many rounding errors, lies on it.
 _TOUCHING = 1e-7

@@ -15,7 +15,7 @@ from torch import Tensor
 from botorch_ext.numerics.ascent.constrained import ConstrainedSearches
 from botorch_ext.numerics.ascent.searches import Searches, ValueAndGradient
 from botorch_ext.numerics.autodiff import low_overhead
-from botorch_ext.numerics.polytope import LinearRows
+from botorch_ext.numerics.regions.polytope import LinearRows
 
 # Searches that have ended are dropped once no more than this share is still active.
 _DROP_AT = 0.6

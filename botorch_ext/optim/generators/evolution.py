@@ -9,7 +9,7 @@ from pymoo.algorithms.soo.nonconvex.ga import GA
 from torch import Tensor
 
 from botorch_ext import _checks as check
-from botorch_ext.numerics.box import Box
+from botorch_ext.numerics.regions.box import Box
 from botorch_ext.optim.evolutionary import run_pymoo
 from botorch_ext.optim.generators.arguments import Bound, FixedFeatures, refuse_constraints
 from botorch_ext.optim.generators.population import run_as_generator

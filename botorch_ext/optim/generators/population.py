@@ -12,7 +12,7 @@ from botorch.acquisition import AcquisitionFunction, OneShotAcquisitionFunction
 from torch import Tensor
 
 from botorch_ext._botorch import is_log, model_of
-from botorch_ext.numerics.box import Box
+from botorch_ext.numerics.regions.box import Box
 from botorch_ext.numerics.sampling import generator
 from botorch_ext.optim.generators.arguments import Bound, FixedFeatures, as_restarts, read_limits
 from botorch_ext.optim.search.pending import pending_points

@@ -8,7 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from botorch_ext.numerics.box import Box
+from botorch_ext.numerics.regions.box import Box
 from botorch_ext.optim.search.separation import identify_peaks
 
 # λ, the offspring of each search point, and κ, the generations after which an explorer restarts.

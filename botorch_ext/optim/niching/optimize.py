@@ -7,7 +7,7 @@ from botorch.acquisition import AcquisitionFunction
 from torch import Tensor
 
 from botorch_ext import _checks as check
-from botorch_ext.numerics.box import Box
+from botorch_ext.numerics.regions.box import Box
 from botorch_ext.numerics.sampling import Seed, generator
 from botorch_ext.optim.generators.arguments import (
     Bound,

@@ -11,8 +11,8 @@ from torch import Tensor
 
 from botorch_ext import _checks as check
 from botorch_ext.acquisition.niching import niche_radius
-from botorch_ext.numerics.box import Box
 from botorch_ext.numerics.gp.kernels import distances, distances_within
+from botorch_ext.numerics.regions.box import Box
 from botorch_ext.optim.niching.dr2 import evolve_niches
 from botorch_ext.optim.search.local import maximize_continuous, maximize_locally
 from botorch_ext.optim.search.scoring import best_first, score

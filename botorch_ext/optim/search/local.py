@@ -14,9 +14,9 @@ from botorch_ext.acquisition.core.contracts import FusedCriterion
 from botorch_ext.numerics.ascent.derivative_free import central_differences, compass_search
 from botorch_ext.numerics.ascent.quasi_newton import ascend
 from botorch_ext.numerics.autodiff import no_grad_allowing_autograd
-from botorch_ext.numerics.box import Box
 from botorch_ext.numerics.chunks import map_rows
-from botorch_ext.numerics.polytope import LinearRows
+from botorch_ext.numerics.regions.box import Box
+from botorch_ext.numerics.regions.polytope import LinearRows
 from botorch_ext.optim.search.scoring import (
     CHUNK_SIZE,
     gradient_of_sum,

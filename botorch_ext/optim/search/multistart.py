@@ -7,7 +7,7 @@ import torch
 from botorch.acquisition import AcquisitionFunction
 from torch import Tensor
 
-from botorch_ext.numerics.box import Box
+from botorch_ext.numerics.regions.box import Box
 from botorch_ext.optim.search.local import maximize_locally
 from botorch_ext.optim.search.scoring import best_first, score
 

@@ -5,7 +5,7 @@ import math
 import torch
 from torch import Tensor
 
-from botorch_ext.numerics.box import Box
+from botorch_ext.numerics.regions.box import Box
 
 # What the radius is multiplied by when too few points fit.
 _SHRINKAGE = 0.8

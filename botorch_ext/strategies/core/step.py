@@ -15,9 +15,9 @@ from botorch_ext.models.frozen.tiers import freeze_if_possible
 from botorch_ext.models.gaussian.fantasies import fantasize
 from botorch_ext.models.gaussian.predictions import posterior_mean
 from botorch_ext.models.gaussian.views import select_outputs, with_signs
-from botorch_ext.numerics.box import Box
 from botorch_ext.numerics.outcomes.magnitudes import ordinary_magnitudes, scaled_target
 from botorch_ext.numerics.outcomes.warping import likeliest_offset, log_warp
+from botorch_ext.numerics.regions.box import Box
 from botorch_ext.optim.greedy import GreedySearch
 from botorch_ext.optim.search.many_instances import CriterionBuilder, local_maxima_of_each
 from botorch_ext.optim.search.multistart import first_new

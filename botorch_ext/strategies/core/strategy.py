@@ -13,7 +13,7 @@ from torch import Tensor
 from botorch_ext import _checks as check
 from botorch_ext.models.fitting.refit import RefittedGP
 from botorch_ext.numerics.autodiff import no_grad_allowing_autograd
-from botorch_ext.numerics.box import Box
+from botorch_ext.numerics.regions.box import Box
 from botorch_ext.numerics.sampling import Seed, generator
 from botorch_ext.strategies.core.problem import Problem
 from botorch_ext.strategies.core.step import Step

@@ -6,7 +6,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from botorch_ext.numerics.polytope import TOLERANCE, LinearRows, Polytope
+from botorch_ext.numerics.regions.polytope import TOLERANCE, LinearRows, Polytope
 
 # Rounding breaks some constraints, so a sample is drawn up to so many times.
 _ATTEMPTS = 4

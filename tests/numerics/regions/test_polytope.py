@@ -7,7 +7,7 @@ from scipy.optimize import Bounds, LinearConstraint, minimize
 from scipy.stats import beta, kstest
 
 from botorch_ext.numerics.ascent.quasi_newton import ascend
-from botorch_ext.numerics.polytope import EmptyRegion, LinearRows, Polytope
+from botorch_ext.numerics.regions.polytope import EmptyRegion, LinearRows, Polytope
 
 
 def rows(*constraints):

@@ -1,0 +1,1 @@
+"""Where a search may go: boxes with discrete columns, and linear constraints on them."""

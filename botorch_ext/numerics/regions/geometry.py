@@ -1,0 +1,196 @@
+"""The shape of the region that an optimizer searches."""
+
+import itertools
+import math
+from collections.abc import Mapping, Sequence
+from functools import cached_property
+from typing import Self
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from botorch_ext import _checks as check
+from botorch_ext.numerics.regions.log_grids import LogGrid, from_counts, to_counts
+from botorch_ext.numerics.regions.polytope import LinearRows
+from botorch_ext.numerics.regions.region import Region
+
+# Points closer than this in the unit cube are the same point.
+SAME_POINT = 1e-6
+# The most points of a grid that are listed.
+_MOST_LISTED = 100_000
+
+
+class Geometry:
+    """What a `Box` is: its bounds, discrete columns and constraints, and its coordinates."""
+
+    bounds: Tensor
+    discrete: list[int]
+    category_columns: list[int]
+    linear: LinearRows | None = None
+    log_grids: Mapping[int, LogGrid]
+
+    def __init__(
+        self,
+        bounds: "Tensor | Geometry",
+        integers: Sequence[int] = (),
+        categories: Sequence[int] = (),
+        *,
+        log_grids: Mapping[int, LogGrid] | None = None,
+    ) -> None:
+        self.log_grids = log_grids or {}
+        if isinstance(bounds, Geometry):
+            integers = [*integers, *bounds.discrete]
+            categories = [*categories, *bounds.category_columns]
+            self.linear = bounds.linear
+            self.log_grids = bounds.log_grids
+            bounds = bounds.bounds
+        self.bounds = check.box_bounds(bounds)
+        self.lower = self.bounds[0]
+        self.upper = self.bounds[1]
+        self.d = self.bounds.shape[1]
+        low, high = to_counts(self.bounds, self.log_grids).tolist()
+        for j in self.log_grids:
+            low[j] = round(low[j])
+            high[j] = round(high[j])
+        self._first_counts = self.tensor(low)
+        self.discrete = sorted({*integers, *categories, *self.log_grids})
+        is_whole = all(0 <= j < self.d and not (low[j] % 1 or high[j] % 1) for j in self.discrete)
+        if not is_whole or any(low[j] for j in categories):
+            raise ValueError(
+                f"Discrete columns {self.discrete} need whole bounds, and categories a lower bound "
+                f"of 0; got {[low, high]}."
+            )
+        self.category_columns = sorted(set(categories))
+        self.categories = tuple((j, int(high[j]) + 1) for j in self.category_columns)
+        self.is_discrete = self._mask(self.discrete)
+        self.is_category = self._mask(categories)
+        self.width = self.upper - self.lower
+        self._divisor = self.width.masked_fill(self.width == 0, 1.0)
+        self._levels = [
+            int(high[j] - low[j]) + 1 if j in self.discrete or low[j] == high[j] else math.inf
+            for j in range(self.d)
+        ]
+        # In the unit cube each whole number has a cell, and the outer ones reach past the bounds.
+        self._cell = self._mask([j for j in self.discrete if j not in self.log_grids]).to(
+            self.width
+        )
+
+    @cached_property
+    def size(self) -> float:
+        """How many points there are: infinite with a continuous column that is free to vary.
+
+        Under linear constraints a large grid is not counted, and this is an upper bound.
+        """
+        if self.linear is not None and self._grid is not None:
+            return len(self._grid)
+        return self._grid_size
+
+    @cached_property
+    def _grid_size(self) -> float:
+        levels = self._levels
+        if self.region is not None:
+            is_pinned = self.region.pinned_columns
+            levels = [1 if is_pinned[j] else count for j, count in enumerate(levels)]
+        return math.inf if math.inf in levels else math.prod(levels)
+
+    @cached_property
+    def _grid(self) -> Tensor | None:
+        """All the points, unless they are too many to list."""
+        shape = [1 if count == math.inf else int(count) for count in self._levels]
+        if self._grid_size == math.inf or math.prod(shape) > _MOST_LISTED:
+            return None
+        counts = self.tensor(list(itertools.product(*map(range, shape))))
+        X = self.project(from_counts(self._first_counts + counts, self.log_grids))
+        return X if self.linear is None else X[self.contains(X)]
+
+    def _mask(self, columns: Sequence[int]) -> Tensor:
+        return self.tensor([j in columns for j in range(self.d)]) > 0
+
+    def with_bounds(self, bounds: Tensor) -> Self:
+        """The same columns and constraints within other bounds. A held category is a number."""
+        is_changed = (bounds != self.bounds).any(0).tolist()
+        categories = [j for j in self.category_columns if not is_changed[j]]
+        box = type(self)(bounds, self.discrete, categories, log_grids=self.log_grids)
+        box.linear = self.linear
+        return box
+
+    def within(self, linear: LinearRows | None) -> Self:
+        """The part of the box that meets linear constraints, in place of any that it has."""
+        box = type(self)(self)
+        box.linear = linear
+        return box
+
+    @cached_property
+    def region(self) -> Region | None:
+        """What the linear constraints leave, if there are any."""
+        if self.linear is None:
+            return None
+        return Region(self.linear, self.bounds, self.is_discrete)
+
+    def contains(self, X: Tensor) -> Tensor:
+        """Whether each of `... x d` points meets the linear constraints, up to rounding."""
+        if self.region is None:
+            return torch.ones_like(X[..., 0], dtype=torch.bool)
+        return self.region.contains(X)
+
+    def holds(self, X: Tensor) -> Tensor:
+        """Whether each of `N x d` points is one of the box's, up to rounding."""
+        gaps = (self.to_unit(self.snap(X)) - self.to_unit(X)).abs()
+        return (gaps.amax(-1) <= SAME_POINT) & self.contains(X)
+
+    def project(self, X: Tensor) -> Tensor:
+        """`... x d` points moved toward the linear constraints, in continuous columns."""
+        return X if self.region is None else self.region.project(X)
+
+    def fix(self, features: Mapping[int, float | Tensor] | None) -> Self:
+        """The box with some columns held at a value each, which may lie outside their bounds."""
+        if not features:
+            return self
+        bounds = self.bounds.clone()
+        for column, value in features.items():
+            if not -self.d <= column < self.d:
+                raise ValueError(f"`fixed_features` names column {column}, but X has {self.d}.")
+            name = f"fixed_features[{column}]"
+            is_whole = column % self.d in set(self.discrete) - set(self.log_grids)
+            number = check.parameter(name, value, whole=is_whole)
+            if number.numel() != 1:
+                raise ValueError(f"`{name}` must be a single number here; got {value}.")
+            bounds[:, column] = number.to(bounds).view(())
+        return self.with_bounds(bounds)
+
+    def tensor(self, values: object) -> Tensor:
+        """`values` with the dtype and on the device of the bounds."""
+        if not isinstance(values, Tensor):
+            values = torch.from_numpy(np.array(values, dtype=np.float64))
+        return values.to(self.bounds)
+
+    def points(self, *sets: Tensor | None) -> Tensor:
+        """The given `k x d` sets of points in one tensor, which may be empty."""
+        for X in sets:
+            if X is not None and (X.dim() != 2 or X.shape[1] != self.d):
+                raise ValueError(f"Pending points must be k x {self.d}; got {tuple(X.shape)}.")
+        given = [self.tensor(X.detach()) for X in sets if X is not None and len(X)]
+        return torch.cat(given) if given else self.bounds[:0]
+
+    def to_unit(self, X: Tensor) -> Tensor:
+        """Coordinates in the unit cube, in which each discrete value has a cell of equal size."""
+        if not self.discrete:
+            return (X - self.lower) / self._divisor
+        cell = self._cell.to(X.dtype)
+        width = (self.width + cell).masked_fill(self.width == 0, 1.0)
+        return (X - self.lower + cell / 2) / width
+
+    def from_unit(self, unit: Tensor) -> Tensor:
+        """The point of the box at the given coordinates."""
+        X = torch.lerp(self.lower, self.upper, unit)
+        if self.discrete:
+            X = X + self._cell * (unit - 0.5)
+        return self.snap(X)
+
+    def snap(self, X: Tensor) -> Tensor:
+        """The nearest point of the box, whatever its linear constraints."""
+        if self.discrete:
+            counts = to_counts(X, self.log_grids)
+            X = from_counts(torch.where(self.is_discrete, counts.round(), counts), self.log_grids)
+        return X.clamp(self.lower, self.upper)
