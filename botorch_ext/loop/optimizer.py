@@ -11,16 +11,16 @@ from torch import Tensor
 
 from botorch_ext import _checks as check
 from botorch_ext.loop.definition import Definition
-from botorch_ext.loop.display import outcome_names
-from botorch_ext.loop.outcomes import (
+from botorch_ext.loop.recording.outcomes import (
     check_same_rows,
     is_blank_result,
     list_results,
+    outcome_names,
     read_outcome,
     read_variances,
 )
-from botorch_ext.loop.result import Result
-from botorch_ext.loop.run import Run
+from botorch_ext.loop.running.run import Run
+from botorch_ext.loop.showing.result import Result
 from botorch_ext.space.conversion import Space
 from botorch_ext.space.points import check_has_logs, is_blank, read_fixed, read_table
 from botorch_ext.space.tables import column_names, in_order, is_one_point, row_labels

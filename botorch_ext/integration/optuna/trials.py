@@ -9,8 +9,9 @@ from optuna.trial import FrozenTrial, TrialState
 
 from botorch_ext.integration.optuna.distributions import Distributions, space_of
 from botorch_ext.integration.optuna.storage import read_note
-from botorch_ext.loop.history import History, Row
-from botorch_ext.loop.outcomes import Outcome
+from botorch_ext.loop.recording.history import History
+from botorch_ext.loop.recording.outcomes import Outcome
+from botorch_ext.loop.recording.records import Row
 from botorch_ext.models.fitting.refit import WarmStart
 
 # Optuna writes three steps of 0.1 as 0.30000000000000004, which is our 0.3.

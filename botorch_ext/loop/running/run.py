@@ -14,14 +14,14 @@ from botorch.exceptions import InputDataWarning
 
 from botorch_ext import _checks as check
 from botorch_ext.loop.definition import Definition
-from botorch_ext.loop.history import History, Row, Trial
-from botorch_ext.loop.journal.file import Journal
-from botorch_ext.loop.journal.lines import Record
-from botorch_ext.loop.matching import match_pending
-from botorch_ext.loop.outcomes import Outcome, Variances
-from botorch_ext.loop.outside import warn_of_outside
-from botorch_ext.loop.planner import Planner, Proposal, default_design_size
-from botorch_ext.loop.reporter import Reporter
+from botorch_ext.loop.planning.planner import Planner, Proposal, default_design_size
+from botorch_ext.loop.recording.history import History, Trial
+from botorch_ext.loop.recording.journal.file import Journal
+from botorch_ext.loop.recording.matching import match_pending
+from botorch_ext.loop.recording.outcomes import Outcome, Variances
+from botorch_ext.loop.recording.records import Record, Row
+from botorch_ext.loop.showing.outside import warn_of_outside
+from botorch_ext.loop.showing.reporter import Reporter
 from botorch_ext.numerics.regions.box import Box
 from botorch_ext.space.conversion import Space
 from botorch_ext.space.former import FormerChoices

@@ -15,7 +15,7 @@ import pytest
 from distributed import Client, LocalCluster, get_worker
 
 from botorch_ext import minimize
-from botorch_ext.loop.workers import executor as executor_module
+from botorch_ext.loop.running.workers import executor as executor_module
 from botorch_ext.strategies import RandomSearch
 
 

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from botorch_ext.loop.history import History, Trial, as_table, outcomes, variances
+from botorch_ext.loop.recording.history import History, Trial, as_table, outcomes, variances
 from botorch_ext.numerics.outcomes.gaps import filled_with_worst, is_due_to_place
 from botorch_ext.strategies import Problem
 

@@ -7,7 +7,7 @@ import re
 import shutil
 from pathlib import Path
 
-from botorch_ext.loop.journal.lines import Record
+from botorch_ext.loop.recording.records import Record
 
 
 def least_format(record: Record) -> int:

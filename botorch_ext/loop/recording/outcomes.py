@@ -133,3 +133,17 @@ def _refuse_unordered(value: Any, name: str = "Y") -> None:
             f"`{name}` cannot be a {type(value).__name__}, since results are read by position. "
             f"Pass a list of the values; got {value!r}."
         )
+
+
+def outcome_names(num_objectives: int, num_outcomes: int, taken: list[str]) -> list[str]:
+    """The columns of the outcomes in a table whose variables have the `taken` names."""
+    objectives = ["y"] if num_objectives == 1 else [f"y{j}" for j in range(num_objectives)]
+    constraints = [f"c{j}" for j in range(num_outcomes - num_objectives)]
+    return [unused_name(name, taken) for name in objectives + constraints]
+
+
+def unused_name(name: str, taken: list[str]) -> str:
+    """The name, with a "_" added for as long as it is taken."""
+    while name in taken:
+        name += "_"
+    return name

@@ -9,12 +9,10 @@ import torch
 from torch import Tensor
 
 from botorch_ext import _checks as check
-from botorch_ext.loop.journal.lines import Record
+from botorch_ext.loop.recording.records import Record, Row
 from botorch_ext.models.fitting.refit import WarmStart
 from botorch_ext.numerics.regions.box import Box
 from botorch_ext.space.conversion import Space
-
-Row = list[float]
 
 
 @dataclass(frozen=True, kw_only=True)

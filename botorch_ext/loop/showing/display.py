@@ -4,29 +4,17 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from botorch_ext.loop.recording.outcomes import outcome_names, unused_name
+from botorch_ext.loop.showing.findings import Findings
+
 if TYPE_CHECKING:
     import pandas
-
-    from botorch_ext.loop.result import Result
 
 # The most characters shown of a choice or of a failure's reason.
 _LONGEST = 200
 
 
-def outcome_names(num_objectives: int, num_outcomes: int, taken: list[str]) -> list[str]:
-    """The columns of the outcomes in a table whose variables have the `taken` names."""
-    objectives = ["y"] if num_objectives == 1 else [f"y{j}" for j in range(num_objectives)]
-    constraints = [f"c{j}" for j in range(num_outcomes - num_objectives)]
-    return [_unused(name, taken) for name in objectives + constraints]
-
-
-def _unused(name: str, taken: list[str]) -> str:
-    while name in taken:
-        name += "_"
-    return name
-
-
-def as_frame(result: "Result") -> "pandas.DataFrame":
+def as_frame(result: Findings) -> "pandas.DataFrame":
     """`Result.to_frame`."""
     try:
         import pandas
@@ -49,14 +37,14 @@ def as_frame(result: "Result") -> "pandas.DataFrame":
     columns.update(zip(names, result.Y.cpu().numpy().T, strict=True))
     if result.Yvar is not None:
         for name, column in zip(names, result.Yvar.cpu().numpy().T, strict=True):
-            columns[_unused(f"{name}_var", variables)] = column
+            columns[unused_name(f"{name}_var", variables)] = column
     reasons = {failure.index: failure.reason for failure in result.failures}
     errors = [reasons.get(index) for index in range(len(result.Y))]
-    columns[_unused("error", variables)] = pandas.Series(errors, dtype=object)
+    columns[unused_name("error", variables)] = pandas.Series(errors, dtype=object)
     return pandas.DataFrame(columns)
 
 
-def as_text(result: "Result") -> str:
+def as_text(result: Findings) -> str:
     """A few lines for a person."""
     lines = [f"Result: {result.message}"]
     if result.x is not None:
@@ -75,7 +63,7 @@ def as_text(result: "Result") -> str:
     return "\n".join(lines)
 
 
-def _value(result: "Result") -> str:
+def _value(result: Findings) -> str:
     if result.std is None:
         return _numbers(result.fun)
     return f"{_numbers(result.fun)} ± {_numbers(result.std, digits=2)} (predicted, ± 1 std)"

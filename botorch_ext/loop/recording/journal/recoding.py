@@ -13,11 +13,9 @@ from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import Any, NamedTuple
 
-from botorch_ext.loop.journal.lines import Record
+from botorch_ext.loop.recording.records import Record, Row
 from botorch_ext.space.choices import fingerprint, label
 from botorch_ext.space.former import FormerChoices, free_place, interpolate, place_by_size
-
-Row = list[float]
 
 
 class _Choice(NamedTuple):

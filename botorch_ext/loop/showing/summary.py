@@ -8,9 +8,10 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from botorch_ext.loop.history import Trial, as_table, outcomes, variances
-from botorch_ext.loop.prediction import Predictor
-from botorch_ext.loop.result import Failure, Result
+from botorch_ext.loop.recording.history import Trial, as_table, outcomes, variances
+from botorch_ext.loop.showing.findings import Failure
+from botorch_ext.loop.showing.prediction import Predictor
+from botorch_ext.loop.showing.result import Result
 from botorch_ext.numerics.outcomes.dominance import non_dominated
 from botorch_ext.space.conversion import Space
 from botorch_ext.strategies.core.problem import Problem
@@ -209,7 +210,7 @@ class _LazyResult(Result):
 
     def __getattribute__(self, name: str) -> Any:
         known = object.__getattribute__(self, "__dict__")
-        if name in Result.__annotations__ and name not in known:
+        if name in Result.__dataclass_fields__ and name not in known:
             known[name] = getattr(known["_summary"], name)
         return object.__getattribute__(self, name)
 

@@ -1,9 +1,9 @@
 """What a run tells its user, kept up to date at little cost for each new result."""
 
 from botorch_ext.loop.definition import Definition
-from botorch_ext.loop.history import History, Trial
-from botorch_ext.loop.prediction import Predictor
-from botorch_ext.loop.summary import FeasibleFront, Summary, observed_front
+from botorch_ext.loop.recording.history import History, Trial
+from botorch_ext.loop.showing.prediction import Predictor
+from botorch_ext.loop.showing.summary import FeasibleFront, Summary, observed_front
 from botorch_ext.strategies import Problem
 from botorch_ext.strategies.core.surrogates import ModelFactory
 

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from botorch.exceptions import InputDataWarning
 
-from botorch_ext.loop.history import Row
+from botorch_ext.loop.recording.records import Row
 from botorch_ext.space.conversion import Space
 from botorch_ext.space.tables import column_names
 

@@ -12,10 +12,11 @@ from typing import Any
 from filelock import BaseFileLock, FileLock, Timeout
 
 from botorch_ext import _checks as check
-from botorch_ext.loop.history import History
-from botorch_ext.loop.journal.lines import Record, read_lines
-from botorch_ext.loop.journal.migration import least_format, migrate
-from botorch_ext.loop.journal.recoding import Recoding, find_recoding
+from botorch_ext.loop.recording.history import History
+from botorch_ext.loop.recording.journal.lines import read_lines
+from botorch_ext.loop.recording.journal.migration import least_format, migrate
+from botorch_ext.loop.recording.journal.recoding import Recoding, find_recoding
+from botorch_ext.loop.recording.records import Record
 from botorch_ext.space.former import FormerChoices
 
 FORMAT = 3

@@ -7,7 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from botorch_ext.loop.history import Trial, outcomes, variances
+from botorch_ext.loop.recording.history import Trial, outcomes, variances
 from botorch_ext.models.fitting.refit import RefittedGP
 from botorch_ext.models.frozen.tiers import freeze_if_possible
 from botorch_ext.models.gaussian.predictions import mixture_moments

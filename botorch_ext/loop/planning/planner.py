@@ -8,8 +8,9 @@ from functools import cached_property
 import numpy as np
 from torch import Tensor
 
-from botorch_ext.loop.history import History, Row
-from botorch_ext.loop.training import training_data
+from botorch_ext.loop.planning.training import training_data
+from botorch_ext.loop.recording.history import History
+from botorch_ext.loop.recording.records import Row
 from botorch_ext.models.fitting.refit import RefittedGP, WarmStart
 from botorch_ext.numerics.regions.box import Box
 from botorch_ext.strategies import Problem, Step, Strategy

@@ -20,9 +20,9 @@ from dataclasses import dataclass
 from typing import Any
 
 from botorch_ext import _checks as check
-from botorch_ext.loop.workers.in_process import InProcess
-from botorch_ext.loop.workers.processes import LocalProcesses
-from botorch_ext.loop.workers.task import make_task
+from botorch_ext.loop.running.workers.in_process import InProcess
+from botorch_ext.loop.running.workers.processes import LocalProcesses
+from botorch_ext.loop.running.workers.task import make_task
 
 _POLL_SECONDS = 0.05
 # How long evaluations may queue behind hung ones before the executor is given up.

@@ -2,27 +2,17 @@
 
 import html
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
-from torch import Tensor
-
-from botorch_ext.loop.display import as_frame, as_text
+from botorch_ext.loop.showing.display import as_frame, as_text
+from botorch_ext.loop.showing.findings import Findings
 
 if TYPE_CHECKING:
     import pandas
 
 
-@dataclass(frozen=True)
-class Failure:
-    """A failed evaluation: its row in `Result.X`, the point, and the traceback or other reason."""
-
-    index: int
-    x: Any
-    reason: str
-
-
 @dataclass(frozen=True, repr=False)
-class Result:
+class Result(Findings):
     """The state of a run, in the user's own units and signs.
 
     Attributes:
@@ -46,21 +36,6 @@ class Result:
         Yvar: The noise variances of Y, with NaN where unknown; None if none was told.
         names: Those of the variables, if they have any.
     """
-
-    x: Any
-    fun: Any
-    X: Any
-    Y: Tensor
-    pareto_X: Any
-    pareto_Y: Tensor
-    failures: list[Failure]
-    target_met: bool | None
-    message: str
-    maximize: list[bool]
-    feasible: bool = True
-    std: Any = None
-    Yvar: Tensor | None = None
-    names: list[str] | None = None
 
     def to_frame(self) -> "pandas.DataFrame":
         """A row for each evaluation, failed ones too. It needs the extra `pandas`.

@@ -5,10 +5,10 @@ from concurrent.futures import Executor, Future, ThreadPoolExecutor
 from dataclasses import replace
 from typing import Any
 
-from botorch_ext.loop.outcomes import Outcome, read_outcome
-from botorch_ext.loop.planner import Proposal
-from botorch_ext.loop.run import Run
-from botorch_ext.loop.workers.in_process import InProcess
+from botorch_ext.loop.planning.planner import Proposal
+from botorch_ext.loop.recording.outcomes import Outcome, read_outcome
+from botorch_ext.loop.running.run import Run
+from botorch_ext.loop.running.workers.in_process import InProcess
 from botorch_ext.numerics.sampling import sharing_globals
 
 

@@ -4,9 +4,8 @@ import codecs
 import json
 import re
 from dataclasses import dataclass
-from typing import Any
 
-Record = dict[str, Any]
+from botorch_ext.loop.recording.records import Record
 
 # How every record that this package writes begins.
 _OPENING = '{"type": "'

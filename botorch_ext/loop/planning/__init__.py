@@ -1,0 +1,1 @@
+"""What plans: from the history to the next points."""

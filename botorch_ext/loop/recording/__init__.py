@@ -1,0 +1,1 @@
+"""What is recorded: results as they were told, the history, and its journal."""

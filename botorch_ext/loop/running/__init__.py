@@ -1,0 +1,1 @@
+"""What runs: the state behind `Optimizer` and `minimize`, and the workers."""

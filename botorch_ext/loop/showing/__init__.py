@@ -1,0 +1,1 @@
+"""What is shown: results, predictions, tables and warnings."""
