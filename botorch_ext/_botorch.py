@@ -1,4 +1,4 @@
-"""What our criteria and frozen models have to know of BoTorch's objects beyond their declared interface.
+"""What criteria and models must know of BoTorch's objects beyond their declared interface.
 
 Only this module and `accel.internals` read BoTorch's private attributes or probe for optional ones.
 tests/test_botorch_internals.py fails when BoTorch changes any of them.

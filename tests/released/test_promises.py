@@ -1,7 +1,7 @@
 """What was written against the first release, commit 180d930, keeps working.
 
 The files beside this one were made by that commit and are never edited: its signatures, the
-examples of its manual, and state dicts of its models. Its journal is in tests/loop/recording/journal.
+examples of its manual, and state dicts of its models. Its journal is among the loop's tests.
 """
 
 import functools
