@@ -24,9 +24,10 @@ from botorch_ext.optim.generators.arguments import (
     refuse_constraints,
     refuse_one_shot,
 )
+from botorch_ext.optim.search.greedy_loop import greedy_batch
 from botorch_ext.optim.search.lazy import LazyScores
-from botorch_ext.optim.search.multistart import first_new, multistart, search_from_best
-from botorch_ext.optim.search.pending import also_pending, pending_points
+from botorch_ext.optim.search.multistart import first_new, multistart
+from botorch_ext.optim.search.pending import PendingPoints, pending_points
 from botorch_ext.optim.search.scoring import score
 from botorch_ext.optim.search.successive_gains import Gains
 
@@ -126,13 +127,13 @@ class GreedySearch:
     def batch(self, criterion: AcquisitionFunction, q: int) -> Tensor:
         """The `q x d` points."""
         refuse_one_shot("optimize_acqf_greedy", criterion)
-        pending = self.box.points(pending_points(criterion))
+        taken = self.box.points(pending_points(criterion), self.X_avoid)
         if isinstance(criterion, GreedyCriterion) and _gain_holds(criterion, self.raw_samples):
-            batch = self._by_closed_gain(criterion, q, pending)
+            batch = self._by_closed_gain(criterion, q, taken)
             if criterion.gain_holds_at(batch):
                 return batch
-        with self.seeding(criterion):
-            return self._by_pending_points(criterion, q, pending)
+        with self.seeding(criterion), PendingPoints(criterion) as pending:
+            return greedy_batch(pending.given, _NewPoints(self, taken), q)
 
     def seeding(self, criterion: AcquisitionFunction) -> AbstractContextManager:
         """A Monte Carlo criterion takes the seed of its default sampler from torch's generator."""
@@ -141,51 +142,54 @@ class GreedySearch:
             return nullcontext()
         return seeded_globals(seed, self.box.bounds.device)
 
-    def _by_closed_gain(self, criterion: GreedyCriterion, q: int, pending: Tensor) -> Tensor:
-        """Maximise the gain q times, drawing at each chosen point in turn."""
-        box = self.box
+    def _by_closed_gain(self, criterion: GreedyCriterion, q: int, taken: Tensor) -> Tensor:
         gains = Gains(criterion, q, self.num_draws, self.rng, self.raw_samples)
-        batch = box.points()
-        newest = None
-        runners_up = box.points()
         raw_scores = LazyScores(self.raw_samples)
         if gains.draws.points is not None:
             rough = Gains(criterion, 1, _SCREENING_DRAWS, self.rng, self.raw_samples).given(None)
             raw_scores.update(partial(score, rough), num_best=0)
-        for _ in range(q):
-            candidates = self._maxima_of(gains.given(newest), raw_scores, runners_up)
-            newest = first_new(box, candidates, box.points(pending, self.X_avoid, batch), self.rng)
-            batch = box.points(batch, newest)
-            # The local maxima that lost this round are the best starts for the next.
-            runners_up = _without_repeats(box, candidates[: self.num_restarts])
-        return batch
+        return greedy_batch(gains.given, _NewPoints(self, taken, raw_scores), q)
 
-    def _maxima_of(self, gain: FusedCriterion, raw_scores: LazyScores, extra: Tensor) -> Tensor:
-        """Local maxima and then the starts to choose from, each group best first."""
-        samples = self.box.points(extra, self.raw_samples)
-        values = raw_scores.update(partial(score, gain), (self.num_restarts + 1) // 2)
-        if len(extra):
-            values = torch.cat([score(gain, extra), values])
-        settings = self.settings
-        if gain.is_sampled:
+
+class _NewPoints:
+    """The multistart at each step of one batch. It returns no point twice, and none that is taken.
+
+    Args:
+        raw_scores: Given for gains, which only fall from step to step. So their scores are kept,
+            and the local maxima that lost one step are the best starts for the next.
+    """
+
+    def __init__(
+        self, search: GreedySearch, taken: Tensor, raw_scores: LazyScores | None = None
+    ) -> None:
+        self.search = search
+        self.taken = taken
+        self.raw_scores = raw_scores
+        self.runners_up = search.box.points()
+
+    def __call__(self, criterion: AcquisitionFunction) -> Tensor:
+        search = self.search
+        box = search.box
+        samples = box.points(self.runners_up, search.raw_samples)
+        settings = search.settings
+        if self.raw_scores is None:
+            values = score(criterion, samples)
+        else:
+            num_best = (search.num_restarts + 1) // 2
+            values = self.raw_scores.update(partial(score, criterion), num_best)
+            if len(self.runners_up):
+                values = torch.cat([score(criterion, self.runners_up), values])
+        if isinstance(criterion, FusedCriterion) and criterion.is_sampled:
             settings = _SETTINGS_FOR_DRAWS | settings
-        candidates, _ = search_from_best(
-            gain, self.box, samples, values, self.num_restarts, self.rng, **settings
-        )
-        return candidates
 
-    def _by_pending_points(self, criterion: AcquisitionFunction, q: int, pending: Tensor) -> Tensor:
-        """Maximise the criterion itself q times, with the points chosen so far as pending ones."""
-        box = self.box
-        batch = box.points()
-        for _ in range(q):
-            with also_pending(criterion, batch):
-                candidates, _ = multistart(
-                    criterion, box, self.raw_samples, self.num_restarts, self.rng, **self.settings
-                )
-            newest = first_new(box, candidates, box.points(pending, self.X_avoid, batch), self.rng)
-            batch = box.points(batch, newest)
-        return batch
+        candidates, _ = multistart(
+            criterion, box, samples, search.num_restarts, search.rng, values, **settings
+        )
+        point = first_new(box, candidates, self.taken, search.rng)
+        self.taken = box.points(self.taken, point)
+        if self.raw_scores is not None:
+            self.runners_up = _distinct_maxima(box, candidates[: search.num_restarts])
+        return point
 
 
 def _gain_holds(criterion: GreedyCriterion, X: Tensor) -> bool:
@@ -197,7 +201,7 @@ def _gain_holds(criterion: GreedyCriterion, X: Tensor) -> bool:
     return criterion.gain_holds_at(X[:_PROBED_POINTS])
 
 
-def _without_repeats(box: Box, maxima: Tensor) -> Tensor:
+def _distinct_maxima(box: Box, maxima: Tensor) -> Tensor:
     """The first of each group of local maxima that are the same one."""
     features = box.features(maxima)
     is_close = (distances(features, features) < _SAME_MAXIMUM).to(maxima.dtype)

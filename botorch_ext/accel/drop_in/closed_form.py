@@ -1,11 +1,10 @@
-"""The closed-form route: a batch by greedy steps, and the values that BoTorch would give it."""
+"""The closed-form route: what it leaves out, and the values of a sequential batch."""
 
-from collections.abc import Callable
 from itertools import pairwise
 
 import numpy as np
 import torch
-from botorch.acquisition import AcquisitionFunction, qLogNoisyExpectedImprovement
+from botorch.acquisition import qLogNoisyExpectedImprovement
 from torch import Tensor
 
 from botorch_ext._botorch import is_log
@@ -18,32 +17,14 @@ from botorch_ext.numerics.autodiff import no_grad_allowing_autograd
 from botorch_ext.numerics.sampling import generator
 from botorch_ext.optim.search.successive_gains import Gains
 
-# From the criterion of one more point to its maximiser, `1 x d`.
-Maximiser = Callable[[AcquisitionFunction], Tensor]
-
 # The values of a sequential batch come from fresh draws, so many times as many as chose it.
 _MORE_DRAWS_FOR_VALUES = 4
 
 
-def batch_by_steps(
-    reading: Reading, q: int, maximise: Maximiser, rng: np.random.Generator, like: Tensor
-) -> Tensor:
-    """`q x d` points, each from `maximise` given those before it. `like` is as in `Gains`."""
-    if not isinstance(reading.criterion, GreedyCriterion):
-        return maximise(reading.criterion)
-    gains = Gains(reading.criterion, q, reading.num_draws, rng, like)
-    batch = [maximise(gains.given(None))]
-    for _ in range(q - 1):
-        batch.append(maximise(gains.given(batch[-1])))
-    return torch.cat(batch)
-
-
 def leaves_out_boxes(reading: Reading, like: Tensor) -> bool:
     """Whether the gain of the first point is a lower bound. `like` is as in `Gains`."""
-    if not isinstance(reading.criterion, GreedyCriterion):
-        return False
     with no_grad_allowing_autograd():
-        gain = Gains(reading.criterion, 1, reading.num_draws, generator(0), like).given(None)
+        gain = reading.successive(1, generator(0), like)(None)
     return isinstance(gain, ConditionalGain) and gain.is_lower_bound
 
 

@@ -19,7 +19,6 @@ from botorch_ext.acquisition.core.probing.outcomes import Outcomes
 from botorch_ext.acquisition.gains.conditional import ConditionalGain, GivenGain
 from botorch_ext.numerics.improvement.single_point import log_mean_exp
 from botorch_ext.numerics.sampling import generator
-from botorch_ext.optim.search.successive_gains import Gains
 
 # So many of the points found are compared, and so many others.
 _POINTS = 4
@@ -81,7 +80,7 @@ def _reading_agrees(reading: Reading, twin: AcquisitionFunction, X: Tensor, valu
         # One of this package's own criteria is its own closed form.
         return True
     assert isinstance(twin, MCSamplerMixin)
-    gain = Gains(criterion, 1, reading.num_draws, generator(0), X[:, 0]).given(None)
+    gain = reading.successive(1, generator(0), X[:, 0])(None)
     assert isinstance(gain, ConditionalGain)
     logs = values if is_log(twin) else values.clamp_min(0).log()
     assert reading.outcomes is not None

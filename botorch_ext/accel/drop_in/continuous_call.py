@@ -27,13 +27,13 @@ from botorch_ext.accel.drop_in.arguments import (
     starts_have_one_point,
 )
 from botorch_ext.accel.drop_in.call import Call, Result
-from botorch_ext.accel.drop_in.closed_form import batch_by_steps
 from botorch_ext.accel.drop_in.routes import Route, botorchs_route, find_route, probed_points
 from botorch_ext.accel.readers.reading import Reading
 from botorch_ext.numerics.regions.box import Box
 from botorch_ext.numerics.regions.polytope import EmptyRegion
 from botorch_ext.optim.generators.lbfgs import gen_candidates_lbfgs
 from botorch_ext.optim.greedy import GreedySearch
+from botorch_ext.optim.search.greedy_loop import greedy_batch
 
 # The options that this package's own multistart honours.
 _PLAIN_OPTIONS = {"maxiter", "seed"}
@@ -169,7 +169,7 @@ class ContinuousCall(Call):
         box = self._box_with_room()
         if box is None:
             maximise = partial(_by_botorchs_search, step)
-            X = batch_by_steps(route.reading, self.q, maximise, rng, self.bounds)
+            X = greedy_batch(route.reading.successive(self.q, rng, self.bounds), maximise, self.q)
         else:
             X = _by_own_search(step, box, route.reading, self.q, rng)
         if is_joint:

@@ -14,7 +14,6 @@ from botorch_ext.accel.drop_in.arguments import (
     check_batch_size,
 )
 from botorch_ext.accel.drop_in.call import Call, Result
-from botorch_ext.accel.drop_in.closed_form import batch_by_steps
 from botorch_ext.accel.drop_in.routes import (
     Route,
     botorchs_route,
@@ -22,6 +21,7 @@ from botorch_ext.accel.drop_in.routes import (
     some_rows,
 )
 from botorch_ext.accel.internals import remaining_choices
+from botorch_ext.optim.search.greedy_loop import greedy_batch
 from botorch_ext.optim.search.lazy import LazyScores
 from botorch_ext.optim.search.scoring import score
 
@@ -105,4 +105,4 @@ class DiscreteCall(Call):
             is_chosen[index] = True
             return pool[index : index + 1]
 
-        return batch_by_steps(route.reading, self.q, maximise, rng, pool).clone()
+        return greedy_batch(route.reading.successive(self.q, rng, pool), maximise, self.q).clone()

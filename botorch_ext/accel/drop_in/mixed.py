@@ -24,7 +24,6 @@ from botorch_ext.accel.drop_in.arguments import (
     starts_have_one_point,
 )
 from botorch_ext.accel.drop_in.call import Call, Result
-from botorch_ext.accel.drop_in.closed_form import batch_by_steps
 from botorch_ext.accel.drop_in.routes import (
     Route,
     botorchs_route,
@@ -33,6 +32,7 @@ from botorch_ext.accel.drop_in.routes import (
 )
 from botorch_ext.numerics.regions.box import Box
 from botorch_ext.optim.generators.lbfgs import gen_candidates_lbfgs
+from botorch_ext.optim.search.greedy_loop import greedy_batch
 
 
 def optimize_acqf_mixed(
@@ -131,7 +131,7 @@ class MixedCall(Call):
             X, _ = step.on_twin(gain).to_botorch()
             return X
 
-        return batch_by_steps(route.reading, self.q, maximise, rng, self.bounds)
+        return greedy_batch(route.reading.successive(self.q, rng, self.bounds), maximise, self.q)
 
     def shaped_value(self, values: Tensor, X: Tensor) -> Tensor:
         # BoTorch gives the value of one point no dimension, and that of a batch one.

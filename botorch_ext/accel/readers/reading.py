@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 
+import numpy as np
 from botorch.models.model import Model
 from torch import Tensor
 
@@ -9,6 +10,8 @@ from botorch_ext.acquisition.core.base import ClosedFormCriterion
 from botorch_ext.acquisition.core.contracts import FusedCriterion, GreedyCriterion
 from botorch_ext.acquisition.core.probing.outcomes import Outcomes
 from botorch_ext.numerics.autodiff import Formula, Partials
+from botorch_ext.optim.search.greedy_loop import NextCriterion
+from botorch_ext.optim.search.successive_gains import Gains
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -26,6 +29,13 @@ class Reading:
     outcomes: Outcomes | None = None
     is_incremental: bool = False
     num_draws: int | None = None
+
+    def successive(self, q: int, rng: np.random.Generator, like: Tensor) -> NextCriterion:
+        """The criteria of q points in turn. `like` is as in `Gains`."""
+        criterion = self.criterion
+        if isinstance(criterion, GreedyCriterion):
+            return Gains(criterion, q, self.num_draws, rng, like).given
+        return lambda newest: criterion
 
     @classmethod
     def of(cls, criterion: GreedyCriterion, outcomes: Outcomes | None = None) -> "Reading":

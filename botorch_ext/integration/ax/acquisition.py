@@ -21,7 +21,6 @@ from torch import Tensor
 
 from botorch_ext.accel import optimize_acqf
 from botorch_ext.accel.drop_in.arguments import LinearConstraints
-from botorch_ext.accel.drop_in.closed_form import batch_by_steps
 from botorch_ext.accel.drop_in.confirmation import confirm_closed_form, values_by_user
 from botorch_ext.accel.drop_in.routes import find_route, probed_points
 from botorch_ext.acquisition import qLogHypervolumeGain
@@ -159,9 +158,8 @@ class DropInAcquisition(Acquisition):
         with no_grad_allowing_autograd():
             if route.reading is not None and request.n == 1:
                 options = _for_a_closed_form(optimizer, request.optimizer_options)
-                X = batch_by_steps(
-                    route.reading, 1, lambda gain: search(gain, options)[0], generator(None), bounds
-                )
+                gain = route.reading.successive(1, generator(None), bounds)(None)
+                X, _, _ = search(gain, options)
                 value = confirm_closed_form(route, X)
                 if value is not None:
                     return X, value.view(1), torch.ones(1, dtype=self.dtype)

@@ -25,23 +25,15 @@ def multistart(
     raw_samples: Tensor,
     num_restarts: int,
     rng: np.random.Generator,
+    raw_values: Tensor | None = None,
     **settings: Any,
 ) -> tuple[Tensor, Tensor]:
-    """Local maxima and then the raw samples, each group best first, with their values."""
-    raw_values = score(criterion, raw_samples)
-    return search_from_best(criterion, box, raw_samples, raw_values, num_restarts, rng, **settings)
+    """Local maxima and then the raw samples, each group best first, with their values.
 
-
-def search_from_best(
-    criterion: AcquisitionFunction,
-    box: Box,
-    raw_samples: Tensor,
-    raw_values: Tensor,
-    num_restarts: int,
-    rng: np.random.Generator,
-    **settings: Any,
-) -> tuple[Tensor, Tensor]:
-    """`multistart` for raw samples that have been scored."""
+    The raw samples are scored, unless their `raw_values` are given.
+    """
+    if raw_values is None:
+        raw_values = score(criterion, raw_samples)
     raw_order = best_first(raw_values)
 
     # Half the starts are the very best. The others come from further down, and other basins.

@@ -1,7 +1,7 @@
 """Reading and adding to the pending points of any criterion, BoTorch's wrappers included."""
 
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 
 import torch
 from botorch.acquisition import (
@@ -28,14 +28,28 @@ def pending_points(criterion: AcquisitionFunction) -> Tensor | None:
     return free[(with_fixed_columns(criterion, free) == inner).all(-1)]
 
 
+class PendingPoints(ExitStack):
+    """Adds each chosen point to a criterion's pending ones, for the length of a `with` block."""
+
+    def __init__(self, criterion: AcquisitionFunction) -> None:
+        super().__init__()
+        self.criterion = criterion
+        self._chosen: list[Tensor] = []
+
+    def given(self, newest: Tensor | None) -> AcquisitionFunction:
+        """The criterion of the next point, after the `1 x d` point chosen last, if there is one."""
+        if newest is not None:
+            self._chosen.append(newest)
+            self.close()
+            self.enter_context(_also_pending(self.criterion, torch.cat(self._chosen)))
+        return self.criterion
+
+
 @contextmanager
-def also_pending(criterion: AcquisitionFunction, X: Tensor) -> Iterator[None]:
+def _also_pending(criterion: AcquisitionFunction, X: Tensor) -> Iterator[None]:
     """Add `k x d` points to the criterion's pending ones, for the length of a `with` block."""
-    if not len(X):
-        yield
-        return
     if isinstance(criterion, FixedFeatureAcquisitionFunction):
-        with also_pending(criterion.acq_func, with_fixed_columns(criterion, X)):
+        with _also_pending(criterion.acq_func, with_fixed_columns(criterion, X)):
             yield
         return
     refusal = UnsupportedError(

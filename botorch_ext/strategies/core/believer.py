@@ -9,6 +9,7 @@ from torch import Tensor
 
 from botorch_ext.models.gaussian.fantasies import fantasize
 from botorch_ext.models.gaussian.predictions import posterior_mean
+from botorch_ext.optim.search.greedy_loop import greedy_batch
 from botorch_ext.strategies.core.step import Step
 
 
@@ -32,16 +33,19 @@ def batch_by_fantasies(
     model = step.model
     _, Y = step.allowed
     raw_samples = step.sample(incumbents)
-    newest = step.pending
-    batch: list[Tensor] = []
-    for _ in range(q):
-        if len(newest):
-            if lie is None:
-                fantasies = posterior_mean(model, newest)
-            else:
-                fantasies = lie.expand(len(newest), Y.shape[1])
-            model = fantasize(model, newest, fantasies)
+    chosen: list[Tensor] = []
+
+    def next_criterion(newest: Tensor | None) -> AcquisitionFunction:
+        nonlocal model, Y
+        X = step.pending if newest is None else newest
+        if len(X):
+            fantasies = posterior_mean(model, X) if lie is None else lie.expand(len(X), Y.shape[1])
+            model = fantasize(model, X, fantasies)
             Y = torch.cat([Y, fantasies])
-        newest = step.after(*batch).maximize(build(model, Y), 1, raw_samples)
-        batch.append(newest)
-    return torch.cat(batch)
+        return build(model, Y)
+
+    def maximise(criterion: AcquisitionFunction) -> Tensor:
+        chosen.append(step.after(*chosen).maximize(criterion, 1, raw_samples))
+        return chosen[-1]
+
+    return greedy_batch(next_criterion, maximise, q)
