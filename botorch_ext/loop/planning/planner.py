@@ -94,7 +94,7 @@ class Planner:
         """Up to q points of the initial design. Until there is a result, others fill it up."""
         history = self.history
         first = history.next_id
-        taken = history.space.encode(history.known)
+        taken = history.taken()
         # A strategy that repeats points may be asked for more than there are new ones.
         num_new = int(min(q, history.num_left(box)))
         X = box.points()

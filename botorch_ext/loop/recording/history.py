@@ -156,21 +156,20 @@ class History:
         return len(self._measured)
 
     @property
-    def unevaluated(self) -> list[Row]:
-        """The pending and the abandoned points."""
-        return [*self.pending.values(), *self.abandoned]
-
-    @property
     def known(self) -> list[Row]:
         """Every evaluated, pending or abandoned point."""
-        return [trial.x for trial in self.trials] + self.unevaluated
+        return [*(trial.x for trial in self.trials), *self.pending.values(), *self.abandoned]
+
+    def taken(self, may_repeat: bool = False) -> Tensor:
+        """Those points as the model sees them, without the evaluated ones if they may repeat."""
+        first = len(self.trials) if may_repeat else 0
+        return self.space.encode(self.known[first:])
 
     def num_left(self, box: Box, may_repeat: bool = False) -> float:
-        """How many points of a box are neither pending, abandoned nor, as a rule, evaluated."""
+        """How many points of a box are not taken."""
         if box.size == math.inf:
             return math.inf
-        taken = self.unevaluated if may_repeat else self.known
-        return box.size - box.count(self.space.encode(taken))
+        return box.size - box.count(self.taken(may_repeat))
 
 
 def _is_variance(value: float | None) -> bool:

@@ -187,11 +187,11 @@ class Run:
 
     def without_repeats(self, proposal: Proposal) -> Proposal:
         """The points of a proposal that nothing has taken while it waited."""
-        if self.strategy.repeats_points:
+        if self.strategy.repeats_points or not proposal.rows:
             return proposal
-        taken = self.history.unevaluated if self._may_repeat else self.history.known
-        known = set(map(tuple, taken))
-        return replace(proposal, rows=[row for row in proposal.rows if tuple(row) not in known])
+        taken = self.history.taken(self._may_repeat)
+        is_new = self.space.box.is_new(self.space.encode(proposal.rows), taken).tolist()
+        return replace(proposal, rows=list(itertools.compress(proposal.rows, is_new)))
 
     def hand_out(self, proposal: Proposal) -> list[int]:
         """Make the points pending, and return their ids."""
