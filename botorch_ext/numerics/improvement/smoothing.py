@@ -10,6 +10,8 @@ from torch import Tensor
 
 from botorch_ext.numerics.improvement.single_point import MIN_SIGMA
 
+_RAMP_WIDTH = 1e-4
+_MAXIMUM_WIDTH = 1e-3
 # Beyond this a bar takes nothing from a value, to the last digit.
 _LARGEST_LOG_RATIO = 50.0
 
@@ -21,16 +23,16 @@ def spread(draws: Tensor) -> Tensor:
     return ((draws - draws.mean(0)).square().mean(0) + MIN_SIGMA**2).sqrt()
 
 
-def log_positive_part(draws: Tensor, tau: float = 1e-4) -> Tensor:
+def log_positive_part(draws: Tensor) -> Tensor:
     """log max(x, 0), smoothed."""
-    width = tau * spread(draws)
+    width = _RAMP_WIDTH * spread(draws)
     return _log_ramp(draws / width) + width.log()
 
 
-def log_difference(logs: Tensor, log_bar: Tensor, tau: float = 1e-4) -> Tensor:
+def log_difference(logs: Tensor, log_bar: Tensor) -> Tensor:
     """log max(x − bar, 0) from the logs of both, smoothed. The bar may be 0."""
     log_ratio = (logs - log_bar).clamp_max(_LARGEST_LOG_RATIO)
-    positive_part = tau * _log_ramp(log_ratio / tau).exp()
+    positive_part = _RAMP_WIDTH * _log_ramp(log_ratio / _RAMP_WIDTH).exp()
     return logs + (-torch.expm1(-positive_part)).log()
 
 
@@ -47,10 +49,10 @@ def log_step(draws: Tensor, eta: float, fat: bool = True) -> Tensor:
     return log_fatmoid(x) if fat else torch.nn.functional.logsigmoid(x)
 
 
-def soft_maximum(logs: Tensor, tau: float = 1e-3) -> Tensor:
-    """The maximum over the last axis of log-values, too high by at most tau · log(its size)."""
+def soft_maximum(logs: Tensor) -> Tensor:
+    """The maximum over the last axis of logs, too high by at most its width · log(its size)."""
     if logs.shape[-1] == 1:
         return logs.squeeze(-1)
     top = logs.amax(-1, keepdim=True)
-    gap = (top - logs) / tau
-    return top.squeeze(-1) + tau * (1 + gap + 0.5 * gap * gap).reciprocal().sum(-1).log()
+    gap = (top - logs) / _MAXIMUM_WIDTH
+    return top.squeeze(-1) + _MAXIMUM_WIDTH * (1 + gap + 0.5 * gap * gap).reciprocal().sum(-1).log()
