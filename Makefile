@@ -28,7 +28,7 @@ wheel: .venv/dev
 	bash .ci/check_install
 
 bench: .venv/dev
-	$(BIN)/python -m benchmarks.speed $(ARGS)
+	env -u OMP_NUM_THREADS $(BIN)/python -m benchmarks.speed $(ARGS)
 
 docs: .venv/dev
 	$(BIN)/sphinx-build --quiet --fresh-env --fail-on-warning --builder html docs build/site
@@ -41,6 +41,6 @@ docs: .venv/dev
 
 .venv/dev: .venv/core
 	$(PIP) --editable '.[dev]'
-	$(COMPILE) 'import ax.api.client, benchmarks.study, botorch_ext.plot, distributed'
+	$(COMPILE) 'import ax.api.client, benchmarks.studies.ranked, botorch_ext.plot, distributed'
 	$(COMPILE) 'import ipykernel.kernelapp, mpmath, nbclient, pytest, sklearn.ensemble'
 	touch $@

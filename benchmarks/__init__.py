@@ -1,1 +1,1 @@
-"""Timings and studies. Each module runs with `python -m benchmarks.<name>`."""
+"""Timings and studies. `python -m benchmarks` lists them."""

@@ -5,6 +5,7 @@ import platform
 import time
 import warnings
 from collections.abc import Callable, Iterable, Sequence
+from itertools import chain
 from pathlib import Path
 from typing import Any
 
@@ -34,10 +35,8 @@ def start(arguments: argparse.Namespace) -> None:
     """Set the threads, which both sides of a comparison share, and say where this ran."""
     warnings.simplefilter("ignore")
     torch.set_num_threads(arguments.threads)
-    cuda = str(getattr(arguments, "device", "")).startswith("cuda")
-    hardware = torch.cuda.get_device_name(arguments.device) if cuda else platform.machine()
     versions = f"torch {torch.__version__}, BoTorch {botorch.__version__}"
-    print(f"{hardware}, threads: {arguments.threads}, {versions}")
+    print(f"{platform.machine()}, threads: {arguments.threads}, {versions}")
 
 
 def run_sections(description: str | None, *functions: Callable[[], None]) -> None:
@@ -63,18 +62,21 @@ def timed(function: Callable[[], Any], seed: int = 0) -> tuple[float, Any]:
     return now() - begin, result
 
 
-def table(title: str, header: Sequence[str], rows: Iterable[Sequence[Any]]) -> None:
-    """Print a Markdown table, each row as soon as it is ready."""
-
-    def line(cells: Iterable[Any]) -> None:
-        texts = (f"{cell:.3g}" if isinstance(cell, float) else str(cell) for cell in cells)
-        print(f"| {' | '.join(texts)} |", flush=True)
-
+def table(title: str, header: Sequence[str], rows: Iterable[Sequence[Any]]) -> str:
+    """Print a Markdown table, each row as soon as it is ready, and return it."""
     print(f"\n{title}\n")
-    line(header)
-    line(["---"] * len(header))
-    for row in rows:
-        line(row)
+    lines = []
+    for cells in chain([header, ["---"] * len(header)], rows):
+        lines.append(f"| {' | '.join(map(_cell, cells))} |")
+        print(lines[-1], flush=True)
+    return "\n".join(lines)
+
+
+def _cell(value: Any) -> str:
+    """A list has one figure for each problem."""
+    if isinstance(value, list):
+        return ", ".join(map(_cell, value))
+    return f"{value:.3g}" if isinstance(value, float) else str(value)
 
 
 def observe(problem: Any, n: int, seed: int, **to: Any) -> tuple[Tensor, Tensor, Tensor]:

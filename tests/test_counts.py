@@ -5,7 +5,7 @@ import functools
 import pytest
 import torch
 
-from benchmarks.counts import Count, workloads
+from benchmarks.speed.counts import Count, workloads
 
 # The most operations and synchronisations in one iteration.
 LIMITS = {

@@ -1,3 +1,4 @@
+import re
 from concurrent.futures import ThreadPoolExecutor
 from functools import partial
 
@@ -5,9 +6,11 @@ import numpy as np
 import pytest
 
 from benchmarks import targeting
-from benchmarks.protocols import STUDIES, Study
-from benchmarks.ranking import plot, report
-from benchmarks.study import complete
+from benchmarks.speed.__main__ import PAGE, TABLES
+from benchmarks.studies.protocols import STUDIES, Study
+from benchmarks.studies.ranked import complete
+from benchmarks.studies.ranking import plot, report
+from tests.helpers import ROOT, run_python
 
 
 def test_a_study_shares_its_designs_resumes_and_ranks(tmp_path, capsys):
@@ -57,3 +60,12 @@ def test_the_papers_method_is_within_the_spread_of_its_tables(name, least):
 def test_the_default_ends_near_the_centre_of_a_concave_front_of_three_objectives():
     _, at_the_end = targeting.gaps_to_centre(*targeting.CENTRES["DTLZ2, 3 objectives"])
     assert at_the_end < 0.05
+
+
+def test_the_entry_point_lists_commands_and_the_manual_has_a_place_for_each_speed_table():
+    listing = run_python("import benchmarks.__main__").stdout
+    commands = re.findall(r"python -m (\S+)", listing)
+    assert {"benchmarks.speed", "benchmarks.quality.experiments"} <= set(commands)
+    for page in (ROOT / "docs").glob("*.md"):
+        assert set(re.findall(r"python -m (benchmarks\.[\w.]+)", page.read_text())) <= set(commands)
+    assert set(re.findall(r"<!-- (\w+) -->", PAGE.read_text())) == {*TABLES, "machine", "end"}

@@ -10,7 +10,7 @@ from botorch.acquisition import qLogExpectedImprovement
 from botorch.optim import optimize_acqf
 
 from benchmarks.common import fit_stock
-from benchmarks.problems import Problem
+from benchmarks.studies.problems import Problem
 from botorch_ext import Optimizer
 
 

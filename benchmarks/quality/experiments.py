@@ -1,4 +1,4 @@
-"""Run what benchmarks/results/experiments.csv lacks, and print the medians."""
+"""Fronts, noise and mixed spaces. It runs what results/experiments.csv lacks."""
 
 import csv
 import time
@@ -6,8 +6,8 @@ from statistics import median
 from typing import Any
 
 from benchmarks.common import RESULTS, parser, start, table
-from benchmarks.experiments.methods import METHODS, PEERS
-from benchmarks.experiments.problems import REPORTED, TUNING, make
+from benchmarks.quality.methods import METHODS, PEERS
+from benchmarks.quality.problems import REPORTED, TUNING, make
 
 FILE = RESULTS / "experiments.csv"
 FIELDS = ["kind", "problem", "method", "seed", "score", "seconds"]

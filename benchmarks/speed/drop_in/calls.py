@@ -21,8 +21,8 @@ from gpytorch.kernels import LinearKernel, MaternKernel, RBFKernel, ScaleKernel
 from gpytorch.means import LinearMean
 from torch import Tensor
 
-from benchmarks.drop_in.comparison import Row, Step
-from benchmarks.drop_in.data import fit, fitted, last_output, unit_box, with_slack
+from benchmarks.speed.drop_in.comparison import Row, Step
+from benchmarks.speed.drop_in.data import fit, fitted, last_output, unit_box, with_slack
 from botorch_ext.acquisition import LogMGFI
 from botorch_ext.test_functions import P1
 
@@ -146,7 +146,7 @@ def both_categories(X: Tensor, Y: Tensor) -> Step:
     return Step(batch_ei(mixed_model(X, Y), Y).build, arguments, "optimize_acqf_mixed")
 
 
-def pool(X: Tensor, Y: Tensor, rows: int = 100_000) -> Step:
+def pool(X: Tensor, Y: Tensor, rows: int = 30_000) -> Step:
     """Random candidates."""
     choices = torch.rand(rows, X.shape[1], dtype=X.dtype)
     return Step(noisy_ei(X, Y).build, {"choices": choices}, "optimize_acqf_discrete")
@@ -167,12 +167,8 @@ ROWS = {
     "qLogNEHVI, 2 objectives, q = 4": Row(noisy_hypervolume, 4, TWO),
     "qLogNEHVI, 2 objectives and a constraint, q = 4": Row(constrained_hypervolume, 4, TWO),
     "qLogNEHVI, 3 objectives, q = 4, n = 30": Row(noisy_hypervolume, 4, THREE, n=30),
-    "qLogNEHVI, 3 objectives and a constraint, q = 4, n = 30": Row(
-        constrained_hypervolume, 4, THREE, n=30
-    ),
-    "qLogNEHVI, 4 objectives, q = 4, n = 20": Row(noisy_hypervolume, 4, FOUR, n=20),
-    "qLogNEHVI, 4 objectives and a constraint, q = 4, n = 20": Row(
-        constrained_hypervolume, 4, FOUR, n=20
+    "qLogNEHVI, 4 objectives and a constraint, q = 2, n = 20": Row(
+        constrained_hypervolume, 2, FOUR, n=20
     ),
     "qLogEI on a sum of kernels, q = 4": Row(sum_of_kernels, 4),
     "qLogEI on a product of kernels with a linear mean, q = 4": Row(product_and_trend, 4),
@@ -181,9 +177,9 @@ ROWS = {
     "qLogEI on `MultiTaskGP`, q = 4": Row(two_tasks, 4),
     "qLogEI on a MAP-SAAS ensemble, q = 4": Row(saas_ensemble, 4),
     "qLogEI on a `ModelListGP` of sums, q = 4": Row(model_list, 4),
-    "qLogNEI on a mixture that sums to one, q = 4": Row(mixture, 4),
-    "`optimize_acqf_mixed`, qLogEI, 2 categories, q = 4": Row(both_categories, 4),
-    "`optimize_acqf_discrete`, qLogNEI, 100,000 rows, q = 2": Row(pool, 2),
+    "qLogNEI on a mixture that sums to one, q = 2": Row(mixture, 2),
+    "`optimize_acqf_mixed`, qLogEI, 2 categories, q = 2": Row(both_categories, 2),
+    "`optimize_acqf_discrete`, qLogNEI, 30,000 rows, q = 2": Row(pool, 2),
     "qUCB, q = 4": Row(upper_bound, 4),
     "our LogMGFI, n = 50": Row(log_mgfi, 1),
     "our LogMGFI, n = 200": Row(log_mgfi, 1, n=200),

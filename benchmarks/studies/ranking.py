@@ -8,7 +8,7 @@ import scikit_posthocs
 from scipy import stats
 
 from benchmarks.common import table
-from benchmarks.protocols import Study
+from benchmarks.studies.protocols import Study
 
 # Regrets below this count as equal in a plot.
 LEAST_REGRET = 1e-8

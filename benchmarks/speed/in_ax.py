@@ -1,7 +1,6 @@
 """Ax with our generation strategy against Ax with its own, on BoTorch's VehicleSafety."""
 
 import logging
-from collections.abc import Iterator
 from functools import partial
 from statistics import median
 from typing import Any
@@ -12,7 +11,8 @@ import torch
 from ax import Client, RangeParameterConfig
 from botorch.test_functions import VehicleSafety
 
-from benchmarks.common import run_sections, table, timed
+from benchmarks.common import timed
+from benchmarks.speed.tables import RATIOS, Settings, Table, at_both
 from botorch_ext.integration.ax import generation_strategy
 
 PROBLEM = VehicleSafety()
@@ -27,6 +27,7 @@ CASES = {
     ),
 }
 BATCH = 4
+SEEDS = range(100, 103)
 
 
 def new_client(case: str, ours: bool, seed: int, design_size: int) -> Client:
@@ -74,32 +75,22 @@ def quality(case: str, Y: np.ndarray) -> float:
     return float(moocore.hypervolume(Y, ref=THRESHOLDS))
 
 
-def rows(seeds: range, known: int, batches: int) -> Iterator[list[Any]]:
+def row(case: str, work: str, known: int, batches: int) -> list[Any]:
     """Medians over the seeds."""
+
+    def measure() -> np.ndarray:
+        return np.array([[run(case, o, s, known, batches) for o in (False, True)] for s in SEEDS])
+
+    for ours in (False, True):
+        run(case, ours, 0, 6, 1)
+    single, default = at_both(measure)
+    seconds, qualities = np.median(single, 0).T
+    ratios = [median(runs[:, 0, 0] / runs[:, 1, 0]) for runs in (single, default)]
+    return [f"{case}, {work}", seconds[0], *ratios, *(f"{value:.6g}" for value in qualities)]
+
+
+def ax(settings: Settings) -> Table:
     logging.disable(logging.WARNING)
-    for case in CASES:
-        for ours in (False, True):
-            run(case, ours, 0, 6, 1)
-        runs = np.array(
-            [[run(case, o, seed, known, batches) for o in (False, True)] for seed in seeds]
-        )
-        seconds, qualities = np.median(runs, 0).T
-        ratio = median(runs[:, 0, 0] / runs[:, 1, 0])
-        yield [case, *seconds.tolist(), float(ratio), *(f"{value:.6g}" for value in qualities)]
-
-
-HEADER = ["case", "Ax (s)", "ours (s)", "times faster", "Ax's result", "ours"]
-
-
-def step() -> None:
-    """One batch after 30 trials."""
-    table("One batch", HEADER, rows(range(100, 103), 30, 1))
-
-
-def runs() -> None:
-    """Ten trials, and then five batches."""
-    table("Whole runs", HEADER, rows(range(100, 105), 10, 5))
-
-
-if __name__ == "__main__":
-    run_sections(__doc__, step, runs)
+    works = [("one batch", 30, 1), ("whole run", 10, 3)]
+    header = ["case", "Ax (s)", *RATIOS, "Ax's result", "ours"]
+    return Table(header, (row(case, *work) for case in CASES for work in works))

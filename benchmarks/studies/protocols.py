@@ -5,8 +5,8 @@ from dataclasses import dataclass
 from functools import partial
 from typing import Any
 
-from benchmarks.methods import Method, Task, optuna_gp, ours, sequential, stock_loop
-from benchmarks.problems import bbob
+from benchmarks.studies.methods import Method, Task, optuna_gp, ours, sequential, stock_loop
+from benchmarks.studies.problems import bbob
 from botorch_ext import strategies as S
 from botorch_ext.models import fit_gp
 from botorch_ext.models.fitting.refit import RefittedGP

@@ -19,7 +19,7 @@ from torch import Tensor
 from torch.overrides import TorchFunctionMode
 from torch.utils._python_dispatch import TorchDispatchMode  # noqa: PLC2701
 
-from benchmarks.common import table
+from benchmarks.speed.tables import Settings, Table
 from botorch_ext import acquisition as A
 from botorch_ext import optim
 from botorch_ext.models import freeze
@@ -175,6 +175,6 @@ def workloads(size: int = 1) -> dict[str, Callable[[], np.ndarray]]:
     }
 
 
-if __name__ == "__main__":
+def counts(settings: Settings) -> Table:
     rows = ([name, *(f"{value:.4g}" for value in work())] for name, work in workloads().items())
-    table("In one iteration", ["work", "operations", "synchronisations"], rows)
+    return Table(["work", "operations", "synchronisations"], rows)

@@ -43,9 +43,9 @@ from gpytorch.means import ConstantMean
 from gpytorch.models import ExactGP
 from torch import Tensor
 
-from benchmarks.drop_in import calls
-from benchmarks.drop_in.comparison import SINGLE, Row, Step
-from benchmarks.drop_in.data import NOISE, fit, fitted, last_output, unit_box, with_slack
+from benchmarks.speed.drop_in import calls
+from benchmarks.speed.drop_in.comparison import SINGLE, Row, Step
+from benchmarks.speed.drop_in.data import NOISE, fit, fitted, last_output, unit_box, with_slack
 
 # Look-ahead and entropy criteria take minutes with the usual search.
 SMALL_SEARCH = {"num_restarts": 4, "raw_samples": 128}

@@ -3,7 +3,6 @@
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from functools import partial
-from statistics import median
 from typing import Any, NamedTuple
 
 import botorch.optim
@@ -15,7 +14,7 @@ from botorch.test_functions import Ackley, Hartmann, Michalewicz
 from torch import Tensor
 
 from benchmarks.common import timed
-from benchmarks.drop_in.data import observations, unit_box
+from benchmarks.speed.drop_in.data import observations, unit_box
 from botorch_ext import optim
 
 SEEDS = (101, 102, 103)
@@ -142,20 +141,3 @@ def warm_up(row: Row) -> None:
         arguments |= {"num_restarts": 2, "raw_samples": 8, "options": {"maxiter": 3}}
     for module in (botorch.optim, optim):
         getattr(module, step.function)(step.build(sampler=None), **arguments)
-
-
-def print_table(rows: dict[str, Row], words: list[str]) -> None:
-    """Each cell has the medians over the seeds, one for each problem."""
-    print("| the call | route | BoTorch (s) | times faster | value, as a share of BoTorch's |")
-    print("| --- | --- | --- | --- | --- |")
-    for name, row in rows.items():
-        if words and not any(word in name for word in words):
-            continue
-        warm_up(row)
-        runs = [[compare(row, problem, seed) for seed in SEEDS] for problem in row.problems]
-        routes = " or ".join(sorted({run.route for by_seed in runs for run in by_seed}))
-        cells = [
-            ", ".join(format(median(run[i] for run in by_seed), style) for by_seed in runs)
-            for i, style in enumerate((".2f", ".1f", ".3f"))
-        ]
-        print(f"| {name} | {routes} | {' | '.join(cells)} |", flush=True)

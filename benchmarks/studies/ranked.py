@@ -6,6 +6,7 @@ Every method starts from the same Latin hypercube.
 import csv
 import time
 import warnings
+from collections.abc import Iterable
 from concurrent.futures import Executor, as_completed
 from pathlib import Path
 
@@ -15,10 +16,10 @@ import torch
 from scipy import stats
 
 from benchmarks.common import RESULTS, parser
-from benchmarks.methods import Task
-from benchmarks.problems import make
-from benchmarks.protocols import STUDIES, Study
-from benchmarks.ranking import plot, report
+from benchmarks.studies.methods import Task
+from benchmarks.studies.problems import make
+from benchmarks.studies.protocols import STUDIES, Study
+from benchmarks.studies.ranking import plot, report
 
 COLUMNS = ["problem", "run", "method", "regret", "seconds", "curve"]
 # A curve has the regret after the initial design, and after each tenth of the rest.
@@ -64,8 +65,9 @@ def complete(
             writer.writerow(future.result())
 
 
-if __name__ == "__main__":
-    cli = parser(__doc__, STUDIES)
+def main(description: str | None, sections: Iterable[str]) -> None:
+    """The command line for some of the studies."""
+    cli = parser(description, sections)
     cli.add_argument("--full", action="store_true", help="the paper's protocol: days of computing")
     cli.add_argument("--workers", type=int, default=2, help="local processes")
     cli.add_argument("--dask", metavar="ADDRESS", help="run on this scheduler's cluster instead")
@@ -88,3 +90,7 @@ if __name__ == "__main__":
         report(section, chosen, saved)
         if arguments.plots:
             plot(chosen, saved, arguments.plots / f"{section}.png")
+
+
+if __name__ == "__main__":
+    main(__doc__, STUDIES)

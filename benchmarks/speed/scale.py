@@ -11,7 +11,8 @@ import torch
 from botorch.acquisition import qLogNoisyExpectedImprovement
 from botorch.acquisition.multi_objective import qLogNoisyExpectedHypervolumeImprovement
 
-from benchmarks.common import parser, start, table, timed
+from benchmarks.common import timed
+from benchmarks.speed.tables import Settings, Table
 from botorch_ext import acquisition as A
 from botorch_ext.models import fit_gp, freeze
 from botorch_ext.optim import optimize_acqf, optimize_acqf_discrete, optimize_acqf_greedy
@@ -38,9 +39,9 @@ OBJECTIVES = {f"{m} objectives": m for m in (2, 4, 8)}
 
 
 def measure(
-    work: str, threads: int, n: int = 200, d: int = 6, q: int = 4, m: int = 1, candidates: int = 0
+    work: str, n: int = 200, d: int = 6, q: int = 4, m: int = 1, candidates: int = 0
 ) -> tuple[float, float]:
-    torch.set_num_threads(threads)
+    torch.set_num_threads(1)
     torch.manual_seed(0)
     m = OBJECTIVES.get(work.rpartition(", ")[2], m)
     X, bounds = torch.rand(n, d).double(), torch.tensor([[0.0] * d, [1.0] * d]).double()
@@ -90,11 +91,11 @@ def measure(
     return seconds, resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**20
 
 
-def row(work: str, axis: str, usual: int, power: int, threads: int) -> list[Any]:
+def row(work: str, axis: str, usual: int, power: int) -> list[Any]:
     sizes, results = (usual, min(10 * usual, 128) if axis == "q" else 10 * usual), []
     for size in sizes:
         with loky.ProcessPoolExecutor(1) as pool:
-            results.append(pool.submit(measure, work, threads, **{axis: size}).result())
+            results.append(pool.submit(measure, work, **{axis: size}).result())
     (small, _), (large, memory) = results
     return [
         work,
@@ -107,22 +108,7 @@ def row(work: str, axis: str, usual: int, power: int, threads: int) -> list[Any]
     ]
 
 
-if __name__ == "__main__":
-    command_line = parser(__doc__)
-    command_line.add_argument("word", nargs="?", default="", help="only the work that holds it")
-    arguments = command_line.parse_args()
-    start(arguments)
-    header = [
-        "work",
-        "axis",
-        "usual (s)",
-        "large (s)",
-        "growth",
-        "arithmetic, at most",
-        "peak (GiB)",
-    ]
-    table(
-        "Scale",
-        header,
-        (row(*case, arguments.threads) for case in CASES if arguments.word in case[0]),
-    )
+def scale(settings: Settings) -> Table:
+    times = ["usual (s)", "large (s)", "growth", "arithmetic, at most"]
+    rows = (row(*case) for case in CASES if settings.wants(case[0]))
+    return Table(["work", "axis", *times, "peak (GiB)"], rows)

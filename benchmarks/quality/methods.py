@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from benchmarks.experiments.problems import Experiment, Point
+from benchmarks.quality.problems import Experiment, Point
 from botorch_ext import Categorical, Integer, minimize, strategies
 
 Run = tuple[Point | None, np.ndarray]

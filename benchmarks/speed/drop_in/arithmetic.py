@@ -8,13 +8,16 @@ from typing import Any
 
 from torch.profiler import profile
 
-from benchmarks.common import table, timed
-from benchmarks.drop_in.comparison import SEEDS, Row, arguments_of
-from benchmarks.drop_in.data import observations
+from benchmarks.common import timed
+from benchmarks.speed.drop_in.calls import ROWS
+from benchmarks.speed.drop_in.comparison import SEEDS, Row, arguments_of
+from benchmarks.speed.drop_in.data import observations
+from benchmarks.speed.tables import Settings, Table
 from botorch_ext import optim
 
 # An operation on no more numbers than this is taken to be all overhead.
 SMALL = 2048
+SHOWN = ("LogEI, n", "qLogNEI, q = 8", "objectives, q = 4", "a sum of kernels", "n = 1000")
 
 
 def arithmetic_share(call: Callable[[], Any], seconds: float) -> float:
@@ -29,7 +32,7 @@ def arithmetic_share(call: Callable[[], Any], seconds: float) -> float:
     return microseconds / 1e6 / seconds
 
 
-def print_shares(rows: dict[str, Row], words: list[str]) -> None:
+def arithmetic(settings: Settings) -> Table:
     """For the first problem and seed of each row."""
 
     def cells(name: str, row: Row) -> list[Any]:
@@ -40,5 +43,6 @@ def print_shares(rows: dict[str, Row], words: list[str]) -> None:
         seconds = median(timed(call)[0] for _ in range(5))
         return [name, seconds, f"{arithmetic_share(call, seconds):.0%}"]
 
-    chosen = [name for name in rows if not words or any(word in name for word in words)]
-    table("Arithmetic", ["the call", "ours (s)", "share"], (cells(n, rows[n]) for n in chosen))
+    chosen = [name for name in ROWS if any(word in name for word in settings.words or SHOWN)]
+    header = ["the call", "ours (s)", "share of arithmetic"]
+    return Table(header, (cells(name, ROWS[name]) for name in chosen))

@@ -1,1 +1,0 @@
-"""Whole runs on fronts, noise and mixed spaces, against other libraries."""

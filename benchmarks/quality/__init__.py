@@ -1,0 +1,1 @@
+"""How good are the points that the loop finds, beside other libraries'?"""
