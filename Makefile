@@ -31,7 +31,7 @@ bench: .venv/dev
 	env -u OMP_NUM_THREADS $(BIN)/python -m benchmarks.speed $(ARGS)
 
 docs: .venv/dev
-	$(BIN)/sphinx-build --quiet --fresh-env --fail-on-warning --builder html docs build/site
+	$(BIN)/sphinx-build --quiet --fresh-env --fail-on-warning --conf-dir docs . build/site
 
 .venv/core: pyproject.toml constraints.txt
 	test -x $(BIN)/python || $(PYTHON) -m venv .venv

@@ -6,7 +6,9 @@ project = "botorch_ext"
 release = installed_version(project)
 
 extensions = ["myst_nb", "sphinx.ext.autodoc", "sphinx.ext.napoleon", "sphinx_copybutton"]
-exclude_patterns = ["**/.ipynb_checkpoints"]
+# The source is the project's root, so that a link is the same in the repository and on the site.
+root_doc = "index"
+include_patterns = ["index.md", "docs/*.md", "docs/api/*.rst", "notebooks/*.ipynb"]
 
 html_theme = "furo"
 html_title = project

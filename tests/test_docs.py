@@ -34,7 +34,7 @@ def test_every_module_with_public_names_has_an_api_page():
 
 
 @pytest.mark.parametrize(
-    "path", sorted((ROOT / "docs" / "notebooks").glob("*.ipynb")), ids=lambda path: path.stem
+    "path", sorted((ROOT / "notebooks").glob("*.ipynb")), ids=lambda path: path.stem
 )
 def test_a_notebook_has_its_pictures_and_draws_them_again(path, monkeypatch):
     def pictures(notebook):
