@@ -8,6 +8,7 @@ from botorch_ext.acquisition.analytic import (
     LogWeightedExpectedImprovement,
     WeightedExpectedImprovement,
 )
+from botorch_ext.acquisition.base import ClosedFormCriterion, ImprovementCriterion
 from botorch_ext.acquisition.batch.q_hypervolume import qLogHypervolumeGain
 from botorch_ext.acquisition.batch.q_improvement import qLogGeneralizedExpectedImprovement, qLogMGFI
 from botorch_ext.acquisition.batch.q_multiplied import (
@@ -15,7 +16,6 @@ from botorch_ext.acquisition.batch.q_multiplied import (
     qLogMultipliedExpectedImprovement,
     qMultipliedExpectedImprovement,
 )
-from botorch_ext.acquisition.core.base import ClosedFormCriterion, ImprovementCriterion
 from botorch_ext.acquisition.multiplied import (
     LogMultipliedExpectedImprovement,
     MultipliedExpectedImprovement,

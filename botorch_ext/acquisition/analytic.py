@@ -8,7 +8,7 @@ from torch import Tensor
 
 from botorch_ext import _checks as check
 from botorch_ext._botorch import version_of
-from botorch_ext.acquisition.core.base import ImprovementCriterion
+from botorch_ext.acquisition.base import ImprovementCriterion
 from botorch_ext.numerics.autodiff import Partials
 from botorch_ext.numerics.improvement.single_point import log_gei, log_mgfi, log_wei, wei
 

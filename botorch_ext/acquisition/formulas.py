@@ -4,7 +4,7 @@ import torch
 from botorch.acquisition.multioutput_acquisition import MultiOutputAcquisitionFunction
 from torch import Tensor
 
-from botorch_ext.acquisition.core.base import ClosedFormCriterion, ImprovementCriterion
+from botorch_ext.acquisition.base import ClosedFormCriterion, ImprovementCriterion
 from botorch_ext.models.gaussian.predictions import mixture_moments
 from botorch_ext.numerics.autodiff import Partials
 from botorch_ext.numerics.improvement.single_point import exponentiate, log_ei, log_pi

@@ -4,7 +4,7 @@ from botorch.acquisition.multi_objective import MultiObjectiveAnalyticAcquisitio
 from botorch.models.model import Model
 from torch import Tensor
 
-from botorch_ext.acquisition.core.base import ClosedFormCriterion
+from botorch_ext.acquisition.base import ClosedFormCriterion
 from botorch_ext.acquisition.core.parameters import (
     Directions,
     Point,

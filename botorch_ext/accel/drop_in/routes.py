@@ -14,7 +14,7 @@ from botorch_ext._botorch import has_hooks, innermost, model_of
 from botorch_ext.accel.internals import copy_onto
 from botorch_ext.accel.readers.reading import Reading
 from botorch_ext.accel.readers.table import needs_only_the_posterior, reader_of
-from botorch_ext.acquisition.core.base import ClosedFormCriterion
+from botorch_ext.acquisition.base import ClosedFormCriterion
 from botorch_ext.acquisition.core.contracts import Criterion, GreedyCriterion
 from botorch_ext.acquisition.core.probing.affine import Probes
 from botorch_ext.acquisition.core.probing.obstacle import Obstacle

@@ -6,7 +6,7 @@ import numpy as np
 from botorch.models.model import Model
 from torch import Tensor
 
-from botorch_ext.acquisition.core.base import ClosedFormCriterion
+from botorch_ext.acquisition.base import ClosedFormCriterion
 from botorch_ext.acquisition.core.contracts import FusedCriterion, GreedyCriterion
 from botorch_ext.acquisition.core.probing.outcomes import Outcomes
 from botorch_ext.numerics.autodiff import Formula, Partials
