@@ -1,5 +1,6 @@
 import pytest
 import torch
+from torch.utils import _pytree as pytree  # noqa: PLC2701
 
 torch.set_num_threads(1)
 
@@ -24,6 +25,7 @@ def device(monkeypatch):
         """BoTorch makes tensors from lists on the device, which the stand-in cannot do itself."""
         if device is None or torch.device(device).type != stand_in_device.DEVICE.type:
             return make(data, device=device, **options)
+        data = pytree.tree_map_only(torch.Tensor, torch.Tensor.cpu, data)
         return make(data, device="cpu", **options).to(device)
 
     monkeypatch.setattr(torch, "tensor", tensor)

@@ -5,8 +5,8 @@ from functools import partial
 import numpy as np
 import pytest
 
-from benchmarks import targeting
 from benchmarks.speed.__main__ import PAGE, TABLES
+from benchmarks.studies import targeting
 from benchmarks.studies.protocols import STUDIES, Study
 from benchmarks.studies.ranked import complete
 from benchmarks.studies.ranking import plot, report

@@ -150,7 +150,7 @@ def test_noisy_q_mei_counts_the_volume_beyond_the_baselines(cls):
 
 def test_the_greedy_optimizer_keeps_the_closed_form(monkeypatch):
     criterion = A.qLogMGFI(gp(3), t=1.0, X_baseline=X, objective=FIRST, constraints=LIMITS["one"])
-    monkeypatch.delattr("botorch_ext.optim.greedy.GreedySearch._by_pending_points")
+    monkeypatch.delattr("botorch_ext.optim.greedy.PendingPoints")
     _, value = optim.optimize_acqf_greedy(criterion, BOUNDS, 2, 4, 64)
     assert value > criterion(rand(200, 2, 2)).max()
 
