@@ -5,7 +5,8 @@ import inspect
 import json
 
 LAYERS = ["models", "acquisition", "optim", "targeting", "strategies", "loop", "test_functions"]
-MODULES = ["botorch_ext", "botorch_ext.plot", *(f"botorch_ext.{layer}" for layer in LAYERS)]
+OTHERS = ["plot", "integration.ax", "integration.optuna"]
+MODULES = ["botorch_ext", *(f"botorch_ext.{name}" for name in LAYERS + OTHERS)]
 
 
 def parameters(function):

@@ -1,7 +1,7 @@
-"""What was written against the first release, commit 180d930, keeps working.
+"""What was written against a release keeps working.
 
-The files beside this one were made by that commit and are never edited: its signatures, the
-examples of its manual, and state dicts of its models. Its journal is among the loop's tests.
+Each folder beside this file was made by the commit that it is named for, and is never edited: its
+signatures, the examples of its manual, and state dicts. The journals are among the loop's tests.
 """
 
 import functools
@@ -17,10 +17,14 @@ from tests.helpers import assert_close, unit_box
 from tests.released.signatures import describe
 
 HERE = Path(__file__).parent
-SIGNATURES = json.loads((HERE / "signatures.json").read_text())
-STATE_DICTS = torch.load(HERE / "state_dicts.pt")
+SIGNATURES = {
+    (path.parent.name, key): parameters
+    for path in sorted(HERE.glob("*/signatures.json"))
+    for key, parameters in json.loads(path.read_text()).items()
+}
+STATE_DICTS = torch.load(HERE / "180d930" / "state_dicts.pt")
 # It now has the order of `Model.posterior`; models/gaussian/test_views.py holds the released one.
-SIGNATURES["botorch_ext.models:BootstrapGP.posterior"][2][1] = "KEYWORD_ONLY"
+SIGNATURES["180d930", "botorch_ext.models:BootstrapGP.posterior"][2][1] = "KEYWORD_ONLY"
 VARIADIC = ("VAR_POSITIONAL", "VAR_KEYWORD")
 
 
@@ -43,14 +47,14 @@ def breaks(released, current):
             yield f"{name} is new and required"
 
 
-@pytest.mark.parametrize("key", SIGNATURES)
-def test_a_released_name_still_takes_its_arguments(key):
+@pytest.mark.parametrize(("release", "key"), SIGNATURES)
+def test_a_released_name_still_takes_its_arguments(release, key):
     module_name, path = key.split(":")
     module = importlib.import_module(module_name)
     assert path.split(".")[0] in module.__all__
     thing = functools.reduce(getattr, path.split("."), module)
-    if SIGNATURES[key] is not None:
-        assert list(breaks(SIGNATURES[key], describe(thing))) == []
+    if SIGNATURES[release, key] is not None:
+        assert list(breaks(SIGNATURES[release, key], describe(thing))) == []
 
 
 def test_each_kind_of_break_is_seen():
@@ -65,12 +69,17 @@ def test_each_kind_of_break_is_seen():
         assert len(list(breaks(released, current))) == 1
 
 
-@pytest.mark.parametrize("page", sorted((HERE / "manual").iterdir()), ids=lambda page: page.stem)
+@pytest.mark.parametrize(
+    "page", sorted(HERE.glob("*/manual/*")), ids=lambda page: "/".join(page.parts[-3::2])
+)
 def test_the_released_examples_run(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     names = {}
     exec(compile(page.read_text(), page.name, "exec"), names)
-    assert names["more"].shape == (8, 2) if page.stem == "choosing" else len(names["result"].Y) > 0
+    if "result" in names:
+        assert len(names["result"].Y) > 0
+    if "more" in names:
+        assert names["more"].shape == (8, 2)
 
 
 @pytest.mark.parametrize("name", STATE_DICTS)
