@@ -11,7 +11,7 @@ import botorch
 import torch
 
 from benchmarks.common import table
-from benchmarks.speed.tables import DEFAULT_THREADS, Settings
+from benchmarks.speed.tables import DEFAULT_THREADS, Settings, set_threads
 
 PAGE = Path(__file__).parents[2] / "docs" / "benchmarks.md"
 # Each table's function, by its module. Some of those import libraries that take seconds.
@@ -67,7 +67,7 @@ def main() -> None:
         command_line.error(f"there is no table {sorted(unknown)}")
 
     warnings.simplefilter("ignore")
-    torch.set_num_threads(1)
+    set_threads(1)
     to = {"device": given.device, "dtype": getattr(torch, given.dtype)}
     settings = Settings(to, given.rows, given.data)
     print(machine(given.device))

@@ -5,7 +5,9 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, NamedTuple, TypeVar
 
+import scipy.linalg  # noqa: F401  It loads its own BLAS, which must be there to be limited.
 import torch
+from threadpoolctl import threadpool_limits
 
 T = TypeVar("T")
 
@@ -40,13 +42,19 @@ class Table(NamedTuple):
     rows: Iterable[Sequence[Any]]
 
 
+def set_threads(count: int) -> None:
+    """For torch, and for the BLAS that SciPy's optimizers use."""
+    torch.set_num_threads(count)
+    threadpool_limits(count, "blas")
+
+
 def with_threads(count: int, measure: Callable[[], T]) -> T:
     """A measurement on so many threads. All else runs on one."""
-    torch.set_num_threads(count)
+    set_threads(count)
     try:
         return measure()
     finally:
-        torch.set_num_threads(1)
+        set_threads(1)
 
 
 def at_both(measure: Callable[[], T]) -> tuple[T, T]:
