@@ -3,9 +3,10 @@
 import math
 from collections.abc import Callable
 from dataclasses import replace
-from functools import partial
 
+import numpy as np
 import torch
+from scipy.linalg import block_diag
 from torch import Tensor
 
 from botorch_ext import _checks as check
@@ -19,18 +20,13 @@ from botorch_ext.models.fitting.priors import (
 from botorch_ext.models.fitting.replicates import group_rows, merge_results
 from botorch_ext.models.frozen.factorize import factorize
 from botorch_ext.models.frozen.fused_gp import FrozenGP
-from botorch_ext.numerics.ascent.quasi_newton import ascend
-from botorch_ext.numerics.chunks import chunk_rows, slices
+from botorch_ext.numerics.ascent.newton import Evaluation, Objective, newton_ascent
+from botorch_ext.numerics.autodiff import low_overhead
 from botorch_ext.numerics.gp.kernels import KERNEL_SCALES, Categories, embed, feature_map
-from botorch_ext.numerics.gp.likelihood import marginal_likelihood
+from botorch_ext.numerics.gp.likelihood import StationaryGPs
 
 # From less noise than this, a cold start would explain real noise by short lengthscales.
 _COLD_NOISE = 1e-2
-# The first step of the search, as a share of the range of each log-hyperparameter.
-_COLD_STEP = 0.1
-_WARM_STEP = 0.02
-# How many n x n matrices the likelihood holds at once.
-_MATRICES = 4
 
 
 class MAPEstimator:
@@ -111,83 +107,77 @@ class MAPEstimator:
             )
         return (given / self.Y_scale**2).clamp_min(self.priors.noise.low)
 
-    def _of_priors(self, read: Callable[[LogNormal], float]) -> Tensor:
+    def _of_priors(self, read: Callable[[LogNormal], float]) -> np.ndarray:
         """One number from the prior of each of the d + 2 hyperparameters."""
         lengthscale, outputscale, noise = map(read, self.priors)
-        return self.X.new_tensor([lengthscale] * self.d + [outputscale, noise])
+        return np.array([lengthscale] * self.d + [outputscale, noise])
 
     @property
     def prior_mode(self) -> Tensor:
         """The log-hyperparameters that the prior favours."""
         shift = torch.nn.functional.pad(self.log_lengthscale_shift, (0, 2))
-        return self._of_priors(lambda prior: prior.mode).log() + shift
+        return torch.from_numpy(self._of_priors(lambda prior: prior.mode)).to(shift).log() + shift
 
     def fit(self, start: Tensor | None = None, tolerance: float = 1e-4) -> tuple[Tensor, Tensor]:
         """The most probable log-hyperparameters, and the m log posteriors there."""
-        mode = self.prior_mode
+        mode = self.prior_mode.cpu().numpy()
         precision = self._of_priors(lambda prior: prior.log_std) ** -2
-        low = self._of_priors(lambda prior: prior.low).log()
-        high = self._of_priors(lambda prior: prior.high).log()
+        low = np.log(self._of_priors(lambda prior: prior.low))
+        high = np.log(self._of_priors(lambda prior: prior.high))
         if self.fixed_noise is not None and not self.fixed_noise.isnan().any():
             low[-1] = high[-1] = mode[-1]
-
-        first_step = _WARM_STEP
         if start is None:
-            first_step = _COLD_STEP
-            cold_noise = mode.new_full((1,), math.log(_COLD_NOISE))
-            start = torch.cat([mode[:-1], cold_noise]).expand(self.m, -1)
-        start = start.to(mode).unsqueeze(1)
+            starts = np.tile([*mode[:-1], math.log(_COLD_NOISE)], (self.m, 1))
+        else:
+            starts = start.double().cpu().numpy()
+        log_likelihood = self._log_likelihood()
 
+        def log_posterior(logs: np.ndarray, outputs: np.ndarray) -> Evaluation:
+            _, value, gradient, curvature, _ = log_likelihood(logs, outputs)
+            pull = (mode - logs) * precision
+            value = value + 0.5 * (pull * (logs - mode)).sum(-1, keepdims=True)
+            return Evaluation(logs, value, gradient + pull, curvature + np.diag(precision))
+
+        with low_overhead(self.X.device):
+            logs, values, _ = newton_ascent(log_posterior, starts[None], low, high, tolerance)
+        return torch.from_numpy(logs).to(self.X), torch.from_numpy(values).to(self.X)
+
+    def _log_likelihood(self) -> Objective:
+        """That of all the results, as a function of the log-hyperparameters of some outputs."""
         unit = (self.rows.X - self.input_offset) / self.input_scale
         centred = unit - unit.mean(0) * self.to_features.diagonal()
-        features = embed(centred, self.categories) * KERNEL_SCALES[self.kernel]
-        y = self.rows.Y.T.unsqueeze(-1)
-
-        def log_posterior(outputs: slice, logs: Tensor) -> tuple[Tensor, Tensor]:
-            value, gradient = self._log_likelihood(logs, features, y[outputs], outputs)
-            prior_gradient = (mode - logs) * precision
-            value.add_((prior_gradient * (logs - mode)).sum(-1, keepdim=True), alpha=0.5)
-            return value, gradient.add_(prior_gradient)
-
-        # Outputs advance together only while the work on one is mostly overhead.
-        together = chunk_rows(_MATRICES * len(self.rows.X) ** 2, self.X.device)
-        search = partial(ascend, lower=low, upper=high, tolerance=tolerance, first_step=first_step)
-        fits = [
-            search(partial(log_posterior, part), start[part]) for part in slices(self.m, together)
-        ]
-        logs, values = zip(*fits, strict=True)
-        return torch.cat(logs).squeeze(1), torch.cat(values)
-
-    def _log_likelihood(
-        self, logs: Tensor, features: Tensor, y: Tensor, outputs: slice
-    ) -> tuple[Tensor, Tensor]:
-        """The value for some outputs, and its gradient by their log-hyperparameters."""
-        values = logs.exp()
-        stretch = values[..., : self.d].reciprocal()
-        if self.categories:
-            stretch = stretch @ self.to_features
-        outputscale = values[..., self.d : -1]
-        noise = values[..., -1:]
-        is_learned = None if self._is_plain else self.rows.learned_share.T[outputs, None] > 0
-        row_noise = self._row_noise(noise, outputs)
-        value, by_lengthscale, by_outputscale, by_noise = marginal_likelihood(
-            self.kernel, features * stretch, y, outputscale, row_noise, is_learned
+        gps = StationaryGPs(
+            kernel=self.kernel,
+            features=embed(centred, self.categories)[None] * KERNEL_SCALES[self.kernel],
+            y=self.rows.Y.T.unsqueeze(-1),
         )
         if not self._is_plain:
-            num_repeats = self.rows.num_repeats[outputs].view(-1, 1, 1)
-            misfit = self.rows.scatter[outputs].view(-1, 1, 1) / noise
-            value = value - 0.5 * (num_repeats * noise.log() + misfit)
-            by_noise = by_noise - 0.5 * (num_repeats - misfit)
-        if self.categories:
-            by_lengthscale = by_lengthscale @ self.to_features.T
-        return value, torch.cat([by_lengthscale, by_outputscale, by_noise], -1)
+            known_noise = self.rows.known_noise.T.unsqueeze(-1)
+            learned_share = self.rows.learned_share.T.unsqueeze(-1)
+            gps = replace(gps, known_noise=known_noise, learned_share=learned_share)
+        # The mean is not among the hyperparameters here.
+        to_logs = block_diag(self.to_features.cpu().numpy(), np.eye(2, 3))
+        num_repeats = self.rows.num_repeats.cpu().numpy()
+        scatter = self.rows.scatter.cpu().numpy()
 
-    def _row_noise(self, learned: Tensor, outputs: slice = slice(None)) -> Tensor:
+        def log_likelihood(logs: np.ndarray, outputs: np.ndarray) -> Evaluation:
+            value, gradient, curvature, _ = gps.likelihood(logs @ to_logs, outputs)
+            # The scatter of replicates about their means says more about the noise.
+            log_noise = logs[:, -1]
+            misfit = scatter[outputs] * np.exp(-log_noise)
+            value[:, 0] -= 0.5 * (num_repeats[outputs] * log_noise + misfit)
+            gradient[:, -2] -= 0.5 * (num_repeats[outputs] - misfit)
+            curvature[:, -2, -2] += 0.5 * misfit
+            return Evaluation(logs, value, gradient @ to_logs.T, to_logs @ curvature @ to_logs.T)
+
+        return log_likelihood
+
+    def _row_noise(self, learned: Tensor) -> Tensor:
         """The variances of the rows, `M x 1 x (k or 1)`, given the learned one, `M x 1 x 1`."""
         if self._is_plain:
             return learned
-        known = self.rows.known_noise.T[outputs, None]
-        return torch.addcmul(known, self.rows.learned_share.T[outputs, None], learned)
+        known = self.rows.known_noise.T.unsqueeze(1)
+        return torch.addcmul(known, self.rows.learned_share.T.unsqueeze(1), learned)
 
     def frozen(self, logs: Tensor) -> FrozenGP:
         """The frozen model, without the milliseconds that building the BoTorch one takes."""

@@ -1,64 +1,169 @@
-"""The log marginal likelihood of a GP, and its gradient, in one pass."""
+"""The log marginal likelihood of a GP, with its gradient and curvature, from one factorisation."""
 
 import math
+from dataclasses import dataclass
+from typing import NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 
-from botorch_ext.numerics.gp.kernels import correlate, pull_points
+from botorch_ext.numerics.chunks import chunk_rows, slices
+from botorch_ext.numerics.gp.kernels import correlate
+
+_HALF_LOG_TWO_PI = 0.5 * math.log(2 * math.pi)
+_ROOT_TWO = math.sqrt(2)
+# How many n x n matrices the likelihood holds at once.
+_MATRICES = 4
 
 
-def marginal_likelihood(
-    kernel: str,
-    points: Tensor,
-    y: Tensor,
-    outputscale: Tensor,
-    noise: Tensor,
-    is_learned: Tensor | None = None,
-) -> tuple[Tensor, Tensor, Tensor, Tensor]:
-    """The likelihood of M GPs, each at the constant mean that maximises it.
+class Density(NamedTuple):
+    """M Gaussian log densities of n numbers each, with covariances K.
 
-    Args:
-        kernel: Its name.
-        points: `M x n x f` features, divided by their lengthscales.
-        y: `M x n x 1`.
-        outputscale: `M x 1 x 1`.
-        noise: `M x 1 x (n or 1)` variances.
-        is_learned: `M x 1 x n`. If given, the derivative by the noise is by these entries alone.
-
-    Returns:
-        The log-likelihood up to a constant, `M x 1 x 1`, or −inf where the matrix cannot be
-        factorised; and its derivatives by the logs of the features' lengthscales, of the
-        outputscale and of the noise.
+    Attributes:
+        value: `M x 1 x 1`, or −inf where K cannot be factorised.
+        mean: What was taken from the numbers to give the residuals r.
+        alpha: K⁻¹r, `M x n x 1`, which is the derivative by the mean.
+        inverse: K⁻¹, `M x n x n`. The derivative by K is ½(ααᵀ − K⁻¹).
     """
-    n = y.shape[1]
-    k, decay = correlate(kernel, points, points)
-    relative_noise = noise / outputscale
-    # The RBF kernel is its own decay, but the decay's diagonal only ever multiplies zero.
-    k.diagonal(0, 1, 2).add_(relative_noise.squeeze(1))
+
+    value: Tensor
+    mean: Tensor
+    alpha: Tensor
+    inverse: Tensor
+
+
+def log_density(covariance: Tensor, y: Tensor, mean: Tensor | None) -> Density:
+    """That of `M x n x 1` numbers about a mean, or by default the constant that maximises it."""
     # LAPACK is column-major; transposing these symmetric matrices keeps every pass contiguous.
-    factor, info = torch.linalg.cholesky_ex(k.mT)
+    factor, info = torch.linalg.cholesky_ex(covariance.mT)
     failed = (info > 0).view(-1, 1, 1)
-    factor.diagonal(0, 1, 2).masked_fill_(failed.squeeze(1), 1.0)
+    pivots = factor.diagonal(0, 1, 2).masked_fill_(failed.squeeze(1), 1.0)
     inverse = torch.cholesky_inverse(factor).mT
 
-    # The generalised least-squares mean.
-    row_sums = inverse.sum(-1, keepdim=True)
-    mean = torch.bmm(y.mT, row_sums) / row_sums.sum(1, keepdim=True)
+    if mean is None:
+        # Generalised least squares.
+        row_sums = inverse.sum(-1, keepdim=True)
+        mean = (y * row_sums).sum(1, keepdim=True) / row_sums.sum(1, keepdim=True)
     # Triangular solves, since the inverse is too coarse for the value when the noise is tiny.
     whitened = torch.linalg.solve_triangular(factor, y - mean, upper=False)
     alpha = torch.linalg.solve_triangular(factor.mT, whitened, upper=True)
-    mahalanobis = torch.bmm(whitened.mT, whitened) / outputscale
-    half_log_det = factor.diagonal(0, 1, 2).log().sum(1).view(-1, 1, 1)
-    value = (mahalanobis + n * outputscale.log()).mul_(-0.5).sub_(half_log_det)
+    half_log_det = pivots.log().sum(1).view(-1, 1, 1).add_(y.shape[1] * _HALF_LOG_TWO_PI)
+    value = torch.baddbmm(half_log_det, whitened.mT, whitened, beta=-1, alpha=-0.5)
+    return Density(value.masked_fill_(failed, -math.inf), mean, alpha, inverse)
 
-    # Twice the gradient by the entries of the kernel matrix.
-    by_matrix = inverse.baddbmm_(alpha / outputscale, alpha.mT, beta=-1)
-    by_each_noise = by_matrix.diagonal(0, 1, 2).unsqueeze(1) * relative_noise
-    by_noise = by_each_noise.sum(-1, keepdim=True).mul_(0.5)
-    by_outputscale = 0.5 * (mahalanobis - n) - by_noise
-    if is_learned is not None:
-        by_noise = (by_each_noise * is_learned).sum(-1, keepdim=True).mul_(0.5)
-    by_points = pull_points(by_matrix.mul_(decay), points, points)
-    by_lengthscale = (by_points * points).sum(1, keepdim=True).neg_()
-    return value.masked_fill(failed, -math.inf), by_lengthscale, by_outputscale, by_noise
+
+class Likelihood(NamedTuple):
+    """On the host, with derivatives by the p hyperparameters.
+
+    Attributes:
+        value: `b x 1`.
+        gradient: `b x p`.
+        curvature: `b x p x p`, the average information ½(∂K α)ᵀK⁻¹(∂K α) of Gilmour, Thompson and
+            Cullis (1995). It stands for minus the Hessian, and costs no further n³ operations.
+        mean: The constant mean, `b x 1`.
+    """
+
+    value: np.ndarray
+    gradient: np.ndarray
+    curvature: np.ndarray
+    mean: np.ndarray
+
+
+@dataclass(frozen=True, kw_only=True)
+class StationaryGPs:
+    """The data of M GPs with an RBF or Matérn kernel. A tensor with one member serves all.
+
+    Their p = f + 3 hyperparameters are the logs of each feature's lengthscale, of the outputscale
+    and of the learned noise, and then the constant mean.
+
+    Attributes:
+        kernel: Its name.
+        features: `M x n x f`, centred, and multiplied by the kernel's entry in `KERNEL_SCALES`.
+        y: `M x n x 1`.
+        known_noise: `M x n x 1` variances, beside the learned one.
+        learned_share: `M x n x 1`, how much of the learned noise each point has. By default, all.
+        finds_mean: Whether the best constant mean takes the place of the given one.
+    """
+
+    kernel: str
+    features: Tensor
+    y: Tensor
+    known_noise: Tensor | None = None
+    learned_share: Tensor | None = None
+    finds_mean: bool = True
+
+    def likelihood(self, hyperparameters: np.ndarray, members: np.ndarray) -> Likelihood:
+        """At b rows of hyperparameters, each for one of the members."""
+        numbers = np.column_stack(
+            [np.exp(hyperparameters[:, :-1]), hyperparameters[:, -1], members]
+        )
+        together = chunk_rows(_MATRICES * self.y.shape[1] ** 2, self.y.device)
+        # For each chunk, one copy goes to the device and one comes back.
+        chunks = (torch.from_numpy(numbers[rows, None]) for rows in slices(len(numbers), together))
+        packed = np.concatenate(
+            [self._packed(chunk.to(self.y.device)).cpu().numpy() for chunk in chunks]
+        )
+        p = hyperparameters.shape[1]
+        gradient = packed[:, 2 : 2 + p]
+        gradient[:, -1] *= _ROOT_TWO
+        return Likelihood(
+            packed[:, :1], gradient, packed[:, 2 + p :].reshape(-1, p, p), packed[:, 1:2]
+        )
+
+    def _packed(self, numbers: Tensor) -> Tensor:
+        """The value, the mean, the gradient and the curvature in one row."""
+        f = self.features.shape[-1]
+        lengthscales, outputscale, learned_noise, mean, members = numbers.split_with_sizes(
+            [f, 1, 1, 1, 1], -1
+        )
+
+        def of_members(tensor: Tensor) -> Tensor:
+            return tensor if len(tensor) == 1 else tensor.index_select(0, members.view(-1).long())
+
+        if self.learned_share is not None:
+            learned_noise = learned_noise * of_members(self.learned_share)
+        noise = learned_noise
+        if self.known_noise is not None:
+            noise = noise + of_members(self.known_noise)
+        points = of_members(self.features) / lengthscales
+        y = of_members(self.y)
+
+        k, decay = correlate(self.kernel, points, points)
+        covariance = k.mul_(outputscale)
+        decay = covariance if decay is k else decay.mul_(outputscale)
+        covariance.diagonal(0, 1, 2).add_(noise.squeeze(-1))
+        density = log_density(covariance, y, None if self.finds_mean else mean)
+        value, mean, alpha, inverse = density
+
+        # By the log of a lengthscale, ∂K_ik = decay_ik (x_i − x_k)². The square is expanded.
+        # The RBF kernel is its own decay, and the noise on its diagonal would only add rounding.
+        decay.diagonal(0, 1, 2).zero_()
+        ones = torch.ones_like(alpha)
+        squares = points.square()
+        powers = torch.cat([ones, points, squares], -1)
+        plain, linear, quadratic = torch.bmm(decay, powers * alpha).split_with_sizes([1, f, f], -1)
+        of_lengthscales = quadratic.addcmul(squares, plain).addcmul_(points, linear, value=-2)
+        of_outputscale = torch.addcmul(y - mean, noise, alpha, value=-1)
+        # These are ∂K α. The last gives the mean its curvature, and 1 / √2 of its gradient.
+        changes = torch.cat(
+            [of_lengthscales, of_outputscale, learned_noise * alpha, _ROOT_TWO * ones], -1
+        )
+        curvature = torch.bmm(changes.mT, torch.bmm(inverse, changes)).mul_(0.5)
+
+        # The gradient is ½(αᵀ∂K α − tr K⁻¹∂K). These are each row's terms of the traces.
+        plain, linear, _ = torch.bmm(decay.mul_(inverse), powers).split_with_sizes([1, f, f], -1)
+        spreads = (squares * plain).addcmul_(points, linear, value=-1)
+        precisions = inverse.diagonal(0, 1, 2).unsqueeze(-1)
+        traces = [
+            2 * spreads,
+            ones.addcmul(precisions, noise, value=-1),
+            precisions * learned_noise,
+            0 * ones,
+        ]
+        gradient = (
+            torch.cat(traces, -1)
+            .sum(1, keepdim=True)
+            .baddbmm_(alpha.mT, changes, beta=-0.5, alpha=0.5)
+        )
+        return torch.cat([value, mean, gradient, curvature.view(len(value), 1, -1)], -1).squeeze(1)

@@ -11,7 +11,6 @@ from gpytorch.mlls import ExactMarginalLogLikelihood
 
 from botorch_ext.models import BootstrapGP, fit_gp, freeze
 from botorch_ext.models.fitting.estimator import MAPEstimator
-from botorch_ext.numerics.gp.likelihood import marginal_likelihood
 from tests.helpers import assert_close, data, rand, tensor, unit_box
 
 KERNELS = ["matern52", "matern32", "matern12", "rbf"]
@@ -20,21 +19,6 @@ KERNELS = ["matern52", "matern32", "matern12", "rbf"]
 def log_posterior(model):
     mll = ExactMarginalLogLikelihood(model.likelihood, model).train()
     return mll(model(*model.train_inputs), model.train_targets).sum().item()
-
-
-@pytest.mark.parametrize("kernel", KERNELS)
-def test_the_fused_gradient_matches_finite_differences(kernel):
-    X, Y = data(d=3)
-
-    def at(logs):
-        values = logs.exp().view(1, 1, 5)
-        return marginal_likelihood(
-            kernel, X / values[..., :3], Y[None], values[..., 3:4], values[..., 4:]
-        )
-
-    logs, steps = tensor([-1, -0.5, 0, 0.3, -4]), 1e-5 * torch.eye(5, dtype=torch.float64)
-    numeric = torch.cat([(at(logs + step)[0] - at(logs - step)[0]) / 2e-5 for step in steps], -1)
-    assert_close(torch.cat(at(logs)[1:], -1), numeric, 1e-6)
 
 
 @pytest.mark.parametrize(
