@@ -137,9 +137,7 @@ class _Table(Term):
 
     def __init__(self, kernel: Any) -> None:
         super().__init__()
-        factor = kernel.covar_factor
-        tasks = torch.arange(len(factor)).to(factor).unsqueeze(1)
-        self.register_buffer("table", to_dense(kernel.forward(tasks, tasks)))
+        self.register_buffer("table", to_dense(kernel.covar_matrix))
 
     def between(self, left: Tensor, right: Tensor) -> Tensor:
         return self.table[left.long(), right.long().mT]
