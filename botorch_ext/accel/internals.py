@@ -8,13 +8,13 @@ from collections.abc import Callable
 from typing import Any, cast
 
 import torch
-from botorch.acquisition import AcquisitionFunction
+from botorch.acquisition import AcquisitionFunction, utils
 from botorch.models.model import Model
 from botorch.optim import optimize
 from botorch.utils.multi_objective.hypervolume import NoisyExpectedHypervolumeMixin
 from torch import Tensor
 
-from botorch_ext._botorch import model_of
+from botorch_ext._botorch import has_hooks, model_of
 
 # What a subclass may define without changing the values of a criterion.
 _HARMLESS_NAMES = {
@@ -97,3 +97,31 @@ def remaining_choices(
     if inequalities is not None:
         choices = optimize._filter_infeasible(X=choices, inequality_constraints=inequalities)
     return choices
+
+
+def default_sample_shape(criterion: Any) -> torch.Size:
+    """That of a Monte Carlo criterion's class."""
+    return criterion._default_sample_shape
+
+
+def draws_for_pruning(
+    model: Model, X: Tensor, sampler: Any, **arguments: Any
+) -> tuple[Tensor, Tensor]:
+    """The `S x n x m` objectives by which BoTorch prunes a front, and which are feasible."""
+    _, draws, is_infeasible = utils._prune_inferior_shared_processing(
+        model, X, is_moo=True, sampler=sampler, **arguments
+    )
+    return draws, ~is_infeasible
+
+
+def has_own_fit(mll: Any) -> bool:
+    """Whether BoTorch would call a method of the user's to fit the model, or for its loss."""
+    has_own_loss = any(hasattr(part, "compute_custom_loss") for part in (mll, mll.model))
+    return has_own_loss or hasattr(mll.model, "custom_fit")
+
+
+def has_any_hooks(module: torch.nn.Module) -> bool:
+    """Whether something watches or changes the module's values or gradients."""
+    on_parameters = (own is not None and own._backward_hooks for own in module._parameters.values())
+    on_gradients = module._backward_hooks or module._backward_pre_hooks or any(on_parameters)
+    return has_hooks(module) or bool(on_gradients)

@@ -1,0 +1,80 @@
+"""What every accelerated function does around its fast routes: fall back, and keep account."""
+
+import time
+import warnings
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
+from typing import TypeVar
+
+from botorch_ext.accel.report import Row, record
+
+T = TypeVar("T")
+
+
+class Attempt:
+    """The routes that one call took, and the reasons against faster ones. Its parts may differ."""
+
+    def __init__(self) -> None:
+        self.routes: set[str] = set()
+        self.reasons: list[str] = []
+
+    def took(self, route: str, reasons: Iterable[str] = ()) -> None:
+        """Note the route that gave a result."""
+        self.routes.add(route)
+        self.reasons.extend(reasons)
+
+    def leave_to_botorch(self, why: object) -> None:
+        """Note why no fast route applies."""
+        self.reasons.append(f"Left to BoTorch: {why}.")
+
+
+_current: ContextVar[Attempt | None] = ContextVar("attempt", default=None)
+
+
+def is_within_a_call() -> bool:
+    """If so, the switch gives BoTorch's names their own meaning, and nothing recurses."""
+    return _current.get() is not None
+
+
+@contextmanager
+def accounted(function: str) -> Iterator[Attempt]:
+    """Record the block as a call of that function, or as a part of the call that it is within."""
+    if (outer := _current.get()) is not None:
+        yield outer
+        return
+    attempt = Attempt()
+    token = _current.set(attempt)
+    begin = time.perf_counter()
+    try:
+        yield attempt
+    finally:
+        _current.reset(token)
+        route = " and ".join(sorted(attempt.routes)) or "interrupted"
+        reasons = tuple(dict.fromkeys(attempt.reasons))
+        record(Row(function, route, 1, time.perf_counter() - begin, reasons))
+
+
+def fast_or_botorchs(
+    function: str, fast: Callable[[Attempt], T | None], botorchs: Callable[[], T]
+) -> T:
+    """The result of `fast`, unless that is None or raises. It must then have changed nothing."""
+    with accounted(function) as attempt:
+        unexpected = None
+        try:
+            if (result := fast(attempt)) is not None:
+                return result
+        except Exception as error:
+            # If the error is the user's own, BoTorch's function raises it too.
+            unexpected = repr(error)
+            attempt.leave_to_botorch(f"a fast route failed with {unexpected}")
+        attempt.took("BoTorch")
+        result = botorchs()
+    if unexpected is not None:
+        warnings.warn(
+            f"A fast route of botorch_ext failed with {unexpected}, so BoTorch's own function gave "
+            "the result.",
+            RuntimeWarning,
+            stacklevel=4,
+        )
+    return result

@@ -1,0 +1,1 @@
+"""`fit_gpytorch_mll`: the user's own objective, maximised without GPyTorch's overhead."""
