@@ -9,6 +9,7 @@ from botorch.acquisition.multi_objective import monte_carlo as fronts
 from botorch.acquisition.multi_objective.parego import qLogNParEGO
 from botorch.models.model import Model
 
+from botorch_ext.accel.constructors.quick_front import QuickNoisyHypervolume
 from botorch_ext.accel.internals import behaves_as
 from botorch_ext.accel.readers.analytic import (
     read_constrained_ei,
@@ -52,6 +53,7 @@ READERS: dict[type[AcquisitionFunction], Reader] = {
     log_fronts.qLogExpectedHypervolumeImprovement: read_qehvi,
     fronts.qNoisyExpectedHypervolumeImprovement: read_qnehvi,
     log_fronts.qLogNoisyExpectedHypervolumeImprovement: read_qnehvi,
+    QuickNoisyHypervolume: read_qnehvi,
 }
 
 # These have no reader, but use nothing of their model besides its posterior.

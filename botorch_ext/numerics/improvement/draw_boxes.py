@@ -70,6 +70,15 @@ class DrawBoxes:
             is_exact=False,
         )
 
+    def padded(self) -> np.ndarray:
+        """Both corners, `2 x S x boxes x m`. As in BoTorch, empty boxes at 0 fill up a draw."""
+        order = np.argsort(self.draw, kind="stable")
+        draw = self.draw[order]
+        place = _places(draw)
+        corners = np.zeros((2, self.num_draws, place.max() + 1, self.lower.shape[1]))
+        corners[:, draw, place] = np.stack([self.lower[order], self.upper[order]])
+        return corners
+
     def table(self, device: torch.device) -> BoxTable:
         """The boxes as indices into each draw's distinct values."""
         order = np.argsort(self.draw, kind="stable")
