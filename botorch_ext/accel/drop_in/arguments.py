@@ -1,4 +1,4 @@
-"""The arguments that the three drop-in functions share."""
+"""The arguments that the drop-in's functions share."""
 
 from typing import Any
 

@@ -1,18 +1,19 @@
 """What the calls of all BoTorch's optimizers share: trying the routes in turn."""
 
-import warnings
 from abc import ABC, abstractmethod
 from dataclasses import dataclass, replace
-from typing import Self
+from typing import ClassVar, Self
 
 import numpy as np
 import torch
 from botorch.acquisition.acquisition import AcquisitionFunction, MCSamplerMixin
 from torch import Tensor
 
+from botorch_ext.accel.constructors.deferral import is_deferred
 from botorch_ext.accel.drop_in.closed_form import later_values_of
 from botorch_ext.accel.drop_in.confirmation import confirm_closed_form, values_by_user
 from botorch_ext.accel.drop_in.routes import Route
+from botorch_ext.accel.fallback import Attempt, fast_or_botorchs
 from botorch_ext.numerics.autodiff import no_grad_allowing_autograd
 from botorch_ext.numerics.sampling import generator
 
@@ -23,6 +24,9 @@ Result = tuple[Tensor, Tensor | None]
 @dataclass(frozen=True, kw_only=True)
 class Call(ABC):
     """The arguments of one of BoTorch's optimizers. A subclass has a field for each further one."""
+
+    # That of BoTorch's function.
+    name: ClassVar[str]
 
     acq_function: AcquisitionFunction
     q: int
@@ -58,35 +62,29 @@ class Call(ABC):
         """The call of the frozen route."""
         return replace(self, acq_function=twin)
 
+    def botorchs_point(self, gain: AcquisitionFunction) -> Tensor:
+        """BoTorch's function honours all its arguments, and the gain makes its every call cheap."""
+        X, _ = self.on_twin(gain).to_botorch()
+        return X
+
     def run(self) -> Result:
         """The result by the first route that holds."""
-        try:
-            result = self._by_a_fast_route()
-        except Exception as error:
-            # If the error is the user's own, BoTorch's function raises it too.
-            unexpected = repr(error)
-        else:
-            return result or self.to_botorch()
-        result = self.to_botorch()
-        warnings.warn(
-            f"A fast route of botorch_ext failed with {unexpected}, so BoTorch's own function gave "
-            "the result.",
-            RuntimeWarning,
-            stacklevel=3,
-        )
-        return result
+        return fast_or_botorchs(self.name, self._by_a_fast_route, self.to_botorch)
 
-    def _by_a_fast_route(self) -> Result | None:
+    def _by_a_fast_route(self, attempt: Attempt) -> Result | None:
         route = self.route()
         result = None
         if route.reading is not None:
             result = self._closed_form_result(route)
         if result is None and route.frozen_twin is not None:
             result = self._frozen_result(route)
+        explanation = route.explain()
+        attempt.took(explanation.route, explanation.obstacles)
         if result is None:
             return None
         criterion = self.acq_function
-        if isinstance(criterion, MCSamplerMixin) and criterion.sampler is None:
+        is_sampling = isinstance(criterion, MCSamplerMixin) and not is_deferred(criterion)
+        if is_sampling and criterion.sampler is None:
             # As in BoTorch, the criterion keeps the sampler that gave the values.
             assert isinstance(route.twin, MCSamplerMixin)
             criterion.sampler = route.twin.sampler

@@ -3,7 +3,6 @@
 import math
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
-from functools import partial
 from typing import Any, Self
 
 import botorch.optim
@@ -44,6 +43,8 @@ _JOINT_ITERATIONS = 10
 @dataclass(frozen=True, kw_only=True)
 class ContinuousCall(Call):
     """The arguments of `botorch.optim.optimize_acqf`."""
+
+    name = "optimize_acqf"
 
     bounds: Tensor
     num_restarts: int
@@ -168,8 +169,8 @@ class ContinuousCall(Call):
 
         box = self._box_with_room()
         if box is None:
-            maximise = partial(_by_botorchs_search, step)
-            X = greedy_batch(route.reading.successive(self.q, rng, self.bounds), maximise, self.q)
+            gains = route.reading.successive(self.q, rng, self.bounds)
+            X = greedy_batch(gains, step.botorchs_point, self.q)
         else:
             X = _by_own_search(step, box, route.reading, self.q, rng)
         if is_joint:
@@ -203,12 +204,6 @@ def _by_own_search(
         box, raw_samples, step.num_restarts, box.points(), rng, reading.num_draws, settings
     )
     return search.batch(reading.criterion, q)
-
-
-def _by_botorchs_search(step: ContinuousCall, gain: AcquisitionFunction) -> Tensor:
-    """BoTorch's function honours all its arguments, and the gain makes its every call cheap."""
-    X, _ = step.on_twin(gain).to_botorch()
-    return X
 
 
 def _joint_ascent(call: ContinuousCall, twin: AcquisitionFunction, batch: Tensor) -> Tensor:

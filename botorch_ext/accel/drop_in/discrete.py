@@ -59,6 +59,8 @@ def optimize_acqf_discrete(
 class DiscreteCall(Call):
     """The arguments of `botorch.optim.optimize_acqf_discrete`."""
 
+    name = "optimize_acqf_discrete"
+
     choices: Tensor
     max_batch_size: int
     unique: bool

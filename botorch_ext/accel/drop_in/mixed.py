@@ -81,6 +81,8 @@ def optimize_acqf_mixed(
 class MixedCall(Call):
     """The arguments of `botorch.optim.optimize_acqf_mixed`."""
 
+    name = "optimize_acqf_mixed"
+
     bounds: Tensor
     num_restarts: int
     fixed_features_list: list[dict[int, float]]
@@ -126,12 +128,8 @@ class MixedCall(Call):
         assert route.reading is not None
         timeout_sec = self.timeout_sec / self.q if self.timeout_sec else None
         step = replace(self, q=1, options=options_for_gain(self.options), timeout_sec=timeout_sec)
-
-        def maximise(gain: AcquisitionFunction) -> Tensor:
-            X, _ = step.on_twin(gain).to_botorch()
-            return X
-
-        return greedy_batch(route.reading.successive(self.q, rng, self.bounds), maximise, self.q)
+        gains = route.reading.successive(self.q, rng, self.bounds)
+        return greedy_batch(gains, step.botorchs_point, self.q)
 
     def shaped_value(self, values: Tensor, X: Tensor) -> Tensor:
         # BoTorch gives the value of one point no dimension, and that of a batch one.

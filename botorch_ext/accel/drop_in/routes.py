@@ -1,5 +1,6 @@
 """The choice of a route for a criterion, whatever the other arguments of the call."""
 
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Literal
 
@@ -11,6 +12,7 @@ from botorch.models.model import Model
 from torch import Tensor
 
 from botorch_ext._botorch import has_hooks, innermost, model_of
+from botorch_ext.accel.constructors.deferral import built_or_stand_in
 from botorch_ext.accel.internals import copy_onto
 from botorch_ext.accel.readers.reading import Reading
 from botorch_ext.accel.readers.table import needs_only_the_posterior, reader_of
@@ -109,6 +111,14 @@ def probed_points(box: Box) -> Tensor:
     return box.sample(_PROBED_POINTS, np.random.default_rng(0))
 
 
+def with_levels(X: Tensor, levels: Mapping[int, Sequence[float]]) -> Tensor:
+    """Those points, with some columns running through the values that they may take."""
+    X = X.clone()
+    for column, values in levels.items():
+        X[:, column] = X.new_tensor(np.resize(values, len(X)))
+    return X
+
+
 def some_rows(choices: Tensor) -> Tensor:
     """Points of a discrete pool for `find_route`."""
     return choices[:: max(1, len(choices) // _PROBED_POINTS)]
@@ -118,6 +128,7 @@ def find_route(criterion: AcquisitionFunction, X: Tensor) -> Route:
     """The fastest route that the criterion and its model allow in the space that X samples."""
     if not isinstance(criterion, AcquisitionFunction):
         return botorchs_route("the criterion is no `AcquisitionFunction`")
+    criterion = built_or_stand_in(criterion)
     for part in criterion.modules():
         if isinstance(part, AcquisitionFunction) and not _works_when_frozen(part):
             return botorchs_route(f"{type(part).__name__} may need more than the model's posterior")
