@@ -1,0 +1,259 @@
+"""All the patching: putting our functions in place of BoTorch's, and putting those back."""
+
+import functools
+import inspect
+import sys
+import threading
+from collections import Counter
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
+from dataclasses import dataclass, field
+from types import ModuleType
+from typing import Any
+
+import botorch
+from botorch import fit
+from botorch.optim import optimize, optimize_mixed
+
+from botorch_ext.accel.constructors.deferral import construct
+from botorch_ext.accel.constructors.recipes import HypervolumeRecipe, ImprovementRecipe
+from botorch_ext.accel.drop_in.alternating import optimize_acqf_mixed_alternating
+from botorch_ext.accel.drop_in.continuous import optimize_acqf
+from botorch_ext.accel.drop_in.discrete import optimize_acqf_discrete
+from botorch_ext.accel.drop_in.lists import optimize_acqf_list
+from botorch_ext.accel.drop_in.local_search import optimize_acqf_discrete_local_search
+from botorch_ext.accel.drop_in.mixed import optimize_acqf_mixed
+from botorch_ext.accel.fallback import is_within_a_call
+from botorch_ext.accel.fitting.fit import fit_gpytorch_mll
+from botorch_ext.accel.report import Report, collecting
+
+# The versions of BoTorch with whose insides the deferred constructors have been tested.
+TESTED_VERSIONS = ("0.18.1",)
+
+# Each of ours, and where BoTorch defines the function of that name.
+_FUNCTIONS: dict[Callable[..., Any], ModuleType] = {
+    fit_gpytorch_mll: fit,
+    optimize_acqf: optimize,
+    optimize_acqf_mixed: optimize,
+    optimize_acqf_discrete: optimize,
+    optimize_acqf_list: optimize,
+    optimize_acqf_discrete_local_search: optimize,
+    optimize_acqf_mixed_alternating: optimize_mixed,
+}
+_RECIPES = (ImprovementRecipe, HypervolumeRecipe)
+
+
+@dataclass
+class _State:
+    """Who wants the switch on.
+
+    Attributes:
+        is_installed: For the whole process.
+        is_on_loan: Only for `profile`'s blocks, of which `num_profiles` are open.
+        packages: How many `only_within` blocks are open for each.
+        namespaces: Those that are no module's, such as a notebook's.
+    """
+
+    is_installed: bool = False
+    is_on_loan: bool = False
+    num_profiles: int = 0
+    packages: Counter[str] = field(default_factory=Counter)
+    namespaces: list[dict[str, Any]] = field(default_factory=list)
+
+
+_state = _State()
+_lock = threading.RLock()
+_is_on_here: ContextVar[bool] = ContextVar("is_on_here", default=False)
+
+
+def install() -> None:
+    """Accelerate BoTorch's fit, optimizers and noisy criteria, in every thread of this process.
+
+    Its functions are replaced wherever a module has them, whether that is imported before or after.
+
+    Example:
+        >>> from botorch_ext import accel
+        >>> accel.install()
+        >>> accel.enabled()
+        True
+        >>> accel.uninstall()
+    """
+    with _lock:
+        _state.is_installed = True
+        _state.is_on_loan = False
+        _rebind()
+
+
+def uninstall() -> None:
+    """Put back everything that `install` has replaced.
+
+    Example:
+        >>> from botorch_ext import accel
+        >>> accel.uninstall()
+        >>> accel.enabled()
+        False
+    """
+    with _lock:
+        _state.is_installed = False
+        _state.is_on_loan = False
+        _rebind()
+
+
+def enabled() -> bool:
+    """Whether the switch is on.
+
+    Example:
+        >>> from botorch_ext import accel
+        >>> with accel.profile():
+        ...     accel.enabled()
+        True
+    """
+    return _state.is_installed
+
+
+@contextmanager
+def profile() -> Iterator[Report]:
+    """Report the calls that any thread makes within the block. The switch is on for it.
+
+    Example:
+        >>> import torch
+        >>> from botorch import fit
+        >>> from botorch.models import SingleTaskGP
+        >>> from gpytorch.mlls import ExactMarginalLogLikelihood
+        >>> from botorch_ext import accel
+        >>> X = torch.rand(10, 2, dtype=torch.float64)
+        >>> model = SingleTaskGP(X, X.sin().sum(-1, keepdim=True))
+        >>> with accel.profile() as report:
+        ...     mll = fit.fit_gpytorch_mll(ExactMarginalLogLikelihood(model.likelihood, model))
+        >>> [(row.function, row.route, row.calls) for row in report.rows]
+        [('fit_gpytorch_mll', 'fused', 1)]
+    """
+    with _lock:
+        if not _state.is_installed:
+            install()
+            _state.is_on_loan = True
+        _state.num_profiles += 1
+    try:
+        with collecting(Report(_left_out())) as report:
+            yield report
+    finally:
+        with _lock:
+            _state.num_profiles -= 1
+            if _state.is_on_loan and not _state.num_profiles:
+                uninstall()
+
+
+@contextmanager
+def only_within(package: str) -> Iterator[None]:
+    """The switch for what one package calls, in this block and thread. Others see no change."""
+    with _lock:
+        _state.packages[package] += 1
+        _rebind(package)
+    token = _is_on_here.set(True)
+    try:
+        yield
+    finally:
+        _is_on_here.reset(token)
+        with _lock:
+            _state.packages[package] -= 1
+            _rebind(package)
+
+
+def load_ipython_extension(ipython: Any) -> None:
+    """For `%load_ext botorch_ext.accel`."""
+    _state.namespaces.append(ipython.user_ns)
+    install()
+
+
+def unload_ipython_extension(ipython: Any) -> None:
+    """For `%unload_ext botorch_ext.accel`."""
+    uninstall()
+    _state.namespaces.clear()
+
+
+def _replacement(original: Callable[..., Any], ours: Callable[..., Any]) -> Callable[..., Any]:
+    """It has the original's name, so it is pickled as that. A stale one is the original."""
+
+    @functools.wraps(original)
+    def replacement(*args: Any, **kwargs: Any) -> Any:
+        is_on = (_state.is_installed or _is_on_here.get()) and not is_within_a_call()
+        return ours(*args, **kwargs) if is_on else original(*args, **kwargs)
+
+    vars(replacement)["__signature__"] = inspect.signature(original)
+    return replacement
+
+
+def _parameters(function: Callable[..., Any]) -> list[tuple[str, Any, Any]]:
+    parameters = inspect.signature(function).parameters.values()
+    return [(parameter.name, parameter.kind, parameter.default) for parameter in parameters]
+
+
+@dataclass(frozen=True)
+class _Patch:
+    """One of BoTorch's functions or constructors, and what takes its place."""
+
+    name: str
+    original: Callable[..., Any]
+    replacement: Callable[..., Any]
+    is_understood: bool
+
+
+def _function_patch(ours: Callable[..., Any], home: ModuleType) -> _Patch:
+    original = getattr(home, ours.__name__)
+    is_understood = _parameters(original) == _parameters(ours)
+    return _Patch(ours.__name__, original, _replacement(original, ours), is_understood)
+
+
+def _constructor_patch(recipe: Any) -> _Patch:
+    original = recipe.criterion.__init__
+    ours = functools.partial(construct, recipe, original)
+    return _Patch(recipe.criterion.__name__, original, _replacement(original, ours), True)
+
+
+_FUNCTION_PATCHES = [_function_patch(ours, home) for ours, home in _FUNCTIONS.items()]
+_CONSTRUCTOR_PATCHES = {recipe.criterion: _constructor_patch(recipe) for recipe in _RECIPES}
+
+
+def _left_out() -> list[str]:
+    version = botorch.__version__
+    notes = [
+        f"{patch.name} is left to BoTorch: its arguments in version {version} are not known."
+        for patch in _FUNCTION_PATCHES
+        if not patch.is_understood
+    ]
+    if version not in TESTED_VERSIONS:
+        names = " and ".join(patch.name for patch in _CONSTRUCTOR_PATCHES.values())
+        notes.append(f"Building {names} is left to BoTorch: version {version} is not tested.")
+    return notes
+
+
+def _rebind(package: str | None = None) -> None:
+    """Bring all bindings in line with the state, or only the constructors and one package's."""
+    patches = [patch for patch in _FUNCTION_PATCHES if patch.is_understood]
+    forward = {id(patch.original): patch.replacement for patch in patches}
+    back = {id(patch.replacement): patch.original for patch in patches}
+    for owner, namespace in _namespaces(package):
+        swaps = forward if _state.is_installed or _state.packages[owner] else back
+        if not swaps.keys().isdisjoint(map(id, list(namespace.values()))):
+            found = {name: value for name, value in namespace.copy().items() if id(value) in swaps}
+            namespace.update({name: swaps[id(value)] for name, value in found.items()})
+
+    is_wanted = _state.is_installed or _state.packages.total() > 0
+    defers = is_wanted and botorch.__version__ in TESTED_VERSIONS
+    for criterion, patch in _CONSTRUCTOR_PATCHES.items():
+        # What somebody else has put there stays.
+        if vars(criterion)["__init__"] in (patch.original, patch.replacement):
+            constructor = patch.replacement if defers else patch.original
+            criterion.__init__ = constructor  # type: ignore[method-assign]
+
+
+def _namespaces(package: str | None) -> Iterator[tuple[str, dict[str, Any]]]:
+    """The globals of each module, with the name of its package."""
+    for name, module in sys.modules.copy().items():
+        owner = name.partition(".")[0]
+        if package in (None, owner) and issubclass(type(module), ModuleType):
+            # `vars` would make a lazily loaded module load.
+            yield owner, object.__getattribute__(module, "__dict__")
+    if package is None:
+        yield from (("", namespace) for namespace in _state.namespaces)

@@ -1,0 +1,168 @@
+"""Deferred criteria against those that BoTorch builds at once."""
+
+import copy
+import gc
+import pickle
+from concurrent.futures import ThreadPoolExecutor
+from functools import partial
+
+import pytest
+import torch
+from botorch.acquisition import qLogNoisyExpectedImprovement as NEI
+from botorch.acquisition.multi_objective import qLogNoisyExpectedHypervolumeImprovement as NEHVI
+from botorch.acquisition.multi_objective.objective import IdentityMCMultiOutputObjective
+from botorch.acquisition.multi_objective.parego import qLogNParEGO
+from botorch.acquisition.objective import LinearMCObjective
+from botorch.models import ModelListGP
+
+from botorch_ext import accel
+from botorch_ext.accel.constructors.deferral import built_or_stand_in, is_deferred
+from tests.accel.drop_in.cases import BOUNDS, PENDING, X, gp, sampler
+from tests.helpers import assert_close, rand, tensor
+
+pytestmark = pytest.mark.filterwarnings("error:A fast route")
+POINTS = rand(20, 2, 2, seed=9)
+
+
+def last(samples):
+    return samples[..., -1]
+
+
+def three(**options):
+    return NEHVI(
+        gp(4), [-1.0] * 3, X, sampler(8), IdentityMCMultiOutputObjective([0, 1, 2]), **options
+    )
+
+
+CASES = {
+    "NEI": lambda: NEI(gp(1), X),
+    "NEI, pending": lambda: NEI(model=gp(1), X_baseline=X, X_pending=PENDING, cache_root=False),
+    "NEI, constrained": lambda: NEI(
+        gp(2), X, None, LinearMCObjective(tensor([1, 0])), constraints=[last]
+    ),
+    "NEI, not pruned": lambda: NEI(gp(1), X, sampler(32), prune_baseline=False, incremental=False),
+    "NEHVI": lambda: NEHVI(gp(2), [-1.0, -1.0], X, prune_baseline=True),
+    "NEHVI, a list": lambda: NEHVI(ModelListGP(gp(1), gp(1)), tensor([0, 0]), X, X_pending=PENDING),
+    "NEHVI, three": three,
+    "NEHVI, three, all options": partial(
+        three, constraints=[last], prune_baseline=True, X_pending=PENDING
+    ),
+}
+
+
+def deferred(build):
+    torch.manual_seed(0)
+    with accel.profile():
+        criterion = build()
+    assert is_deferred(criterion)
+    return criterion
+
+
+def stock(build):
+    torch.manual_seed(0)
+    return build()
+
+
+@pytest.mark.parametrize("name", CASES)
+def test_it_becomes_what_botorch_builds_and_takes_the_same_random_numbers(name):
+    ours = deferred(CASES[name])
+    after_ours = torch.get_rng_state()
+    with torch.inference_mode():
+        ours.state_dict()
+    assert after_ours.equal(torch.get_rng_state())
+    theirs = stock(CASES[name])
+    assert type(ours) is type(theirs) and vars(ours).keys() == vars(theirs).keys()
+    assert after_ours.equal(torch.get_rng_state())
+
+    def values(criterion):
+        torch.manual_seed(1)
+        before = criterion(POINTS)
+        criterion.set_X_pending(rand(3, 2))
+        return before, criterion(POINTS)
+
+    assert_close(values(ours), values(theirs), 0)
+
+
+@pytest.mark.parametrize(
+    "use",
+    [
+        copy.copy,
+        copy.deepcopy,
+        lambda criterion: pickle.loads(pickle.dumps(criterion)),
+        lambda criterion: criterion.to(torch.float64),
+        lambda criterion: torch.nn.Sequential(criterion).eval()[0],
+    ],
+)
+def test_whatever_copies_or_walks_it_gets_the_built_criterion(use):
+    result = use(deferred(CASES["NEI"]))
+    assert not is_deferred(result) and b"botorch_ext" not in pickle.dumps(result)
+    assert_close(result(POINTS), stock(CASES["NEI"])(POINTS), 0)
+
+
+def test_an_attribute_that_is_set_first_is_kept():
+    criterion = deferred(CASES["NEI"])
+    criterion.tau_relu = 0.5
+    assert criterion.tau_relu == 0.5 and len(criterion.X_baseline) < len(X)
+    with pytest.raises(AttributeError, match="nothing"):
+        _ = deferred(CASES["NEI"]).nothing
+
+
+def test_the_callers_later_changes_to_its_tensors_do_not_reach_it():
+    baseline = X.clone()
+    criterion = deferred(lambda: NEI(gp(1), baseline))
+    baseline.zero_()
+    assert_close(criterion(POINTS), stock(CASES["NEI"])(POINTS), 0)
+
+
+def test_threads_that_read_it_at_once_build_it_once():
+    criterion = deferred(CASES["NEHVI, three"])
+    with accel.profile() as report, ThreadPoolExecutor(4) as pool:
+        found = list(pool.map(lambda _: criterion.cell_lower_bounds, range(4)))
+    assert all(bounds is found[0] for bounds in found)
+    assert [(row.route, row.calls) for row in report.rows] == [("built when read", 1)]
+
+
+def test_the_class_is_as_it_was_once_no_shell_is_left():
+    gc.collect()
+    before = dict(vars(NEI))
+    unread = deferred(CASES["NEI"])
+    deferred(CASES["NEI"])(POINTS)
+    del unread
+    assert dict(vars(NEI)) == before
+
+
+@pytest.mark.parametrize("name", ["NEHVI, three", "NEHVI, three, all options"])
+def test_the_drop_in_needs_none_of_botorchs_boxes_and_gives_its_values(name):
+    criterion = deferred(CASES[name])
+    theirs = stock(CASES[name])
+    assert_close(built_or_stand_in(criterion)(POINTS).exp(), theirs(POINTS).exp(), 1e-3)
+    with accel.profile() as report:
+        batch, values = accel.optimize_acqf(criterion, BOUNDS, 2, 4, 64, sequential=True)
+    assert is_deferred(criterion) and [row.route for row in report.rows] == ["closed form"]
+    assert_close(values[:1], theirs(batch[:1]), 1e-2)
+    assert_close(criterion(POINTS), theirs(POINTS), 0)
+
+
+@pytest.mark.parametrize(
+    "build",
+    [
+        lambda: NEI(gp(2), X),
+        lambda: NEI(gp(1), X[:0]),
+        lambda: NEI(gp(1), X[:, :1]),
+        lambda: NEI(gp(1), X, unknown=1),
+        lambda: NEHVI(gp(2), [0.0], X),
+        lambda: NEHVI(gp(2), [0.0] * 3, X),
+        lambda: NEHVI(gp(2), [0.0] * 2, X[None]),
+    ],
+)
+def test_bad_arguments_raise_botorchs_error_at_once(build):
+    with pytest.raises(Exception) as expected:
+        build()
+    with accel.profile(), pytest.raises(expected.type) as found:
+        build()
+    assert str(found.value) == str(expected.value)
+
+
+def test_a_subclass_is_built_at_once():
+    with accel.profile():
+        assert not is_deferred(qLogNParEGO(gp(2), X))
