@@ -8,11 +8,13 @@ import pytest
 import torch
 from ax import ChoiceParameterConfig, Client, RangeParameterConfig
 from ax.core.observation import ObservationFeatures
+from ax.generators.torch.botorch_modular import acquisition as axs_acquisition
 from botorch.acquisition import qLogNoisyExpectedImprovement
 from botorch.acquisition.logei import qLogProbabilityOfFeasibility
 from botorch.acquisition.multi_objective import qLogNoisyExpectedHypervolumeImprovement
 
-from botorch_ext.acquisition import qLogHypervolumeGain, qLogMGFI
+from botorch_ext.accel.report import Report, collecting
+from botorch_ext.acquisition import qLogMGFI
 from botorch_ext.integration.ax import generation_strategy
 from botorch_ext.optim import explain
 
@@ -96,8 +98,7 @@ def test_the_point_is_as_good_as_axs_by_axs_own_criterion(case):
             assert point["x"] + point["y"] <= 1.1 + 1e-6
 
     criterion = last_acquisition(theirs).acqf
-    expected = {qLogNoisyExpectedHypervolumeImprovement: qLogHypervolumeGain}
-    assert type(last_acquisition(ours).acqf) is expected.get(type(criterion), type(criterion))
+    assert type(last_acquisition(ours).acqf) is type(criterion)
     with torch.no_grad():
         our_value, their_value = criterion(in_models_space(theirs, points).unsqueeze(1))
     assert our_value > their_value + math.log(0.9)
@@ -114,7 +115,9 @@ def test_axs_criteria_take_the_closed_form_with_known_noise_and_a_constraint(obj
     client = new_client(objective=objective, limits=["weight <= 0.9"])
     advance(client, 5, 1, 2, sem=0.02)
     criterion = last_acquisition(client).acqf
-    assert isinstance(criterion, qLogNoisyExpectedImprovement | qLogHypervolumeGain)
+    assert isinstance(
+        criterion, qLogNoisyExpectedImprovement | qLogNoisyExpectedHypervolumeImprovement
+    )
     assert route(criterion) == "closed form"
 
 
@@ -122,6 +125,16 @@ def test_a_whole_run_finds_the_optimum_of_log_integer_and_choice_parameters():
     asked = advance(new_client([X, RATE, DEPTH, KIND]), 5, 1, 4, 4, 4, 4)
     assert min(outcomes(point)["loss"] for point in asked) < 0.05
     assert all(type(point["depth"]) is int for point in asked)
+
+
+@pytest.mark.parametrize("objective", ["-loss", "-loss, gain"])
+def test_the_fit_and_the_search_are_ours_and_nothing_stays_patched(objective):
+    client = new_client(objective=objective)
+    with collecting(Report()) as report:
+        advance(client, 5, 1)
+    assert {row.route for row in report.rows} == {"fused", "deferred", "closed form"}
+    assert "__wrapped__" not in vars(axs_acquisition.optimize_acqf)
+    assert "custom_fit" not in vars(last_acquisition(client).acqf.model)
 
 
 def test_pending_and_abandoned_trials_are_avoided():

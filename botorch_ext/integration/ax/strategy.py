@@ -1,15 +1,18 @@
-"""Ax's default generation strategy, with this package's acquisition step."""
+"""Ax's default generation strategy, with this package's fit and search."""
 
+from dataclasses import replace
 from typing import Any
 
 from ax.adapter.registry import Generators
 from ax.api.utils.generation_strategy_dispatch import choose_generation_strategy
 from ax.api.utils.structs import GenerationStrategyDispatchStruct
 from ax.generation_strategy.generation_strategy import GenerationStrategy
+from ax.generators.torch.botorch_modular.utils import ModelConfig
 from botorch.acquisition import AcquisitionFunction
 
 from botorch_ext import _checks as check
 from botorch_ext.integration.ax.acquisition import SEED_OPTION, DropInAcquisition
+from botorch_ext.integration.ax.fitting import DropInMarginalLogLikelihood
 
 
 def generation_strategy(
@@ -19,10 +22,10 @@ def generation_strategy(
     botorch_acqf_options: dict[str, Any] | None = None,
     **options: Any,
 ) -> GenerationStrategy:
-    """What Ax would choose, for `Client.set_generation_strategy`, with a faster search.
+    """What Ax would choose, for `Client.set_generation_strategy`, with a faster fit and search.
 
-    The initial design, the transforms, the model and the criterion are Ax's. The criterion is
-    maximised by this package's `optimize_acqf`, and qLogNEHVI is built as `qLogHypervolumeGain`.
+    The initial design, the transforms, the model and the criterion are Ax's. They are fitted and
+    maximised as under `botorch_ext.accel`, but nothing else in the process is affected.
 
     Args:
         seed: Of the initial design and of each search. By default they follow the client's seed.
@@ -57,7 +60,13 @@ def generation_strategy(
                 arguments["acquisition_class"] = DropInAcquisition
                 arguments["acquisition_options"][SEED_OPTION] = seed
                 arguments["botorch_acqf_options"] = dict(botorch_acqf_options or {})
+                configs = arguments["surrogate_spec"].model_configs
+                configs[:] = map(_with_our_fit, configs)
     return strategy
+
+
+def _with_our_fit(config: ModelConfig) -> ModelConfig:
+    return replace(config, mll_class=config.mll_class or DropInMarginalLogLikelihood)
 
 
 def _is_criterion_class(thing: object) -> bool:
