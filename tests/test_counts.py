@@ -9,6 +9,8 @@ from benchmarks.speed.counts import Count, workloads
 
 # The most operations and synchronisations in one iteration.
 LIMITS = {
+    "the fit's likelihood, fused": (62, 2),
+    "the fit's likelihood, by autograd": (62, 3),
     "log EI in gen_candidates_lbfgs": (100, 1),
     "log mEI in gen_candidates_lbfgs": (105, 1),
     "greedy q-EI": (115, 1),

@@ -1,7 +1,7 @@
 """Measure the speed tables. With --write they replace those in docs/benchmarks.md."""
 
 import argparse
-import importlib
+import importlib.util
 import platform
 import re
 import warnings
@@ -16,6 +16,11 @@ from benchmarks.speed.tables import DEFAULT_THREADS, Settings, set_threads
 PAGE = Path(__file__).parents[2] / "docs" / "benchmarks.md"
 # Each table's function, by its module. Some of those import libraries that take seconds.
 TABLES = {
+    "iterations": "switch.iterations",
+    "runs": "switch.iterations",
+    "fits": "switch.fits",
+    "memory": "switch.fits",
+    "hosts": "switch.hosts",
     "calls": "drop_in.comparison_tables",
     "tutorials": "drop_in.comparison_tables",
     "arithmetic": "drop_in.arithmetic",
@@ -76,6 +81,9 @@ def main() -> None:
     for name in given.tables:
         if name == "replicates" and given.data is None:
             print("\nThe table of replicates needs --data.")
+            continue
+        if name == "hosts" and not all(map(importlib.util.find_spec, ["baybe", "bofire", "xopt"])):
+            print("\nThe table of hosts needs: pip install baybe 'bofire[optimization]' xopt")
             continue
         measure = getattr(importlib.import_module(f"benchmarks.speed.{TABLES[name]}"), name)
         text = table(name, *measure(settings))

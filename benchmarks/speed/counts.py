@@ -3,6 +3,7 @@
 They are counted on the CPU, and do not depend on the machine.
 """
 
+import itertools
 from collections.abc import Callable
 from functools import partial
 from typing import Any
@@ -13,8 +14,10 @@ from botorch.acquisition import LogExpectedImprovement, qLogExpectedImprovement
 from botorch.acquisition.objective import GenericMCObjective
 from botorch.generation import gen_candidates_scipy
 from botorch.models import SingleTaskGP
+from botorch.optim.closures import NdarrayOptimizationClosure, get_loss_closure_with_grads
 from botorch.sampling import SobolQMCNormalSampler
 from gpytorch.kernels import MaternKernel, RBFKernel, ScaleKernel
+from gpytorch.mlls import ExactMarginalLogLikelihood
 from torch import Tensor
 from torch.overrides import TorchFunctionMode
 from torch.utils._python_dispatch import TorchDispatchMode  # noqa: PLC2701
@@ -22,6 +25,9 @@ from torch.utils._python_dispatch import TorchDispatchMode  # noqa: PLC2701
 from benchmarks.speed.tables import Settings, Table
 from botorch_ext import acquisition as A
 from botorch_ext import optim
+from botorch_ext.accel.fitting.by_autograd import AutogradLikelihood
+from botorch_ext.accel.fitting.fused import FusedLikelihood
+from botorch_ext.accel.fitting.problem import Problem
 from botorch_ext.models import freeze
 from botorch_ext.models.gaussian.draws import Draws
 from botorch_ext.numerics.regions.box import Box
@@ -137,6 +143,24 @@ def workloads(size: int = 1) -> dict[str, Callable[[], np.ndarray]]:
             A.PIEI(one, best), box, 4, iterations=k, raw_samples=64 * size, seed=0
         )
 
+    def fitting(kind: type) -> np.ndarray:
+        model = SingleTaskGP(X, Y[:, :size])
+        problem = Problem(ExactMarginalLogLikelihood(model.likelihood, model).train())
+        start = problem.coordinates.start
+        likelihood = kind(problem)
+        steps = itertools.count()
+        members = np.arange(len(start))
+        return Count.of(lambda: likelihood(start + 0.01 * next(steps), members))
+
+    def stock_fitting() -> np.ndarray:
+        model = SingleTaskGP(X, Y[:, :1])
+        mll = ExactMarginalLogLikelihood(model.likelihood, model).train()
+        parameters = dict(mll.named_parameters())
+        closure = NdarrayOptimizationClosure(
+            get_loss_closure_with_grads(mll, parameters), parameters
+        )
+        return Count.of(partial(closure, closure.state))
+
     batch_forms = {
         "q-EI": A.qLogGeneralizedExpectedImprovement(one, best, 1, **sampler()),
         "q-GEI, g = 3": A.qLogGeneralizedExpectedImprovement(one, best, 3, **sampler()),
@@ -154,6 +178,9 @@ def workloads(size: int = 1) -> dict[str, Callable[[], np.ndarray]]:
     two_scales = ScaleKernel(MaternKernel()) + ScaleKernel(RBFKernel())
     cached = freeze(SingleTaskGP(X, Y[:, :1], covar_module=two_scales))
     return {
+        "BoTorch: the fit's likelihood": stock_fitting,
+        "the fit's likelihood, fused": partial(fitting, FusedLikelihood),
+        "the fit's likelihood, by autograd": partial(fitting, AutogradLikelihood),
         "BoTorch: LogEI in gen_candidates_scipy": stock_climbing,
         "log EI in gen_candidates_lbfgs": partial(climbing, log_ei),
         "log mEI in gen_candidates_lbfgs": partial(

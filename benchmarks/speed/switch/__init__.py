@@ -1,0 +1,1 @@
+"""Unchanged programs under `botorch_ext.accel`, against stock BoTorch."""
