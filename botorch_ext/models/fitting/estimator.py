@@ -146,9 +146,11 @@ class MAPEstimator:
         """That of all the results, as a function of the log-hyperparameters of some outputs."""
         unit = (self.rows.X - self.input_offset) / self.input_scale
         centred = unit - unit.mean(0) * self.to_features.diagonal()
+        # A category's own column has no lengthscale, and must not count beside its one-hot code.
+        features = embed(centred, self.categories) * self.to_features.sum(0)
         gps = StationaryGPs(
             kernel=self.kernel,
-            features=embed(centred, self.categories)[None] * KERNEL_SCALES[self.kernel],
+            features=features[None] * KERNEL_SCALES[self.kernel],
             y=self.rows.Y.T.unsqueeze(-1),
         )
         if not self._is_plain:

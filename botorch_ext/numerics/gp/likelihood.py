@@ -133,8 +133,8 @@ class StationaryGPs:
         covariance = k.mul_(outputscale)
         decay = covariance if decay is k else decay.mul_(outputscale)
         covariance.diagonal(0, 1, 2).add_(noise.squeeze(-1))
-        density = log_density(covariance, y, None if self.finds_mean else mean)
-        value, mean, alpha, inverse = density
+        given_mean = None if self.finds_mean else mean
+        value, mean, alpha, inverse = log_density(covariance, y, given_mean)
 
         # By the log of a lengthscale, ∂K_ik = decay_ik (x_i − x_k)². The square is expanded.
         # The RBF kernel is its own decay, and the noise on its diagonal would only add rounding.
