@@ -82,7 +82,7 @@ def test_row(checkout: Path, path: str, timeout: float) -> list[str]:
         "--tb=no",
         "-p",
         "no:cacheprovider",
-        "--import-mode=append",
+        "--import-mode=importlib",
         path,
     ]
     _, output = run(["-P", *SWITCH, *words], checkout, timeout)

@@ -17,6 +17,8 @@ _TOLERANCE = 1e-4
 _FEW_POINTS = 128
 # A search that took fewer evaluations than this seldom ended on a lesser maximum.
 _EASY_EVALUATIONS = 14
+# Nor did a fused one on more points than this.
+_MANY_POINTS = 400
 # The second start is smoother and noisier: the factor on its lengthscales, and its noise as a share
 # of the targets' variance.
 _LONGER = 2.0
@@ -35,11 +37,12 @@ def find_mode(problem: Problem, likelihood: FusedLikelihood | AutogradLikelihood
         is_log=coordinates.is_log,
     )
     takes_rivals = isinstance(likelihood, FusedLikelihood) and not problem.log_prior.derived
+    n = problem.targets.shape[-1]
     with low_overhead(coordinates.device):
-        if takes_rivals and problem.targets.shape[-1] <= _FEW_POINTS:
+        if takes_rivals and n <= _FEW_POINTS:
             return ascend(np.stack([coordinates.start, _second_start(problem)]))
         first = ascend(coordinates.start[None])
-        if first.evaluations < _EASY_EVALUATIONS:
+        if first.evaluations < _EASY_EVALUATIONS or (takes_rivals and n > _MANY_POINTS):
             return first
         second = ascend(_second_start(problem)[None], to_beat=first.values)
     is_better = second.values > first.values
