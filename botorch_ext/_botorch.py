@@ -89,7 +89,7 @@ def batch_shape(model: Model) -> torch.Size:
     """The model's batch shape, which BoTorch lets a model leave undefined."""
     try:
         return model.batch_shape or torch.Size()
-    except NotImplementedError:
+    except (AttributeError, NotImplementedError):
         return torch.Size()
 
 

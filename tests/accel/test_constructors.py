@@ -6,6 +6,7 @@ import pickle
 from concurrent.futures import ThreadPoolExecutor
 from functools import partial
 
+import gpytorch
 import pytest
 import torch
 from botorch.acquisition import qLogNoisyExpectedImprovement as NEI
@@ -14,6 +15,7 @@ from botorch.acquisition.multi_objective.objective import IdentityMCMultiOutputO
 from botorch.acquisition.multi_objective.parego import qLogNParEGO
 from botorch.acquisition.objective import LinearMCObjective
 from botorch.models import ModelListGP
+from botorch.models.gpytorch import GPyTorchModel
 
 from botorch_ext import accel
 from botorch_ext.accel.constructors.deferral import built_or_stand_in, is_deferred
@@ -161,6 +163,21 @@ def test_bad_arguments_raise_botorchs_error_at_once(build):
     with accel.profile(), pytest.raises(expected.type) as found:
         build()
     assert str(found.value) == str(expected.value)
+
+
+class Ensemble(gpytorch.models.GP, GPyTorchModel):
+    """It has no training inputs, and so no `batch_shape`."""
+
+    _num_outputs = 1
+
+    def forward(self, X):
+        return gp(1).posterior(X).distribution
+
+
+def test_a_model_without_a_batch_shape_is_no_fault():
+    with accel.profile() as report:
+        accel.optimize_acqf(NEI(Ensemble(), X, prune_baseline=False), BOUNDS, 1, 2, 16)
+    assert {row.function for row in report.rows} == {NEI.__name__, "optimize_acqf"}
 
 
 def test_a_subclass_is_built_at_once():
