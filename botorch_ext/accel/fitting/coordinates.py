@@ -136,6 +136,13 @@ class Coordinates:
         """The entry of one of the model's parameters, if it is trainable."""
         return next((entry for entry in self.parameters if entry.raw is raw), None)
 
+    def logs_of(self, name: str) -> np.ndarray:
+        """Which coordinates are the logarithms of a parameter with this name, in any module."""
+        is_named = np.zeros_like(self.is_log)
+        for parameter in self.parameters:
+            is_named[parameter.columns] = parameter.name.rpartition(".")[2] == name
+        return is_named & self.is_log
+
     def slopes(self, x: np.ndarray) -> np.ndarray:
         """The derivative of each value by its coordinate."""
         return np.exp(x * self.is_log)

@@ -147,6 +147,10 @@ class LogPrior:
         gradient = self.coordinates.pull_back([(total, torch.ones_like(total))])
         return as_array(total)[members], gradient[members]
 
+    def curvature_at(self, x: np.ndarray) -> np.ndarray:
+        """That of the priors with a closed form, by each of `M x D` coordinates."""
+        return self._closed_form(x, np.arange(len(x)))[2]
+
     def _closed_form(self, x: np.ndarray, members: np.ndarray) -> tuple[np.ndarray, ...]:
         """The value, the gradient, and the diagonal of the curvature."""
         log, log_squared, linear, squared = self._coefficients[:, members]

@@ -55,7 +55,7 @@ def test_the_posterior_is_botorchs(name):
     assert_close((ours.mean, ours.variance.sqrt()), (theirs.mean, theirs.variance.sqrt()), 0.01)
 
 
-def test_more_points_than_are_searched_from_two_starts_at_once():
+def test_more_points_than_are_searched_from_several_starts_at_once():
     points = rand(150, 3)
     outcomes = (6 * points).sin().prod(1, keepdim=True) + 0.1 * rand(150, 1, seed=1)
     ours, theirs = (mll_of(SingleTaskGP(points, outcomes)) for _ in range(2))
