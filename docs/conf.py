@@ -13,6 +13,8 @@ include_patterns = ["index.md", "docs/*.md", "docs/api/*.rst", "notebooks/*.ipyn
 html_theme = "furo"
 html_title = project
 html_show_copyright = False
+html_static_path = ["static"]
+html_css_files = ["tables.css"]
 
 myst_enable_extensions = ["dollarmath"]
 myst_heading_anchors = 3
