@@ -25,6 +25,7 @@ _HARMLESS_NAMES = {
     "__firstlineno__",
     "__init__",
     "__module__",
+    "__new__",
     "__static_attributes__",
     "__weakref__",
     "_abc_impl",
