@@ -169,7 +169,7 @@ class LogPrior:
         self, parameter: Hyperparameter, prior: Any, x: np.ndarray, members: np.ndarray
     ) -> tuple[np.ndarray, np.ndarray]:
         """A prior may differ from member to member, so each point is given to all of them."""
-        own = torch.from_numpy(x).to(parameter.raw).requires_grad_()
+        own = parameter.raw.new_tensor(x).requires_grad_()
         values = (own.exp() if parameter.is_log else own).unsqueeze(1)
         count = self.coordinates.batch_shape.numel()
         # Some priors take the last axis for their own.
