@@ -184,5 +184,10 @@ def _read(criterion: AcquisitionFunction, model: Model, X: Tensor) -> Reading:
 
 def _check_gaussian(model: Model, X: Tensor) -> None:
     two_points = torch.stack([X[0], X[-1]])
-    if count_independent_outputs(model, two_points) != model.num_outputs:
+    try:
+        count = count_independent_outputs(model, two_points)
+    except (IndexError, RuntimeError, ValueError) as error:
+        # BoTorch's optimizers only ever pass `b x q x d`, and a user's model may rely on that.
+        raise Obstacle(f"the model does not predict at `n x d` points ({error})") from error
+    if count != model.num_outputs:
         raise Obstacle("the outputs are not independent Gaussians, one of each for a point")

@@ -7,7 +7,7 @@ import botorch.optim
 import numpy as np
 import pytest
 import torch
-from botorch.acquisition import LogExpectedImprovement, logei, monte_carlo
+from botorch.acquisition import LogExpectedImprovement, UpperConfidenceBound, logei, monte_carlo
 from botorch.acquisition.objective import GenericMCObjective
 from botorch.optim import initializers
 from botorch.sampling import SobolQMCNormalSampler
@@ -18,7 +18,7 @@ from botorch_ext import optim
 from botorch_ext.accel.drop_in import routes
 from tests import helpers
 from tests.accel.drop_in.cases import ANALYTIC, BATCH, BOUNDS, X, Y, first, gp, qei, qnei, sampler
-from tests.helpers import rand, tensor
+from tests.helpers import Direct, rand, tensor
 
 pytestmark = pytest.mark.filterwarnings("error:A fast route")
 
@@ -270,3 +270,15 @@ def test_sequential_values_of_noisy_ei_are_its_own_even_where_no_sample_improves
         judge = copy.deepcopy(criterion)
         judge.set_X_pending(batch[:i])
         assert_close(values[i], judge(batch[i : i + 1])[0], rtol=0, atol=0.02)
+
+
+@pytest.mark.filterwarnings("error:A fast route")
+def test_a_model_that_takes_only_batches_of_points_is_no_fault():
+    class OnlyBatches(Direct):
+        def posterior(self, X, **options):
+            _, _, _ = X.shape
+            return super().posterior(X, **options)
+
+    criterion = UpperConfidenceBound(OnlyBatches(), 1.0)
+    assert "`n x d`" in str(optim.explain(criterion, BOUNDS))
+    assert_close(optim.optimize_acqf(criterion, BOUNDS, 1, 2, 8)[0], BOUNDS[1:])
