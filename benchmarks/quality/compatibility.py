@@ -56,7 +56,7 @@ def as_script(notebook: Path) -> str:
     cells = [cell.source for cell in nbformat.read(notebook, 4).cells if cell.cell_type == "code"]
     code = "\n".join(cells)
     code = re.sub(r"^%%.*$", "", code, flags=re.M)
-    code = re.sub(r"^( *)%time +", r"\1", code, flags=re.M)
+    code = re.sub(r"^( *)%(?:time|memit) +", r"\1", code, flags=re.M)
     return re.sub(r"^( *)[%!][a-z].*$", r"\1pass", code, flags=re.M)
 
 
