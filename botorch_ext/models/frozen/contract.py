@@ -5,6 +5,7 @@ from typing import Protocol, Self
 import torch
 from torch import Tensor
 
+from botorch_ext.models.frozen.projection import Projection
 from botorch_ext.numerics.autodiff import WithPullback
 
 
@@ -26,6 +27,10 @@ class FrozenPosterior(Protocol):
     @property
     def device(self) -> torch.device: ...
 
+    @property
+    def outcome_scale(self) -> Tensor:
+        """What the outcomes were divided by, `M x 1 x 1`. BoTorch takes noise in that unit."""
+
     def check_points(self, X: Tensor) -> None:
         """Raise `ValueError` unless X is `batch x q x d`."""
 
@@ -37,6 +42,9 @@ class FrozenPosterior(Protocol):
 
     def joint(self, X: Tensor) -> WithPullback:
         """Means, `M x b x q`, and covariances, `M x b x q x q`, at `1 x b x q x d`."""
+
+    def project(self, X: Tensor) -> Projection:
+        """`b x q x d` points, for their covariance with others. There must be one mean."""
 
     def fantasize(self, X: Tensor, base_samples: Tensor) -> tuple[Self, Tensor]:
         """Draw the noise-free function at `1 x k x d` points, and condition on each draw.

@@ -8,18 +8,21 @@ Cholesky factor, a prediction at x needs only v = L⁻¹k(x):
 """
 
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any, Self
 
 import torch
 from torch import Tensor
 
 from botorch_ext import _checks as check
+from botorch_ext.models.frozen.projection import Block, Projection
 from botorch_ext.numerics.autodiff import WithPullback
 from botorch_ext.numerics.chunks import chunk_rows, slices
 from botorch_ext.numerics.gp.kernels import (
     KERNEL_TEMPORARIES,
     Categories,
     correlate,
+    correlation,
     embed,
     pull_points,
 )
@@ -69,6 +72,10 @@ class FusedPosterior:
     def device(self) -> torch.device:
         return self.std.device
 
+    @property
+    def outcome_scale(self) -> Tensor:
+        return self.std / self.outputscale.sqrt()
+
     def check_points(self, X: Tensor) -> None:
         """Refuse points of the wrong dimension."""
         check.points_of(X, self.d)
@@ -83,7 +90,7 @@ class FusedPosterior:
 
     def marginals(self, X: Tensor) -> WithPullback:
         """Means, `M x N x S`, and σ, `M x N x 1`, at `(M or 1) x N x d` points."""
-        x, v, decay = self._project(X)
+        x, v, decay = self._whiten(X)
         mean = torch.baddbmm(self.offset, v, self.whitened)
         explained = (v * v).sum(-1, keepdim=True)
         # Below eps, 1 − ‖v‖² is rounding error.
@@ -103,7 +110,7 @@ class FusedPosterior:
         """Means, `M x b x q`, and covariances, `M x b x q x q`, at `(M or 1) x b x q x d`."""
         members = self.num_members
         b, q = X.shape[1:3]
-        x, v, decay = self._project(X.flatten(1, 2))
+        x, v, decay = self._whiten(X.flatten(1, 2))
         mean = torch.baddbmm(self.offset, v, self.whitened).view(members, b, q)
 
         x_batches = x.reshape(members * b, q, x.shape[-1])
@@ -114,11 +121,11 @@ class FusedPosterior:
         local_decay = None
         if q <= block:
             prior, local_decay = self._correlate(local, local)
-            correlation = torch.baddbmm(prior, v_batches, v_batches.mT, alpha=-1)
+            unit_cov = torch.baddbmm(prior, v_batches, v_batches.mT, alpha=-1)
         else:
-            correlation = self._correlation_by_blocks(local, v_batches, block)
+            unit_cov = self._correlation_by_blocks(local, v_batches, block)
         prior_variance = self.std.square().unsqueeze(-1)
-        cov = correlation.view(members, b, q, q).mul_(prior_variance)
+        cov = unit_cov.view(members, b, q, q).mul_(prior_variance)
 
         def pullback(by_mean: Tensor, by_cov: Tensor) -> Tensor:
             # Each point is in a row and in a column of the covariance.
@@ -132,7 +139,28 @@ class FusedPosterior:
 
         return mean, cov, pullback
 
-    def _project(self, X: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    def project(self, X: Tensor) -> Projection:
+        """`b x q x d` points, for their covariance with others."""
+        batches = X.shape[:2]
+        x = (
+            embed(X.to(self.dtype).reshape(-1, self.d) - self.center, self.categories)
+            * self.stretch
+        )
+        kernel = partial(correlation, self._correlate)
+        k = kernel(x, self.points)
+        if self.present is not None:
+            k = k * self.present
+        alpha = torch.linalg.solve_triangular(self.factor.mT, self.whitened, upper=True)
+        block = Block(
+            features=x.unflatten(1, batches),
+            with_data=k.unflatten(1, batches),
+            factor=self.factor,
+            kernel=kernel,
+            unit=self.std.square(),
+        )
+        return Projection(torch.baddbmm(self.offset, k, alpha).view(-1, *batches), (block,))
+
+    def _whiten(self, X: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         """The features x, the rows v = L⁻¹k(x), and the kernel's decay."""
         x = embed(X - self.center, self.categories) * self.stretch
         k, decay = self._correlate(x, self.points, self.norms)
@@ -196,15 +224,15 @@ class FusedPosterior:
         Also returns the mean at them, `M x k x S`, and the Cholesky factor of their covariance in
         outcome units, `M x k x k`.
         """
-        x, v, _ = self._project(X)
+        x, v, _ = self._whiten(X)
         members, k, _ = v.shape
         local = x - x[:, :1]
         prior, _ = self._correlate(local, local)
-        correlation = torch.baddbmm(prior, v, v.mT, alpha=-1)
+        unit_cov = torch.baddbmm(prior, v, v.mT, alpha=-1)
         floor = noise_floor(v.dtype)
         diagonal = floor if noise is None else (noise / self.outputscale).clamp_min(floor)
         eye = torch.eye(k, dtype=v.dtype, device=v.device)
-        corner = cholesky(correlation + diagonal * eye, torch.ones_like(self.std))
+        corner = cholesky(unit_cov + diagonal * eye, torch.ones_like(self.std))
 
         norms = (x * x).sum(-1).unsqueeze(-2)
         present = self.present

@@ -2,12 +2,17 @@
 
 import functools
 import math
+from collections.abc import Callable
+from typing import Any
 
 import torch
 from torch import Tensor
+from torch.autograd.function import once_differentiable
 
 # (column, number of choices) of each categorical column
 Categories = tuple[tuple[int, int], ...]
+# `correlate`, with its kernel chosen.
+Correlate = Callable[[Tensor, Tensor], tuple[Tensor, Tensor]]
 
 # What a point is multiplied by, besides 1 / lengthscale, so that the kernel needs no constants.
 KERNEL_SCALES = {
@@ -114,3 +119,29 @@ def _squared_distances(x: Tensor, z: Tensor, z_norms: Tensor | None, times: floa
 def pull_points(weights: Tensor, x: Tensor, z: Tensor) -> Tensor:
     """Σ_j weights_ij (z_j − x_i): the gradient by x, given decay times the gradient by k."""
     return torch.bmm(weights, z).addcmul_(weights.sum(-1, keepdim=True), x, value=-1)
+
+
+def correlation(kernel: Correlate, x: Tensor, z: Tensor) -> Tensor:
+    """The kernel between `... x N x f` and `... x n x f` points, as one autograd node."""
+    return _Correlation.apply(kernel, x, z)
+
+
+class _Correlation(torch.autograd.Function):
+    @staticmethod
+    def forward(ctx: Any, kernel: Correlate, x: Tensor, z: Tensor) -> Tensor:
+        ctx.shapes = x.shape, z.shape
+        ctx.x = x.reshape(x.shape[:-2].numel(), *x.shape[-2:])
+        ctx.z = z.reshape(len(ctx.x), *z.shape[-2:])
+        k, ctx.decay = kernel(ctx.x, ctx.z)
+        return k.view(*x.shape[:-1], z.shape[-2]).detach()
+
+    @staticmethod
+    @once_differentiable
+    def backward(ctx: Any, by_k: Tensor) -> tuple[None, Tensor | None, Tensor | None]:
+        weights = by_k.reshape(ctx.decay.shape) * ctx.decay
+        by_x = by_z = None
+        if ctx.needs_input_grad[1]:
+            by_x = pull_points(weights, ctx.x, ctx.z).view(ctx.shapes[0])
+        if ctx.needs_input_grad[2]:
+            by_z = pull_points(weights.mT, ctx.z, ctx.x).view(ctx.shapes[1])
+        return None, by_x, by_z

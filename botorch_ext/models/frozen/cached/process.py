@@ -15,6 +15,7 @@ from torch import Tensor
 
 from botorch_ext._botorch import keeps_forward
 from botorch_ext.models.frozen.cached.terms import Term, active_columns
+from botorch_ext.models.frozen.projection import Block, Projection
 from botorch_ext.models.gaussian_posterior import largest_variance
 from botorch_ext.numerics.gp.linalg import cholesky, extend_factor, noise_floor
 
@@ -38,7 +39,7 @@ class Process:
 
     def marginals(self, X: Tensor) -> tuple[Tensor, Tensor]:
         """Means, `M x N x S`, and σ, `M x N x 1`."""
-        features, mean, v = self._project(X)
+        features, mean, v = self._whiten(X)
         prior_variance = self._prior_variance(features)
         variance = prior_variance - v.square().sum(-1, keepdim=True)
         # Less than this is rounding error.
@@ -49,19 +50,36 @@ class Process:
     def joint(self, X: Tensor) -> tuple[Tensor, Tensor]:
         """Means, `M x b x q`, and covariances, `M x b x q x q`, at `b x q x d` points."""
         b, q, d = X.shape
-        features, mean, v = self._project(X.reshape(b * q, d))
+        features, mean, v = self._whiten(X.reshape(b * q, d))
         v = v.unflatten(1, (b, q))
-        cov = self._within(features.unflatten(1, (b, q))) - v @ v.mT
+        features = features.unflatten(1, (b, q))
+        cov = self._by_batch(features, features) - v @ v.mT
         mean = self._in_outcome_units(mean).view(self.num_members, b, q)
         return mean, cov * self.scale.square().unsqueeze(-1)
+
+    def project(self, X: Tensor) -> Projection:
+        """`b x q x d` points, for their covariance with others."""
+        batches = X.shape[:2]
+        prior_mean, features = self._prior(X.flatten(0, 1))
+        cross = self._covariance(features, self.features)
+        alpha = torch.linalg.solve_triangular(self.factor.mT, self.whitened, upper=True)
+        mean = self._in_outcome_units(torch.baddbmm(prior_mean, cross, alpha))
+        block = Block(
+            features=features.unflatten(1, batches),
+            with_data=cross.unflatten(1, batches),
+            factor=self.factor,
+            kernel=self._by_batch,
+            unit=self.scale.square(),
+        )
+        return Projection(mean.view(-1, *batches), (block,))
 
     def fantasize(self, X: Tensor, base_samples: Tensor) -> tuple[Self, Tensor]:
         """Draw the noise-free function at k points, and condition on each draw, in O(k n²).
 
         `base_samples` are standard normal, `M x k x S`. Also returns the draws, in that shape.
         """
-        features, mean, v = self._project(X)
-        prior = self._within(features.unsqueeze(1)).squeeze(1)
+        features, mean, v = self._whiten(X)
+        prior = self._by_batch(features.unsqueeze(1), features.unsqueeze(1)).squeeze(1)
         prior_variance = largest_variance(prior)
         noise = noise_floor(v.dtype) * prior_variance
         eye = torch.eye(len(X), dtype=v.dtype, device=v.device)
@@ -76,12 +94,15 @@ class Process:
         )
         return extended, self._in_outcome_units(mean + root @ base_samples)
 
-    def _project(self, X: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    def _whiten(self, X: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         """The features, `M x N x f`; the mean of the targets, `M x N x S`; and v, `M x N x n`."""
-        prior_mean, features = prior_at(self.gp, self.gp.transform_inputs(X), self.batch_shape)
+        prior_mean, features = self._prior(X)
         cross = self._covariance(features, self.features)
         v = torch.linalg.solve_triangular(self.factor.mT, cross, upper=True, left=False)
         return features, torch.baddbmm(prior_mean, v, self.whitened), v
+
+    def _prior(self, X: Tensor) -> tuple[Tensor, Tensor]:
+        return prior_at(self.gp, self.gp.transform_inputs(X), self.batch_shape)
 
     def _prior_variance(self, features: Tensor) -> Tensor:
         """What broadcasts to `M x N x 1`."""
@@ -89,11 +110,10 @@ class Process:
             return self.kernel.variance(features)
         return self.kernel.variance(features.squeeze(0))
 
-    def _within(self, features: Tensor) -> Tensor:
-        """The prior covariance, `M x b x q x q`, within each of the batches `M x b x q x f`."""
+    def _by_batch(self, left: Tensor, right: Tensor) -> Tensor:
+        """The prior covariance, `M x b x q x k`, of `M x b x q x f` and `M x b x k x f`."""
         # A kernel wants its own batch axis last.
-        by_batch = features.transpose(0, 1)
-        return self._covariance(by_batch, by_batch).transpose(0, 1)
+        return self._covariance(left.transpose(0, 1), right.transpose(0, 1)).transpose(0, 1)
 
     def _covariance(self, left: Tensor, right: Tensor) -> Tensor:
         """Between `... x M x N x f` and `... x M x n x f` features."""

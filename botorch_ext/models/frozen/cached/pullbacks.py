@@ -9,6 +9,7 @@ from torch import Tensor
 
 from botorch_ext.models.frozen.cached.part import Part
 from botorch_ext.models.frozen.cached.process import Process
+from botorch_ext.models.frozen.projection import Projection
 from botorch_ext.numerics.autodiff import WithPullback, no_grad_allowing_autograd, savable
 from botorch_ext.numerics.chunks import chunk_rows
 from botorch_ext.numerics.gp.kernels import KERNEL_TEMPORARIES
@@ -44,6 +45,10 @@ class CachedPosterior:
     def device(self) -> torch.device:
         return self.processes[0].factor.device
 
+    @property
+    def outcome_scale(self) -> Tensor:
+        return torch.cat([process.scale for process in self.processes])
+
     def check_points(self, X: Tensor) -> None:
         """Refuse points of the wrong dimension."""
         for part in self.parts:
@@ -62,6 +67,14 @@ class CachedPosterior:
     def joint(self, X: Tensor) -> WithPullback:
         """Means, `M x b x q`, and covariances, `M x b x q x q`, at `1 x b x q x d` points."""
         return self._with_pullback(Process.joint, X)
+
+    def project(self, X: Tensor) -> Projection:
+        """`b x q x d` points, for their covariance with others."""
+        pairs = zip(self.parts, self.processes, strict=True)
+        points = X.to(self.dtype)
+        return Projection.of_all(
+            [process.project(part.with_tasks(points)) for part, process in pairs]
+        )
 
     def fantasize(self, X: Tensor, base_samples: Tensor) -> tuple[Self, Tensor]:
         """Draw the noise-free function at `1 x k x d` points, and condition on each draw."""
@@ -93,6 +106,8 @@ class CachedPosterior:
             results = [result for result, _ in pairs]
             weights = [savable(by).expand_as(result) for result, by in pairs]
             with torch.inference_mode(False):
-                return torch.autograd.grad(results, points, weights, retain_graph=True)[0]
+                return torch.autograd.grad(
+                    results, points, weights, retain_graph=True, materialize_grads=True
+                )[0]
 
         return first.detach(), second.detach(), pullback

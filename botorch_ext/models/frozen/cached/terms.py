@@ -8,11 +8,12 @@ Points are `... x N x f`, and hold only the columns that the kernel acts on.
 import operator
 from abc import abstractmethod
 from collections.abc import Callable
-from functools import reduce
+from functools import partial, reduce
 from typing import Any
 
 import torch
 from botorch.models.kernels.categorical import CategoricalKernel
+from botorch.models.kernels.linear_truncated_fidelity import LinearTruncatedFidelityKernel
 from botorch.models.kernels.positive_index import PositiveIndexKernel
 from gpytorch.kernels import (
     AdditiveKernel,
@@ -25,10 +26,9 @@ from gpytorch.kernels import (
 )
 from linear_operator import to_dense
 from torch import Tensor
-from torch.autograd.function import once_differentiable
 
 from botorch_ext._botorch import keeps_forward
-from botorch_ext.numerics.gp.kernels import KERNEL_SCALES, MATERN_NAMES, correlate, pull_points
+from botorch_ext.numerics.gp.kernels import KERNEL_SCALES, MATERN_NAMES, correlate, correlation
 
 
 def active_columns(kernel: Kernel, X: Tensor) -> Tensor:
@@ -69,7 +69,14 @@ def read_kernel(kernel: Kernel) -> Term:
         return _Categorical(kernel)
     if kind in (IndexKernel, PositiveIndexKernel) and not kernel.batch_shape:
         return _Table(kernel)
+    if kind is LinearTruncatedFidelityKernel and _has_one_fidelity(kernel):
+        return _Fidelity(kernel)
     return _Called(kernel)
+
+
+def _has_one_fidelity(kernel: Any) -> bool:
+    parts = kernel.covar_module_unbiased, kernel.covar_module_biased
+    return len(kernel.fidelity_dims) == 1 and all(part.active_dims is None for part in parts)
 
 
 class _Called(Term):
@@ -130,6 +137,29 @@ class _Combined(Term):
         return reduce(self.combine, each)
 
 
+class _Fidelity(_Called):
+    """k₀ + (1 − s)(1 − s′)(1 + s s′)^p k₁, for the fidelities s and s′."""
+
+    power: Tensor
+
+    def __init__(self, kernel: Any) -> None:
+        super().__init__(kernel)
+        (self.column,) = kernel.fidelity_dims
+        self.unbiased = read_kernel(kernel.covar_module_unbiased)
+        self.biased = read_kernel(kernel.covar_module_biased)
+        self.register_buffer("power", kernel.power.unsqueeze(-1))
+
+    def between(self, left: Tensor, right: Tensor) -> Tensor:
+        x, s = self._split(left)
+        z, t = self._split(right)
+        weight = (1 - s) * (1 - t.mT) * (1 + s * t.mT).pow(self.power)
+        return torch.addcmul(self.unbiased.between(x, z), weight, self.biased.between(x, z))
+
+    def _split(self, X: Tensor) -> tuple[Tensor, Tensor]:
+        before, fidelity, after = X.tensor_split([self.column, self.column + 1], -1)
+        return torch.cat([before, after], -1), fidelity.clamp(0, 1)
+
+
 class _Table(Term):
     """The covariance of tasks, which a single column names."""
 
@@ -159,28 +189,7 @@ class _Stationary(Term):
         center = right.detach().mean(-2, keepdim=True)
         x = (left - center) * self.stretch
         z = (right - center) * self.stretch
-        return _Correlation.apply(self.name, x, z)
+        return correlation(partial(correlate, self.name), x, z)
 
     def variance(self, X: Tensor) -> Tensor:
         return X.new_ones(())
-
-
-class _Correlation(torch.autograd.Function):
-    """`correlate` as one autograd node, for points with the same batch shape."""
-
-    @staticmethod
-    def forward(ctx: Any, name: str, x: Tensor, z: Tensor) -> Tensor:
-        ctx.shapes = x.shape, z.shape
-        ctx.x = x.reshape(x.shape[:-2].numel(), *x.shape[-2:])
-        ctx.z = z.reshape(len(ctx.x), *z.shape[-2:])
-        k, ctx.decay = correlate(name, ctx.x, ctx.z)
-        return k.view(*x.shape[:-1], z.shape[-2]).detach()
-
-    @staticmethod
-    @once_differentiable
-    def backward(ctx: Any, by_k: Tensor) -> tuple[None, Tensor, Tensor | None]:
-        weights = by_k.reshape(ctx.decay.shape) * ctx.decay
-        by_x = pull_points(weights, ctx.x, ctx.z).view(ctx.shapes[0])
-        if not ctx.needs_input_grad[2]:
-            return None, by_x, None
-        return None, by_x, pull_points(weights.mT, ctx.z, ctx.x).view(ctx.shapes[1])
