@@ -3,8 +3,10 @@
 from dataclasses import dataclass
 from typing import Any
 
+import gpytorch
 import torch
 from botorch.models import ModelListGP, SingleTaskGP
+from botorch.models.gpytorch import GPyTorchModel
 from botorch.models.model import Model
 from botorch.models.transforms import Normalize, Standardize
 from botorch.models.transforms.input import (
@@ -13,9 +15,11 @@ from botorch.models.transforms.input import (
     InputStandardize,
 )
 from gpytorch.kernels import MaternKernel, RBFKernel, ScaleKernel
+from gpytorch.lazy import LazyEvaluatedKernelTensor
 from gpytorch.likelihoods import FixedNoiseGaussianLikelihood, GaussianLikelihood
 from gpytorch.likelihoods.noise_models import HomoskedasticNoise
 from gpytorch.means import ConstantMean, ZeroMean
+from gpytorch.models import ExactGP
 from torch import Tensor
 
 from botorch_ext import _checks as check
@@ -26,6 +30,7 @@ from botorch_ext._botorch import (
     predicts_as,
     standardizes_every_output,
     transformed_columns,
+    version_of,
 )
 from botorch_ext.models.frozen.factorize import concatenate, factorize
 from botorch_ext.models.frozen.fused_gp import FrozenGP
@@ -39,11 +44,36 @@ def read_fused(model: Model) -> FrozenGP:
     if isinstance(model, FrozenGP):
         return model
     with torch.no_grad():
-        if predicts_as(model, SingleTaskGP):
+        if predicts_as(model, SingleTaskGP) or _is_plain_gp(model):
             return _freeze_single(model)
         if predicts_as(model, ModelListGP):
             return _freeze_list(model)
     refuse("model", model)
+
+
+def _is_plain_gp(model: Any) -> bool:
+    """Whether it is a user's GP whose `forward` hands the points to its kernel as they are."""
+    is_exact = isinstance(model, ExactGP) and type(model).__call__ is ExactGP.__call__
+    if not is_exact or type(model).posterior is not GPyTorchModel.posterior:
+        return False
+    parts = dict(model.named_children())
+    if parts.keys() != {"likelihood", "mean_module", "covar_module"} or model.num_outputs != 1:
+        return False
+    if model.train_inputs is None or len(model.train_inputs) != 1 or model.train_targets.dim() != 1:
+        return False
+    X = model.train_inputs[0].clone()
+    with gpytorch.settings.lazily_evaluate_kernels(True):
+        prior = model.forward(X)
+    covariance = prior.lazy_covariance_matrix
+    return (
+        type(covariance) is LazyEvaluatedKernelTensor
+        and covariance.kernel is model.covar_module
+        and covariance.x1 is covariance.x2 is X
+        and not (covariance.params or version_of(X))
+        # One number stands for all the points.
+        and prior.mean.stride() == (0,)
+        and bool(prior.mean[0] == _read_mean(model.mean_module, X))
+    )
 
 
 def _freeze_list(model: Any) -> FrozenGP:
