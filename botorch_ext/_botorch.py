@@ -4,6 +4,7 @@ Only this module and `accel.internals` read BoTorch's private attributes or prob
 tests/test_botorch_internals.py fails when BoTorch changes any of them.
 """
 
+import copy
 from abc import abstractmethod
 from collections.abc import Callable
 from typing import Any, NamedTuple, cast
@@ -49,6 +50,14 @@ def innermost(criterion: AcquisitionFunction) -> AcquisitionFunction:
 def model_of(criterion: AcquisitionFunction) -> Model:
     """The criterion's model. Some of BoTorch's wrappers leave it with the criterion they wrap."""
     return criterion.model if hasattr(criterion, "model") else innermost(criterion).model
+
+
+def models_in(module: torch.nn.Module) -> list[Model]:
+    """The outermost models among a criterion's parts, each once."""
+    found: list[Model] = []
+    for part in module.children():
+        found += [part] if isinstance(part, Model) else models_in(part)
+    return list(dict.fromkeys(found))
 
 
 def with_fixed_columns(wrapper: FixedFeatureAcquisitionFunction, X: Tensor) -> Tensor:
@@ -136,6 +145,16 @@ def predicts_as(model: Model, base: type[Model]) -> bool:
 def input_transform_of(model: Model) -> InputTransform | None:
     """A model without one lacks the attribute."""
     return getattr(model, "input_transform", None)
+
+
+def without_input_transform(model: Model) -> Model:
+    """A model in eval mode as one of transformed points. It shares the model's parts."""
+    bare = copy.copy(model)
+    bare._modules = {
+        name: part for name, part in model._modules.items() if name != "input_transform"
+    }
+    bare._has_transformed_inputs = False
+    return bare
 
 
 def outcome_transform_of(model: Model) -> OutcomeTransform | None:

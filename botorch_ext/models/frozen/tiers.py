@@ -40,6 +40,18 @@ def freeze(model: Model) -> FrozenGP | CachedGP:
         >>> torch.allclose(freeze(model).posterior(X).mean, model.posterior(X).mean)
         True
     """
+    return _freeze(model, is_on_loan=False)
+
+
+def freeze_on_loan(model: Model) -> FrozenGP | CachedGP:
+    """`freeze` for the length of one search, whose caller compares the result with the model.
+
+    In the cached tier the model is then neither copied nor verified.
+    """
+    return _freeze(model, is_on_loan=True)
+
+
+def _freeze(model: Model, is_on_loan: bool) -> FrozenGP | CachedGP:
     if isinstance(model, CachedGP):
         return model
     try:
@@ -48,8 +60,9 @@ def freeze(model: Model) -> FrozenGP | CachedGP:
         pass
     try:
         with no_grad_allowing_autograd():
-            cached = CachedGP(model)
-            verify(cached)
+            cached = CachedGP(model, is_on_loan)
+            if not is_on_loan:
+                verify(cached)
     except (AttributeError, IndexError, RuntimeError, TypeError, ValueError) as error:
         # The model's own code cannot be copied, or cannot be called in this way.
         refuse(f"behaviour ({error}) of this", model)

@@ -41,16 +41,20 @@ class CachedGP(EvalOnlyModel, GPyTorchModel):  # type: ignore[misc]
     The noise-free posterior comes from the cached factors. All else, such as observation noise,
     fantasies and sample paths, is left to a private copy of the model, at BoTorch's own speed.
 
+    Args:
+        is_on_loan: Use the model itself and no copy. It must then stay as it is.
+
     Attributes:
         original: That copy.
         parts: Its GPs: one, or those of a list.
     """
 
-    def __init__(self, model: Model) -> None:
+    def __init__(self, model: Model, is_on_loan: bool = False) -> None:
         super().__init__()
         for gp in _gps_of(model):
             check_exact(gp)
-        self.original: Any = copy.deepcopy(model).requires_grad_(False).eval()
+        self.original: Any = model if is_on_loan else copy.deepcopy(model).requires_grad_(False)
+        self.original.eval()
         self._is_list = predicts_as(model, ModelListGP)
         parts = [Part(gp) for gp in _gps_of(self.original)]
         self.parts: Any = torch.nn.ModuleList(parts)
