@@ -188,7 +188,7 @@ class _NewPoints:
         point = first_new(box, candidates, self.taken, search.rng)
         self.taken = box.points(self.taken, point)
         if self.raw_scores is not None:
-            self.runners_up = _distinct_maxima(box, candidates[: search.num_restarts])
+            self.runners_up = distinct_maxima(box, candidates[: search.num_restarts])
         return point
 
 
@@ -201,7 +201,7 @@ def _gain_holds(criterion: GreedyCriterion, X: Tensor) -> bool:
     return criterion.gain_holds_at(X[:_PROBED_POINTS])
 
 
-def _distinct_maxima(box: Box, maxima: Tensor) -> Tensor:
+def distinct_maxima(box: Box, maxima: Tensor) -> Tensor:
     """The first of each group of local maxima that are the same one."""
     features = box.features(maxima)
     is_close = (distances(features, features) < _SAME_MAXIMUM).to(maxima.dtype)

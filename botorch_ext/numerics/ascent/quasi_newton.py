@@ -37,6 +37,7 @@ def ascend(
     timeout_sec: float | None = None,
     separable: Callable[[], bool] = lambda: False,
     linear: LinearRows | None = None,
+    stretch: Tensor | None = None,
 ) -> tuple[Tensor, Tensor]:
     """Maximise from each of the `b x 1 x D` starts, and return the points and their values.
 
@@ -54,11 +55,15 @@ def ascend(
         separable: Whether `function` takes any subset of the rows, so that searches which have
             ended can be left out. Asked at most once.
         linear: Constraints that the starts meet, and that every step keeps to about 1e-9.
+        stretch: For each of the D variables, how many times further than the others it may have to
+            move for the same gain.
     """
     deadline = math.inf if timeout_sec is None else time.monotonic() + timeout_sec
     separable = cache(separable)
     with low_overhead(x.device):
-        kind = Searches if linear is None else partial(ConstrainedSearches, linear=linear)
+        kind: Callable[..., Searches] = partial(Searches, stretch=stretch)
+        if linear is not None:
+            kind = partial(ConstrainedSearches, linear=linear)
         searches = kind(function, x.clamp(lower, upper), lower, upper, first_step)
         tolerance = max(tolerance, _ROUNDING_ERRORS * torch.finfo(x.dtype).eps)
         least_gain = searches.value.new_full((), tolerance)

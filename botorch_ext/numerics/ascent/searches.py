@@ -38,7 +38,13 @@ class Searches:
     )
 
     def __init__(
-        self, function: ValueAndGradient, x: Tensor, lower: Tensor, upper: Tensor, first_step: float
+        self,
+        function: ValueAndGradient,
+        x: Tensor,
+        lower: Tensor,
+        upper: Tensor,
+        first_step: float,
+        stretch: Tensor | None = None,
     ) -> None:
         self.function = function
         self.dtype = x.dtype
@@ -48,6 +54,8 @@ class Searches:
             lower.isfinite(), lower, torch.where(upper.isfinite(), upper - 1, x)
         )
         self.at_one = torch.where(upper.isfinite(), upper, self.at_zero + 1)
+        if stretch is not None:
+            self.at_one = torch.lerp(self.at_zero, self.at_one, stretch.double())
         self.width = self.at_one - self.at_zero
         self.z, self.floor, self.ceiling = map(self._to_unit, (x, lower, upper))
 

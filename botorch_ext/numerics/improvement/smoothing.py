@@ -49,10 +49,10 @@ def log_step(draws: Tensor, eta: float, fat: bool = True) -> Tensor:
     return log_fatmoid(x) if fat else torch.nn.functional.logsigmoid(x)
 
 
-def soft_maximum(logs: Tensor) -> Tensor:
+def soft_maximum(logs: Tensor, width: float = _MAXIMUM_WIDTH) -> Tensor:
     """The maximum over the last axis of logs, too high by at most its width · log(its size)."""
     if logs.shape[-1] == 1:
         return logs.squeeze(-1)
     top = logs.amax(-1, keepdim=True)
-    gap = (top - logs) / _MAXIMUM_WIDTH
-    return top.squeeze(-1) + _MAXIMUM_WIDTH * (1 + gap + 0.5 * gap * gap).reciprocal().sum(-1).log()
+    gap = (top - logs) / width
+    return top.squeeze(-1) + width * (1 + gap + 0.5 * gap * gap).reciprocal().sum(-1).log()

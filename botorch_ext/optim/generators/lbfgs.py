@@ -111,7 +111,7 @@ def gen_candidates_lbfgs(
     X = as_restarts(initial_conditions)
     lower, upper = read_limits(X, lower_bounds, upper_bounds, fixed_features)
     given = given_constraints(constraints)
-    needs_scipy = bool(given) or use_parallel_mode is False or _has_scipy_options(options)
+    needs_scipy = bool(given) or use_parallel_mode is False or has_scipy_options(options)
 
     if needs_scipy or _prefers_scipy(acquisition_function, X, options):
         try:
@@ -151,7 +151,8 @@ def gen_candidates_lbfgs(
     return best.view(shape), value.to(X.dtype).view(shape[:-2])
 
 
-def _has_scipy_options(options: dict[str, Any]) -> bool:
+def has_scipy_options(options: dict[str, Any]) -> bool:
+    """Whether any of them asks for something that only SciPy does."""
     is_other_method = options.get("method", "L-BFGS-B") != "L-BFGS-B"
     return is_other_method or any(options.get(key) is not None for key in _SCIPY_OPTIONS)
 

@@ -6,7 +6,6 @@ from functools import cache, partial
 from typing import Any
 
 import torch
-from botorch.acquisition import AcquisitionFunction
 from torch import Tensor
 
 from botorch_ext._botorch import is_log
@@ -19,6 +18,7 @@ from botorch_ext.numerics.regions.box import Box
 from botorch_ext.numerics.regions.polytope import LinearRows
 from botorch_ext.optim.search.scoring import (
     CHUNK_SIZE,
+    Scorer,
     gradient_of_sum,
     nan_last,
     score,
@@ -34,7 +34,7 @@ _MOVES_PER_COLUMN = 2
 
 
 def maximize_continuous(
-    criterion: AcquisitionFunction,
+    criterion: Scorer,
     X: Tensor,
     lower: Tensor,
     upper: Tensor,
@@ -45,6 +45,7 @@ def maximize_continuous(
     timeout_sec: float | None = None,
     with_grad: bool = True,
     linear: LinearRows | None = None,
+    stretch: Tensor | None = None,
 ) -> tuple[Tensor, Tensor]:
     """Quasi-Newton ascent from `b x q x d` starts, within bounds that broadcast to them.
 
@@ -65,6 +66,7 @@ def maximize_continuous(
         relative=not is_log(criterion),
         race=race,
         linear=linear,
+        stretch=stretch,
     )
 
     if with_grad:
@@ -95,7 +97,7 @@ def maximize_continuous(
 class _ByAutograd:
     """A criterion as a function of `b x 1 x (q d)` rows, noting any unusable gradient."""
 
-    def __init__(self, criterion: AcquisitionFunction, q: int) -> None:
+    def __init__(self, criterion: Scorer, q: int) -> None:
         self.criterion = criterion
         self.q = q
         # Stays on the device until the ascent is over.
@@ -117,7 +119,7 @@ class _ByAutograd:
 
 
 def maximize_locally(
-    criterion: AcquisitionFunction, box: Box, starts: Tensor, **settings: Any
+    criterion: Scorer, box: Box, starts: Tensor, **settings: Any
 ) -> tuple[Tensor, Tensor]:
     """Take `b x d` points to local maxima: by gradient, and by single moves in discrete columns.
 
@@ -156,7 +158,7 @@ def maximize_locally(
     return X, score(criterion, X)
 
 
-def _discrete_moves(criterion: AcquisitionFunction, box: Box, X: Tensor, values: Tensor) -> Tensor:
+def _discrete_moves(criterion: Scorer, box: Box, X: Tensor, values: Tensor) -> Tensor:
     """Move each point to its best neighbour until none gains."""
     for _ in range(_MOVES_PER_COLUMN * len(box.discrete)):
         neighbours = box.neighbours(X)

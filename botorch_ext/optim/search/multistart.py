@@ -4,15 +4,14 @@ from typing import Any
 
 import numpy as np
 import torch
-from botorch.acquisition import AcquisitionFunction
 from torch import Tensor
 
 from botorch_ext.numerics.regions.box import Box
 from botorch_ext.optim.search.local import maximize_locally
-from botorch_ext.optim.search.scoring import best_first, score
+from botorch_ext.optim.search.scoring import Scorer, best_first, score
 
 # A restart that trails the best by 10 times what it expects to gain will not be the one chosen.
-_RACE = 0.1
+RACE = 0.1
 # Starts come from this top share of the raw samples.
 _TOP_SHARE = 0.25
 # The best candidate is nearly always new, and one of so many else. Each test costs distances.
@@ -20,7 +19,7 @@ _FIRST_FEW = 64
 
 
 def multistart(
-    criterion: AcquisitionFunction,
+    criterion: Scorer,
     box: Box,
     raw_samples: Tensor,
     num_restarts: int,
@@ -35,18 +34,21 @@ def multistart(
     if raw_values is None:
         raw_values = score(criterion, raw_samples)
     raw_order = best_first(raw_values)
+    starts = raw_samples[raw_order[ranks_of_starts(len(raw_samples), num_restarts, rng)]]
 
-    # Half the starts are the very best. The others come from further down, and other basins.
-    num_starts = min(num_restarts, len(raw_samples))
-    num_best = (num_starts + 1) // 2
-    num_eligible = max(int(_TOP_SHARE * len(raw_samples)), num_starts)
-    other_ranks = num_best + rng.permutation(num_eligible - num_best)[: num_starts - num_best]
-    starts = raw_samples[raw_order[[*range(num_best), *other_ranks.tolist()]]]
-
-    maxima, values = maximize_locally(criterion, box, starts, race=_RACE, **settings)
+    maxima, values = maximize_locally(criterion, box, starts, race=RACE, **settings)
     order = best_first(values)
     candidates = torch.cat([maxima[order], raw_samples[raw_order]])
     return candidates, torch.cat([values[order], raw_values[raw_order]])
+
+
+def ranks_of_starts(num_samples: int, num_restarts: int, rng: np.random.Generator) -> list[int]:
+    """Half the starts are the very best. The others come from further down, and other basins."""
+    num_starts = min(num_restarts, num_samples)
+    num_best = (num_starts + 1) // 2
+    num_eligible = max(int(_TOP_SHARE * num_samples), num_starts)
+    other_ranks = num_best + rng.permutation(num_eligible - num_best)[: num_starts - num_best]
+    return [*range(num_best), *other_ranks.tolist()]
 
 
 def first_new(box: Box, candidates: Tensor, taken: Tensor, rng: np.random.Generator) -> Tensor:

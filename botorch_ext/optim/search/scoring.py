@@ -4,7 +4,6 @@ import math
 from collections.abc import Callable
 
 import torch
-from botorch.acquisition import AcquisitionFunction
 from torch import Tensor
 
 from botorch_ext.acquisition.core.contracts import Criterion, FusedCriterion
@@ -12,12 +11,15 @@ from botorch_ext.models.frozen.fused_gp import as_frozen
 from botorch_ext.numerics.autodiff import no_grad_allowing_autograd
 from botorch_ext.numerics.chunks import map_rows
 
+# A criterion, or any function that maps `batch x q x d` points to `batch` values.
+Scorer = Callable[[Tensor], Tensor]
+
 # How many points a criterion is given at once, unless it chunks its own work.
 CHUNK_SIZE = 2048
 
 
 @torch.no_grad()
-def evaluate(criterion: Callable[[Tensor], Tensor], X: Tensor) -> Tensor:
+def evaluate(criterion: Scorer, X: Tensor) -> Tensor:
     """A single-point criterion at `N x ... x d` points, as it gives it."""
     # With further batch dimensions, the criterion's parameters may be tied to the rows.
     is_whole = isinstance(criterion, FusedCriterion) or X.dim() > 2
@@ -25,7 +27,7 @@ def evaluate(criterion: Callable[[Tensor], Tensor], X: Tensor) -> Tensor:
     return map_rows(criterion, X.unsqueeze(-2), size)
 
 
-def score(criterion: Callable[[Tensor], Tensor], X: Tensor) -> Tensor:
+def score(criterion: Scorer, X: Tensor) -> Tensor:
     """`evaluate` in float64, with NaN ranked last."""
     return nan_last(evaluate(criterion, X).double())
 
@@ -40,7 +42,7 @@ def best_first(values: Tensor) -> Tensor:
     return values.argsort(descending=True, stable=True)
 
 
-def takes_any_rows(criterion: AcquisitionFunction, X: Tensor) -> bool:
+def takes_any_rows(criterion: Scorer, X: Tensor) -> bool:
     """False if the criterion has a parameter, or a model, for each row of X."""
     if isinstance(criterion, Criterion) and as_frozen(criterion.model) is not None:
         return not criterion.batched
