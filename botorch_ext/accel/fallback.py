@@ -8,6 +8,7 @@ from contextvars import ContextVar
 from typing import TypeVar
 
 from botorch_ext.accel.report import Row, record
+from botorch_ext.acquisition.core.probing.obstacle import Obstacle
 
 T = TypeVar("T")
 
@@ -58,12 +59,17 @@ def accounted(function: str) -> Iterator[Attempt]:
 def fast_or_botorchs(
     function: str, fast: Callable[[Attempt], T | None], botorchs: Callable[[], T]
 ) -> T:
-    """The result of `fast`, unless that is None or raises. It must then have changed nothing."""
+    """The result of `fast`, unless that is None or raises. It must then have changed nothing.
+
+    An `Obstacle` gives the reason. Any other exception is unexpected, and costs a warning.
+    """
     with accounted(function) as attempt:
         unexpected = None
         try:
             if (result := fast(attempt)) is not None:
                 return result
+        except Obstacle as obstacle:
+            attempt.leave_to_botorch(obstacle)
         except Exception as error:
             # If the error is the user's own, BoTorch's function raises it too.
             unexpected = repr(error)

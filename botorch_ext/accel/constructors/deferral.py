@@ -16,7 +16,6 @@ from botorch.acquisition import AcquisitionFunction
 
 from botorch_ext.accel.constructors.recipes import Recipe
 from botorch_ext.accel.fallback import Attempt, accounted, fast_or_botorchs, is_within_a_call
-from botorch_ext.acquisition.core.probing.obstacle import Obstacle
 
 # Where a shell keeps its recipe, and the call that says it is a shell no more.
 _KEY = "_unbuilt"
@@ -40,12 +39,8 @@ def construct(
         build_now()
         return
 
-    def defer(attempt: Attempt) -> Recipe | None:
-        try:
-            recipe = kind(constructor, args, kwargs)
-        except Obstacle as obstacle:
-            attempt.leave_to_botorch(obstacle)
-            return None
+    def defer(attempt: Attempt) -> Recipe:
+        recipe = kind(constructor, args, kwargs)
         _add_shell(kind.criterion)
         vars(criterion)[_KEY] = recipe, weakref.finalize(criterion, _drop_shell, kind.criterion)
         attempt.took("deferred")

@@ -96,16 +96,12 @@ def _check_arguments(arguments: dict[str, Any]) -> None:
             raise Obstacle(f"the optimizer's options set `{name}` to {value}")
 
 
-def _fit_fast(mll: Any, arguments: dict[str, Any], attempt: Attempt) -> Any | None:
-    """The fitted `mll`; or None, with its parameters as they were."""
-    try:
-        _check_arguments(arguments)
-        check_exact(mll)
-        with _restoring_on_failure(mll.train()):
-            route, reasons = _fit(mll)
-    except Obstacle as obstacle:
-        attempt.leave_to_botorch(obstacle)
-        return None
+def _fit_fast(mll: Any, arguments: dict[str, Any], attempt: Attempt) -> Any:
+    """The fitted `mll`; or an `Obstacle`, with its parameters as they were."""
+    _check_arguments(arguments)
+    check_exact(mll)
+    with _restoring_on_failure(mll.train()):
+        route, reasons = _fit(mll)
     attempt.took(route, reasons)
     return mll.eval()
 
