@@ -4,17 +4,20 @@ tests/accel/test_internals.py fails when BoTorch changes any of it.
 """
 
 import copy
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import Any, cast
 
 import torch
 from botorch.acquisition import AcquisitionFunction, utils
+from botorch.models.deterministic import MatheronPathModel
 from botorch.models.model import Model
 from botorch.optim import optimize
+from botorch.posteriors import Posterior
+from botorch.sampling.pathwise import SamplePath
 from botorch.utils.multi_objective.hypervolume import NoisyExpectedHypervolumeMixin
 from torch import Tensor
 
-from botorch_ext._botorch import has_hooks, model_of
+from botorch_ext._botorch import has_hooks, models_in
 
 # What a subclass may define without changing the values of a criterion.
 _HARMLESS_NAMES = {
@@ -30,6 +33,7 @@ _HARMLESS_NAMES = {
     "__weakref__",
     "_abc_impl",
 }
+_MADE_AT_FIRST_CALL = ("sampler", "samples", "batch_size")
 _OF_EVERY_MODULE = frozenset(vars(torch.nn.Module()))
 
 
@@ -66,16 +70,78 @@ def caches_every_pending_point(criterion: Any) -> bool:
     return bool(criterion.cache_pending) and int(criterion._max_iep) == 0
 
 
-def copy_onto(criterion: AcquisitionFunction, model: Model) -> AcquisitionFunction:
-    """A copy of the criterion with this model in place of its own."""
-    shared: dict[int, object] = {id(model_of(criterion)): model}
+def baseline_root(criterion: Any) -> Tensor | None:
+    """The Cholesky factor that noisy q-EI drew its baseline with, if it keeps those draws."""
+    return criterion._baseline_L if criterion._cache_root else None
+
+
+def extend_base_samples(criterion: Any, posterior: Posterior, q: int) -> None:
+    """Have noisy q-EI's sampler hold the baseline's base samples, and those of q more rows."""
+    criterion._set_sampler(q_in=q, posterior=posterior)
+
+
+def utilities_of(criterion: Any, samples: Tensor, X: Tensor) -> Tensor:
+    """What a `SampleReducingMCAcquisitionFunction` makes of each of `S x b x q x m` samples."""
+    objective = criterion.objective(samples, X=X)
+    samples = utils.repeat_to_match_aug_dim(target_tensor=samples, reference_tensor=objective)
+    return criterion._apply_constraints(criterion._sample_forward(objective), samples)
+
+
+def reductions_of(criterion: Any) -> tuple[Any, Any]:
+    """How it then reduces them: over the points, and over the samples."""
+    return criterion._q_reduction, criterion._sample_reduction
+
+
+def has_fat_tails(criterion: Any) -> bool:
+    """Whether it smooths the improvement and all its constraints so."""
+    return criterion._fat is True
+
+
+def model_before_fantasies(criterion: Any) -> Model:
+    """Max-value entropy search replaces its `model` when it has pending points."""
+    return criterion._init_model
+
+
+def path_of(paths: MatheronPathModel) -> SamplePath:
+    """The paths behind their model."""
+    return paths._path
+
+
+def path_model(model: Model, path: Any, sample_shape: torch.Size) -> MatheronPathModel:
+    """What BoTorch's constructor makes for a model that is no ensemble, given its draw."""
+    paths = MatheronPathModel.__new__(MatheronPathModel)
+    torch.nn.Module.__init__(paths)
+    paths.model = model
+    paths.sample_shape = sample_shape
+    paths.ensemble_as_batch = False
+    paths._path = path
+    paths._is_ensemble = True
+    return paths
+
+
+def hand_over(copied: torch.nn.Module, criterion: torch.nn.Module) -> None:
+    """Give a criterion what its copy has made at its first call, as BoTorch's would keep it."""
+    for name in _MADE_AT_FIRST_CALL:
+        if getattr(criterion, name, False) is None:
+            setattr(criterion, name, getattr(copied, name))
+
+
+def copy_onto(criterion: AcquisitionFunction, models: Mapping[Model, Model]) -> AcquisitionFunction:
+    """A copy of the criterion with other models in place of some. It shares the rest."""
+    shared: dict[int, object] = {id(own): models.get(own, own) for own in models_in(criterion)}
     for part in criterion.modules():
+        if not isinstance(part, AcquisitionFunction):
+            continue
+        # A result of autograd, such as `best_f` from a posterior mean, cannot be copied.
+        for value in attributes_of(part).values():
+            if isinstance(value, Tensor) and not value.is_leaf:
+                shared[id(value)] = value.detach().clone()
         # BoTorch replaces this large part, and never changes it.
         if isinstance(part, NoisyExpectedHypervolumeMixin):
             shared[id(part.partitioning)] = part.partitioning
         # This is no buffer, so `to` has left it behind.
         if (factor := vars(part).get("_baseline_L")) is not None:
-            shared[id(factor)] = factor.to(cast(Tensor, part.X_baseline))
+            shared[id(factor)] = factor.detach().to(cast(Tensor, part.X_baseline))
     return copy.deepcopy(criterion, shared)
 
 

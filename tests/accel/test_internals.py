@@ -41,7 +41,7 @@ def test_noisy_hypervolume_shows_whether_it_caches_pending_points(max_iep):
 def test_noisy_hypervolume_replaces_its_boxes_and_leaves_the_old_ones_alone():
     model = SingleTaskGP(X / 10, torch.cat([Y, -Y], 1))
     criterion = qNoisyExpectedHypervolumeImprovement(model, [-2.0, -2.0], X / 10)
-    boxes = internals.copy_onto(criterion, model).partitioning
+    boxes = internals.copy_onto(criterion, {}).partitioning
     assert boxes is criterion.partitioning
     before = boxes.get_hypercell_bounds().clone()
     criterion.set_X_pending(X[:2] / 7)

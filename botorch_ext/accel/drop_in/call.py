@@ -6,16 +6,19 @@ from typing import ClassVar, Self
 
 import numpy as np
 import torch
-from botorch.acquisition.acquisition import AcquisitionFunction, MCSamplerMixin
+from botorch.acquisition.acquisition import AcquisitionFunction
 from torch import Tensor
 
 from botorch_ext.accel.constructors.deferral import is_deferred
 from botorch_ext.accel.drop_in.closed_form import later_values_of
-from botorch_ext.accel.drop_in.confirmation import confirm_closed_form, values_by_user
+from botorch_ext.accel.drop_in.confirmation import confirm_closed_form, confirm_twin, values_by_user
 from botorch_ext.accel.drop_in.routes import Route
 from botorch_ext.accel.fallback import Attempt, fast_or_botorchs
+from botorch_ext.accel.twins.twin import Twin
+from botorch_ext.acquisition.core.probing.obstacle import Obstacle
 from botorch_ext.numerics.autodiff import no_grad_allowing_autograd
 from botorch_ext.numerics.sampling import generator
+from botorch_ext.optim.search.pending import PendingPoints
 
 # The points, and their values if those are asked for.
 Result = tuple[Tensor, Tensor | None]
@@ -58,14 +61,42 @@ class Call(ABC):
         """That of the search, if it is not to follow torch's."""
         return None
 
-    def on_twin(self, twin: AcquisitionFunction) -> Self:
-        """The call of the frozen route."""
-        return replace(self, acq_function=twin)
+    @property
+    def points_per_search(self) -> int:
+        """How many points the criterion is given at once."""
+        return 1
+
+    def on_gain(self, gain: AcquisitionFunction) -> Self:
+        """The call for the closed form of one point."""
+        return replace(self, acq_function=gain)
 
     def botorchs_point(self, gain: AcquisitionFunction) -> Tensor:
         """BoTorch's function honours all its arguments, and the gain makes its every call cheap."""
-        X, _ = self.on_twin(gain).to_botorch()
+        X, _ = self.on_gain(gain).to_botorch()
         return X
+
+    def by_twin(self, route: Route, twin: Twin) -> Result:
+        """BoTorch's function on the twin. Raises `Obstacle` if that proves to differ."""
+        if twin.unknown_parts:
+            confirm_twin(twin, route.examples(self.points_per_search))
+        X, values = replace(self, acq_function=twin.criterion).to_botorch()
+        return X, self.confirmed_values(twin, X, values)
+
+    def confirmed_values(self, twin: Twin, X: Tensor, values: Tensor | None) -> Tensor | None:
+        """Those of a result, from the user's models if they are one call's."""
+        if not self.has_value_for_each_point or len(X) == 1:
+            theirs = confirm_twin(twin, X)
+            return (
+                values
+                if values is None or theirs.numel() != values.numel()
+                else theirs.view_as(values)
+            )
+        confirm_twin(twin, X[:1])
+        if twin.unknown_parts:
+            with PendingPoints(twin.criterion) as pending:
+                pending.given(X[:-1])
+                confirm_twin(twin, X[-1:])
+        return values
 
     def run(self) -> Result:
         """The result by the first route that holds."""
@@ -76,18 +107,15 @@ class Call(ABC):
         result = None
         if route.reading is not None:
             result = self._closed_form_result(route)
-        if result is None and route.frozen_twin is not None:
-            result = self._frozen_result(route)
+        if result is None:
+            result = self._twins_result(route)
         explanation = route.explain()
         attempt.took(explanation.route, explanation.obstacles)
         if result is None:
             return None
-        criterion = self.acq_function
-        is_sampling = isinstance(criterion, MCSamplerMixin) and not is_deferred(criterion)
-        if is_sampling and criterion.sampler is None:
-            # As in BoTorch, the criterion keeps the sampler that gave the values.
-            assert isinstance(route.twin, MCSamplerMixin)
-            criterion.sampler = route.twin.sampler
+        assert route.twin is not None
+        if not is_deferred(self.acq_function):
+            route.twin.hand_over()
         X, values = result
         return X, values if self.return_acq_values else None
 
@@ -106,14 +134,12 @@ class Call(ABC):
         values = values_by_user(route, X)
         return None if values is None else (X, self.shaped_value(values, X))
 
-    def _frozen_result(self, route: Route) -> Result | None:
-        assert route.twin is not None
-        X, values = self.on_twin(route.twin).to_botorch()
-        checked = X[:1] if self.has_value_for_each_point else X
-        with no_grad_allowing_autograd():
-            theirs = values_by_user(route, checked)
-        if theirs is None:
+    def _twins_result(self, route: Route) -> Result | None:
+        twin = route.ready_twin(self.points_per_search)
+        if twin is None:
             return None
-        if values is not None and theirs.numel() == values.numel():
-            values = theirs.view_as(values)
-        return X, values
+        try:
+            return self.by_twin(route, twin)
+        except Obstacle as obstacle:
+            route.leave_to_botorch(obstacle)
+            return None

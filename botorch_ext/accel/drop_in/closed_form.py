@@ -35,9 +35,9 @@ def later_values_of(route: Route, batch: Tensor, rng: np.random.Generator) -> Te
     It may change the twin. Noisy q-EHVI would split all its fronts anew for each point, so its
     values are the gains.
     """
-    twin = route.twin
     reading = route.reading
-    assert twin is not None and reading is not None
+    assert route.twin is not None and reading is not None
+    twin = route.twin.criterion
     if not reading.is_incremental:
         return torch.cat([twin(batch[: i + 1].unsqueeze(0)) for i in range(1, len(batch))])
     if isinstance(twin, qLogNoisyExpectedImprovement):

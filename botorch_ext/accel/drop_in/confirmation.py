@@ -11,19 +11,23 @@ from torch import Tensor
 
 from botorch_ext._botorch import is_log
 from botorch_ext.accel.drop_in.routes import Route
-from botorch_ext.accel.internals import copy_onto
 from botorch_ext.accel.readers.reading import GivenFormula, Reading
+from botorch_ext.accel.twins.twin import Twin
 from botorch_ext.acquisition.core.probing.affine import Probes
 from botorch_ext.acquisition.core.probing.obstacle import Obstacle
 from botorch_ext.acquisition.core.probing.outcomes import Outcomes
 from botorch_ext.acquisition.gains.conditional import ConditionalGain, GivenGain
+from botorch_ext.numerics.autodiff import no_grad_allowing_autograd
 from botorch_ext.numerics.improvement.single_point import log_mean_exp
 from botorch_ext.numerics.sampling import generator
+from botorch_ext.optim.search.scoring import gradient_of_sum
 
 # So many of the points found are compared, and so many others.
 _POINTS = 4
 # Two values of one formula agree within this share of the largest, by their dtype.
 _ROUNDING = {torch.float64: 2e-3, torch.float32: 0.1}
+# Two gradients agree within this share of their length.
+_GRADIENT_ROUNDING = 0.02
 # A gain and an average over samples agree within so many standard errors, and this share of the
 # largest value for the latter's smoothing.
 _STANDARD_ERRORS = 4
@@ -35,18 +39,36 @@ _LEAST_GAINING = 8
 _NO_SPREAD = 1e-6
 
 
+def confirm_twin(twin: Twin, X: Tensor) -> Tensor:
+    """The criterion's values on the user's models, or an `Obstacle` if the twin's differ.
+
+    For an unknown class the gradients must agree too.
+    """
+    # The twin comes first, so that a sampler which is made at the first call is the same in both.
+    if twin.unknown_parts:
+        values, gradient = gradient_of_sum(twin.criterion, X)
+        theirs, their_gradient = gradient_of_sum(twin.on_users_models(), X)
+        if not _gradients_agree(gradient, their_gradient):
+            raise Obstacle("the criterion has other gradients on the frozen model")
+    else:
+        with no_grad_allowing_autograd():
+            values = twin.criterion(X)
+            theirs = twin.on_users_models()(X)
+    if not _agree(values, theirs, is_log(twin.criterion)):
+        raise Obstacle("the frozen model gives other values, as where variances are at their floor")
+    return theirs
+
+
 def values_by_user(route: Route, X: Tensor) -> Tensor | None:
     """The criterion's values on the user's model. None, and no fast route, if the twin's differ."""
-    assert route.twin is not None and route.model is not None
-    # This comes first, so that a sampler which is made at the first call is the same in both.
-    values = route.twin(X)
+    assert route.twin is not None
     if not route.is_frozen:
-        return values
-    theirs = copy_onto(route.twin, route.model)(X)
-    if _agree(values, theirs, is_log(route.twin)):
-        return theirs
-    route.leave_to_botorch("the frozen model gives other values, as it has no floor on variances")
-    return None
+        return route.twin.criterion(X)
+    try:
+        return confirm_twin(route.twin, X)
+    except Obstacle as obstacle:
+        route.leave_to_botorch(obstacle)
+        return None
 
 
 def confirm_closed_form(route: Route, found: Tensor) -> Tensor | None:
@@ -60,7 +82,7 @@ def confirm_closed_form(route: Route, found: Tensor) -> Tensor | None:
         values = values_by_user(route, X)
         if values is None:
             return None
-        if not _reading_agrees(reading, route.twin, X, values):
+        if not _reading_agrees(reading, route.twin.criterion, X, values):
             raise Obstacle("the criterion's values are not those of its formula")
     except Obstacle as obstacle:
         route.rule_out_closed_form(obstacle)
@@ -100,6 +122,14 @@ def _agree(first: Tensor, second: Tensor, are_logs: bool = False) -> bool:
         first = (first - largest).exp()
         second = (second - largest).exp()
     return bool((is_close | ((first - second).abs() <= tolerance * second.abs().max())).all())
+
+
+def _gradients_agree(first: Tensor, second: Tensor) -> bool:
+    """Whether each batch's is the same. That at a maximum is held against the others' length."""
+    first, second = (each.nan_to_num().flatten(-2).double() for each in (first, second))
+    lengths = second.norm(dim=-1)
+    tolerance = _GRADIENT_ROUNDING * (lengths + lengths.quantile(0.5, interpolation="higher"))
+    return bool(((first - second).norm(dim=-1) <= tolerance).all())
 
 
 def _gain_agrees(

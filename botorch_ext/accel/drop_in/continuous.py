@@ -11,7 +11,7 @@ from torch import Tensor
 
 from botorch_ext.accel.drop_in.arguments import LinearConstraints, Options, bounds_tensor
 from botorch_ext.accel.drop_in.closed_form import leaves_out_boxes
-from botorch_ext.accel.drop_in.confirmation import confirm_closed_form
+from botorch_ext.accel.drop_in.confirmation import confirm_closed_form, values_by_user
 from botorch_ext.accel.drop_in.continuous_call import ContinuousCall
 from botorch_ext.accel.drop_in.routes import Explanation
 from botorch_ext.acquisition.gains.front import MOST_BOXES
@@ -118,7 +118,11 @@ def explain(
     if route.reading is not None and route.probes is not None:
         with no_grad_allowing_autograd():
             confirm_closed_form(route, route.probes.flip(0))
-    if route.reading is not None and leaves_out_boxes(route.reading, call.bounds):
+    if route.reading is None:
+        twin = route.ready_twin(call.points_per_search)
+        if twin is not None and twin.unknown_parts:
+            values_by_user(route, route.examples(call.points_per_search))
+    elif leaves_out_boxes(route.reading, call.bounds):
         route.obstacles.append(
             f"Approximate: a draw of the front needs more than {MOST_BOXES} boxes, and the "
             "smallest are left out."

@@ -1,32 +1,29 @@
 """One call of `optimize_acqf`: its route, and the closed form under its arguments."""
 
 import math
-from collections.abc import Callable, Mapping
-from dataclasses import dataclass, field, replace
-from typing import Any, Self
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from typing import Any
 
 import botorch.optim
 import numpy as np
 import torch
 from botorch.acquisition import AcquisitionFunction
-from botorch.generation.gen import TGenCandidates
-from botorch.optim.initializers import TGenInitialConditions
 from torch import Tensor
 
 from botorch_ext.accel.drop_in.arguments import (
-    LinearConstraints,
-    Options,
     check_batch_size,
     check_initialiser,
     is_on_one_point,
     is_plain_box,
     linear_rows,
     options_for_gain,
-    seed_option,
     starts_have_one_point,
 )
-from botorch_ext.accel.drop_in.call import Call, Result
+from botorch_ext.accel.drop_in.call import Result
+from botorch_ext.accel.drop_in.multistart_call import MultistartCall
 from botorch_ext.accel.drop_in.routes import Route, botorchs_route, find_route, probed_points
+from botorch_ext.accel.drop_in.twin_search import tolerance_for
 from botorch_ext.accel.readers.reading import Reading
 from botorch_ext.numerics.regions.box import Box
 from botorch_ext.numerics.regions.polytope import EmptyRegion
@@ -41,34 +38,19 @@ _JOINT_ITERATIONS = 10
 
 
 @dataclass(frozen=True, kw_only=True)
-class ContinuousCall(Call):
+class ContinuousCall(MultistartCall):
     """The arguments of `botorch.optim.optimize_acqf`."""
 
     name = "optimize_acqf"
 
-    bounds: Tensor
-    num_restarts: int
-    raw_samples: int | None
-    options: Options = None
-    inequality_constraints: LinearConstraints = None
-    equality_constraints: LinearConstraints = None
-    nonlinear_inequality_constraints: list[tuple[Callable, bool]] | None = None
     fixed_features: Mapping[int, float | Tensor] | None = None
-    post_processing_func: Callable[[Tensor], Tensor] | None = None
-    batch_initial_conditions: Tensor | None = None
-    return_best_only: bool = True
-    gen_candidates: TGenCandidates | None = None
     sequential: bool = False
     acq_function_sequence: list[AcquisitionFunction] | None = None
-    ic_generator: TGenInitialConditions | None = None
-    timeout_sec: float | None = None
     return_full_tree: bool = False
-    retry_on_optimization_warning: bool = True
-    ic_gen_kwargs: dict[str, Any] = field(default_factory=dict)
 
     def to_botorch(self) -> Result:
         arguments = dict(vars(self))
-        further = arguments.pop("ic_gen_kwargs")
+        further = arguments.pop("ic_gen_kwargs") or {}
         with torch.enable_grad():
             return botorch.optim.optimize_acqf(**arguments, **further)
 
@@ -111,11 +93,10 @@ class ContinuousCall(Call):
         return self.sequential and self.q > 1
 
     @property
-    def seed(self) -> int | None:
-        return seed_option(self.options)
-
-    def on_twin(self, twin: AcquisitionFunction) -> Self:
-        return replace(self, acq_function=twin, gen_candidates=gen_candidates_lbfgs)
+    def points_per_search(self) -> int:
+        if self.batch_initial_conditions is not None:
+            return self.batch_initial_conditions.shape[-2]
+        return 1 if self.sequential else self.q
 
     def route(self) -> Route:
         if self.acq_function is None or self.acq_function_sequence is not None:
@@ -174,7 +155,8 @@ class ContinuousCall(Call):
         else:
             X = _by_own_search(step, box, route.reading, self.q, rng)
         if is_joint:
-            X = _joint_ascent(replace(self, timeout_sec=timeout_sec), route.twin, X)
+            route.twin.take_shortcuts()
+            X = _joint_ascent(replace(self, timeout_sec=timeout_sec), route.twin.criterion, X)
         return X
 
     def _box_with_room(self) -> Box | None:
@@ -210,6 +192,7 @@ def _joint_ascent(call: ContinuousCall, twin: AcquisitionFunction, batch: Tensor
     """The batch after a few steps on all its points at once, if those improve it."""
     options = options_for_gain(call.options)
     options["maxiter"] = min(options.get("maxiter", _JOINT_ITERATIONS), _JOINT_ITERATIONS)
+    options["tolerance"] = tolerance_for(twin)
     ascent = replace(
         call,
         acq_function=twin,

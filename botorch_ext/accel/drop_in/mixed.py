@@ -2,7 +2,6 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import Self
 
 import botorch.optim
 import numpy as np
@@ -20,10 +19,10 @@ from botorch_ext.accel.drop_in.arguments import (
     check_initialiser,
     is_plain_box,
     options_for_gain,
-    seed_option,
     starts_have_one_point,
 )
-from botorch_ext.accel.drop_in.call import Call, Result
+from botorch_ext.accel.drop_in.call import Result
+from botorch_ext.accel.drop_in.multistart_call import MultistartCall
 from botorch_ext.accel.drop_in.routes import (
     Route,
     botorchs_route,
@@ -31,7 +30,6 @@ from botorch_ext.accel.drop_in.routes import (
     probed_points,
 )
 from botorch_ext.numerics.regions.box import Box
-from botorch_ext.optim.generators.lbfgs import gen_candidates_lbfgs
 from botorch_ext.optim.search.greedy_loop import greedy_batch
 
 
@@ -78,27 +76,12 @@ def optimize_acqf_mixed(
 
 
 @dataclass(frozen=True, kw_only=True)
-class MixedCall(Call):
+class MixedCall(MultistartCall):
     """The arguments of `botorch.optim.optimize_acqf_mixed`."""
 
     name = "optimize_acqf_mixed"
 
-    bounds: Tensor
-    num_restarts: int
     fixed_features_list: list[dict[int, float]]
-    raw_samples: int | None
-    options: Options
-    inequality_constraints: LinearConstraints
-    equality_constraints: LinearConstraints
-    nonlinear_inequality_constraints: list[tuple[Callable, bool]] | None
-    post_processing_func: Callable[[Tensor], Tensor] | None
-    batch_initial_conditions: Tensor | None
-    return_best_only: bool
-    gen_candidates: TGenCandidates | None
-    ic_generator: TGenInitialConditions | None
-    timeout_sec: float | None
-    retry_on_optimization_warning: bool
-    ic_gen_kwargs: dict | None
 
     has_value_for_each_point = False
 
@@ -116,13 +99,6 @@ class MixedCall(Call):
         if route.reading is not None and not starts_have_one_point(self.batch_initial_conditions):
             route.rule_out_closed_form("whole batches are given as starts")
         return route
-
-    @property
-    def seed(self) -> int | None:
-        return seed_option(self.options)
-
-    def on_twin(self, twin: AcquisitionFunction) -> Self:
-        return replace(self, acq_function=twin, gen_candidates=gen_candidates_lbfgs)
 
     def by_closed_form(self, route: Route, rng: np.random.Generator) -> Tensor:
         assert route.reading is not None

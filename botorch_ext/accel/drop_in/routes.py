@@ -7,20 +7,18 @@ from typing import Literal
 import numpy as np
 import torch
 from botorch.acquisition import AcquisitionFunction
-from botorch.exceptions import UnsupportedError
 from botorch.models.model import Model
 from torch import Tensor
 
-from botorch_ext._botorch import has_hooks, innermost, model_of
 from botorch_ext.accel.constructors.deferral import built_or_stand_in
-from botorch_ext.accel.internals import copy_onto
 from botorch_ext.accel.readers.reading import Reading
-from botorch_ext.accel.readers.table import needs_only_the_posterior, reader_of
+from botorch_ext.accel.readers.table import reader_of
+from botorch_ext.accel.twins.table import shortcut_class
+from botorch_ext.accel.twins.twin import Twin
 from botorch_ext.acquisition.base import ClosedFormCriterion
 from botorch_ext.acquisition.core.contracts import Criterion, GreedyCriterion
 from botorch_ext.acquisition.core.probing.affine import Probes
 from botorch_ext.acquisition.core.probing.obstacle import Obstacle
-from botorch_ext.models.frozen.tiers import freeze
 from botorch_ext.models.gaussian.predictions import (
     count_independent_outputs,
     rows_are_independent,
@@ -34,7 +32,7 @@ _PROBED_POINTS = 64
 RouteName = Literal["closed form", "frozen", "BoTorch"]
 
 _DESCRIPTIONS = {
-    "closed form": "each point maximises its exact gain",
+    "closed form": "each point maximises its exact gain, or the criterion's own formula",
     "frozen": "a copy of the criterion is maximised on the frozen model",
     "BoTorch": "BoTorch's own function gets the call as it is",
 }
@@ -62,16 +60,14 @@ class Route:
     """What is ready for a call. Dropping a part leads to the next route.
 
     Attributes:
-        twin: A copy of the user's criterion, on the frozen model if `is_frozen`.
-        reading: Its closed form.
-        model: The user's own.
+        twin: A copy of the user's criterion, on frozen models if `is_frozen`.
+        reading: The closed form of its gains.
         probes: `N x d` points of the space.
     """
 
-    twin: AcquisitionFunction | None = None
+    twin: Twin | None = None
     is_frozen: bool = False
     reading: Reading | None = None
-    model: Model | None = None
     probes: Tensor | None = None
     obstacles: list[str] = field(default_factory=list)
 
@@ -86,19 +82,36 @@ class Route:
         self.is_frozen = False
         self.obstacles.append(f"Left to BoTorch: {why}.")
 
-    @property
-    def frozen_twin(self) -> AcquisitionFunction | None:
-        """The criterion of the frozen route, if that is open."""
-        return self.twin if self.is_frozen else None
+    def examples(self, q: int) -> Tensor:
+        """Two batches of the probes, `2 x q x d`."""
+        assert self.probes is not None
+        rows = torch.arange(2 * q) % len(self.probes)
+        return self.probes[rows.tolist()].view(2, q, -1)
+
+    @no_grad_allowing_autograd()
+    def ready_twin(self, q: int) -> Twin | None:
+        """The twin with its shortcuts, if it can take the criterion's place for q points."""
+        if self.twin is None or not self.is_frozen:
+            return None
+        self.twin.take_shortcuts()
+        try:
+            if self.twin.unknown_parts:
+                self.twin.try_out(self.examples(q))
+        except Obstacle as obstacle:
+            self.leave_to_botorch(obstacle)
+            return None
+        return self.twin
 
     def explain(self) -> Explanation:
         """The account for the user."""
         obstacles = tuple(self.obstacles)
         if self.reading is not None:
             return Explanation("closed form", obstacles)
-        if self.is_frozen:
+        if self.twin is None or not self.is_frozen:
+            return Explanation("BoTorch", obstacles)
+        if obstacles:
             return Explanation("frozen", obstacles)
-        return Explanation("BoTorch", obstacles)
+        return Explanation("closed form", obstacles)
 
 
 def botorchs_route(why: str) -> Route:
@@ -128,42 +141,31 @@ def find_route(criterion: AcquisitionFunction, X: Tensor) -> Route:
     """The fastest route that the criterion and its model allow in the space that X samples."""
     if not isinstance(criterion, AcquisitionFunction):
         return botorchs_route("the criterion is no `AcquisitionFunction`")
-    criterion = built_or_stand_in(criterion)
-    for part in criterion.modules():
-        if isinstance(part, AcquisitionFunction) and not _works_when_frozen(part):
-            return botorchs_route(f"{type(part).__name__} may need more than the model's posterior")
-    if any(map(has_hooks, criterion.modules())):
-        return botorchs_route("the criterion or its model has hooks")
-
-    original = model_of(criterion)
-    route = Route(model=original, probes=X)
     with no_grad_allowing_autograd():
         try:
-            model: Model = freeze(original)
-            route.is_frozen = True
-        except (UnsupportedError, ValueError) as error:
-            model = original
-            route.obstacles.append(f"No frozen model: {str(error).partition('. Use')[0]}.")
+            twin = Twin(built_or_stand_in(criterion))
+        except Obstacle as obstacle:
+            return botorchs_route(str(obstacle))
+        route = Route(twin, is_frozen=twin.refusal is None, probes=X)
+        if twin.refusal is not None:
+            route.obstacles.append(f"No frozen model: {twin.refusal}.")
         try:
-            route.twin = copy_onto(criterion, model)
-        except (RuntimeError, TypeError) as error:
-            return botorchs_route(f"the criterion cannot be copied ({error})")
-        try:
-            route.reading = _read(route.twin, model, X)
+            route.reading = _read(twin, X)
         except Obstacle as obstacle:
             route.rule_out_closed_form(obstacle)
     return route
 
 
-def _works_when_frozen(criterion: AcquisitionFunction) -> bool:
-    is_known_class = type(criterion).__module__.partition(".")[0] in ("botorch", "botorch_ext")
-    is_known_wrapper = is_known_class and innermost(criterion) is not criterion
-    return (
-        isinstance(criterion, Criterion) or is_known_wrapper or needs_only_the_posterior(criterion)
-    )
-
-
-def _read(criterion: AcquisitionFunction, model: Model, X: Tensor) -> Reading:
+def _read(twin: Twin, X: Tensor) -> Reading | None:
+    """The closed form of the gains; or None, with the twin's own values in closed form."""
+    criterion = twin.criterion
+    shortcut = shortcut_class(criterion)
+    if shortcut is not None and shortcut.is_formula:
+        if reasons := twin.take_shortcuts():
+            raise Obstacle(reasons[0])
+        return None
+    reader = None if isinstance(criterion, Criterion) else reader_of(criterion)
+    model = criterion.model
     if isinstance(criterion, Criterion) and criterion.batched:
         raise Obstacle("a parameter has a value for each row of X")
     if not rows_are_independent(model):
@@ -177,7 +179,7 @@ def _read(criterion: AcquisitionFunction, model: Model, X: Tensor) -> Reading:
     ):
         _check_gaussian(model, X)
         return Reading.of(criterion)
-    reader = reader_of(criterion)
+    reader = reader or reader_of(criterion)
     _check_gaussian(model, X)
     return reader(criterion, model, Probes(model, X))
 

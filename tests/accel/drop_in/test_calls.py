@@ -210,7 +210,7 @@ def test_the_errors_are_botorchs(arguments):
         (lambda: A.qLogMGFI(gp(1), 1.2, t=1.0), "closed form"),
         (lambda: A.qLogMultipliedExpectedImprovement(gp(2), [0.0, 0.0]), "closed form"),
         (lambda: qUpperConfidenceBound(gp(1), 4.0), "frozen"),
-        (lambda: qKnowledgeGradient(gp(1), num_fantasies=2), "BoTorch"),
+        (lambda: qKnowledgeGradient(gp(1), num_fantasies=2), "closed form"),
     ],
 )
 def test_other_criteria_give_batches_by_their_routes(make, route):
@@ -232,15 +232,15 @@ def test_other_criteria_give_batches_by_their_routes(make, route):
 def test_the_frozen_route_keeps_a_criterions_values(make):
     criterion = make()
     points = rand(20, 1, 2, seed=5)
-    twin = find_route(criterion, points[:, 0]).frozen_twin
+    twin = find_route(criterion, points[:, 0]).ready_twin(1).criterion
     assert_close(twin(points).exp(), criterion(points).exp(), rtol=1e-4, atol=1e-6)
 
 
-def test_a_users_own_wrapper_is_left_to_botorch():
+def test_a_users_own_wrapper_runs_as_a_twin():
     class Own(FixedFeatureAcquisitionFunction):
         pass
 
-    assert optim.explain(Own(qei(64), 2, [1], [0.3]), BOUNDS[:, :1]).route == "BoTorch"
+    assert optim.explain(Own(qei(64), 2, [1], [0.3]), BOUNDS[:, :1]).route == "frozen"
 
 
 def test_mixed_with_every_feature_fixed():

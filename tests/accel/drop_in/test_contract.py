@@ -248,7 +248,7 @@ def test_a_usual_criterion_is_confirmed_whatever_the_draws(name, monkeypatch):
 
 
 def test_a_failure_of_a_fast_route_costs_one_warning(monkeypatch):
-    monkeypatch.setattr(routes, "freeze", None)
+    monkeypatch.setattr(routes, "Twin", None)
     with pytest.warns(RuntimeWarning, match="A fast route.*TypeError") as caught:
         found, _ = optim.optimize_acqf(qei(16), BOUNDS, 1, 2, 8)
     assert found.shape == (1, 2) and [warning.filename for warning in caught] == [__file__]

@@ -143,9 +143,9 @@ def constrained(*constraints, **options):
     ("make", "route", "why"),
     [
         (lambda: Renamed(gp(1), 1.0), "closed form", "exact gain"),
-        (lambda: Doubled(gp(1), 1.0), "BoTorch", "Doubled"),
+        (lambda: Doubled(gp(1), 1.0), "frozen", "Doubled"),
         (hooked, "BoTorch", "hooks"),
-        (patched, "BoTorch", "qLogExpectedImprovement"),
+        (patched, "frozen", "qLogExpectedImprovement"),
         (lambda: constrained(lambda Y: Y.sum(-1)), "frozen", "share an output"),
         (
             lambda: constrained(lambda Y: Y[..., 1].square() - 1),
