@@ -14,7 +14,10 @@ from typing import Any
 
 import botorch
 from botorch import fit
+from botorch.acquisition import max_value_entropy_search
+from botorch.generation import MaxPosteriorSampling
 from botorch.optim import optimize, optimize_mixed
+from botorch.utils import sampling
 
 from botorch_ext.accel.constructors.deferral import construct
 from botorch_ext.accel.constructors.recipes import HypervolumeRecipe, ImprovementRecipe
@@ -27,8 +30,11 @@ from botorch_ext.accel.drop_in.mixed import optimize_acqf_mixed
 from botorch_ext.accel.fallback import is_within_a_call
 from botorch_ext.accel.fitting.fit import fit_gpytorch_mll
 from botorch_ext.accel.report import Report, collecting
+from botorch_ext.accel.sampling.maxima import sample_maxima
+from botorch_ext.accel.sampling.optima import optimize_posterior_samples
+from botorch_ext.accel.sampling.pool import sample_best
 
-# The versions of BoTorch with whose insides the deferred constructors have been tested.
+# The versions of BoTorch with which the patches of its insides have been tested.
 TESTED_VERSIONS = ("0.18.1",)
 
 # Each of ours, and where BoTorch defines the function of that name.
@@ -40,8 +46,15 @@ _FUNCTIONS: dict[Callable[..., Any], ModuleType] = {
     optimize_acqf_list: optimize,
     optimize_acqf_discrete_local_search: optimize,
     optimize_acqf_mixed_alternating: optimize_mixed,
+    optimize_posterior_samples: sampling,
 }
-_RECIPES = (ImprovementRecipe, HypervolumeRecipe)
+# What is replaced only where BoTorch keeps it, and ours, which gets the original first.
+_ATTRIBUTES: dict[tuple[Any, str], Callable[..., Any]] = {
+    (ImprovementRecipe.criterion, "__init__"): functools.partial(construct, ImprovementRecipe),
+    (HypervolumeRecipe.criterion, "__init__"): functools.partial(construct, HypervolumeRecipe),
+    (MaxPosteriorSampling, "forward"): sample_best,
+    (max_value_entropy_search, "_sample_max_value_Gumbel"): sample_maxima,
+}
 
 
 @dataclass
@@ -205,14 +218,17 @@ def _function_patch(ours: Callable[..., Any], home: ModuleType) -> _Patch:
     return _Patch(ours.__name__, original, _replacement(original, ours), is_understood)
 
 
-def _constructor_patch(recipe: Any) -> _Patch:
-    original = recipe.criterion.__init__
-    ours = functools.partial(construct, recipe, original)
-    return _Patch(recipe.criterion.__name__, original, _replacement(original, ours), True)
+def _attribute_patch(owner: Any, name: str, ours: Callable[..., Any]) -> _Patch:
+    original = vars(owner)[name]
+    return _Patch(name, original, _replacement(original, functools.partial(ours, original)), True)
 
 
 _FUNCTION_PATCHES = [_function_patch(ours, home) for ours, home in _FUNCTIONS.items()]
-_CONSTRUCTOR_PATCHES = {recipe.criterion: _constructor_patch(recipe) for recipe in _RECIPES}
+_ATTRIBUTE_PATCHES = {
+    owner: _attribute_patch(owner, name, ours)
+    for (owner, name), ours in _ATTRIBUTES.items()
+    if name in vars(owner)
+}
 
 
 def _left_out() -> list[str]:
@@ -223,13 +239,13 @@ def _left_out() -> list[str]:
         if not patch.is_understood
     ]
     if version not in TESTED_VERSIONS:
-        names = " and ".join(patch.name for patch in _CONSTRUCTOR_PATCHES.values())
-        notes.append(f"Building {names} is left to BoTorch: version {version} is not tested.")
+        what = "Building criteria, and `MaxPosteriorSampling`,"
+        notes.append(f"{what} are left to BoTorch: version {version} is not tested.")
     return notes
 
 
 def _rebind(package: str | None = None) -> None:
-    """Bring all bindings in line with the state, or only the constructors and one package's."""
+    """Bring all bindings in line with the state, or only the attributes and one package's."""
     patches = [patch for patch in _FUNCTION_PATCHES if patch.is_understood]
     forward = {id(patch.original): patch.replacement for patch in patches}
     back = {id(patch.replacement): patch.original for patch in patches}
@@ -240,12 +256,12 @@ def _rebind(package: str | None = None) -> None:
             namespace.update({name: swaps[id(value)] for name, value in found.items()})
 
     is_wanted = _state.is_installed or _state.packages.total() > 0
-    defers = is_wanted and botorch.__version__ in TESTED_VERSIONS
-    for criterion, patch in _CONSTRUCTOR_PATCHES.items():
+    is_patched = is_wanted and botorch.__version__ in TESTED_VERSIONS
+    for holder, patch in _ATTRIBUTE_PATCHES.items():
         # What somebody else has put there stays.
-        if vars(criterion)["__init__"] in (patch.original, patch.replacement):
-            constructor = patch.replacement if defers else patch.original
-            criterion.__init__ = constructor  # type: ignore[method-assign]
+        if vars(holder)[patch.name] in (patch.original, patch.replacement):
+            chosen = patch.replacement if is_patched else patch.original
+            setattr(holder, patch.name, chosen)
 
 
 def _namespaces(package: str | None) -> Iterator[tuple[str, dict[str, Any]]]:

@@ -12,7 +12,11 @@ import botorch
 import pytest
 import torch
 from botorch import fit
-from botorch.acquisition import LogExpectedImprovement, qKnowledgeGradient
+from botorch.acquisition import (
+    LogExpectedImprovement,
+    PosteriorMean,
+    qMultiFidelityKnowledgeGradient,
+)
 from botorch.acquisition import qLogNoisyExpectedImprovement as NEI
 from botorch.optim import optimize
 from botorch.optim import optimize_acqf as by_another_name
@@ -60,8 +64,8 @@ def test_every_binding_is_replaced_and_put_back_whenever_it_was_made(monkeypatch
     assert (by_another_name, later.fit_gpytorch_mll) == ORIGINALS[:2]
 
 
-def test_all_seven_functions_have_botorchs_signatures():
-    assert [patch.is_understood for patch in switch._FUNCTION_PATCHES] == [True] * 7
+def test_all_eight_functions_have_botorchs_signatures():
+    assert [patch.is_understood for patch in switch._FUNCTION_PATCHES] == [True] * 8
     with accel.profile() as report:
         assert list(map(inspect.signature, bindings())) == list(map(inspect.signature, ORIGINALS))
         assert b"botorch_ext" not in pickle.dumps(by_another_name)
@@ -81,13 +85,14 @@ def test_a_reference_that_outlives_the_switch_is_botorchs_function():
 def test_a_fall_back_is_exactly_botorchs_with_all_its_inner_calls():
     def run():
         torch.manual_seed(0)
-        return by_another_name(qKnowledgeGradient(gp(1), 2), BOUNDS, 1, 2, 4, {"maxiter": 2})
+        criterion = qMultiFidelityKnowledgeGradient(gp(1), 2, valfunc_cls=PosteriorMean)
+        return by_another_name(criterion, BOUNDS, 1, 2, 4, {"maxiter": 2})
 
     with accel.profile() as report:
         ours = run()
     assert_close(ours, run(), 0)
     assert calls(report) == {("optimize_acqf", "BoTorch"): 1}
-    assert "qKnowledgeGradient" in str(report) and "qKnowledgeGradient" in report._repr_html_()
+    assert "fantasy models" in str(report) and "fantasy models" in report._repr_html_()
 
 
 def test_the_report_has_a_row_for_each_function_and_route():

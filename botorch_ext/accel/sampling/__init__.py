@@ -1,0 +1,1 @@
+"""BoTorch's samplers of maxima, of optima, and of the best among candidates."""
