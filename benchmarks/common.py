@@ -62,6 +62,12 @@ def timed(function: Callable[[], Any], seed: int = 0) -> tuple[float, Any]:
     return now() - begin, result
 
 
+def peak_memory() -> float:
+    """That of this process in MiB, on Linux. `ru_maxrss` would start from its parent's."""
+    status = Path("/proc/self/status").read_text()
+    return int(status.partition("VmHWM:")[2].split()[0]) / 1024
+
+
 def table(title: str, header: Sequence[str], rows: Iterable[Sequence[Any]]) -> str:
     """Print a Markdown table, each row as soon as it is ready, and return it."""
     print(f"\n{title}\n")

@@ -3,7 +3,6 @@
 Each measurement has a process of its own, so its peak includes the imports.
 """
 
-import resource
 from typing import Any
 
 import loky
@@ -11,7 +10,7 @@ import torch
 from botorch.acquisition import qLogNoisyExpectedImprovement
 from botorch.acquisition.multi_objective import qLogNoisyExpectedHypervolumeImprovement
 
-from benchmarks.common import timed
+from benchmarks.common import peak_memory, timed
 from benchmarks.speed.tables import Settings, Table
 from botorch_ext import acquisition as A
 from botorch_ext.models import fit_gp, freeze
@@ -88,7 +87,7 @@ def measure(
     }
     seconds = timed(runs[work])[0]
     seconds = timed(runs[work])[0] if seconds < 2 else seconds
-    return seconds, resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**20
+    return seconds, peak_memory() / 1024
 
 
 def row(work: str, axis: str, usual: int, power: int) -> list[Any]:

@@ -23,7 +23,12 @@ from torch import Tensor
 
 from benchmarks.speed.drop_in.comparison import Row, Step
 from benchmarks.speed.drop_in.data import fit, fitted, last_output, unit_box, with_slack
-from botorch_ext.acquisition import LogMGFI
+from botorch_ext.acquisition import (
+    LogGeneralizedExpectedImprovement,
+    LogMGFI,
+    LogMultipliedExpectedImprovement,
+    WeightedExpectedImprovement,
+)
 from botorch_ext.test_functions import P1
 
 TWO = (ZDT1(6), DTLZ2(6, 2), P1())
@@ -31,16 +36,23 @@ THREE = (VehicleSafety(), DTLZ2(6, 3), DTLZ7(6, 3))
 FOUR = (CarSideImpact(), DTLZ5(6, 4), DTLZ7(6, 4))
 
 
-def log_ei(X: Tensor, Y: Tensor) -> Step:
+def log_ei(X: Tensor, Y: Tensor, gp: Any = fitted) -> Step:
     """Analytic, so it has no use for the sampler."""
-    model = fitted(X, Y)
+    model = gp(X, Y)
     return Step(lambda sampler: LogExpectedImprovement(model, Y.max()))
 
 
-def log_mgfi(X: Tensor, Y: Tensor) -> Step:
-    """One of this package's criteria of one point."""
-    model = fitted(X, Y)
+def log_mgfi(X: Tensor, Y: Tensor, on: Any = log_ei) -> Step:
+    """One of this package's criteria of one point, on the model of another step."""
+    model = on(X, Y).build(sampler=None).model
     return Step(lambda sampler: LogMGFI(model, Y.max(), t=1.0, scale=Y.std()))
+
+
+def own_point(criterion: Any, X: Tensor, Y: Tensor, **parameters: Any) -> Step:
+    """Another of them, over the best outcome, or the medians of several."""
+    bar = Y.max() if Y.shape[1] == 1 else Y.quantile(0.5, 0)
+    build = partial(criterion, fitted(X, Y), bar, **parameters)
+    return Step(lambda sampler: build())
 
 
 def noisy_ei(X: Tensor, Y: Tensor) -> Step:
@@ -60,14 +72,14 @@ def constrained_noisy_ei(X: Tensor, Y: Tensor) -> Step:
     return Step(build)
 
 
-def noisy_hypervolume(X: Tensor, Y: Tensor, constrained: bool = False) -> Step:
+def noisy_hypervolume(X: Tensor, Y: Tensor, constrained: bool = False, gp: Any = fitted) -> Step:
     """With a pruned baseline, as in BoTorch's tutorials."""
     options: dict[str, Any] = {"ref_point": Y.quantile(0.1, 0), "prune_baseline": True}
     if constrained:
         options["objective"] = IdentityMCMultiOutputObjective(list(range(Y.shape[1])))
         options["constraints"] = [last_output]
         Y = with_slack(X, Y)
-    model = fitted(X, Y)
+    model = gp(X, Y)
     return Step(partial(qLogNoisyExpectedHypervolumeImprovement, model, X_baseline=X, **options))
 
 
@@ -184,4 +196,10 @@ ROWS = {
     "our LogMGFI, n = 50": Row(log_mgfi, 1),
     "our LogMGFI, n = 200": Row(log_mgfi, 1, n=200),
     "our LogMGFI, n = 1000": Row(log_mgfi, 1, n=1000),
+    "our LogMGFI on a sum of kernels": Row(partial(log_mgfi, on=sum_of_kernels), 1),
+    "our LogMGFI on `Warp`": Row(partial(log_mgfi, on=warped_inputs), 1),
+    "our LogMGFI on `MultiTaskGP`": Row(partial(log_mgfi, on=two_tasks), 1),
+    "our log GEI, g = 2": Row(partial(own_point, LogGeneralizedExpectedImprovement, g=2), 1),
+    "our WEI, w = 0.3": Row(partial(own_point, WeightedExpectedImprovement, w=0.3), 1),
+    "our log mEI": Row(partial(own_point, LogMultipliedExpectedImprovement), 1, TWO),
 }

@@ -31,11 +31,13 @@ class Step:
         arguments: Those of the call that differ from 20 restarts, 1024 raw samples and a
             sequential batch in the unit cube.
         function: The name of the function that is called.
+        takes_sampler: If not, a criterion with its own draws is its own judge.
     """
 
     build: Callable[..., Any]
     arguments: dict[str, Any] = field(default_factory=dict)
     function: str = "optimize_acqf"
+    takes_sampler: bool = True
 
 
 @dataclass(frozen=True)
@@ -105,7 +107,7 @@ def share_of_value(step: Step, criterion: Any, theirs: Tensor, ours: Tensor) -> 
     if type(criterion) is qLogNoisyExpectedHypervolumeImprovement:
         their_gain, our_gain = hypervolume_gains(criterion, sampler, theirs, ours)
         return our_gain / their_gain
-    judge = step.build(sampler=sampler)
+    judge = step.build(sampler=sampler) if step.takes_sampler else criterion
     their_value = judge(theirs.unsqueeze(0))
     our_value = judge(ours.unsqueeze(0))
     if getattr(judge, "_log", False):

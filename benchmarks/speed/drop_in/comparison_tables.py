@@ -1,10 +1,9 @@
-"""The drop-in's two tables."""
+"""The drop-in's table."""
 
 from statistics import median
 from typing import Any
 
-from benchmarks.speed.drop_in import calls as usual_calls
-from benchmarks.speed.drop_in import tutorials as workflows
+from benchmarks.speed.drop_in.calls import ROWS
 from benchmarks.speed.drop_in.comparison import SEEDS, Row, compare, warm_up
 from benchmarks.speed.tables import RATIOS, Settings, Table, at_both
 
@@ -30,13 +29,5 @@ def cells(name: str, row: Row) -> list[Any]:
     ]
 
 
-def table_of(rows: dict[str, Row], settings: Settings) -> Table:
-    return Table(HEADER, (cells(name, row) for name, row in rows.items() if settings.wants(name)))
-
-
 def calls(settings: Settings) -> Table:
-    return table_of(usual_calls.ROWS, settings)
-
-
-def tutorials(settings: Settings) -> Table:
-    return table_of(workflows.ROWS, settings)
+    return Table(HEADER, (cells(name, row) for name, row in ROWS.items() if settings.wants(name)))

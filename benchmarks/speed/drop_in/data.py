@@ -40,9 +40,12 @@ def last_output(samples: Tensor) -> Tensor:
 
 
 def fitted(X: Tensor, Y: Tensor, **parts: Any) -> Any:
-    """The default GP, or with other parts the one that BoTorch fits."""
-    if not parts:
-        return fit_gp(X, Y, unit_box(X))
+    """Our default GP, or with other parts the one that BoTorch fits."""
+    return botorchs_gp(X, Y, **parts) if parts else fit_gp(X, Y, unit_box(X))
+
+
+def botorchs_gp(X: Tensor, Y: Tensor, **parts: Any) -> Any:
+    """A fitted `SingleTaskGP`."""
     return fit(SingleTaskGP(X, Y, **parts))
 
 

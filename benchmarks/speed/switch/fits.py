@@ -1,7 +1,5 @@
 """`accel.fit_gpytorch_mll` against BoTorch's, on the same model from the same start."""
 
-import subprocess
-import sys
 from collections.abc import Callable, Iterator
 from functools import partial
 from itertools import product
@@ -177,31 +175,3 @@ def fit_rows(settings: Settings) -> Iterator[list[Any]]:
 def fits(settings: Settings) -> Table:
     quality = ["fits", "worse", "better", "least, median and greatest difference"]
     return Table(["model", *(f"n = {n}" for n in FULL), "slowest", *quality], fit_rows(settings))
-
-
-_MEMORY = """
-import resource, warnings, botorch.fit
-from benchmarks.speed.switch.fits import KINDS, accel, marginal_likelihood
-warnings.simplefilter("ignore")
-def fit(n):
-    mll = marginal_likelihood(KINDS[{name!r}], n, 6, 100)
-    {call}
-    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024
-small = fit(20)
-print(fit(1500) - small)
-"""
-# BoTorch's peak comes within its first evaluations.
-_CALLS = (
-    "botorch.fit.fit_gpytorch_mll(mll, optimizer_kwargs={'options': {'maxiter': 3}})",
-    "accel.fit_gpytorch_mll(mll)",
-)
-
-
-def memory(settings: Settings) -> Table:
-    def mebibytes(name: str, call: str) -> str:
-        program = _MEMORY.format(name=name, call=call)
-        return f"{float(subprocess.check_output([sys.executable, '-c', program])):.0f}"
-
-    names = ["BoTorch's default", "Matérn, Gamma priors", "a kernel of your own"]
-    rows = ([name, *(mebibytes(name, call) for call in _CALLS)] for name in names)
-    return Table(["model", "BoTorch (MiB)", "ours"], rows)

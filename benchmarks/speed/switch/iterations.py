@@ -11,7 +11,6 @@ import torch
 from botorch.acquisition import (
     LogExpectedImprovement,
     qLogNoisyExpectedImprovement,
-    qMaxValueEntropy,
 )
 from botorch.acquisition.multi_objective import qLogNoisyExpectedHypervolumeImprovement
 from botorch.fit import fit_gpytorch_mll
@@ -44,8 +43,10 @@ def hypervolume(model: Any, X: Tensor, Y: Tensor, sampler: Any = None) -> Any:
     )
 
 
-def entropy(model: Any, X: Tensor, Y: Tensor, sampler: Any = None) -> Any:
-    return qMaxValueEntropy(model, X)
+def watched_ei(model: Any, X: Tensor, Y: Tensor, sampler: Any = None) -> Any:
+    criterion = log_ei(model, X, Y)
+    criterion.register_forward_hook(lambda module, inputs, values: None)
+    return criterion
 
 
 class Case(NamedTuple):
@@ -63,8 +64,8 @@ CASES = {
     "qLogNEI, q = 4": Case(noisy_ei, 4),
     "qLogNEHVI, 2 objectives, q = 4": Case(hypervolume, 4, TWO[:2]),
     "qLogNEHVI, 3 objectives, q = 4": Case(hypervolume, 4, (DTLZ2(6, 3),)),
-    "all left to BoTorch: MES, a fit with a time limit": Case(
-        entropy, 1, fit={"optimizer_kwargs": {"timeout_sec": 1e3}}
+    "all left to BoTorch: LogEI with a hook, a fit with a time limit": Case(
+        watched_ei, 1, fit={"optimizer_kwargs": {"timeout_sec": 1e3}}
     ),
 }
 

@@ -1,8 +1,9 @@
-"""One step of each kind of loop that BoTorch's tutorials teach.
+"""One iteration of each kind of loop that BoTorch's tutorials teach.
 
 The models and criteria are of the tutorials' kinds. The data and the settings are this benchmark's.
 """
 
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -45,7 +46,7 @@ from torch import Tensor
 
 from benchmarks.speed.drop_in import calls
 from benchmarks.speed.drop_in.comparison import SINGLE, Row, Step
-from benchmarks.speed.drop_in.data import NOISE, fit, fitted, last_output, unit_box, with_slack
+from benchmarks.speed.drop_in.data import NOISE, botorchs_gp, fit, last_output, unit_box, with_slack
 
 # Look-ahead and entropy criteria take minutes with the usual search.
 SMALL_SEARCH = {"num_restarts": 4, "raw_samples": 128}
@@ -91,7 +92,7 @@ class ImprovementPerCost(AcquisitionFunction):
 
 def without_sampler(criterion: Any, *arguments: Any, search: Any = None, **options: Any) -> Step:
     """A criterion that is only ever built in one way."""
-    return Step(lambda sampler: criterion(*arguments, **options), search or {})
+    return Step(lambda sampler: criterion(*arguments, **options), search or {}, takes_sampler=False)
 
 
 def closed_loop(X: Tensor, Y: Tensor) -> Step:
@@ -103,7 +104,7 @@ def closed_loop(X: Tensor, Y: Tensor) -> Step:
 
 
 def plain_batch(X: Tensor, Y: Tensor) -> Step:
-    return calls.batch_ei(fitted(X, Y), Y)
+    return calls.batch_ei(botorchs_gp(X, Y), Y)
 
 
 def trust_region(X: Tensor, Y: Tensor) -> Step:
@@ -118,29 +119,29 @@ def own_model(X: Tensor, Y: Tensor) -> Step:
 
 
 def network_kernel(X: Tensor, Y: Tensor) -> Step:
-    model = fitted(X, Y, covar_module=ScaleKernel(InfiniteWidthBNNKernel(depth=3)))
+    model = botorchs_gp(X, Y, covar_module=ScaleKernel(InfiniteWidthBNNKernel(depth=3)))
     return without_sampler(LogExpectedImprovement, model, Y.max())
 
 
 def hypervolume(X: Tensor, Y: Tensor) -> Step:
     ref_point = Y.quantile(0.1, 0)
     boxes = FastNondominatedPartitioning(ref_point, Y)
-    return Step(partial(qLogExpectedHypervolumeImprovement, fitted(X, Y), ref_point, boxes))
+    return Step(partial(qLogExpectedHypervolumeImprovement, botorchs_gp(X, Y), ref_point, boxes))
 
 
 def parego(X: Tensor, Y: Tensor) -> Step:
     weights = Y.new_tensor([0.4, 0.6])
-    return Step(partial(qLogNParEGO, fitted(X, Y), X, weights, prune_baseline=True))
+    return Step(partial(qLogNParEGO, botorchs_gp(X, Y), X, weights, prune_baseline=True))
 
 
 def composite(X: Tensor, Y: Tensor) -> Step:
     objective = GenericMCObjective(lambda samples, X=None: -(samples - Y.amax(0)).square().sum(-1))
-    return calls.batch_ei(fitted(X, Y), objective(Y), objective=objective)
+    return calls.batch_ei(botorchs_gp(X, Y), objective(Y), objective=objective)
 
 
 def environment(X: Tensor, Y: Tensor) -> Step:
     scenarios = AppendFeatures(torch.rand(SCENARIOS, 1, dtype=X.dtype))
-    model = fitted(X, Y, input_transform=scenarios)
+    model = botorchs_gp(X, Y, input_transform=scenarios)
     risk = CVaR(0.7, SCENARIOS)
     build = partial(qLogNoisyExpectedImprovement, model, X[:, :-1], objective=risk)
     return Step(build, {"bounds": unit_box(X[:, :-1]), **SMALL_SEARCH})
@@ -148,13 +149,13 @@ def environment(X: Tensor, Y: Tensor) -> Step:
 
 def perturbed_inputs(X: Tensor, Y: Tensor) -> Step:
     errors = 0.05 * torch.randn(SCENARIOS, X.shape[1], dtype=X.dtype)
-    model = fitted(X, Y, input_transform=InputPerturbation(errors))
+    model = botorchs_gp(X, Y, input_transform=InputPerturbation(errors))
     build = partial(qLogNoisyExpectedImprovement, model, X, objective=VaR(0.8, SCENARIOS))
     return Step(build, SMALL_SEARCH)
 
 
-def knowledge_gradient(X: Tensor, Y: Tensor) -> Step:
-    return without_sampler(qKnowledgeGradient, fitted(X, Y), 16, search=SMALL_SEARCH)
+def knowledge_gradient(X: Tensor, Y: Tensor, fantasies: int = 16) -> Step:
+    return without_sampler(qKnowledgeGradient, botorchs_gp(X, Y), fantasies, search=SMALL_SEARCH)
 
 
 def fidelities(X: Tensor, Y: Tensor) -> Step:
@@ -170,26 +171,34 @@ def fidelities(X: Tensor, Y: Tensor) -> Step:
     )
 
 
+def discrete_fidelities(X: Tensor, Y: Tensor) -> Step:
+    levels = [{X.shape[1] - 1: level} for level in (0.5, 1.0)]
+    arguments = {**SMALL_SEARCH, "fixed_features_list": levels, "options": {"maxiter": 200}}
+    return replace(fidelities(X, Y), arguments=arguments, function="optimize_acqf_mixed")
+
+
 def max_value_entropy(X: Tensor, Y: Tensor, criterion: Any = qMaxValueEntropy) -> Step:
     candidates = torch.rand(1000, X.shape[1], dtype=X.dtype)
-    return without_sampler(criterion, fitted(X, Y), candidates, search=SMALL_SEARCH)
+    return without_sampler(criterion, botorchs_gp(X, Y), candidates, search=SMALL_SEARCH)
 
 
 def joint_entropy(X: Tensor, Y: Tensor) -> Step:
-    model = fitted(X, Y)
-    optima = get_optimal_samples(model, unit_box(X), 8)
-    return without_sampler(qJointEntropySearch, model, *optima, search=SMALL_SEARCH)
+    def build(model: Any) -> Any:
+        return qJointEntropySearch(model, *get_optimal_samples(model, unit_box(X), 8))
+
+    return without_sampler(build, botorchs_gp(X, Y), search=SMALL_SEARCH)
 
 
 def predictive_entropy(X: Tensor, Y: Tensor) -> Step:
-    model = fitted(X, Y)
-    inputs, _ = get_optimal_samples(model, unit_box(X), 8)
+    def build(model: Any) -> Any:
+        return qPredictiveEntropySearch(model, get_optimal_samples(model, unit_box(X), 8)[0])
+
     search = {**SMALL_SEARCH, "options": {"with_grad": False, "maxiter": 20}}
-    return without_sampler(qPredictiveEntropySearch, model, inputs, search=search)
+    return without_sampler(build, botorchs_gp(X, Y), search=search)
 
 
 def thompson(X: Tensor, Y: Tensor) -> Step:
-    return without_sampler(PathwiseThompsonSampling, fitted(X, Y), search=SMALL_SEARCH)
+    return without_sampler(PathwiseThompsonSampling, botorchs_gp(X, Y), search=SMALL_SEARCH)
 
 
 def preferences(X: Tensor, Y: Tensor) -> Step:
@@ -201,11 +210,11 @@ def preferences(X: Tensor, Y: Tensor) -> Step:
 
 
 def own_criterion(X: Tensor, Y: Tensor) -> Step:
-    return Step(partial(OwnBound, fitted(X, Y)))
+    return Step(partial(OwnBound, botorchs_gp(X, Y)))
 
 
 def cost_aware(X: Tensor, Y: Tensor) -> Step:
-    return without_sampler(ImprovementPerCost, fitted(X, Y), Y.max())
+    return without_sampler(ImprovementPerCost, botorchs_gp(X, Y), Y.max())
 
 
 # As in most tutorials, a batch for one objective is joint, and one for a front is sequential.
@@ -213,7 +222,7 @@ one = partial(Row, problems=SINGLE[:1], sequential=False)
 two = partial(Row, problems=calls.TWO[:1])
 
 ROWS = {
-    "analytic LogEI": one(calls.log_ei, 1),
+    "analytic LogEI": one(partial(calls.log_ei, gp=botorchs_gp), 1),
     "qLogEI, q = 3": one(plain_batch, 3),
     "closed loop: qLogNEI with a constraint and known noise, q = 3": one(closed_loop, 3),
     "trust region: qLogEI, q = 4": one(trust_region, 4),
@@ -223,8 +232,10 @@ ROWS = {
     "infinite-width network kernel: LogEI": one(network_kernel, 1),
     "several tasks: qLogEI, q = 2": one(calls.two_tasks, 2),
     "a front: qLogEHVI, q = 4": two(hypervolume, 4),
-    "a noisy front: qLogNEHVI, q = 2": two(calls.noisy_hypervolume, 2),
-    "a constrained front: qLogNEHVI, q = 2": two(calls.constrained_hypervolume, 2),
+    "a noisy front: qLogNEHVI, q = 2": two(partial(calls.noisy_hypervolume, gp=botorchs_gp), 2),
+    "a constrained front: qLogNEHVI, q = 2": two(
+        partial(calls.constrained_hypervolume, gp=botorchs_gp), 2
+    ),
     "qLogNParEGO, q = 2": two(parego, 2),
     "a composite objective: qLogEI, q = 2": two(composite, 2),
     "environmental variables: qLogNEI of CVaR": one(environment, 1),
@@ -239,4 +250,8 @@ ROWS = {
     "preferences: EUBO, q = 2": one(preferences, 2),
     "a criterion of your own, q = 2": one(own_criterion, 2),
     "cost-aware EI of your own": one(cost_aware, 1),
+}
+LOOK_AHEAD = {
+    "knowledge gradient, 64 fantasies, q = 2": one(partial(knowledge_gradient, fantasies=64), 2),
+    "the same with two discrete fidelities, 16 fantasies, q = 1": one(discrete_fidelities, 1),
 }
