@@ -19,7 +19,7 @@ _CHILDREN_PER_POINT = 8
 def latin_hypercube(box: Box, n: int, taken: Tensor, rng: np.random.Generator) -> Tensor:
     """Of several Latin hypercubes of n points, the one whose nearest neighbours are farthest.
 
-    Linear constraints leave no hypercube. Then it is the best spread of several samples.
+    Constraints leave no hypercube. Then it is the best spread of several samples.
     """
 
     def least_distance(X: Tensor) -> float:
@@ -28,7 +28,7 @@ def latin_hypercube(box: Box, n: int, taken: Tensor, rng: np.random.Generator) -
         two_nearest = gaps.topk(min(2, gaps.shape[1]), largest=False).values
         return float(two_nearest[:, -1].min())
 
-    if box.linear is not None:
+    if box.is_constrained:
         pool = box.sample(_NUM_HYPERCUBES * n, rng)
         rows = np.resize(np.arange(len(pool)), (_NUM_HYPERCUBES, n))
         return max((pool[some] for some in rows.tolist()), key=least_distance)
@@ -56,7 +56,7 @@ class RandomSearch(Strategy):
 
     def choose(self, step: Step, q: int) -> Tensor:
         """q independent draws."""
-        if step.box.linear is not None:
+        if step.box.is_constrained:
             pool = step.box.sample(q, step.rng)
             return pool[np.resize(np.arange(len(pool)), q).tolist()]
         unit_X = step.box.tensor(step.rng.random((q, step.box.d)))

@@ -30,21 +30,28 @@ def simulation_points(
     model: Model, box: Box, m: int, size: int, rng: np.random.Generator
 ) -> Tensor:
     """`size` points for a model whose first m outputs are maximised, and the rest constraints."""
-    unit = (1 + 2 * _STRETCH) * box.to_unit(box.sample(_RAW_SAMPLES, rng)) - _STRETCH
-    pool = box.from_unit(unit.clamp(0, 1))
+    pool = box.sample(_RAW_SAMPLES, rng)
+    stretched = ((1 + 2 * _STRETCH) * box.to_unit(pool) - _STRETCH).clamp(0, 1)
+    pool = _where_allowed(box, box.from_unit(stretched), pool)
     if (inputs := training_inputs(model)) is not None:
-        pool = box.points(pool, box.snap(inputs[-_RAW_SAMPLES:, : box.d]))
+        known = box.snap(inputs[-_RAW_SAMPLES:, : box.d])
+        pool = box.points(pool, known[box.contains(known)])
     ends = _ends_of_front(model, box, m, pool)
 
     pairs = rng.integers(len(ends), size=2 * _BETWEEN_ENDS).tolist()
     first, second = box.to_unit(ends)[pairs].view(2, _BETWEEN_ENDS, -1)
     between = box.from_unit(torch.lerp(first, second, box.tensor(rng.random((_BETWEEN_ENDS, 1)))))
+    between = between[box.contains(between)]
 
     best = _most_promising(model, m, box.points(ends, between, pool), size, rng)
     for _ in range(_ROUNDS):
         neighbours = box.around(best[: size // 2 + 1], _NEIGHBOURS, rng)
         best = _most_promising(model, m, box.points(best, neighbours), size, rng)
     return box.points(ends, best)[:size]
+
+
+def _where_allowed(box: Box, X: Tensor, otherwise: Tensor) -> Tensor:
+    return torch.where(box.contains(X).unsqueeze(1), X, otherwise)
 
 
 def _predict(model: Model, X: Tensor) -> tuple[np.ndarray, np.ndarray]:

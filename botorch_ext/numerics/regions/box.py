@@ -9,9 +9,13 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from botorch_ext.numerics.chunks import chunk_rows, map_rows
 from botorch_ext.numerics.gp.kernels import distances, embed
+from botorch_ext.numerics.regions.condition import first_points, last_inside, walk
 from botorch_ext.numerics.regions.geometry import SAME_POINT, Geometry
+from botorch_ext.numerics.regions.listing import is_among, row_keys
 from botorch_ext.numerics.regions.log_grids import from_counts, to_counts
+from botorch_ext.numerics.regions.polytope import EmptyRegion
 from botorch_ext.numerics.sampling import sobol
 
 # How many other choices of one category a local search tries in a step. All of them would take time
@@ -25,6 +29,10 @@ _REDRAWN_COLUMNS = 1.5
 _SAME_GRID_POINT = 1e-11
 # The least number of candidates that a space-filling point is chosen from.
 _LEAST_POOL = 256
+# If less than this share of a sample passes the condition, random walks fill it up.
+_LEAST_PASSING = 0.25
+# How often the line from a point that fails the condition to one that passes is halved.
+_BISECTIONS = 12
 
 
 class Box(Geometry):
@@ -35,6 +43,7 @@ class Box(Geometry):
         integers: Columns that take the whole numbers between their bounds.
         categories: Columns that take the codes 0 to their upper bound, in no order.
         log_grids: Discrete columns on a log scale. The loop makes these from its variables.
+        descriptors: Numbers for the choices of some categories. The loop makes these too.
 
     Example:
         >>> import torch
@@ -50,18 +59,53 @@ class Box(Geometry):
 
     def count(self, X: Tensor) -> int:
         """How many distinct points of the box there are among `N x d`."""
-        return len(np.unique(X[self.holds(X)].cpu().numpy(), axis=0))
+        return len(np.unique(row_keys(X[self.holds(X)])))
 
     def sample(self, n: int, rng: np.random.Generator) -> Tensor:
         """n quasi-random points; all of them, if a discrete box has no more.
 
-        Linear constraints on discrete columns may leave fewer.
+        Constraints may leave fewer.
         """
-        is_listed = self.discrete and (self.linear is not None or self.size <= n)
+        if self.listing is not None:
+            rows = rng.choice(len(self.listing), min(n, len(self.listing)), replace=False)
+            return self.listing.points[rows.tolist()]
+        is_listed = self.discrete and (self.is_constrained or self.size <= n)
         if is_listed and self._grid is not None:
             return self._grid[rng.permutation(len(self._grid))[:n].tolist()]
+        X = self._sample_untested(n, rng)
+        if self.condition is None:
+            return X
+        passing = X[self.condition(X)]
+        if len(passing) >= _LEAST_PASSING * len(X):
+            return passing
+        starts = self.points(self._first_points, passing)
+        return self.points(passing, walk(starts, X, self.settled, self.contains, rng))[:n]
+
+    def _sample_untested(self, n: int, rng: np.random.Generator) -> Tensor:
         X = self.from_unit(self.tensor(sobol(n, self.d, rng)))
         return X if self.region is None else self.region.redraw(X, rng)
+
+    @cached_property
+    def _first_points(self) -> Tensor:
+        """Some that pass the condition."""
+        assert self.condition is not None
+        X = first_points(self.condition, self._sample_untested)
+        if not len(X):
+            raise EmptyRegion("No point that was tried meets the constraints.")
+        return X
+
+    def check_not_empty(self) -> None:
+        """Raise `EmptyRegion` unless a point is found that meets the constraints."""
+        if self.region is not None:
+            self.region.check_not_empty()
+        if self.listing is not None and not len(self.listing):
+            raise EmptyRegion("No listed point meets the constraints.")
+        if self.condition is not None:
+            self._first_points  # noqa: B018
+
+    def settled(self, X: Tensor) -> Tensor:
+        """`... x d` points on the box's steps, and moved toward its linear constraints."""
+        return self.project(self.snap(X))
 
     def around(self, X: Tensor, n: int, rng: np.random.Generator) -> Tensor:
         """n points near the given ones, at distances from a thousandth of the box to a third."""
@@ -74,10 +118,12 @@ class Box(Geometry):
             redrawn = self.tensor(rng.random((n, self.d)))
             moved = torch.where(is_redrawn & self.is_discrete, redrawn, moved)
         nearby = self.from_unit(moved)
-        if self.region is None:
+        if not self.is_constrained:
             return nearby
         nearby = self.project(nearby)
-        return self.points(nearby[self.contains(nearby)], self.region.repair(nearby[:1]))
+        return self.points(
+            nearby[self.contains(nearby)], self._repaired(nearby[:1], self.points(), rng)
+        )
 
     @cached_property
     def _moves(self) -> Tensor:
@@ -100,7 +146,7 @@ class Box(Geometry):
         moved = to_counts(X, self.log_grids).unsqueeze(1) + self._moves
         moved = torch.where(self.is_category, moved % (self.upper + 1), moved)
         moved = self.snap(from_counts(moved, self.log_grids))
-        if self.region is None:
+        if not self.is_constrained:
             return moved
         moved = self.project(moved)
         return torch.where(self.contains(moved).unsqueeze(-1), moved, X.unsqueeze(1))
@@ -118,25 +164,35 @@ class Box(Geometry):
         """The distance from each point to the nearest of `others`; infinite if there are none."""
         if not len(others):
             return torch.full_like(X[:, 0], math.inf)
-        return distances(self.features(X), self.features(others)).amin(-1)
+        features = self.features(others)
+        rows = chunk_rows(len(others), X.device, least=_LEAST_POOL)
+        return map_rows(lambda some: distances(self.features(some), features).amin(-1), X, rows)
 
     def is_new(self, X: Tensor, taken: Tensor) -> Tensor:
         """Whether each point differs from all those taken by more than rounding."""
+        if self.listing is not None:
+            return ~is_among(X, taken)
         return self.gaps(X, taken) > self._least_gap
 
     @property
     def _least_gap(self) -> float:
         if self.size == math.inf:
             return SAME_POINT
+        if self.listing is not None:
+            return 0
         return _SAME_GRID_POINT if self.log_grids or self.linear is not None else 0
 
     def farthest(self, taken: Tensor, n: int, rng: np.random.Generator) -> Tensor:
         """n space-filling points: each the farthest in a sample from all before it."""
         pool_size = max(_LEAST_POOL, 4 * n)
-        if self.discrete:
+        if self.discrete or self.listing is not None:
             # Here the sample may hit the points that are taken.
-            pool_size = max(pool_size, 2 * len(taken) + n)
-        pool = self.sample(pool_size, rng)
+            pool = self.sample(max(pool_size, 2 * len(taken) + n), rng)
+            if len(pool) > 4 * pool_size:
+                is_taken = is_among(pool, taken).to(pool.dtype)
+                pool = pool[is_taken.argsort(stable=True)[: 4 * pool_size]]
+        else:
+            pool = self.sample(pool_size, rng)
         gaps = self.gaps(pool, taken)
         chosen: list[Tensor] = []
         for _ in range(n):
@@ -152,14 +208,14 @@ class Box(Geometry):
 
     def top_up(self, X: Tensor, size: int, taken: Tensor, rng: np.random.Generator) -> Tensor:
         """X, followed by space-filling points until there are `size`. They also avoid `taken`."""
+        if len(X) == size and self.is_constrained:
+            return X
         added = self.farthest(self.points(taken, X), size - len(X), rng)
         return self.points(X, added)
 
     def distinct(self, X: Tensor, taken: Tensor, rng: np.random.Generator) -> Tensor:
         """X moved into the box, with a space-filling point in place of each repeat."""
-        X = self.snap(X)
-        if self.region is not None:
-            X = self.region.repair(X)
+        X = self._repaired(self.snap(X), taken, rng)
         rows = [X[i : i + 1] for i in range(len(X))]
         repeats = []
         for i, row in enumerate(rows):
@@ -172,3 +228,29 @@ class Box(Geometry):
             for i, replacement in zip(repeats, replacements.split(1), strict=True):
                 rows[i] = replacement
         return self.points(*rows)
+
+    def _repaired(self, X: Tensor, taken: Tensor, rng: np.random.Generator) -> Tensor:
+        """For each of `N x d` points, one nearby that meets the constraints. NaN stays."""
+        if self.region is not None:
+            X = self.region.repair(X)
+        if self.condition is None and self.listing is None:
+            return X
+        X = X.clone()
+        rows = X.isfinite().all(1).nonzero()[:, 0]
+        for i in rows[~self.contains(X[rows])].tolist():
+            if self.listing is None:
+                others = self.sample(_LEAST_POOL, rng)
+            else:
+                others = self.listing.without(self.points(taken, X))
+            if not len(others):
+                X[i] = math.nan
+                continue
+            nearest = others[self.gaps(others, X[i : i + 1]).argmin()]
+            if self.listing is None:
+                # A category has no halfway.
+                goal = torch.where(self.is_category, nearest, X[i])
+                nearest = last_inside(
+                    nearest[None], goal[None], self.settled, self.contains, _BISECTIONS
+                )[0]
+            X[i] = nearest
+        return X

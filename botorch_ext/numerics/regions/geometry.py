@@ -11,6 +11,8 @@ import torch
 from torch import Tensor
 
 from botorch_ext import _checks as check
+from botorch_ext.numerics.regions.condition import Condition
+from botorch_ext.numerics.regions.listing import Listing
 from botorch_ext.numerics.regions.log_grids import LogGrid, from_counts, to_counts
 from botorch_ext.numerics.regions.polytope import LinearRows
 from botorch_ext.numerics.regions.region import Region
@@ -22,13 +24,23 @@ _MOST_LISTED = 100_000
 
 
 class Geometry:
-    """What a `Box` is: its bounds, discrete columns and constraints, and its coordinates."""
+    """What a `Box` is: its bounds, discrete columns and constraints, and its coordinates.
+
+    Attributes:
+        condition: A test that its points must pass, beside the `linear` constraints.
+        listing: All its points, if it has no others. They then meet every constraint.
+        descriptors: For some categories, a `choices x r` table. The last columns of a point hold
+            the rows of its choices, and so follow the categories like a part of them.
+    """
 
     bounds: Tensor
     discrete: list[int]
     category_columns: list[int]
     linear: LinearRows | None = None
+    condition: Condition | None = None
+    listing: Listing | None = None
     log_grids: Mapping[int, LogGrid]
+    descriptors: Mapping[int, Tensor]
 
     def __init__(
         self,
@@ -37,13 +49,18 @@ class Geometry:
         categories: Sequence[int] = (),
         *,
         log_grids: Mapping[int, LogGrid] | None = None,
+        descriptors: Mapping[int, Tensor] | None = None,
     ) -> None:
         self.log_grids = log_grids or {}
+        self.descriptors = descriptors or {}
         if isinstance(bounds, Geometry):
             integers = [*integers, *bounds.discrete]
             categories = [*categories, *bounds.category_columns]
             self.linear = bounds.linear
+            self.condition = bounds.condition
+            self.listing = bounds.listing
             self.log_grids = bounds.log_grids
+            self.descriptors = bounds.descriptors
             bounds = bounds.bounds
         self.bounds = check.box_bounds(bounds)
         self.lower = self.bounds[0]
@@ -63,14 +80,17 @@ class Geometry:
             )
         self.category_columns = sorted(set(categories))
         self.categories = tuple((j, int(high[j]) + 1) for j in self.category_columns)
-        self.is_discrete = self._mask(self.discrete)
-        self.is_category = self._mask(categories)
+        self.num_variables = self.d - sum(table.shape[1] for table in self.descriptors.values())
+        described = range(self.num_variables, self.d)
+        self.is_discrete = self._mask([*self.discrete, *described])
+        self.is_category = self._mask([*categories, *described])
         self.width = self.upper - self.lower
         self._divisor = self.width.masked_fill(self.width == 0, 1.0)
+        is_counted = self.is_discrete.tolist()
         self._levels = [
-            int(high[j] - low[j]) + 1 if j in self.discrete or low[j] == high[j] else math.inf
-            for j in range(self.d)
-        ]
+            int(high[j] - low[j]) + 1 if is_counted[j] or low[j] == high[j] else math.inf
+            for j in range(self.num_variables)
+        ] + [1] * len(described)
         # In the unit cube each whole number has a cell, and the outer ones reach past the bounds.
         self._cell = self._mask([j for j in self.discrete if j not in self.log_grids]).to(
             self.width
@@ -80,8 +100,10 @@ class Geometry:
     def size(self) -> float:
         """How many points there are: infinite with a continuous column that is free to vary.
 
-        Under linear constraints a large grid is not counted, and this is an upper bound.
+        Under constraints a large grid is not counted, and this is an upper bound.
         """
+        if self.listing is not None:
+            return len(self.listing)
         if self.linear is not None and self._grid is not None:
             return len(self._grid)
         return self._grid_size
@@ -97,29 +119,62 @@ class Geometry:
     @cached_property
     def _grid(self) -> Tensor | None:
         """All the points, unless they are too many to list."""
+        if self.listing is not None:
+            return self.listing.points
         shape = [1 if count == math.inf else int(count) for count in self._levels]
         if self._grid_size == math.inf or math.prod(shape) > _MOST_LISTED:
             return None
         counts = self.tensor(list(itertools.product(*map(range, shape))))
-        X = self.project(from_counts(self._first_counts + counts, self.log_grids))
-        return X if self.linear is None else X[self.contains(X)]
+        X = self.described(self.project(from_counts(self._first_counts + counts, self.log_grids)))
+        return X[self.contains(X)] if self.is_constrained else X
 
     def _mask(self, columns: Sequence[int]) -> Tensor:
-        return self.tensor([j in columns for j in range(self.d)]) > 0
+        return self.tensor(np.isin(np.arange(self.d), columns)) > 0
 
     def with_bounds(self, bounds: Tensor) -> Self:
         """The same columns and constraints within other bounds. A held category is a number."""
         is_changed = (bounds != self.bounds).any(0).tolist()
         categories = [j for j in self.category_columns if not is_changed[j]]
-        box = type(self)(bounds, self.discrete, categories, log_grids=self.log_grids)
+        box = type(self)(
+            bounds,
+            self.discrete,
+            categories,
+            log_grids=self.log_grids,
+            descriptors=self.descriptors,
+        )
         box.linear = self.linear
+        box.condition = self.condition
+        if self.listing is not None:
+            X = self.listing.points
+            box.listing = self.listing.where(((bounds[0] <= X) & (bounds[1] >= X)).all(1))
         return box
 
-    def within(self, linear: LinearRows | None) -> Self:
-        """The part of the box that meets linear constraints, in place of any that it has."""
+    def within(self, linear: LinearRows | None, condition: Condition | None = None) -> Self:
+        """The part of the box that meets constraints, in place of any that it has.
+
+        Where a grid that is tested can be listed, it is, and the test is not needed again.
+        """
         box = type(self)(self)
         box.linear = linear
+        box.condition = condition
+        box.listing = None
+        if self.listing is not None:
+            return self.of_points(self.listing.where(box.contains(self.listing.points)))
+        if condition is not None and box._grid is not None:
+            return self.of_points(Listing.of(box._grid))
         return box
+
+    def of_points(self, listing: Listing) -> Self:
+        """The box with these points and no others."""
+        box = type(self)(self)
+        box.linear = box.condition = None
+        box.listing = listing
+        return box
+
+    @property
+    def is_constrained(self) -> bool:
+        """Whether some points within its bounds and on its steps may not be its own."""
+        return not (self.linear is None and self.condition is None and self.listing is None)
 
     @cached_property
     def region(self) -> Region | None:
@@ -129,15 +184,24 @@ class Geometry:
         return Region(self.linear, self.bounds, self.is_discrete)
 
     def contains(self, X: Tensor) -> Tensor:
-        """Whether each of `... x d` points meets the linear constraints, up to rounding."""
-        if self.region is None:
-            return torch.ones_like(X[..., 0], dtype=torch.bool)
-        return self.region.contains(X)
+        """Whether each of `... x d` points meets the constraints, linear ones up to rounding."""
+        if self.listing is not None:
+            return self.listing.contains(X)
+        meets = torch.ones_like(X[..., 0], dtype=torch.bool)
+        if self.region is not None:
+            meets = self.region.contains(X)
+        if self.condition is None:
+            return meets
+        return meets.masked_scatter(meets, self.condition(X[meets]))
 
     def holds(self, X: Tensor) -> Tensor:
         """Whether each of `N x d` points is one of the box's, up to rounding."""
         gaps = (self.to_unit(self.snap(X)) - self.to_unit(X)).abs()
-        return (gaps.amax(-1) <= SAME_POINT) & self.contains(X)
+        is_near = gaps.amax(-1) <= SAME_POINT
+        if self.condition is None:
+            return is_near & self.contains(X)
+        # The test is never given a point from outside.
+        return is_near.masked_scatter(is_near, self.contains(X[is_near]))
 
     def project(self, X: Tensor) -> Tensor:
         """`... x d` points moved toward the linear constraints, in continuous columns."""
@@ -189,8 +253,18 @@ class Geometry:
         return self.snap(X)
 
     def snap(self, X: Tensor) -> Tensor:
-        """The nearest point of the box, whatever its linear constraints."""
+        """The nearest point of the box, whatever its constraints."""
         if self.discrete:
             counts = to_counts(X, self.log_grids)
             X = from_counts(torch.where(self.is_discrete, counts.round(), counts), self.log_grids)
-        return X.clamp(self.lower, self.upper)
+        return self.described(X.clamp(self.lower, self.upper))
+
+    def described(self, X: Tensor) -> Tensor:
+        """The variables of `... x d` points, and their descriptors. An unknown choice's are 0."""
+        if not self.descriptors:
+            return X
+        parts = [X[..., : self.num_variables]]
+        for column, table in self.descriptors.items():
+            codes = X[..., column].nan_to_num(0).clamp(0, len(table)).long()
+            parts.append(torch.nn.functional.pad(table, (0, 0, 0, 1)).to(X)[codes])
+        return torch.cat(parts, -1)

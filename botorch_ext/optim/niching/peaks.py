@@ -83,7 +83,7 @@ def find_peaks(
         others = box.points(evolved, raw_samples, corners)
         others = others[box.contains(others)]
         chosen = add(chosen, others, score(criterion, others), least_radius=LEAST_RADIUS)
-        if may_polish and len(chosen) > num_peaks and not box.discrete and box.linear is None:
+        if may_polish and len(chosen) > num_peaks and not box.discrete and not box.is_constrained:
             polished = _polish(criterion, box, chosen, num_peaks, radius)
             chosen = box.points(chosen[:num_peaks], polished)
 

@@ -32,10 +32,10 @@ class LazyScores:
         is_old = torch.ones_like(values, dtype=torch.bool)
         num_old = len(values)
         size = _FIRST_ROUND
-        while is_old[best_first(values)[:num_best]].any():
+        while is_old[best_first(values, num_best)].any():
             # Old points of no gain still go before the new ones.
             priority = values.clamp_min(torch.finfo(values.dtype).min)
-            rows = best_first(priority.masked_fill(~is_old, -math.inf))[: min(size, num_old)]
+            rows = best_first(priority.masked_fill(~is_old, -math.inf), min(size, num_old))
             values = values.index_copy(0, rows, score(self.points[rows]))
             is_old = is_old.index_fill(0, rows, False)
             num_old -= len(rows)

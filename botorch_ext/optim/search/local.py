@@ -16,6 +16,7 @@ from botorch_ext.numerics.autodiff import no_grad_allowing_autograd
 from botorch_ext.numerics.chunks import map_rows
 from botorch_ext.numerics.regions.box import Box
 from botorch_ext.numerics.regions.polytope import LinearRows
+from botorch_ext.optim.search.edge import along_the_edge
 from botorch_ext.optim.search.scoring import (
     CHUNK_SIZE,
     Scorer,
@@ -125,7 +126,10 @@ def maximize_locally(
 
     `settings` are those of `maximize_continuous`. Returns the points and their b values.
     """
-    if not box.discrete and box.linear is None:
+    if box.listing is not None:
+        # Its points are all among the raw samples.
+        return starts, score(criterion, starts)
+    if not box.discrete and not box.is_constrained:
         X, values = maximize_continuous(
             criterion, starts.unsqueeze(1), box.lower, box.upper, **settings
         )
@@ -136,16 +140,19 @@ def maximize_locally(
         lower = torch.where(is_held, start, box.lower)
         upper = torch.where(is_held, start, box.upper)
         end, _ = maximize_continuous(criterion, start, lower, upper, linear=box.linear, **settings)
-        end = box.project(box.snap(end.squeeze(1)))
-        return torch.where(box.contains(end).unsqueeze(1), end, X)
+        end = box.settled(end.squeeze(1))
+        is_inside = box.contains(end).unsqueeze(1)
+        if box.condition is not None and not is_inside.all():
+            X = along_the_edge(criterion, box, X, end, is_inside.squeeze(1))
+        return torch.where(is_inside, end, X)
 
     if not box.discrete:
         X = ascend_holding(starts, box.is_discrete)
         return X, score(criterion, X)
 
-    has_numbers = len(box.categories) < box.d
+    has_numbers = len(box.categories) < box.num_variables
     has_integers = len(box.categories) < len(box.discrete)
-    has_reals = len(box.discrete) < box.d
+    has_reals = len(box.discrete) < box.num_variables
 
     X = ascend_holding(starts, box.is_category) if has_numbers else starts
     values = score(criterion, X)

@@ -16,6 +16,8 @@ RACE = 0.1
 _TOP_SHARE = 0.25
 # The best candidate is nearly always new, and one of so many else. Each test costs distances.
 _FIRST_FEW = 64
+# Of a large pool, only so many raw samples are put in order.
+_MOST_RANKED = 2**14
 
 
 def multistart(
@@ -33,8 +35,8 @@ def multistart(
     """
     if raw_values is None:
         raw_values = score(criterion, raw_samples)
-    raw_order = best_first(raw_values)
-    starts = raw_samples[raw_order[ranks_of_starts(len(raw_samples), num_restarts, rng)]]
+    raw_order = best_first(raw_values, _MOST_RANKED)
+    starts = raw_samples[raw_order[ranks_of_starts(len(raw_order), num_restarts, rng)]]
 
     maxima, values = maximize_locally(criterion, box, starts, race=RACE, **settings)
     order = best_first(values)

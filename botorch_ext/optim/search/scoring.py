@@ -16,6 +16,8 @@ Scorer = Callable[[Tensor], Tensor]
 
 # How many points a criterion is given at once, unless it chunks its own work.
 CHUNK_SIZE = 2048
+# Up to so many values, sorting them all costs next to nothing.
+_SORTED_WHOLE = 4096
 
 
 @torch.no_grad()
@@ -37,9 +39,12 @@ def nan_last(values: Tensor) -> Tensor:
     return values.nan_to_num(-math.inf, math.inf, -math.inf)
 
 
-def best_first(values: Tensor) -> Tensor:
-    """The order from the largest value down, in which ties stay as they are."""
-    return values.argsort(descending=True, stable=True)
+def best_first(values: Tensor, most: int | None = None) -> Tensor:
+    """The order from the largest value down, in which ties stay as they are, up to `most`."""
+    if most is None or len(values) <= max(most, _SORTED_WHOLE):
+        return values.argsort(descending=True, stable=True)[:most]
+    rows = values.topk(most, sorted=False).indices.sort().values
+    return rows[best_first(values[rows])]
 
 
 def takes_any_rows(criterion: Scorer, X: Tensor) -> bool:

@@ -50,11 +50,11 @@ def by_mei(step: Step, ref_point: Tensor, q: int) -> Tensor:
 def by_joint_mei(step: Step, ref_point: Tensor, q: int) -> Tensor:
     """Maximise q-mEI over all the batch's real columns at once, from the greedy batch and others.
 
-    Under linear constraints the greedy batch is kept.
+    Under constraints on the inputs the greedy batch is kept.
     """
     box = step.box
     greedy = by_mei(step, ref_point, q)
-    if q == 1 or box.linear is not None or len(box.discrete) == box.d:
+    if q == 1 or box.is_constrained or box.is_discrete.all():
         return greedy
     sampler = SobolQMCNormalSampler(torch.Size([_JOINT_DRAWS]), seed=draw_seed(step.rng))
     criterion = qLogConstrainedMEI(step.model, ref_point, step.pending, sampler)
