@@ -105,6 +105,9 @@ class MSPOT(Strategy):
         def predict(X: Tensor) -> Tensor:
             return posterior_mean(step.model, X)
 
+        if step.Y.shape[1] == 1:
+            # One objective has no hypervolume to select by.
+            algorithm = NSGA2
         population = max(q, _LEAST_POPULATION)
         generations = max(self.evaluations // population, 1)
         search = algorithm(pop_size=population, eliminate_duplicates=False)
