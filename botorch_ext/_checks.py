@@ -13,6 +13,8 @@ from torch import Tensor
 
 # An exact GP keeps several n x n matrices while it is fitted: 4000 points stay under 2 GiB.
 MAX_OBSERVATIONS = 4000
+# In one run of the loop, whose GP is then given a subset.
+MAX_POINTS = 100_000
 MAX_Q = 256
 # moocore ranks no more.
 MAX_OBJECTIVES = 255
@@ -185,8 +187,7 @@ def observations(n: int) -> None:
     if n > MAX_OBSERVATIONS:
         raise ValueError(
             f"{n} observations are above the limit of {MAX_OBSERVATIONS} for an exact GP; "
-            "use a subset of them, or a model of your own. The loop counts the results at one "
-            "point once."
+            "use a subset of them, or a model of your own."
         )
 
 

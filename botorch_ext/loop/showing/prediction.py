@@ -14,6 +14,7 @@ from botorch_ext.models.gaussian.predictions import mixture_moments
 from botorch_ext.numerics.autodiff import no_grad_allowing_autograd
 from botorch_ext.numerics.outcomes.gaps import filled_with_worst
 from botorch_ext.numerics.outcomes.magnitudes import ordinary_magnitudes
+from botorch_ext.numerics.outcomes.thinning import informative_rows
 from botorch_ext.space.conversion import Space
 from botorch_ext.strategies import Problem
 from botorch_ext.strategies.core.surrogates import ModelFactory, fitted_model
@@ -21,12 +22,18 @@ from botorch_ext.strategies.core.surrogates import ModelFactory, fitted_model
 # A GP cannot tell noise from structure that is finer than its lengthscale. This share of the
 # variance that it learns as noise is taken to be such structure: kriging's nugget effect.
 _NUGGET_SHARE = 0.1
+# The default GP is given no more distinct points than this.
+MOST_POINTS = 1024
 
 Point = tuple[float, ...]
 
 
 class Predictor:
-    """Fitted from cold and apart from the search's model, so it changes none of a run's points."""
+    """Fitted from cold and apart from the search's model, so it changes none of a run's points.
+
+    Attributes:
+        trials: Those that it was fitted to: the successes, or in a long run a subset of them.
+    """
 
     def __init__(
         self, trials: list[Trial], space: Space, problem: Problem, factory: ModelFactory | None
@@ -35,6 +42,9 @@ class Predictor:
         if not successes:
             raise RuntimeError("There is nothing to predict from yet. Tell a result first.")
         self.space = space
+        if factory is None and len(successes) > MOST_POINTS:
+            successes = _thinned(successes, space, problem)
+        self.trials = successes
         m = problem.num_outcomes
         Y = outcomes(successes, m)
         filled = filled_with_worst(problem.turn(Y), problem.num_objectives)
@@ -88,3 +98,12 @@ class Predictor:
         with torch.no_grad():
             mean, sigma = mixture_moments(self.model, X.unsqueeze(1))
         return mean * self.units, sigma * self.units
+
+
+def _thinned(trials: list[Trial], space: Space, problem: Problem) -> list[Trial]:
+    features = space.box.features(space.encode([trial.x for trial in trials])).cpu()
+    Y = problem.turn(outcomes(trials, problem.num_outcomes))
+    Y = filled_with_worst(Y, problem.num_objectives)
+    is_allowed = torch.tensor([trial.is_allowed for trial in trials], device="cpu")
+    rows = informative_rows(features, Y, problem.num_objectives, is_allowed, MOST_POINTS)
+    return [trials[i] for i in rows.tolist()]

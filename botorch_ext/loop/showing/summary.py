@@ -98,8 +98,8 @@ class Summary:
         if not (has_own_estimates or problem.noisy):
             return self.observed
         trials = candidates(self._trials)
-        rows = [trial.x for trial in trials]
         if has_own_estimates or not trials:
+            rows = [trial.x for trial in trials]
             Y = _whole_outcomes(trials, problem)
             # The estimates may be of other quantities than the outcomes, such as their deviation.
             indices, values, signs = self.strategy.estimates(
@@ -107,7 +107,10 @@ class Summary:
             )
             chosen = [trials[i] for i in indices.tolist()]
             return _front(chosen, values, signs, problem.num_constraints)
-        mean, std = self.predictor(self.size)(rows)
+        predictor = self.predictor(self.size)
+        modelled = {trial.id for trial in predictor.trials}
+        trials = [trial for trial in trials if trial.id in modelled]
+        mean, std = predictor([trial.x for trial in trials])
         return _front(trials, mean.cpu(), problem.signs, problem.num_constraints, std.cpu())
 
     @cached_property

@@ -38,6 +38,7 @@ class MAPEstimator:
 
     A NaN in Y is an outcome that was not measured, of which its GP knows nothing. Unless `merges`
     is False, the results at each point become one of the `rows`, and the cost follows their number.
+    With `shares_lengthscale`, one lengthscale comes first in place of those of all numeric columns.
     """
 
     def __init__(
@@ -50,6 +51,7 @@ class MAPEstimator:
         categories: Categories = (),
         expected: Expectations = NO_EXPECTATIONS,
         merges: bool = True,
+        shares_lengthscale: bool = False,
     ) -> None:
         check.choice("kernel", kernel, KERNEL_SCALES)
         if not X.is_floating_point():
@@ -69,6 +71,14 @@ class MAPEstimator:
         self.input_offset = torch.where(is_numeric > 0, lower, 0.0)
         self.input_scale = torch.where((is_numeric > 0) & (upper > lower), upper - lower, 1.0)
         self.log_lengthscale_shift = math.log(CATEGORY_LENGTHSCALE_FACTOR) * (1 - is_numeric)
+        # A 0/1 matrix that gives each column its lengthscale, unless each has its own.
+        self._to_columns: Tensor | None = None
+        if shares_lengthscale:
+            self._to_columns = torch.cat(
+                [is_numeric[None], torch.diag(1 - is_numeric)[is_numeric == 0]]
+            )
+            self.log_lengthscale_shift = (self._to_columns * self.log_lengthscale_shift).amax(1)
+        self.num_lengthscales = len(self.log_lengthscale_shift)
 
         self.Y_mean = self.Y.nanmean(0).nan_to_num(0.0)
         self.Y_scale = self._outcome_scale()
@@ -108,9 +118,9 @@ class MAPEstimator:
         return (given / self.Y_scale**2).clamp_min(self.priors.noise.low)
 
     def _of_priors(self, read: Callable[[LogNormal], float]) -> np.ndarray:
-        """One number from the prior of each of the d + 2 hyperparameters."""
+        """One number from the prior of each of the hyperparameters."""
         lengthscale, outputscale, noise = map(read, self.priors)
-        return np.array([lengthscale] * self.d + [outputscale, noise])
+        return np.array([lengthscale] * self.num_lengthscales + [outputscale, noise])
 
     @property
     def prior_mode(self) -> Tensor:
@@ -148,6 +158,9 @@ class MAPEstimator:
         centred = unit - unit.mean(0) * self.to_features.diagonal()
         # A category's own column has no lengthscale, and must not count beside its one-hot code.
         features = embed(centred, self.categories) * self.to_features.sum(0)
+        to_features = self.to_features
+        if self._to_columns is not None:
+            features, to_features = _rotated(features, self._to_columns @ to_features)
         gps = StationaryGPs(
             kernel=self.kernel,
             features=features[None] * KERNEL_SCALES[self.kernel],
@@ -158,7 +171,7 @@ class MAPEstimator:
             learned_share = self.rows.learned_share.T.unsqueeze(-1)
             gps = replace(gps, known_noise=known_noise, learned_share=learned_share)
         # The mean is not among the hyperparameters here.
-        to_logs = block_diag(self.to_features.cpu().numpy(), np.eye(2, 3))
+        to_logs = block_diag(to_features.cpu().numpy(), np.eye(2, 3))
         num_repeats = self.rows.num_repeats.cpu().numpy()
         scatter = self.rows.scatter.cpu().numpy()
 
@@ -185,6 +198,9 @@ class MAPEstimator:
         """The frozen model, without the milliseconds that building the BoTorch one takes."""
         values = logs.exp().unsqueeze(1)
         noise = values[..., -1:]
+        lengthscales = values[..., :-2]
+        if self._to_columns is not None:
+            lengthscales = lengthscales @ self._to_columns
         state = factorize(
             self.kernel,
             self.categories,
@@ -192,8 +208,8 @@ class MAPEstimator:
             Y=(self.Y_mean + self.Y_scale * self.rows.Y).T.unsqueeze(-1),
             input_offset=self.input_offset.expand(self.m, 1, -1),
             input_scale=self.input_scale.expand(self.m, 1, -1),
-            lengthscale=values[..., : self.d] * self.input_scale,
-            outputscale=values[..., self.d : -1],
+            lengthscale=lengthscales * self.input_scale,
+            outputscale=values[..., -2:-1],
             noise=self._row_noise(noise).mT,
             fixed_noise=self.fixed_noise is not None,
             prior_mean=self.Y_mean.view(-1, 1, 1),
@@ -220,3 +236,14 @@ class MAPEstimator:
         relative_noise = (logs[0, -1] - logs[0, -2]).exp().to(columns)
         deviations = columns - means[self.rows.row_of]
         return torch.cat([whitened, deviations / relative_noise.sqrt()])
+
+
+def _rotated(features: Tensor, to_features: Tensor) -> tuple[Tensor, Tensor]:
+    """The same distances from fewer features: n points span at most n of the shared ones."""
+    is_shared = to_features[0] > 0
+    spanned = torch.linalg.qr(features[:, is_shared].T).R.T
+    owners = to_features[:, is_shared][:, : spanned.shape[1]]
+    return (
+        torch.cat([spanned, features[:, ~is_shared]], 1),
+        torch.cat([owners, to_features[:, ~is_shared]], 1),
+    )

@@ -2,6 +2,7 @@
 
 from typing import TypedDict
 
+import numpy as np
 from torch import Tensor
 
 from botorch_ext.models.fitting.estimator import MAPEstimator
@@ -9,8 +10,14 @@ from botorch_ext.models.fitting.priors import NO_EXPECTATIONS, Expectations
 from botorch_ext.models.frozen.fused_gp import FrozenGP
 from botorch_ext.numerics.gp.kernels import Categories
 
+# A strategy's GP gets no more distinct points than this.
+MODELLED_POINTS = 512
+# With more columns than this, as a fingerprint has, the numbers among them share one lengthscale.
+_MOST_LENGTHSCALES = 128
 # One more point in a hundred hardly moves the hyperparameters, and fitting is costly.
 _REFIT_AT_GROWTH = 1.05
+# Of a subset, so many new points are a good part.
+_REFIT_AFTER = 64
 # A warm start alone would stay in a mode that early, scarce data happened to favour.
 _RESTART_AT_GROWTH = 1.5
 # In the log posterior. A search needs no more exact a fit.
@@ -32,7 +39,11 @@ class WarmStart(TypedDict):
 
 
 class RefittedGP:
-    """A model factory for the GP of `fit_gp`, frozen, that starts each fit from the one before."""
+    """A model factory for the GP of `fit_gp`, frozen, that starts each fit from the one before.
+
+    Attributes:
+        num_results: How many there are, if it is given a subset of them.
+    """
 
     def __init__(
         self,
@@ -45,44 +56,55 @@ class RefittedGP:
         self.warm_start = warm_start
         self.expected = expected
         self.kernel = kernel
+        self.num_results = 0
 
     def __call__(
         self, X: Tensor, Y: Tensor, bounds: Tensor, Yvar: Tensor | None = None
     ) -> FrozenGP:
-        estimator = MAPEstimator(X, Y, bounds, Yvar, self.kernel, self.categories, self.expected)
-        previous = self._previous(estimator.m)
-        if estimator.n >= _REFIT_AT_GROWTH * previous["fitted_at"]:
-            self.warm_start = _refit(estimator, previous)
+        estimator = self._estimator(X, Y, bounds, Yvar, self.expected)
+        previous = self._previous(estimator)
+        n = max(estimator.n, self.num_results)
+        if n >= min(_REFIT_AT_GROWTH * previous["fitted_at"], previous["fitted_at"] + _REFIT_AFTER):
+            self.warm_start = _refit(estimator, previous, n)
         else:
             self.warm_start = previous
         return estimator.frozen(estimator.X.new_tensor(self.warm_start["logs"]))
 
     def whiten(self, X: Tensor, Y: Tensor, bounds: Tensor, columns: Tensor) -> Tensor:
         """`MAPEstimator.whiten` under the last fit, or with none under the prior's mode."""
-        estimator = MAPEstimator(X, Y, bounds, None, self.kernel, self.categories)
-        if previous_logs := self._previous(estimator.m)["logs"]:
+        estimator = self._estimator(X, Y, bounds, None, NO_EXPECTATIONS)
+        if previous_logs := self._previous(estimator)["logs"]:
             logs = estimator.X.new_tensor(previous_logs)
         else:
             logs = estimator.prior_mode.expand(estimator.m, -1)
         return estimator.whiten(logs, columns)
 
-    def _previous(self, m: int) -> WarmStart:
-        """The warm start, or an empty one unless it is for m outputs."""
-        if self.warm_start is not None and len(self.warm_start["logs"]) == m:
+    def _estimator(
+        self, X: Tensor, Y: Tensor, bounds: Tensor, Yvar: Tensor | None, expected: Expectations
+    ) -> MAPEstimator:
+        is_wide = X.shape[1] > _MOST_LENGTHSCALES
+        return MAPEstimator(
+            X, Y, bounds, Yvar, self.kernel, self.categories, expected, shares_lengthscale=is_wide
+        )
+
+    def _previous(self, estimator: MAPEstimator) -> WarmStart:
+        """The warm start, or an empty one unless it has the estimator's hyperparameters."""
+        shape = estimator.m, estimator.num_lengthscales + 2
+        if self.warm_start is not None and np.shape(self.warm_start["logs"]) == shape:
             return self.warm_start
         return WarmStart(logs=[], fitted_at=0, restarted_at=0)
 
 
-def _refit(estimator: MAPEstimator, previous: WarmStart) -> WarmStart:
+def _refit(estimator: MAPEstimator, previous: WarmStart, n: int) -> WarmStart:
     """Fit from the previous hyperparameters, now and then from cold too, and keep the better."""
     restarted_at = previous["restarted_at"]
     fits = []
     if previous["logs"]:
         fits.append(estimator.fit(estimator.X.new_tensor(previous["logs"]), _TOLERANCE))
-    if estimator.n >= _RESTART_AT_GROWTH * restarted_at:
+    if n >= _RESTART_AT_GROWTH * restarted_at:
         fits.append(estimator.fit(None, _TOLERANCE))
-        restarted_at = estimator.n
+        restarted_at = n
     first_logs, first_values = fits[0]
     last_logs, last_values = fits[-1]
     logs = first_logs.where((first_values >= last_values).unsqueeze(1), last_logs)
-    return WarmStart(logs=logs.tolist(), fitted_at=estimator.n, restarted_at=restarted_at)
+    return WarmStart(logs=logs.tolist(), fitted_at=n, restarted_at=restarted_at)

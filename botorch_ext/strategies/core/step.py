@@ -10,12 +10,13 @@ from botorch.acquisition import AcquisitionFunction
 from botorch.models.model import Model
 from torch import Tensor
 
-from botorch_ext.models.fitting.refit import RefittedGP
+from botorch_ext.models.fitting.refit import MODELLED_POINTS, RefittedGP
 from botorch_ext.models.frozen.tiers import freeze_if_possible
 from botorch_ext.models.gaussian.fantasies import fantasize
 from botorch_ext.models.gaussian.predictions import posterior_mean
 from botorch_ext.models.gaussian.views import select_outputs, with_signs
 from botorch_ext.numerics.outcomes.magnitudes import ordinary_magnitudes, scaled_target
+from botorch_ext.numerics.outcomes.thinning import informative_rows
 from botorch_ext.numerics.outcomes.warping import likeliest_offset, log_warp
 from botorch_ext.numerics.regions.box import Box
 from botorch_ext.optim.greedy import GreedySearch
@@ -64,6 +65,7 @@ class Step:
         rng: The source of all randomness, so that a seed repeats the batch.
         iteration: How many batches came before this one, the initial design aside.
         iterations: How many there will be in all, if that is known.
+        budget: How many evaluations there will be in all, if that is known.
         units: What each column of Y was divided by, if it was too large or small for a model.
         Yvar: The noise variances of Y, with NaN where unknown, if any were told.
         is_allowed: Which evaluated points could be the result. By default all. Others, such as
@@ -84,6 +86,7 @@ class Step:
     rng: np.random.Generator
     iteration: int = 0
     iterations: int | None = None
+    budget: int | None = None
     units: Tensor | None = None
     Yvar: Tensor | None = None
     is_allowed: Tensor | None = None
@@ -104,12 +107,15 @@ class Step:
             users_Y = self.problem.turn(self.Y)
             if self.is_measured is not None:
                 users_Y = users_Y.masked_fill(~self.is_measured, math.nan)
-            model = fitted_model(self.source, self.X, users_Y, self._bounds, self.rng, self.Yvar)
+            model = fitted_model(
+                self.source, self.X, users_Y, self.fitting_bounds, self.rng, self.Yvar
+            )
             self._model = with_signs(freeze_if_possible(model), self.problem.signs)
         return self._model
 
     @property
-    def _bounds(self) -> Tensor:
+    def fitting_bounds(self) -> Tensor:
+        """Those that the model is fitted within."""
         return self.box.bounds if self.model_bounds is None else self.model_bounds
 
     @property
@@ -143,9 +149,13 @@ class Step:
 
         Under noise, an evaluated point of a discrete space may be run again.
         """
-        if self.problem.noisy and self.box.size < math.inf:
+        if self._may_repeat:
             return self.box.points(self.pending, self.abandoned)
         return self.box.points(self.X, self.pending, self.abandoned)
+
+    @property
+    def _may_repeat(self) -> bool:
+        return self.problem.noisy and self.box.size < math.inf
 
     @property
     def is_flat(self) -> bool:
@@ -174,6 +184,30 @@ class Step:
     def with_data(self, X: Tensor, Y: Tensor) -> "Step":
         """The same request for other observations, whose noise is not known."""
         return replace(self, X=X, Y=Y, Yvar=None, is_allowed=None, is_measured=None)
+
+    def thinned(self) -> "Step":
+        """The same request with no more points than the default GP fits quickly.
+
+        They lie densest around the best ones. The others stay taken.
+        """
+        if not isinstance(self.source, RefittedGP) or len(self.X) <= MODELLED_POINTS:
+            return self
+        features = self.box.features(self.X)
+        rows = informative_rows(
+            features, self.Y, self.problem.num_objectives, self.is_allowed, MODELLED_POINTS
+        )
+        if len(rows) == len(self.X):
+            return self
+        abandoned = self.abandoned if self._may_repeat else self.box.points(self.abandoned, self.X)
+        return replace(self.with_rows(rows), abandoned=abandoned)
+
+    def with_rows(self, rows: Tensor) -> "Step":
+        """The same request for some of its observations."""
+        if isinstance(self.source, RefittedGP):
+            self.source.num_results = max(self.source.num_results, len(self.X))
+        names = "X", "Y", "Yvar", "is_allowed", "is_measured"
+        tables = {name: vars(self)[name] for name in names if vars(self)[name] is not None}
+        return replace(self, **{name: table[rows] for name, table in tables.items()})
 
     def denoised(self) -> "Step":
         """The same request and model, with the model's predictions in place of the outcomes."""
@@ -210,7 +244,7 @@ class Step:
             return self
         gaps = self.Y.amax(0) - self.Y
         offsets = [
-            likeliest_offset(gap, partial(self.source.whiten, self.X, y, self._bounds))
+            likeliest_offset(gap, partial(self.source.whiten, self.X, y, self.fitting_bounds))
             for gap, y in zip(gaps.split(1, 1), self.Y.split(1, 1), strict=True)
         ]
         Y = log_warp(gaps, torch.cat(offsets))
@@ -219,7 +253,12 @@ class Step:
     # Searches
 
     def sample(self, incumbents: Tensor | None = None) -> Tensor:
-        """Raw samples: first over the box, then near `incumbents`, by default the best points."""
+        """Raw samples: first over the box, then near `incumbents`, by default the best points.
+
+        In a pool they are all the rows that are not taken.
+        """
+        if self.box.listing is not None:
+            return self.box.listing.without(self.taken)
         if incumbents is None:
             X, Y = self.allowed
             incumbents = X[Y[:, 0].topk(min(NUM_INCUMBENTS, len(X))).indices]

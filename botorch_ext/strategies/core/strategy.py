@@ -30,6 +30,7 @@ class Strategy:
         uses_model: False if `choose` never reads `Step.model`.
         most_objectives: How many objectives it takes.
         repeats_points: True if it may propose a point that is evaluated or pending.
+        takes_all_results: False if in a long run it is to see only those that the GP is given.
         honours_constraints: True if it takes `constraints=` from `minimize` and `Optimizer`.
         allows_for_noise: False if under noise it is to see predictions in place of outcomes.
         expects_no_noise: Becomes `Problem.noise_free`.
@@ -55,6 +56,7 @@ class Strategy:
     uses_model: ClassVar[bool] = True
     most_objectives: ClassVar[int] = 1
     repeats_points: ClassVar[bool] = False
+    takes_all_results: ClassVar[bool] = False
     honours_constraints: ClassVar[bool] = False
     allows_for_noise: ClassVar[bool] = False
     expects_no_noise: ClassVar[bool] = False
@@ -134,6 +136,8 @@ class Strategy:
         if self.uses_model and step.is_flat and not self.repeats_points:
             return step.top_up(step.box.points(), q)
         with no_grad_allowing_autograd():
+            if self.uses_model and not (self.repeats_points or self.takes_all_results):
+                step = step.thinned()
             if step.problem.noisy and self.uses_model and not self.allows_for_noise:
                 step = step.denoised()
             X = self.choose(step, q).detach()
