@@ -2,7 +2,7 @@
 
 from botorch_ext import strategies
 from botorch_ext.loop import Optimizer, minimize
-from botorch_ext.space import Categorical, Integer, Linear, Ordinal, Real
+from botorch_ext.space import Categorical, Integer, Linear, Ordinal, Pool, Real
 
 __all__ = [
     "Categorical",
@@ -10,6 +10,7 @@ __all__ = [
     "Linear",
     "Optimizer",
     "Ordinal",
+    "Pool",
     "Real",
     "minimize",
     "strategies",

@@ -35,7 +35,7 @@ class Definition:
         if not isinstance(constraints, int | np.integer):
             raise ValueError(
                 "`constraints` must be how many of the outcomes, counted from the last, are "
-                f"constraints; got {constraints!r}. Linear ones go in `input_constraints`."
+                f"constraints; got {constraints!r}. Those on the inputs go in `input_constraints`."
             )
         check.choice("noisy", noisy, (False, True))
         self.noisy = bool(noisy)

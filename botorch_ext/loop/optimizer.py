@@ -32,8 +32,8 @@ class Optimizer:
     """Ask for points, evaluate them however you like, and tell the results in any order.
 
     Args:
-        space: A `2 x d` tensor, a `Box`, scipy's `Bounds`, a list of `(low, high)` tuples, or a
-            dict from name to `Real`, `Integer`, `Ordinal` or `Categorical`.
+        space: A `2 x d` tensor, a `Box`, scipy's `Bounds`, a list of `(low, high)` tuples, a
+            dict from name to `Real`, `Integer`, `Ordinal` or `Categorical`, or a `Pool`.
         maximize: A bool, or one for each objective.
         strategy: By default `Auto` for one objective and `Targeted` for several.
         target: The outcomes to reach, in their own units and signs.
@@ -41,8 +41,9 @@ class Optimizer:
             feasible up to 0. `maximize` and `target` cover the objectives only.
         noisy: Whether running a point again may give another result. The search then allows for
             that, and the result is the model's choice and not the luckiest draw.
-        input_constraints: `Linear` constraints between the variables, or SciPy's
-            `LinearConstraint`. Every point that is proposed meets them.
+        input_constraints: `Linear` constraints between the variables, SciPy's `LinearConstraint`
+            and `NonlinearConstraint`, or functions of one point that return True where it is
+            allowed. Every point that is proposed meets them.
         n_init: The size of the Latin hypercube that starts the run. Points told beforehand count
             toward it. By default d + 4, and at most a third of the budget.
         budget: How many evaluations are planned, for schedules. It is not enforced.
@@ -51,8 +52,9 @@ class Optimizer:
             that were asked but never told are offered again first.
         device: Where the model lives. By default where `space` does.
         model_factory: A function of (X, Y, bounds) that returns a fitted BoTorch model. It sees
-            log-scaled variables as their logs and categories as their positions. If it has a
-            parameter `Yvar`, that gets any noise variances that were told, with NaN for the rest.
+            log-scaled variables as their logs and categories as their positions, with any
+            descriptors as further columns. If it has a parameter `Yvar`, that gets any noise
+            variances that were told, with NaN for the rest.
 
     Example:
         >>> from botorch_ext import Optimizer

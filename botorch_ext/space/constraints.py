@@ -1,12 +1,13 @@
-"""Linear constraints between the inputs."""
+"""Constraints between the inputs: linear ones, and tests of a point."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-from scipy.optimize import LinearConstraint
+import torch
+from scipy.optimize import LinearConstraint, NonlinearConstraint
 from scipy.sparse import issparse
 
 from botorch_ext import _checks as check
@@ -47,14 +48,90 @@ class Linear:
             raise ValueError(f"Give `low`, `high` or both, with `low` ≤ `high`; got {low}, {high}.")
 
 
+# From a point, as the objective takes it, to whether it is allowed.
+Test = Callable[[Any], bool]
+
+
+def _listed(constraints: Any) -> list[Any]:
+    if constraints is None:
+        return []
+    return list(constraints) if isinstance(constraints, list | tuple) else [constraints]
+
+
+def _is_test(constraint: Any) -> bool:
+    return callable(constraint) or isinstance(constraint, NonlinearConstraint)
+
+
+def read_tests(constraints: Any) -> list[Test]:
+    """Those of one constraint or several that are not linear."""
+    tests = filter(_is_test, _listed(constraints))
+    return [_TrueOrFalse(test) if callable(test) else _InRange(test) for test in tests]
+
+
+@dataclass(frozen=True)
+class _TrueOrFalse:
+    function: Callable[[Any], Any]
+
+    def __call__(self, point: Any) -> bool:
+        answer = self.function(point)
+        if isinstance(answer, bool | np.bool_):
+            return bool(answer)
+        is_array = isinstance(answer, np.ndarray | torch.Tensor)
+        if is_array and math.prod(answer.shape) == 1 and isinstance(answer.item(), bool):
+            return bool(answer)
+        raise ValueError(
+            f"A function in `input_constraints` must return True or False; got {answer!r} for "
+            f"{point}. Compare a number with its limit, or use SciPy's `NonlinearConstraint`."
+        )
+
+
+class _InRange:
+    """Where points are dicts, a function that fails on the first is given their values instead."""
+
+    def __init__(self, constraint: NonlinearConstraint) -> None:
+        self.function = constraint.fun
+        ends = constraint.lb, constraint.ub
+        self.low, self.high = (check.not_nan("input_constraints", end).numpy() for end in ends)
+        if (self.low >= self.high).any():
+            raise ValueError(
+                "A `NonlinearConstraint` needs `lb` below `ub`. For an equality, work out one "
+                "variable from the others, or give it a tolerance."
+            )
+        self.takes_values: bool | None = None
+
+    def __call__(self, point: Any) -> bool:
+        if self.takes_values is None:
+            self.takes_values = isinstance(point, dict) and self._needs_values(point)
+        levels = self._levels(_values_of(point)) if self.takes_values else self._levels(point)
+        return bool(((self.low <= levels) & (levels <= self.high)).all())
+
+    def _levels(self, point: Any) -> np.ndarray:
+        return np.asarray(self.function(point), dtype=np.float64)
+
+    def _needs_values(self, point: dict[str, Any]) -> bool:
+        try:
+            self._levels(point)
+        except (AttributeError, KeyError, TypeError, ValueError) as error:
+            try:
+                self._levels(_values_of(point))
+            except Exception:
+                raise error from None
+            return True
+        return False
+
+
+def _values_of(point: dict[str, Any]) -> np.ndarray:
+    values = list(point.values())
+    if all(isinstance(value, int | float) for value in values):
+        return np.array(values, dtype=np.float64)
+    return np.fromiter(values, object, len(values))
+
+
 def read_constraints(
     constraints: Any, variables: list[Variable], names: list[str] | None
 ) -> LinearRows | None:
-    """One constraint or several, as rows over all the variables. None if there are none."""
-    if constraints is None:
-        return None
-    if not isinstance(constraints, list | tuple):
-        constraints = [constraints]
+    """The linear ones, as rows over all the variables. None if there are none."""
+    constraints = [each for each in _listed(constraints) if not _is_test(each)]
     if not constraints:
         return None
     keys = list(names or range(len(variables)))
@@ -77,7 +154,8 @@ def _rows_of(constraint: Any, keys: list[Any]) -> tuple[np.ndarray, np.ndarray, 
         return weights, np.array([float(constraint.low)]), np.array([float(constraint.high)])
     if not isinstance(constraint, LinearConstraint):
         raise ValueError(
-            "`input_constraints` must hold `botorch_ext.Linear` or SciPy's `LinearConstraint`; got "
+            "`input_constraints` must hold `botorch_ext.Linear`, functions that return True or "
+            "False, or SciPy's `LinearConstraint` and `NonlinearConstraint`; got "
             f"{constraint!r}. For a limit on an outcome, use `constraints=`."
         )
     matrix = constraint.A.toarray() if issparse(constraint.A) else constraint.A

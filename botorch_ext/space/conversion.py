@@ -4,6 +4,7 @@ A point travels as a *row* of floats: a number's value, and a choice's position.
 """
 
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -11,14 +12,18 @@ import torch
 from torch import Tensor
 
 from botorch_ext import _checks as check
+from botorch_ext.numerics.chunks import slices
 from botorch_ext.numerics.gp.kernels import Categories
 from botorch_ext.numerics.regions.box import Box
+from botorch_ext.numerics.regions.condition import MOST_TRIALS
 from botorch_ext.numerics.regions.log_grids import LogGrid
 from botorch_ext.numerics.regions.polytope import EmptyRegion, LinearRows
 from botorch_ext.space.axes import Axis
 from botorch_ext.space.choices import fingerprint, label
-from botorch_ext.space.constraints import read_constraints
+from botorch_ext.space.constraints import read_constraints, read_tests
+from botorch_ext.space.descriptors import compress
 from botorch_ext.space.former import FormerChoices
+from botorch_ext.space.pool import Pool
 from botorch_ext.space.reading import read_variables
 from botorch_ext.space.rounding import Rounding
 from botorch_ext.space.variables import Categorical, Integer, Ordinal
@@ -27,14 +32,21 @@ from botorch_ext.space.variables import Categorical, Integer, Ordinal
 _ROUNDING = 1e-12
 # The model sees a point no farther outside than so many ranges, which keeps its distances exact.
 _REACH = 100
+# The bounds of a column that only names the rows of a pool are so many times its range.
+_NAMING_RANGE = 1e6
+# Those of a descriptor, whose range is at most 1. The wider they are, the less it counts at first.
+_DESCRIPTOR_BOUND = 1.0
+_TESTED_AT_ONCE = 4096
 
 
 class Space:
-    """Any of the ways to give a space, with any linear constraints between its variables.
+    """Any of the ways to give a space, with any constraints between its variables.
 
     Attributes:
         limits: `2 x d`, the least and the greatest row.
-        linear: The constraints on rows.
+        linear: The linear constraints on rows.
+        tests: The other constraints.
+        pool: The candidates, if the space is a pool.
         box: The space as the model and the optimizers see it.
         former: The choices that earlier results have and the space does not.
     """
@@ -44,11 +56,15 @@ class Space:
     ) -> None:
         self.variables = read_variables(space)
         self.names: list[str] | None = list(space) if isinstance(space, Mapping) else None
+        self.pool = space if isinstance(space, Pool) else None
         self.d = len(self.variables)
         self.former: FormerChoices = {}
 
         # Points come back in the dtype of a tensor of bounds, and by default on its device.
         bounds = space.bounds if isinstance(space, Box) else space
+        if self.pool is not None:
+            self.names = self.pool.names
+            bounds = self.pool.like
         if not isinstance(bounds, Tensor):
             bounds = torch.zeros(0, dtype=torch.float64, device="cpu")
         self.dtype = bounds.dtype if bounds.is_floating_point() else torch.float64
@@ -56,6 +72,7 @@ class Space:
         check.device(self.device)
 
         self.linear = read_constraints(input_constraints, self.variables, self.names)
+        self.tests = read_tests(input_constraints)
         weights = np.zeros((0, self.d)) if self.linear is None else self.linear.weights
         is_constrained = [bool(column.any()) for column in weights.T]
         self.axes = list(map(Axis.of, self.variables, is_constrained))
@@ -63,7 +80,11 @@ class Space:
         is_real = np.array([axis.step is None for axis in self.axes])
         self.rounding = Rounding(np.ptp(self.limits, axis=0), is_real)
         self._reach = self._find_reach()
-        self.box = self._build_box()
+        self._is_whole = np.array(
+            [a.step is not None and a.origin_and_unit == (0, 1) for a in self.axes]
+        )
+        self._other_steps = np.flatnonzero(~is_real & ~self._is_whole).tolist()
+        self.box = self._constrained(self._build_box())
         _check_not_empty(self.box, "`input_constraints` leave no point of the space.")
 
     def _find_reach(self) -> np.ndarray:
@@ -81,14 +102,53 @@ class Space:
             for j, axis in enumerate(self.axes)
             if axis.log and axis.step is not None
         }
-        box = Box(self.encode(self.limits), discrete, categories, log_grids=log_grids)
+        bounds = self._encode_variables(self.limits)
+        if self.pool is not None:
+            # Beside such bounds, all the names lie at one place for the model.
+            bounds[1, self.pool.naming_columns] *= _NAMING_RANGE
+            categories = [j for j in categories if j not in self.pool.naming_columns]
+            listing = replace(self.pool.listing, points=self.pool.listing.points.to(self.device))
+            return Box(bounds, discrete, categories).of_points(listing)
+
+        descriptors = {
+            j: torch.from_numpy(compress(variable.descriptors)).to(self.device)
+            for j, variable in enumerate(self.variables)
+            if isinstance(variable, Categorical) and variable.descriptors is not None
+        }
+        count = sum(table.shape[1] for table in descriptors.values())
+        ends = bounds.new_tensor([[-_DESCRIPTOR_BOUND], [_DESCRIPTOR_BOUND]]).expand(2, count)
+        return Box(
+            torch.cat([bounds, ends], 1),
+            discrete,
+            categories,
+            log_grids=log_grids,
+            descriptors=descriptors,
+        )
+
+    def _constrained(self, box: Box) -> Box:
+        condition = self._passes if self.tests else None
         if self.linear is None:
-            return box
+            return box if condition is None else box.within(None, condition)
         origin, unit = np.array([axis.origin_and_unit for axis in self.axes]).T
         at_origin = self.linear.weights @ origin
         low = self.linear.low - at_origin
         high = self.linear.high - at_origin
-        return box.within(LinearRows(self.linear.weights * unit, low, high))
+        weights = np.pad(self.linear.weights * unit, [(0, 0), (0, box.d - self.d)])
+        return box.within(LinearRows(weights, low, high), condition)
+
+    def _passes(self, X: Tensor) -> Tensor:
+        """Whether each of the model's points passes the tests, as the user would be given it."""
+        passes = np.ones(len(X), dtype=bool)
+        for some in slices(len(X), _TESTED_AT_ONCE):
+            rows = self.decode(X[some])
+            passes[some] = list(map(self._passes_tests, rows))
+            if self.dtype != torch.float64 and self.names is None:
+                passes[some] &= list(map(self._passes_tests, self.points(rows).tolist()))
+        return torch.from_numpy(passes).to(X.device)
+
+    def _passes_tests(self, row: Sequence[float]) -> bool:
+        # Each gets a point of its own, which it may change.
+        return all(test(self.point(row)) for test in self.tests)
 
     @property
     def model_categories(self) -> Categories:
@@ -101,11 +161,15 @@ class Space:
             return self.box
         held = {j: self.axes[j].encode(np.array([value])).item() for j, value in fixed.items()}
         box = self.box.fix(held)
-        _check_not_empty(box, "`fixed` leaves no point that meets `input_constraints`.")
+        what = "that meets `input_constraints`" if self.pool is None else "of the pool"
+        _check_not_empty(box, f"`fixed` leaves no point {what}.")
         return box
 
     def encode(self, rows: Any) -> Tensor:
-        """Rows as the model and the optimizers see them."""
+        """Rows as the model and the optimizers see them, with any descriptors last."""
+        return self.box.described(self._encode_variables(rows))
+
+    def _encode_variables(self, rows: Any) -> Tensor:
         table = np.array(rows, dtype=np.float64).reshape(-1, self.d)
         return torch.from_numpy(self._encode_columns(table).clip(*self._reach)).to(self.device)
 
@@ -123,14 +187,19 @@ class Space:
 
     def decode(self, X: Tensor) -> list[list[float]]:
         """The inverse of `encode`, exact on the bounds and the steps."""
-        table = X.cpu().numpy().astype(np.float64)
+        table = X[:, : self.d].cpu().numpy().astype(np.float64)
+        if self.pool is not None:
+            return table.tolist()
         columns = [axis.decode(column) for axis, column in zip(self.axes, table.T, strict=True)]
         return np.stack(columns, 1).tolist()
 
     def nearest(self, table: np.ndarray) -> np.ndarray:
         """The nearest rows within the bounds and on the steps."""
-        columns = [axis.nearest(column) for axis, column in zip(self.axes, table.T, strict=True)]
-        return np.stack(columns, 1)
+        nearest = table.clip(*self.limits)
+        nearest = np.where(self._is_whole, nearest.round(), nearest)
+        for j in self._other_steps:
+            nearest[:, j] = self.axes[j].nearest(table[:, j])
+        return nearest
 
     def has(self, row: Sequence[float]) -> bool:
         """Whether a row is within the bounds and on the steps."""
@@ -138,7 +207,14 @@ class Space:
         return bool((self.nearest(table) == table).all())
 
     def meets_constraints(self, row: Sequence[float], as_written: bool = True) -> bool:
-        """Whether a row may have met them before it was rounded: `as_written`, or by a file."""
+        """Whether a row may have met them before it was rounded: `as_written`, or by a file.
+
+        A pool counts as a constraint. It and the tests allow for no rounding.
+        """
+        if self.pool is not None and not self.pool.has(np.array([row], dtype=np.float64))[0]:
+            return False
+        if self.tests and not (self.has(row) and self._passes_tests(row)):
+            return False
         if self.linear is None:
             return True
         x = np.array(row, dtype=np.float64)
@@ -182,7 +258,9 @@ class Space:
         entries: list[dict[str, Any]] = []
         for name, v in zip(self.names or [""] * self.d, self.variables, strict=True):
             entry: dict[str, Any] = {"name": name, "type": type(v).__name__.lower()}
-            if isinstance(v, Categorical):
+            if self.pool is not None:
+                entry["type"] = "pool of text" if isinstance(v, Categorical) else "pool of numbers"
+            elif isinstance(v, Categorical):
                 entry["choices"] = [label(choice) for choice in v.choices]
             else:
                 entry.update(low=float(v.low), high=float(v.high), log=bool(v.log))
@@ -194,7 +272,7 @@ class Space:
         found = {
             name: [fingerprint(choice) for choice in variable.choices]
             for name, variable in zip(self.names or (), self.variables, strict=False)
-            if isinstance(variable, Categorical)
+            if isinstance(variable, Categorical) and self.pool is None
         }
         return {name: digests for name, digests in found.items() if any(digests)}
 
@@ -204,9 +282,9 @@ def _is_unordered(variable: object) -> bool:
 
 
 def _check_not_empty(box: Box, message: str) -> None:
-    if box.region is None:
-        return
     try:
-        box.region.check_not_empty()
+        box.check_not_empty()
     except EmptyRegion:
+        if box.condition is not None:
+            message += f" At least none of up to {MOST_TRIALS:,} random points passes them."
         raise ValueError(f"{message} Loosen them, or widen the bounds.") from None

@@ -45,7 +45,8 @@ def read_rows(space: Space, X: Any, argument: str) -> list[list[float]]:
     rows = _inside_rows(space, table[~is_blank(table)], argument)
     for row in rows:
         if not space.meets_constraints(row):
-            raise ValueError(f"`{argument}` has {space.point(row)}, against `input_constraints`.")
+            what = "`input_constraints`" if space.pool is None else "the pool or its constraints"
+            raise ValueError(f"`{argument}` has {space.point(row)}, against {what}.")
     return rows
 
 
@@ -77,6 +78,8 @@ def _by_column(keys: list[Any], fixed: Mapping[Any, Any]) -> dict[int, Any] | No
 
 def undo_storage(space: Space, table: np.ndarray) -> np.ndarray:
     """The table, with each number on the bound that only rounding to 6 digits took it across."""
+    if space.pool is not None:
+        return space.pool.unrounded(table, space.rounding.of_storage(table))
     inside = space.nearest(table)
     return np.where(abs(table - inside) <= space.rounding.of_storage(table), inside, table)
 

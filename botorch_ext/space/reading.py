@@ -9,11 +9,16 @@ from torch import Tensor
 
 from botorch_ext import _checks as check
 from botorch_ext.numerics.regions.box import Box
+from botorch_ext.space.pool import Pool
 from botorch_ext.space.variables import Categorical, Integer, Real, Variable
 
 
 def read_variables(space: Any) -> list[Variable]:
-    """The variables of a dict, a `Box`, or bounds in any form."""
+    """The variables of a dict, a `Box`, a `Pool`, or bounds in any form."""
+    if isinstance(space, Pool):
+        return space.variables
+    if check.is_pandas(space, "DataFrame") and 2 not in space.shape:
+        raise ValueError("To choose among the rows of a table, pass `Pool(table)` as the `space`.")
     if isinstance(space, Mapping):
         return _named_variables(space)
     if isinstance(space, Box):

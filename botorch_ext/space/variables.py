@@ -1,12 +1,13 @@
 """The kinds of variable that a named space is made of."""
 
 from collections.abc import Hashable, Iterable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
 
 from botorch_ext import _checks as check
 from botorch_ext.space.choices import equality_key
+from botorch_ext.space.descriptors import read_descriptors
 
 # With more steps from 0 than this, floats cannot tell one from the next reliably.
 MOST_STEPS = 1e12
@@ -60,9 +61,15 @@ def _check_log_scale(variable: Real | Integer) -> None:
 
 @dataclass(frozen=True)
 class Categorical:
-    """One of `choices`, which have no order and may be any objects. They are told apart by `==`."""
+    """One of `choices`, which have no order and may be any objects. They are told apart by `==`.
+
+    With `descriptors`, alike choices share what is learnt. They are a row of numbers for each
+    choice: an array in the choices' order, or a dict or a DataFrame by choice. They need no
+    cleaning: scales, gaps, text, and constant or correlated columns are all dealt with.
+    """
 
     choices: Sequence[Any]
+    descriptors: Any = field(default=None, compare=False, repr=False)
 
     def __post_init__(self) -> None:
         # A set's order changes from one process to the next, which would scramble a seeded run.
@@ -78,10 +85,12 @@ class Categorical:
                 raise ValueError(
                     f"`choices` must not repeat a value; got {choices[equal[0]]!r} twice."
                 )
+        if self.descriptors is not None:
+            object.__setattr__(self, "descriptors", read_descriptors(self.descriptors, choices))
 
     def __reduce__(self) -> tuple[Any, ...]:
         # The cached positions hold addresses, which mean nothing in a copy.
-        return type(self), (self.choices,)
+        return type(self), (self.choices, self.descriptors)
 
     @cached_property
     def _positions_by_key(self) -> dict[Hashable, list[int]]:
@@ -114,6 +123,11 @@ class Categorical:
 @dataclass(frozen=True)
 class Ordinal(Categorical):
     """One of `choices`, which are listed in their order. The model takes them as evenly spaced."""
+
+    def __post_init__(self) -> None:
+        if self.descriptors is not None:
+            raise ValueError("An `Ordinal` has its order. For `descriptors`, use `Categorical`.")
+        super().__post_init__()
 
 
 Variable = Real | Integer | Categorical

@@ -161,7 +161,7 @@ class Sampler(BaseSampler):
 
         n_init = self.n_startup_trials
         if n_init is None:
-            n_init = default_design_size(space.d, None, 1)
+            n_init = default_design_size(space, None, 1)
         planner = Planner(
             history=history, seed=self.seed, n_init=n_init, budget=None, factory=strategy.surrogate
         )

@@ -13,6 +13,7 @@ from botorch_ext.loop.recording.history import History
 from botorch_ext.loop.recording.records import Row
 from botorch_ext.models.fitting.refit import RefittedGP, WarmStart
 from botorch_ext.numerics.regions.box import Box
+from botorch_ext.space.conversion import Space
 from botorch_ext.strategies import Problem, Step, Strategy
 from botorch_ext.strategies.core.strategy import warn_of_flat_data
 from botorch_ext.strategies.core.surrogates import ModelFactory
@@ -21,6 +22,8 @@ from botorch_ext.strategies.model_free import latin_hypercube
 # With the seed, these select independent streams of random numbers.
 _DESIGN_STREAM = 0
 _PROPOSAL_STREAM = 1
+# A pool's columns are seldom independent, and may be thousands.
+_MOST_COLUMNS_COUNTED = 12
 
 
 @dataclass
@@ -32,8 +35,9 @@ class Proposal:
     converged: bool = False
 
 
-def default_design_size(d: int, budget: int | None, q: int) -> int:
+def default_design_size(space: Space, budget: int | None, q: int) -> int:
     """d + 4 points, or a third of the budget if that is less, rounded up to whole batches."""
+    d = space.d if space.pool is None else min(space.d, _MOST_COLUMNS_COUNTED)
     size = d + 4
     if budget is not None:
         size = max(2, min(size, budget // 3))
@@ -130,4 +134,5 @@ class Planner:
             rng=rng,
             iteration=max(history.num_started - self.n_init, 0) // batch_size,
             iterations=iterations,
+            budget=self.budget,
         ).in_ordinary_range()

@@ -9,6 +9,8 @@ from botorch_ext.loop.recording.history import History, Trial, as_table, outcome
 from botorch_ext.numerics.outcomes.gaps import filled_with_worst, is_due_to_place
 from botorch_ext.strategies import Problem
 
+_MOST_COMPARED = 4000
+
 
 class TrainingData(NamedTuple):
     """The fields of a `Step` that have a row for each trial. Y is turned."""
@@ -57,6 +59,8 @@ def _has_failed(trials: list[Trial], features: Tensor, is_gap: Tensor) -> Tensor
     """
     has_failed = is_gap & _flags([t.y is None or t.reason is not None for t in trials]).unsqueeze(1)
     rows = _flags([trial.was_asked and trial.y is not None for trial in trials])
+    # The test is quadratic in the rows.
+    rows[:-_MOST_COMPARED] = False
     for j in range(is_gap.shape[1]):
         has_failed[rows, j] |= is_due_to_place(features[rows], is_gap[rows, j])
     return has_failed

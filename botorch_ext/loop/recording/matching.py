@@ -32,7 +32,10 @@ def match_pending(
     waiting = np.array(list(pending.values())).reshape(-1, space.d)
     widths = space.rounding.widths
     slack = space.rounding.by_hand(told)
-    reach = _NEAR * widths * space.rounding.is_real
+    reach = np.tile(_NEAR * widths * space.rounding.is_real, (len(told), 1))
+    if space.pool is not None:
+        # A candidate stands for itself, however like another it is.
+        slack[space.pool.has(told)] = reach[space.pool.has(told)] = 0
     was_repeated = np.array([key in offered_again for key in ids], dtype=bool)
 
     same = []
@@ -42,7 +45,7 @@ def match_pending(
         distances = (gaps / np.where(widths > 0, widths, 1.0)).sum(1)
         is_same = (gaps <= slack[row]).all(1)
         # A point that is offered twice and answered with another would come back for ever.
-        is_replaced = (gaps <= reach).all(1) | was_repeated
+        is_replaced = (gaps <= reach[row]).all(1) | was_repeated
         same += [(distances[i], row, ids[i]) for i in np.flatnonzero(is_same)]
         replaced += [(distances[i], row, ids[i]) for i in np.flatnonzero(is_replaced)]
 

@@ -56,13 +56,18 @@ class Run:
         self._journal: Journal | None = None
 
     def _check_size(self, to_come: int = 0) -> None:
-        """Refuse more distinct points than the default GP holds, with so many evaluations more."""
-        if self._factory is not None or not self.strategy.uses_model:
+        """Refuse more distinct points than the loop is made for, with so many evaluations more."""
+        if (
+            self._factory is not None
+            or not self.strategy.uses_model
+            or self.strategy.repeats_points
+        ):
             return
-        if not self.strategy.repeats_points:
-            num_distinct = self.history.num_distinct
-            check.observations(
-                int(max(num_distinct, min(num_distinct + to_come, self.space.box.size)))
+        num_distinct = self.history.num_distinct
+        size = int(max(num_distinct, min(num_distinct + to_come, self.space.box.size)))
+        if size > check.MAX_POINTS:
+            raise ValueError(
+                f"{size} distinct points are above the limit of {check.MAX_POINTS} for a run."
             )
 
     def open(
@@ -78,7 +83,7 @@ class Run:
             "space": self.space.describe(),
             **self.definition.describe(),
             "seed": secrets.randbits(_SEED_BITS),
-            "n_init": default_design_size(self.space.d, self.budget, q),
+            "n_init": default_design_size(self.space, self.budget, q),
             **given,
         }
         if path is None or not os.path.exists(path):
@@ -86,6 +91,8 @@ class Run:
         if path is not None:
             if fingerprints := self.space.fingerprints():
                 header["fingerprints"] = fingerprints
+            if self.space.tests:
+                header["functions"] = len(self.space.tests)
             self._journal = Journal(path)
             try:
                 header = self._journal.replay(header, self.history) | given
@@ -239,8 +246,8 @@ class Run:
 
     def _as_run(self, told: Row, asked: Row) -> Row:
         """The row to record for a pending point that has come back rounded."""
-        if not self.space.has(asked):
-            # It was asked for before the space was narrowed.
+        if self.space.pool is not None or not self.space.has(asked):
+            # It is a candidate, or was asked for before the space was narrowed.
             return asked
         table = np.array([told])
         # Rounding may have crossed a bound, or left 0 of a small number on a log scale.

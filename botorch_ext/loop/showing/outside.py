@@ -28,7 +28,10 @@ def warn_of_outside(space: Space, rows: dict[int, Row], stacklevel: int) -> None
         values = _listed(space.value(j, x) for x in numbers)
         causes[f"{column_names(space)[j]!r} is {values}"] += positions[is_off[:, j]].tolist()
     for position in positions[~is_off.any(1)].tolist():
-        causes["`input_constraints` are broken by more than rounding"].append(position)
+        cause = "`input_constraints` are broken by more than rounding"
+        if space.pool is not None and not space.pool.has(np.array([rows[position]]))[0]:
+            cause = "the pool has no such row"
+        causes[cause].append(position)
 
     details = "; ".join(f"{cause} (rows {_listed(where)})" for cause, where in causes.items())
     warnings.warn(

@@ -15,6 +15,7 @@ from botorch_ext import _checks as check
 from botorch_ext.loop.recording.history import History
 from botorch_ext.loop.recording.journal.lines import read_lines
 from botorch_ext.loop.recording.journal.migration import least_format, migrate
+from botorch_ext.loop.recording.journal.pool_recoding import PoolRecoding
 from botorch_ext.loop.recording.journal.recoding import Recoding, find_recoding
 from botorch_ext.loop.recording.records import Record
 from botorch_ext.space.former import FormerChoices
@@ -111,7 +112,7 @@ class Journal:
         records = self._read()
         if not records:
             self.append([{"type": "botorch_ext journal", "format": FORMAT, **header}])
-            self._recoding = find_recoding(header, header)
+            self._recoding = _recoding(header, header, history)
             return header
         first = min(records)
         stored = records.pop(first)
@@ -121,7 +122,7 @@ class Journal:
         spaces = {first: stored} | {n: r for n, r in records.items() if r.get("type") == "space"}
         latest = max(spaces)
         with self._blaming(latest):
-            recoding = find_recoding(spaces[latest], header)
+            recoding = _recoding(spaces[latest], header, history)
         if recoding is None:
             raise self._other_problem("space", spaces[latest], header)
         if stored.get("maximize") != header["maximize"]:
@@ -132,6 +133,14 @@ class Journal:
             warnings.warn(
                 f"The journal {self.path} cannot tell some choices of {recoding.ambiguous} apart, "
                 "and takes them to be in their first order. Strings as choices avoid this.",
+                RuntimeWarning,
+                stacklevel=4,
+            )
+        if stored.get("functions", 0) > header.get("functions", 0):
+            warnings.warn(
+                f"The run in the journal {self.path} began with {stored['functions']} functions in "
+                "`input_constraints`. A journal cannot hold those, so pass them again, or points "
+                "that they forbid will be proposed.",
                 RuntimeWarning,
                 stacklevel=4,
             )
@@ -195,3 +204,14 @@ class Journal:
         """Let another writer in."""
         if self._lock is not None:
             self._lock.release()
+
+
+def _recoding(stored: Record, current: Record, history: History) -> Recoding | None:
+    """None if the two are of different spaces."""
+    if history.space.pool is None:
+        return find_recoding(stored, current)
+    return (
+        PoolRecoding(stored, stored, space=history.space)
+        if stored["space"] == current["space"]
+        else None
+    )

@@ -66,7 +66,7 @@ class Recoding:
                 raise ValueError(f"{row} is not a point of the space")
             return [self.numbers[j][int(x)] if j in self.numbers else x for j, x in enumerate(row)]
 
-        return _with_rows(record, translate)
+        return with_rows(record, translate)
 
     def admitting(self, former: FormerChoices) -> "Recoding":
         """The recoding whose `grown` space also has these choices, which the call's lacks."""
@@ -100,10 +100,10 @@ class Recoding:
                 for j, x in enumerate(row)
             ]
 
-        return _with_rows(record, translate)
+        return with_rows(record, translate)
 
 
-def _with_rows(record: Record, translate: Callable[[Row], Row]) -> Record:
+def with_rows(record: Record, translate: Callable[[Row], Row]) -> Record:
     if record["type"] == "ask":
         return record | {"x": [translate(row) for row in record["x"]]}
     if record["type"] == "tell":
