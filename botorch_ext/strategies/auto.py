@@ -11,6 +11,7 @@ from botorch_ext.numerics.regions.box import Box
 from botorch_ext.numerics.regions.polytope import EmptyRegion
 from botorch_ext.strategies.core.step import Step
 from botorch_ext.strategies.core.strategy import Strategy
+from botorch_ext.strategies.long_run import in_trust_region, is_long_run
 from botorch_ext.strategies.single import SingleCriterion
 from botorch_ext.strategies.targeted.strategy import Targeted
 
@@ -39,10 +40,12 @@ class Auto(Strategy):
     second point, and with a budget most of the last fifth.
 
     Categories keep the best point's values in the local search. There is no local model while
-    some variables are `fixed`, and with a model or a factory of your own this is plain greedy q-EI.
+    some variables are `fixed` or in a pool, and with a model or a factory of your own this is plain
+    greedy q-EI.
 
     Under noise μ + 3σ takes turns with EI over the best prediction, which gives most of the last
-    fifth. With outcome constraints this is `Targeted`. The method is this package's own.
+    fifth. With outcome constraints this is `Targeted`. A run with a budget above 512, or with so
+    many results, goes on in a trust region. The method is this package's own.
 
     Example:
         >>> from botorch_ext import minimize
@@ -56,11 +59,15 @@ class Auto(Strategy):
 
     honours_constraints = True
     allows_for_noise = True
+    takes_all_results = True
 
     def choose(self, step: Step, q: int) -> Tensor:
         """The points that refine the best one, and those that search more widely."""
         if step.problem.num_constraints:
             return Targeted().run(step, q)
+        if is_long_run(step):
+            return in_trust_region(step, q)
+        step = step.thinned()
         if step.problem.noisy:
             return _under_noise(step.denoised(), q)
         local_points = _from_local_model(step, _num_refining(step, q))
@@ -105,9 +112,11 @@ def _from_local_model(step: Step, q: int) -> Tensor:
 def _local_step(step: Step, q: int) -> Step | None:
     """The request within the trust region, with the local model; None where there is none."""
     box = step.box
-    num_numeric = box.d - len(box.categories)
+    num_numeric = box.num_variables - len(box.categories)
     has_fixed_columns = step.model_bounds is not None and not step.model_bounds.equal(box.bounds)
     if not isinstance(step.source, RefittedGP) or not num_numeric or has_fixed_columns:
+        return None
+    if box.listing is not None:
         return None
 
     X, Y = step.allowed
@@ -143,12 +152,11 @@ def _nearest_rows(X: Tensor, distance: Tensor, count: int) -> Tensor:
 
 
 def _has_room(box: Box, taken: Tensor, q: int) -> bool:
-    """Whether q new points of the box meet its linear constraints."""
-    if box.region is not None:
-        try:
-            box.region.check_not_empty()
-        except EmptyRegion:
-            return False
+    """Whether q new points of the box meet its constraints."""
+    try:
+        box.check_not_empty()
+    except EmptyRegion:
+        return False
     return box.size >= box.count(taken) + q
 
 
