@@ -1,6 +1,7 @@
 """Problems, timers and tables that the benchmarks share."""
 
 import argparse
+import gc
 import platform
 import time
 import warnings
@@ -56,6 +57,9 @@ def timed(function: Callable[[], Any], seed: int = 0) -> tuple[float, Any]:
             torch.cuda.synchronize()
         return time.perf_counter()
 
+    # A collection of all that earlier work has left would land in one side's time.
+    gc.collect()
+    gc.freeze()
     torch.manual_seed(seed)
     begin = now()
     result = function()

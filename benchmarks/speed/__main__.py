@@ -34,6 +34,8 @@ TABLES = {
     "busy": "whole_runs",
     "ax": "in_ax",
     "replicates": "replicates",
+    "large_pools": "large",
+    "many_results": "large",
     "counts": "counts",
     "scale": "scale",
 }

@@ -1,0 +1,77 @@
+"""The loop on a very large pool, and in a very long run. Each row has a fresh process."""
+
+import multiprocessing
+import tempfile
+import warnings
+from concurrent.futures import ProcessPoolExecutor
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from benchmarks.common import peak_memory, timed
+from benchmarks.speed.tables import Settings, Table, set_threads
+from botorch_ext import Optimizer, Pool
+
+D = 20
+
+
+def outcomes(X: np.ndarray) -> np.ndarray:
+    return -np.square(X - 0.3).sum(1) + 0.2 * np.sin(9 * X).sum(1)
+
+
+def pool_row(size: int) -> list[Any]:
+    X = np.random.default_rng(0).random((size, D))
+    building, optimizer = timed(lambda: Optimizer(Pool(X), maximize=True, seed=0))
+    optimizer.tell(X[:100], outcomes(X[:100]))
+    asking, _ = timed(lambda: optimizer.ask(8))
+    return [f"{size:,}", building, asking, peak_memory() / 1024]
+
+
+def run_row(n: int) -> list[Any]:
+    X = np.random.default_rng(0).random((n, D))
+    with tempfile.TemporaryDirectory() as folder:
+
+        def opened(**options: Any) -> Optimizer:
+            return Optimizer([(0, 1)] * D, maximize=True, journal=Path(folder) / "run", **options)
+
+        with opened(seed=0) as optimizer:
+            calls = (
+                lambda: optimizer.tell(X, outcomes(X)),
+                lambda: optimizer.ask(32),
+                optimizer.result,
+            )
+            seconds = [timed(call)[0] for call in calls]
+        resuming, optimizer = timed(lambda: opened(noisy=True))
+        with optimizer:
+            noisy_result, _ = timed(optimizer.result)
+    return [f"{n:,}", *seconds, resuming, noisy_result, peak_memory() / 1024]
+
+
+def _prepare() -> None:
+    warnings.simplefilter("ignore")
+    set_threads(1)
+
+
+def in_fresh_processes(row: Any, sizes: list[int]) -> list[list[Any]]:
+    context = multiprocessing.get_context("spawn")
+    with ProcessPoolExecutor(1, context, _prepare, max_tasks_per_child=1) as fresh:
+        return list(fresh.map(row, sizes))
+
+
+def large_pools(settings: Settings) -> Table:
+    header = ["rows", "building (s)", "`ask(8)` (s)", "peak (GiB)"]
+    return Table(header, in_fresh_processes(pool_row, [100_000, 1_000_000]))
+
+
+def many_results(settings: Settings) -> Table:
+    header = [
+        "results",
+        "`tell` (s)",
+        "`ask(32)`",
+        "`result`",
+        "resuming",
+        "`result` under noise",
+        "peak (GiB)",
+    ]
+    return Table(header, in_fresh_processes(run_row, [2000, 20_000, 99_000]))
