@@ -34,7 +34,7 @@ _HARMLESS_NAMES = {
     "_abc_impl",
 }
 _MADE_AT_FIRST_CALL = ("sampler", "samples", "batch_size")
-_OF_EVERY_MODULE = frozenset(vars(torch.nn.Module()))
+OF_EVERY_MODULE = frozenset(vars(torch.nn.Module()))
 
 
 def outcome_constraints(criterion: AcquisitionFunction) -> list[Callable[[Tensor], Tensor]] | None:
@@ -44,7 +44,7 @@ def outcome_constraints(criterion: AcquisitionFunction) -> list[Callable[[Tensor
 
 def attributes_of(module: torch.nn.Module) -> dict[str, Any]:
     """All that an instance holds, besides what every module does."""
-    own = {name: value for name, value in vars(module).items() if name not in _OF_EVERY_MODULE}
+    own = {name: value for name, value in vars(module).items() if name not in OF_EVERY_MODULE}
     return own | module._parameters | module._buffers | module._modules
 
 

@@ -19,6 +19,8 @@ from botorch.models.gpytorch import GPyTorchModel
 
 from botorch_ext import accel
 from botorch_ext.accel.constructors.deferral import built_or_stand_in, is_deferred
+from botorch_ext.accel.internals import attributes_of
+from botorch_ext.accel.readers.state import is_known_attribute
 from tests.accel.drop_in.cases import BOUNDS, PENDING, X, gp, sampler
 from tests.helpers import assert_close, rand, tensor
 
@@ -183,3 +185,11 @@ def test_a_model_without_a_batch_shape_is_no_fault():
 def test_a_subclass_is_built_at_once():
     with accel.profile():
         assert not is_deferred(qLogNParEGO(gp(2), X))
+
+
+@pytest.mark.parametrize("name", CASES)
+def test_asking_for_what_it_will_not_have_does_not_build_it(name):
+    criterion = deferred(CASES[name])
+    assert not hasattr(criterion, "outcome_model") and is_deferred(criterion)
+    built = stock(CASES[name])
+    assert all(is_known_attribute(built, held) for held in [*vars(built), *attributes_of(built)])

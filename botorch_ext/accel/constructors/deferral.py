@@ -16,6 +16,7 @@ from botorch.acquisition import AcquisitionFunction
 
 from botorch_ext.accel.constructors.recipes import Recipe
 from botorch_ext.accel.fallback import Attempt, accounted, fast_or_botorchs, is_within_a_call
+from botorch_ext.accel.readers.state import is_known_attribute
 
 # Where a shell keeps its recipe, and the call that says it is a shell no more.
 _KEY = "_unbuilt"
@@ -85,7 +86,9 @@ def _getattr(criterion: torch.nn.Module, name: str) -> Any:
     unbuilt = vars(criterion).get(_KEY)
     if unbuilt is not None and name == "model":
         return unbuilt[0].model
-    _build(criterion)
+    # Ax, for one, asks whether the criterion has what only other classes do.
+    if is_known_attribute(criterion, name):
+        _build(criterion)
     if name in vars(criterion):
         return vars(criterion)[name]
     return torch.nn.Module.__getattr__(criterion, name)

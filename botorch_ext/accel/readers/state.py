@@ -14,7 +14,7 @@ from botorch.sampling import IIDNormalSampler, ListSampler, SobolQMCNormalSample
 from botorch.utils.safe_math import fatmax, logmeanexp, smooth_amax
 
 from botorch_ext._botorch import is_log
-from botorch_ext.accel.internals import attributes_of
+from botorch_ext.accel.internals import OF_EVERY_MODULE, attributes_of
 from botorch_ext.acquisition.core.probing.obstacle import Obstacle
 
 # The closed forms have no smoothing. They stand for criteria that smooth by no more than this,
@@ -72,6 +72,11 @@ def _checks(criterion: AcquisitionFunction) -> dict[str, Callable[[Any], bool]]:
         **dict.fromkeys(["fat", "_fat"], _is_tail),
         **dict.fromkeys(["tau_max", "tau_relu", "eta", "_eta"], is_narrow),
     }
+
+
+def is_known_attribute(criterion: AcquisitionFunction, name: str) -> bool:
+    """Whether one of the criteria that the readers take may hold something of this name."""
+    return name in _ANY_VALUE or name in _checks(criterion) or name in OF_EVERY_MODULE
 
 
 def check_state(criterion: AcquisitionFunction) -> None:
