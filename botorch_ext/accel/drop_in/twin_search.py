@@ -75,13 +75,12 @@ class TwinSearch:
         if is_plain:
             bounds = arguments["bounds"].detach()
             box = Box(torch.stack(read_limits(bounds[0], bounds[0], bounds[1], fixed)))
+            count = arguments["raw_samples"]
+            if (shortcut := self.twin.shortcuts.get("")) is not None:
+                count = max(count, shortcut.least_raw_samples)
             with no_grad_allowing_autograd():
                 starts = self.own_starts(
-                    box,
-                    arguments["q"],
-                    arguments["num_restarts"],
-                    arguments["raw_samples"],
-                    options,
+                    box, arguments["q"], arguments["num_restarts"], count, options
                 )
         return self.botorchs_starts(**arguments) if starts is None else starts
 

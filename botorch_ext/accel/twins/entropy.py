@@ -37,6 +37,8 @@ def _variance_cut(z: Tensor, floor: float) -> Tensor:
 class _GivenMaxima(Shortcut):
     """The criteria of one point that hold samples of the maximum."""
 
+    least_raw_samples = 1024
+
     def __init__(self, criterion: Any, original: Any) -> None:
         super().__init__(criterion, original)
         check_transform(criterion)
@@ -136,6 +138,8 @@ class Gibbon(_GivenMaxima):
 
 class JointEntropy(Shortcut):
     """The lower bound of Hvarfner et al. (2022). Each optimum is a rank-one update."""
+
+    least_raw_samples = 1024
 
     def __init__(self, criterion: Any, original: Any) -> None:
         super().__init__(criterion, original)

@@ -28,6 +28,8 @@ from botorch_ext.models.gaussian.predictions import frozen_marginals
 class KnowledgeGradient(Shortcut):
     """A batch is q points to observe, followed by the *solution* of each of the S fantasies."""
 
+    least_raw_samples = 1024
+
     def __init__(self, criterion: Any, original: Any) -> None:
         super().__init__(criterion, original)
         self.frozen = independent_posterior(criterion.model)

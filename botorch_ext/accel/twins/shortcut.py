@@ -32,9 +32,11 @@ class Shortcut(ABC):
     Attributes:
         criterion: The twin, or a part of it, on frozen models.
         is_formula: Whether it is the criterion's closed form, where no reader gives one.
+        least_raw_samples: So many cost little beside the search, whatever the call asks for.
     """
 
     is_formula: ClassVar[bool] = True
+    least_raw_samples: ClassVar[int] = 0
 
     def __init__(self, criterion: Any, original: Any) -> None:
         self.criterion = criterion
