@@ -1,5 +1,6 @@
 """Constraints between the inputs: linear ones, and tests of a point."""
 
+import inspect
 import math
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
@@ -59,7 +60,17 @@ def _listed(constraints: Any) -> list[Any]:
 
 
 def _is_test(constraint: Any) -> bool:
-    return callable(constraint) or isinstance(constraint, NonlinearConstraint)
+    """The schedule that is also called `Linear` is callable, but not with one point."""
+    if not callable(constraint):
+        return isinstance(constraint, NonlinearConstraint)
+    try:
+        inspect.signature(constraint).bind(None)
+    except TypeError:
+        return False
+    except ValueError:
+        # A built-in function may not say what it takes.
+        pass
+    return True
 
 
 def read_tests(constraints: Any) -> list[Test]:

@@ -35,7 +35,7 @@ _REACH = 100
 # The bounds of a column that only names the rows of a pool are so many times its range.
 _NAMING_RANGE = 1e6
 # Those of a descriptor, whose range is at most 1. The wider they are, the less it counts at first.
-_DESCRIPTOR_BOUND = 1.0
+_DESCRIPTOR_BOUND = 1.25
 _TESTED_AT_ONCE = 4096
 
 

@@ -111,7 +111,7 @@ def test_a_point_off_the_constraints_informs_but_is_not_recommended_unless_only_
         (SHARES, [Linear({"z": 1}, high=1)], r"names \['z'\]"),
         ({"a": Ordinal([1, 2, 5])}, [Linear({"a": 1}, high=3)], "list of choices"),
         ([(0, 1)] * 3, [LinearConstraint([[1, 1]], ub=1)], "each of the 3"),
-        (SHARES, [lambda p: 0], "must hold"),
+        (SHARES, [lambda p: 0], "True or False"),
         (SHARES, [S.Linear()], "botorch_ext.Linear"),
     ],
 )

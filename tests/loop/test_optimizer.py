@@ -150,14 +150,15 @@ def test_many_asks_keep_no_tensors(asks):
     assert tensors() <= before
 
 
-def test_limits_are_refused_at_once():
+def test_limits_are_refused_at_once(monkeypatch):
     with pytest.raises(ValueError, match="limit of 256"):
         make().ask(257)
-    with pytest.raises(ValueError, match="limit of 4000"):
-        make(budget=5000)
+    with pytest.raises(ValueError, match="limit of 100000"):
+        make(budget=100_001)
+    monkeypatch.setattr("botorch_ext._checks.MAX_POINTS", 40)
     optimizer = make()
-    optimizer.tell(rand(4001, 2), rand(4001))
-    with pytest.raises(ValueError, match="limit of 4000"):
+    optimizer.tell(rand(41, 2), rand(41))
+    with pytest.raises(ValueError, match="limit of 40 "):
         optimizer.ask()
 
 
