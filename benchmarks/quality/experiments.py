@@ -1,67 +1,87 @@
-"""Fronts, noise and mixed spaces. It runs what results/experiments.csv lacks."""
+"""The default against its peers on each kind of problem. It runs what the stored results lack."""
 
 import csv
+import os
 import time
-from statistics import median
+from collections.abc import Iterator
 from typing import Any
 
+import numpy as np
+
 from benchmarks.common import RESULTS, parser, start, table
-from benchmarks.quality.methods import METHODS, PEERS
-from benchmarks.quality.problems import REPORTED, TUNING, make
+from benchmarks.quality.kinds import KINDS, Kind
+from benchmarks.quality.laboratory import TABLES
+from benchmarks.quality.methods import METHODS
 
 FILE = RESULTS / "experiments.csv"
 FIELDS = ["kind", "problem", "method", "seed", "score", "seconds"]
-# The peer takes minutes for a front.
-REPORTED_SEEDS = {"front": range(100, 105), "noise": range(100, 110), "mixed": range(100, 110)}
-TUNING_SEEDS = range(3)
+TUNING_SEEDS = range(10)
 
 Key = tuple[str, str, str, int]
+# A run's figures, and then its CPU seconds.
+Run = list[float]
 
 
-def stored_runs() -> dict[Key, tuple[float, float]]:
-    """The score and the seconds of each run. Of two rows for one run, the later counts."""
+def stored_runs() -> dict[Key, Run]:
+    """Of two rows for one run, the later counts."""
     if not FILE.exists():
         FILE.write_text(",".join(FIELDS) + "\n")
     with FILE.open() as file:
         rows = list(csv.reader(file))[1:]
-    return {(*row[:3], int(row[3])): (float(row[4]), float(row[5])) for row in rows}
+    return {(*row[:3], int(row[3])): [*map(float, row[4].split()), float(row[5])] for row in rows}
 
 
-def run(kind: str, problem: str, method: str, seed: int) -> tuple[float, float]:
+def run(kind: str, problem: str, method: str, seed: int) -> Run:
     """One run, which is stored at once."""
-    experiment = make(kind, problem, seed)
+    experiment = KINDS[kind].make(problem, seed)
     begin = time.process_time()
     point, Y = METHODS[method](experiment, seed)
     seconds = time.process_time() - begin
-    score = experiment.score(point, Y)
+    figures = experiment.score(point, Y)
+    score = " ".join(f"{figure:.7g}" for figure in figures)
     with FILE.open("a") as file:
-        file.write(f"{kind},{problem},{method},{seed},{score:.7g},{seconds:.3g}\n")
-    return score, seconds
+        file.write(f"{kind},{problem},{method},{seed},{score},{seconds:.3g}\n")
+    return [*figures, seconds]
 
 
-def report(kind: str, arguments: Any) -> None:
-    """One table. A cell is the median score, and in brackets the median CPU seconds."""
-    problems = (TUNING if arguments.tuning else REPORTED)[kind]
-    seeds = TUNING_SEEDS if arguments.tuning else REPORTED_SEEDS[kind]
-    all_methods = ["ours", "our sampler", *PEERS[kind], "random"]
-    methods = [method for method in all_methods if method not in arguments.without]
+def cell(kind: Kind, figures: np.ndarray, seconds: np.ndarray | None) -> str:
+    """With the median seconds in brackets, if they are given."""
+    text = f"{np.median(figures):.5g}"
+    if kind.by_mean:
+        error = figures.std(ddof=1) / len(figures) ** 0.5
+        places = int(np.clip(1 - np.floor(np.log10(error + 1e-12)), 0, 4))
+        text = f"{figures.mean():.{places}f} ± {error:.{places}f}"
+    return text if seconds is None else f"{text} ({np.median(seconds):.1f})"
+
+
+def report(name: str, arguments: Any) -> None:
+    """One table."""
+    kind = KINDS[name]
+    seeds = TUNING_SEEDS if arguments.tuning else kind.seeds
+    methods = [method for method in kind.methods if method not in arguments.without]
     stored = {key: value for key, value in stored_runs().items() if key[2] not in arguments.again}
 
-    def cell(problem: str, method: str) -> str:
-        keys = [(kind, problem, method, seed) for seed in seeds]
-        scores, seconds = zip(*(stored.get(key) or run(*key) for key in keys), strict=True)
-        return f"{median(scores):.5g} ({median(seconds):.1f})"
+    def rows() -> Iterator[list[str]]:
+        for problem in kind.tuning if arguments.tuning else kind.reported:
+            keys = [[(name, problem, method, seed) for seed in seeds] for method in methods]
+            runs = np.array([[stored.get(key) or run(*key) for key in own] for own in keys])
+            for i, figure in enumerate(kind.figures):
+                is_last = figure == kind.figures[-1]
+                cells = [cell(kind, own[:, i], own[:, -1] if is_last else None) for own in runs]
+                yield [f"{problem}, {figure}".removesuffix(", "), *cells]
 
-    rows = ([problem, *(cell(problem, method) for method in methods)] for problem in problems)
-    table(kind, ["problem", *methods], rows)
+    table(name, ["problem", *methods], rows())
 
 
 if __name__ == "__main__":
-    command_line = parser(__doc__, REPORTED)
+    command_line = parser(__doc__, KINDS)
     command_line.add_argument("--tuning", action="store_true", help="the problems for tuning")
     command_line.add_argument("--again", nargs="*", default=[], help="methods to run afresh")
     command_line.add_argument("--without", nargs="*", default=[], help="methods to leave out")
+    command_line.add_argument("--data", help="the folder of published tables")
     given = command_line.parse_args()
+    if given.data:
+        os.environ[TABLES] = given.data
     start(given)
     for section in given.sections:
         report(section, given)

@@ -1,11 +1,16 @@
 """Each method runs an experiment, and gives its recommended point and all the outcomes."""
 
 from collections.abc import Callable
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
 import numpy as np
+import torch
+from botorch.acquisition import qLogExpectedImprovement
+from botorch.optim import optimize_acqf_discrete
 
+from benchmarks.common import fit_stock
 from benchmarks.quality.problems import Experiment, Point
 from botorch_ext import Categorical, Integer, minimize, strategies
 
@@ -15,18 +20,32 @@ Run = tuple[Point | None, np.ndarray]
 def ours(experiment: Experiment, seed: int) -> Run:
     """What the manual recommends for each kind."""
     options: dict[str, Any] = {}
-    if experiment.kind == "front":
+    if experiment.num_objectives > 1:
         options["strategy"] = strategies.Front()
-    if experiment.kind == "noise":
-        options["noisy"] = True
-    return with_options(experiment, seed, **options)
+    return with_options(experiment, seed, noisy=experiment.noisy, **options)
+
+
+def with_descriptors(which: str, experiment: Experiment, seed: int) -> Run:
+    """The default, given one of the experiment's sets of descriptors."""
+    described = {
+        name: Categorical(experiment.space[name].choices, table)
+        for name, table in experiment.extras[which].items()
+    }
+    return ours(replace(experiment, space=experiment.space | described), seed)
+
+
+def on_dask(experiment: Experiment, seed: int) -> Run:
+    """The default on a local cluster, with each slot refilled as soon as it frees."""
+    from distributed import Client
+
+    with Client(n_workers=2, threads_per_worker=1, dashboard_address=None) as client:
+        return with_options(experiment, seed, executor=client.get_executor(), asynchronous=True)
 
 
 def with_options(experiment: Experiment, seed: int, **options: Any) -> Run:
     """`minimize`."""
-    result = minimize(
-        experiment.f, experiment.space, experiment.budget, seed=seed, progress=False, **options
-    )
+    arguments = experiment.f, experiment.space, experiment.budget
+    result = minimize(*arguments, q=experiment.q, seed=seed, progress=False, **options)
     return result.x, result.Y.numpy()
 
 
@@ -62,11 +81,54 @@ def optuna_gp(experiment: Experiment, seed: int) -> Run:
     return in_optuna(experiment, GPSampler(seed=seed))
 
 
+def optuna_tpe(experiment: Experiment, seed: int) -> Run:
+    """`TPESampler` with its defaults."""
+    from optuna.samplers import TPESampler
+
+    return in_optuna(experiment, TPESampler(seed=seed))
+
+
+def cma_es(experiment: Experiment, seed: int) -> Run:
+    """pycma from a random start, with its own population and restarts that double it."""
+    import cma
+
+    low, high = np.array([[v.low, v.high] for v in experiment.space.values()]).T
+    rng = np.random.default_rng(seed)
+    values: list[float] = []
+    options = {"bounds": [0, 1], "verbose": -9, "seed": seed + 1}
+    while len(values) < experiment.budget:
+        search = cma.CMAEvolutionStrategy(rng.uniform(0.1, 0.9, len(low)), 0.2, options)
+        while len(values) < experiment.budget and not search.stop():
+            units = search.ask()
+            points = (
+                dict(zip(experiment.space, low + (high - low) * u, strict=True)) for u in units
+            )
+            values += map(experiment.f, points)
+            search.tell(units, values[-len(units) :])
+        options["popsize"] = 2 * search.popsize
+    return None, np.array(values[: experiment.budget])
+
+
+def botorch_on_a_pool(experiment: Experiment, seed: int) -> Run:
+    """The default GP, qLogEI and `optimize_acqf_discrete`, after 10 random rows."""
+    recipes = experiment.extras["recipes"]
+    X = torch.tensor(recipes.to_numpy(), dtype=torch.float64)
+    losses = torch.tensor([[experiment.f(row)] for row in recipes.to_dict("records")])
+    torch.manual_seed(seed)
+    rows = torch.randperm(len(X))[:10]
+    while len(rows) < experiment.budget:
+        model = fit_stock(X[rows], -losses[rows].double(), torch.stack(X.aminmax(dim=0)))
+        criterion = qLogExpectedImprovement(model, -losses[rows].min())
+        batch, _ = optimize_acqf_discrete(criterion, experiment.q, X, X_avoid=X[rows])
+        rows = torch.cat([rows, (batch.unsqueeze(1) == X).all(-1).nonzero()[:, 1]])
+    return None, np.array([experiment.f(row) for row in recipes.iloc[rows].to_dict("records")])
+
+
 def our_sampler(experiment: Experiment, seed: int) -> Run:
     """Our sampler inside Optuna, which recommends the best trial as observed."""
     from botorch_ext.integration.optuna import Sampler
 
-    return in_optuna(experiment, Sampler(seed=seed, noisy=experiment.kind == "noise"))
+    return in_optuna(experiment, Sampler(seed=seed, noisy=experiment.noisy))
 
 
 def bads(experiment: Experiment, seed: int) -> Run:
@@ -103,8 +165,13 @@ def bads(experiment: Experiment, seed: int) -> Run:
 METHODS: dict[str, Callable[[Experiment, int], Run]] = {
     "ours": ours,
     "our sampler": our_sampler,
+    "ours on Dask": on_dask,
+    "informative descriptors": partial(with_descriptors, "informative"),
+    "useless descriptors": partial(with_descriptors, "useless"),
     "Optuna": optuna_gp,
+    "TPE": optuna_tpe,
+    "CMA-ES": cma_es,
+    "BoTorch": botorch_on_a_pool,
     "PyBADS": bads,
     "random": partial(with_options, strategy=strategies.RandomSearch()),
 }
-PEERS = {"front": ["Optuna"], "noise": ["Optuna", "PyBADS"], "mixed": ["Optuna"]}

@@ -2,8 +2,8 @@
 
 import json
 from collections.abc import Callable
-from dataclasses import dataclass
-from functools import cache
+from dataclasses import dataclass, field
+from functools import cache, partial
 from typing import Any
 
 import moocore
@@ -13,29 +13,10 @@ from pymoo.algorithms.moo.nsga2 import NSGA2
 from pymoo.core.problem import Problem as PymooProblem
 from pymoo.optimize import minimize
 
-from benchmarks import problems as synthetic
 from benchmarks.common import RESULTS
+from benchmarks.studies import problems as synthetic
 from botorch_ext import Categorical, Integer, Real
 
-# The two sets of each kind were fixed before any method was tuned.
-TUNING = {
-    "front": ["RE22", "RE24", "RE32", "RE35"],
-    "noise": ["f3/3", "f9/3", "f13/3", "f22/4"],
-    "mixed": ["BraninCategorical", "CoCaBOFunc2C", "MixedAckley", "Ackley5Mixed", "GoldsteinLVGP"],
-}
-REPORTED = {
-    "front": ["RE21", "RE23", "RE33", "RE34", "RE37", "RE41"],
-    "noise": ["f1/5", "f7/3", "f14/4", "f17/3", "f21/3", "Hartmann"],
-    "mixed": [
-        "ColumnBuckling",
-        "EulerBeamMixed",
-        "CoCaBOFunc3C",
-        "HartmannCat",
-        "Rosenbrock5Mixed",
-        "StyblinskiTangMixed",
-    ],
-}
-BUDGETS = {"front": 60, "noise": 80, "mixed": 60}
 # The standard deviation of the noise, as a share of the median regret of a random point.
 NOISE = 0.05
 # Hypervolume is measured up to this multiple of the way from the Ideal to the Nadir.
@@ -45,47 +26,74 @@ REFERENCE_FRONTS = RESULTS / "reference_fronts.json"
 Point = dict[str, Any]
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, kw_only=True)
 class Experiment:
-    """One problem for one run.
+    """One problem for one run. The same seed gives every method the same instance and noise.
 
     Attributes:
         f: What a method evaluates.
-        score: From the recommended point and all outcomes to the figure that is reported.
+        score: From the recommended point and all outcomes to the figures that are reported.
+        q: The size of a batch.
+        extras: What only some methods use, by name.
     """
 
-    kind: str
-    space: dict[str, Any]
+    space: Any
     f: Callable[[Point], Any]
-    score: Callable[[Point | None, np.ndarray], float]
+    score: Callable[[Any, np.ndarray], list[float]]
+    budget: int
+    q: int = 1
     num_objectives: int = 1
-
-    @property
-    def budget(self) -> int:
-        return BUDGETS[self.kind]
+    noisy: bool = False
+    extras: dict[str, Any] = field(default_factory=dict)
 
 
-def make(kind: str, name: str, seed: int) -> Experiment:
-    """The same seed gives every method the same instance and the same stream of noise."""
-    if kind == "noise":
-        return _noisy(name, seed)
+def least(point: Point, Y: np.ndarray) -> list[float]:
+    """The score of a run without noise."""
+    return [float(np.nanmin(Y))]
+
+
+def mixed(name: str, seed: int) -> Experiment:
+    space, f = _of_bocode(name)
+    return Experiment(space=space, f=lambda point: float(f(point)[0]), score=least, budget=60)
+
+
+def front(name: str, seed: int) -> Experiment:
+    space, f = _of_bocode(name)
+    ideal, nadir, best = map(np.array, _reference_front(name))
+    return Experiment(
+        space=space,
+        f=lambda point: f(point).tolist(),
+        score=lambda point, Y: [_hypervolume(Y, ideal, nadir) / float(best)],
+        budget=60,
+        num_objectives=len(ideal),
+    )
+
+
+def long_run(name: str, seed: int) -> Experiment:
+    """The score of "f9/10 in 1000" is the regret on BBOB's f9 in 10-D after so many points."""
+    function, budget = name.split(" in ")
+    space = {f"x{j}": Real(*pair) for j, pair in enumerate(_bbob(function, seed).space)}
+    regret = partial(_regret, function, seed)
+    return Experiment(space=space, f=regret, score=least, budget=int(budget), q=32)
+
+
+@cache
+def _bbob(name: str, seed: int) -> synthetic.Problem:
+    return synthetic.make(name, seed + 1)
+
+
+def _regret(name: str, seed: int, point: Point) -> float:
+    problem = _bbob(name, seed)
+    return problem.f(np.array(list(point.values()))) - problem.optimum
+
+
+def _of_bocode(name: str) -> tuple[dict[str, Any], Callable[[Point], np.ndarray]]:
     problem = _published(name)
     space = _space_of(problem)
-
-    def f(point: Point) -> np.ndarray:
-        return _outcomes(problem, np.array([[point[name] for name in space]]))[0]
-
-    if kind == "mixed":
-        return Experiment(kind, space, lambda x: float(f(x)[0]), lambda x, Y: float(np.nanmin(Y)))
-    ideal, nadir, best = map(np.array, _reference_front(name))
-
-    def share(point: Point | None, Y: np.ndarray) -> float:
-        return _hypervolume(Y, ideal, nadir) / float(best)
-
-    return Experiment(kind, space, lambda x: f(x).tolist(), share, problem.num_objectives)
+    return space, lambda point: _outcomes(problem, np.array([[point[name] for name in space]]))[0]
 
 
-def _noisy(name: str, seed: int) -> Experiment:
+def noisy(name: str, seed: int) -> Experiment:
     problem = synthetic.make(name, seed + 1)
     space = {f"x{j}": Real(*pair) for j, pair in enumerate(problem.space)}
     low, high = np.array(problem.space).T
@@ -97,10 +105,11 @@ def _noisy(name: str, seed: int) -> Experiment:
         return float(problem.f(np.array([point[name] for name in space])))
 
     return Experiment(
-        "noise",
-        space,
-        lambda point: true_value(point) + deviation * rng.standard_normal(),
-        lambda point, Y: (true_value(point) - problem.optimum) / deviation,
+        space=space,
+        f=lambda point: true_value(point) + deviation * rng.standard_normal(),
+        score=lambda point, Y: [(true_value(point) - problem.optimum) / deviation],
+        budget=80,
+        noisy=True,
     )
 
 

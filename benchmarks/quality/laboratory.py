@@ -1,0 +1,82 @@
+"""Problems on published measurements, and on choices with descriptors. Everything is minimised."""
+
+import os
+from functools import cache
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+
+from benchmarks.quality.problems import Experiment, Point
+from botorch_ext import Categorical, Pool, Real
+
+# The environment variable that names the folder of published tables.
+TABLES = "BOTORCH_EXT_TABLES"
+_MAXIMISED = {"crossed_barrel", "suzuki"}
+_TOP_SHARE = 0.05
+_NUM_DESCRIPTORS = 200
+
+
+@cache
+def averaged(name: str) -> pd.Series:
+    """The mean of each recipe's measurements, negated if more is better."""
+    if TABLES not in os.environ:
+        raise SystemExit(f"Running {name} needs --data, the folder of published tables.")
+    table = pd.read_csv(Path(os.environ[TABLES]) / f"{name}.csv")
+    means = table.groupby(list(table.columns[:-1]))[table.columns[-1]].mean()
+    return -means if name in _MAXIMISED else means
+
+
+def pool(name: str, seed: int) -> Experiment:
+    """The score is the share of the top 5% that is found in 50 experiments, and in 100."""
+    losses = averaged(name)
+    top = np.sort(losses)[: round(_TOP_SHARE * len(losses))]
+    recipes = losses.index.to_frame(index=False)
+    return Experiment(
+        space=Pool(recipes),
+        f=lambda point: losses[tuple(point.values())],
+        score=lambda point, Y: [(Y[:n] <= top[-1]).sum() / len(top) for n in (50, 100)],
+        budget=100,
+        q=5,
+        extras={"recipes": recipes},
+    )
+
+
+def described(name: str, seed: int) -> Experiment:
+    """A synthetic reaction whose "2 x 12" is two reagents of 12 choices, and a temperature.
+
+    Each choice has two hidden properties. The loss is the squared distance from an ideal pair for
+    each reagent, and from a temperature that depends on the first property. The score is the regret
+    after 20 experiments, and after 40.
+    """
+    count, size = map(int, name.split(" x "))
+    rng = np.random.default_rng(seed)
+    properties = {f"reagent {i}": rng.random((size, 2)) for i in range(count)}
+    costs = {key: np.square(own - rng.random(2)).sum(1) for key, own in properties.items()}
+
+    def regret(point: Point) -> float:
+        best_heat = properties["reagent 0"][point["reagent 0"], 0]
+        of_choices = sum(own[point[key]] - own.min() for key, own in costs.items())
+        return of_choices + (point["heat"] - best_heat) ** 2
+
+    space = {key: Categorical(range(size)) for key in properties} | {"heat": Real(0, 1)}
+    return Experiment(
+        space=space,
+        f=regret,
+        score=lambda point, Y: [Y[:n].min() for n in (20, 40)],
+        budget=40,
+        extras={
+            "informative": {key: _messy_table(own, rng) for key, own in properties.items()},
+            "useless": {key: _messy_table(rng.random((size, 2)), rng) for key in properties},
+        },
+    )
+
+
+def _messy_table(properties: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+    """Noisy mixtures of the properties, on wild scales and with gaps."""
+    shape = len(properties), _NUM_DESCRIPTORS
+    table = properties @ rng.standard_normal((2, _NUM_DESCRIPTORS)) + 0.1 * rng.standard_normal(
+        shape
+    )
+    table *= 10 ** rng.uniform(-4, 4, _NUM_DESCRIPTORS)
+    return np.where(rng.random(shape) < 0.03, np.nan, table)
