@@ -59,7 +59,7 @@ def in_trust_region(step: Step, q: int) -> Tensor:
     steps = (box.is_discrete / (box.width + 1))[columns].double().cpu().numpy()
     region = _Region(box, columns, Ellipsoid.of(unit[order], _LEAST_STEPS * steps))
     elite = X[order[:ELITE].tolist()]
-    model = _local_model(step, region)
+    model = _local_model(_from_allowed_point_on(step, start), region)
     centre = _best_prediction(model, region, elite[0])
 
     candidates = _candidates(step, region, centre, elite, _CANDIDATES * q)
@@ -98,6 +98,14 @@ class _Region:
         unit = self.box.to_unit(like)
         unit[:, self.columns] = self.box.tensor(self.ellipsoid.centre + z @ self.ellipsoid.root)
         return self.box.from_unit(unit.clamp(0, 1))
+
+
+def _from_allowed_point_on(step: Step, start: int) -> Step:
+    """The request without earlier searches, whose points would lead back to their optimum."""
+    rows = torch.arange(len(step.X), device=step.X.device)
+    if start and step.is_allowed is not None and step.is_allowed.any():
+        start = int(rows[step.is_allowed][start])
+    return step.with_rows(rows[start:])
 
 
 def _local_model(step: Step, region: _Region) -> Model:

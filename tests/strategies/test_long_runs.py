@@ -85,3 +85,15 @@ def test_a_noisy_result_and_predictions_come_from_a_subset(monkeypatch):
     optimizer.tell(X, (X - 0.3).square().sum(1) + 0.01 * torch.randn(1500))
     assert np.abs(optimizer.result().x - 0.3).max() < 0.1
     assert optimizer.predict([0.8, 0.3])[0].item() == pytest.approx(0.25, abs=0.03)
+
+
+def test_a_restart_is_not_led_back_by_the_search_before_it():
+    def first_points_after(earlier_value):
+        opt = Optimizer([(0, 1)] * 2, maximize=False, budget=1000, seed=0)
+        converged = 0.3 + 1e-5 * rand(2 * ELITE, 2)
+        opt.tell(converged, earlier_value + 1e-3 * converged.sum(1))
+        X = rand(3 * ELITE, 2, seed=1)
+        opt.tell(X, (X - 0.4).square().sum(1))
+        return np.array(opt.ask(8))
+
+    np.testing.assert_array_equal(first_points_after(-100.0), first_points_after(100.0))
