@@ -98,6 +98,7 @@ KINDS = {
             "f3/20 in 2000",
             "f17/30 in 1000",
             "f8/40 in 2000",
+            "f13/20 in 1000",
         ],
         methods=["ours", "CMA-ES", "TPE"],
         seeds=range(100, 103),

@@ -10,7 +10,8 @@ ELITE = 32
 _SHAPING_POINTS = 15
 _TYLER_STEPS = 6
 # The variance of the log-eigenvalues of n points that have no shape is taken as this times d / n.
-_SHAPE_BY_CHANCE = 6.0
+# That is far more than independent points show: the best ones lie along the search's own path.
+_SHAPE_BY_CHANCE = 20.0
 _LEAST_EIGENVALUE = 1e-10
 # In the unit cube. A search has ended once its elite is this small; or once it is below the second
 # size, and has not changed for so many times as many points.
