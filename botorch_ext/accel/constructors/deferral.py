@@ -82,7 +82,7 @@ def _build(criterion: torch.nn.Module) -> None:
         release()
 
 
-def _getattr(criterion: torch.nn.Module, name: str) -> Any:
+def _getattr(criterion: AcquisitionFunction, name: str) -> Any:
     unbuilt = vars(criterion).get(_KEY)
     if unbuilt is not None and name == "model":
         return unbuilt[0].model

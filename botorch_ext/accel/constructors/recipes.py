@@ -29,8 +29,8 @@ from torch import Tensor
 from torch.quasirandom import SobolEngine
 
 from botorch_ext._botorch import batch_shape, training_inputs
-from botorch_ext.accel.constructors.quick_front import QuickNoisyHypervolume
 from botorch_ext.accel.internals import default_sample_shape, draws_for_pruning
+from botorch_ext.accel.readers.quick_front import QuickNoisyHypervolume
 from botorch_ext.acquisition.core.probing.obstacle import Obstacle
 from botorch_ext.numerics.autodiff import no_grad_allowing_autograd
 

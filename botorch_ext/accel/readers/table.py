@@ -9,7 +9,6 @@ from botorch.acquisition.multi_objective import monte_carlo as fronts
 from botorch.acquisition.multi_objective.parego import qLogNParEGO
 from botorch.models.model import Model
 
-from botorch_ext.accel.constructors.quick_front import QuickNoisyHypervolume
 from botorch_ext.accel.internals import behaves_as
 from botorch_ext.accel.readers.analytic import (
     read_constrained_ei,
@@ -21,6 +20,7 @@ from botorch_ext.accel.readers.analytic import (
 from botorch_ext.accel.readers.hypervolume import read_qehvi, read_qnehvi
 from botorch_ext.accel.readers.improvement import read_qei, read_qnei
 from botorch_ext.accel.readers.own import read_own
+from botorch_ext.accel.readers.quick_front import QuickNoisyHypervolume
 from botorch_ext.accel.readers.reading import Reading
 from botorch_ext.accel.readers.state import check_state
 from botorch_ext.acquisition.batch.q_hypervolume import qLogHypervolumeGain
