@@ -75,6 +75,18 @@ def test_the_run_steers_away_from_failures(bad):
     )
 
 
+def test_failures_by_chance_leave_the_median_run_near_the_optimum():
+    def regret(seed):
+        rng = np.random.default_rng(seed)
+
+        def f(x):
+            return None if rng.random() < 0.2 else ((x - 0.3) ** 2).sum()
+
+        return minimize(f, [(0, 1)] * 4, 50, seed=seed, progress=False).fun
+
+    assert np.median([regret(seed) for seed in range(5)]) < 1e-6
+
+
 @pytest.mark.parametrize("budget", [1, 30])
 def test_a_failed_design_stops_with_the_first_traceback(budget):
     calls = []

@@ -39,7 +39,7 @@ _CHOOSING = threading.RLock()
 class Sampler(BaseSampler):
     """This package's strategies as an Optuna sampler.
 
-    Running trials count as pending, and failed or pruned ones as the worst result so far. The
+    Running trials count as pending, and failed or pruned ones as failures to turn away from. The
     sampler keeps nothing but its arguments: all else is read from the study for each trial.
 
     Args:

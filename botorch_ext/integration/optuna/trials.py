@@ -51,7 +51,7 @@ class Trials:
         self._num_objectives = max((len(trial.values) for trial in complete), default=0)
 
     def history(self) -> History:
-        """Failed and pruned trials are failures, which count as the worst value so far."""
+        """Failed and pruned trials are failures."""
         history = History(self.space)
         finished = [trial for trial in self._trials if trial.state.is_finished()]
         rows = self._rows(finished)

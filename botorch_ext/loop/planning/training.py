@@ -6,9 +6,15 @@ import torch
 from torch import Tensor
 
 from botorch_ext.loop.recording.history import History, Trial, as_table, outcomes, variances
-from botorch_ext.numerics.outcomes.gaps import filled_with_worst, is_due_to_place
+from botorch_ext.numerics.outcomes.gaps import (
+    filled_with_worst,
+    is_due_to_chance,
+    is_due_to_place,
+    worst_nearby,
+)
 from botorch_ext.strategies import Problem
 
+# Comparing places is quadratic in the trials, so only the latest are compared.
 _MOST_COMPARED = 4000
 
 
@@ -25,30 +31,60 @@ class TrainingData(NamedTuple):
 def training_data(history: History, problem: Problem) -> TrainingData:
     """The trials in an order that does not depend on which result came first.
 
-    What failed counts as the worst value seen, or as infeasible, so the search turns away. What
-    was not measured is hidden from the model, and its point is not one to beat.
+    What failed counts as the worst value around it, and as infeasible, so the search turns away.
+    What was not measured, or failed by chance, is hidden from the model, and its point is not one
+    to beat.
     """
     space = history.space
     m = problem.num_outcomes
     trials = sorted(history.trials, key=lambda trial: trial.id)
     X = space.encode([trial.x for trial in trials])
     most_known = problem.turn(as_table([trial.whole or trial.y for trial in trials], m))
+    Y = filled_with_worst(most_known, problem.num_objectives)
     is_gap = outcomes(trials, m).isnan()
     is_measured = ~is_gap
+    is_allowed = _flags([t.is_allowed and (t.y is None or t.whole is not None) for t in trials])
     if is_gap.any():
         features = space.box.features(X).cpu()
+        is_failure = is_gap.all(1)
+        by_chance = _by_chance(features, is_failure)
+        is_allowed &= ~by_chance
+        is_measured |= _has_failed(trials, features, most_known.isnan()) & ~by_chance.unsqueeze(1)
         # An outcome that no trial has is modelled as a constant.
-        is_measured |= _has_failed(trials, features, most_known.isnan()) | is_gap.all(0)
+        is_measured |= is_gap.all(0)
+        Y = _with_local_penalties(Y, features, is_failure, problem.num_objectives)
 
-    is_allowed = _flags([t.is_allowed and (t.y is None or t.whole is not None) for t in trials])
-    Yvar = variances(trials, m)
-    optional = [Yvar, _unless_all(is_allowed), _unless_all(is_measured)]
-    Y = filled_with_worst(most_known, problem.num_objectives).to(space.device)
+    optional = [variances(trials, m), _unless_all(is_allowed), _unless_all(is_measured)]
+    Y = Y.to(space.device)
     return TrainingData(X, Y, *(None if t is None else t.to(space.device) for t in optional))
 
 
 def _unless_all(flags: Tensor) -> Tensor | None:
     return None if flags.all() else flags
+
+
+def _by_chance(features: Tensor, is_failure: Tensor) -> Tensor:
+    latest = slice(-_MOST_COMPARED, None)
+    by_chance = torch.zeros_like(is_failure)
+    by_chance[latest] = is_due_to_chance(features[latest], is_failure[latest])
+    return by_chance
+
+
+def _with_local_penalties(
+    Y: Tensor, features: Tensor, is_failure: Tensor, num_objectives: int
+) -> Tensor:
+    """Y with the worst objectives around each failure, in place of the worst of all."""
+    is_latest = torch.ones_like(is_failure)
+    is_latest[:-_MOST_COMPARED] = False
+    failures = is_latest & is_failure
+    successes = is_latest & ~is_failure
+    if not (failures.any() and successes.any()):
+        return Y
+    Y = Y.clone()
+    Y[failures, :num_objectives] = worst_nearby(
+        features[failures], features[successes], Y[successes, :num_objectives]
+    )
+    return Y
 
 
 def _has_failed(trials: list[Trial], features: Tensor, is_gap: Tensor) -> Tensor:
@@ -59,7 +95,6 @@ def _has_failed(trials: list[Trial], features: Tensor, is_gap: Tensor) -> Tensor
     """
     has_failed = is_gap & _flags([t.y is None or t.reason is not None for t in trials]).unsqueeze(1)
     rows = _flags([trial.was_asked and trial.y is not None for trial in trials])
-    # The test is quadratic in the rows.
     rows[:-_MOST_COMPARED] = False
     for j in range(is_gap.shape[1]):
         has_failed[rows, j] |= is_due_to_place(features[rows], is_gap[rows, j])

@@ -70,7 +70,7 @@ class Step:
         Yvar: The noise variances of Y, with NaN where unknown, if any were told.
         is_allowed: Which evaluated points could be the result. By default all. Others, such as
             those outside the box or with an outcome missing, only inform the model.
-        is_measured: Which entries of Y were measured. By default all. The others hold the worst
+        is_measured: Which entries of Y were measured. By default all. The others hold a poor
             value of their column, which the model does not see.
         abandoned: Points that will not be run, and must not be proposed again.
         model_bounds: Those that the model is fitted within, if not the box's.

@@ -8,7 +8,7 @@ from botorch.models import SingleTaskGP
 from botorch_ext import Optimizer, minimize
 from botorch_ext import strategies as S
 from botorch_ext.models import BootstrapGP
-from botorch_ext.numerics.outcomes.gaps import is_due_to_place
+from botorch_ext.numerics.outcomes.gaps import is_due_to_chance, is_due_to_place, worst_nearby
 from tests.helpers import rand
 
 A = np.linspace(0, 1, 12)
@@ -95,3 +95,16 @@ def test_gaps_are_put_down_to_their_place_only_where_they_gather(share):
     assert is_due_to_place(X, by_chance).sum() <= 0.05 * by_chance.sum()
     by_place = X[:, 0] < share
     assert is_due_to_place(X, by_place).sum() >= 0.6 * by_place.sum()
+
+
+def test_scattered_failures_are_put_down_to_chance_and_those_along_an_edge_are_not():
+    X = rand(400, 2)
+    scattered = rand(400, seed=1) < 0.2
+    assert is_due_to_chance(X, scattered).sum() >= 0.95 * scattered.sum()
+    assert not is_due_to_chance(X, X[:, 0] < 0.2).any()
+
+
+def test_a_failure_gets_the_worst_of_its_surroundings_which_widen_with_distance():
+    X = torch.linspace(0, 1, 11, dtype=torch.float64).unsqueeze(1)
+    failures = X.new_tensor([[-0.01], [-0.35], [-2.0]])
+    assert worst_nearby(failures, X, -X)[:, 0].tolist() == pytest.approx([-0.1, -0.3, -1.0])
