@@ -66,6 +66,13 @@ KINDS = {
         seeds=range(100, 110),
         by_mean=False,
     ),
+    "failures": Kind(
+        make=problems.failing,
+        reported=["by chance/4", "near/4", "before/2", "before/4"],
+        methods=["ours", "TPE"],
+        seeds=range(100, 120),
+        figures=["log10 regret", "failures"],
+    ),
     "pools": Kind(
         make=laboratory.pool,
         reported=["silver_nanoparticles", "crossed_barrel"],

@@ -22,6 +22,9 @@ NOISE = 0.05
 # Hypervolume is measured up to this multiple of the way from the Ideal to the Nadir.
 MARGIN = 1.1
 REFERENCE_FRONTS = RESULTS / "reference_fronts.json"
+_CHANCE_OF_FAILURE = 0.2
+# From the centre of a bowl to the region where it fails.
+_TO_THE_EDGE = 0.15
 
 Point = dict[str, Any]
 
@@ -75,6 +78,33 @@ def long_run(name: str, seed: int) -> Experiment:
     space = {f"x{j}": Real(*pair) for j, pair in enumerate(_bbob(function, seed).space)}
     regret = partial(_regret, function, seed)
     return Experiment(space=space, f=regret, score=least, budget=int(budget), q=32)
+
+
+def failing(name: str, seed: int) -> Experiment:
+    """A bowl that fails "by chance" one time in five, "near" its optimum or "before" it, in d-D.
+
+    The failing region is a half-space. The score is log10 of the regret, and the failures.
+    """
+    where, d = name.split("/")
+    rng = np.random.default_rng(seed)
+    centre = rng.uniform(0.25, 0.75, int(d))
+    normal = rng.standard_normal(int(d))
+    normal *= np.sign(normal @ (centre - 0.5)) / np.linalg.norm(normal)
+
+    def regret(point: Point) -> float:
+        offset = np.array(list(point.values())) - centre
+        if where == "by chance":
+            return np.nan if rng.random() < _CHANCE_OF_FAILURE else offset @ offset
+        if where == "near":
+            return np.nan if normal @ offset < -_TO_THE_EDGE else offset @ offset
+        return np.nan if normal @ offset > -_TO_THE_EDGE else offset @ offset - _TO_THE_EDGE**2
+
+    def score(point: Point, Y: np.ndarray) -> list[float]:
+        return [np.log10(np.nanmin(Y)), budget - np.isfinite(Y).sum()]
+
+    budget = 50
+    space = {f"x{j}": Real(0, 1) for j in range(int(d))}
+    return Experiment(space=space, f=regret, score=score, budget=budget)
 
 
 @cache
