@@ -15,7 +15,7 @@ from botorch_ext.numerics.outcomes.gaps import (
 from botorch_ext.strategies import Problem
 
 # Comparing places is quadratic in the trials, so only the latest are compared.
-_MOST_COMPARED = 4000
+_LATEST = slice(-4000, None)
 
 
 class TrainingData(NamedTuple):
@@ -46,13 +46,15 @@ def training_data(history: History, problem: Problem) -> TrainingData:
     is_allowed = _flags([t.is_allowed and (t.y is None or t.whole is not None) for t in trials])
     if is_gap.any():
         features = space.box.features(X).cpu()
-        is_failure = is_gap.all(1)
-        by_chance = _by_chance(features, is_failure)
+        is_failure = is_gap[_LATEST].all(1)
+        by_chance = torch.zeros_like(is_allowed)
+        by_chance[_LATEST] = is_due_to_chance(features[_LATEST], is_failure)
         is_allowed &= ~by_chance
         is_measured |= _has_failed(trials, features, most_known.isnan()) & ~by_chance.unsqueeze(1)
         # An outcome that no trial has is modelled as a constant.
         is_measured |= is_gap.all(0)
-        Y = _with_local_penalties(Y, features, is_failure, problem.num_objectives)
+        objectives = Y[_LATEST, : problem.num_objectives]
+        objectives.copy_(_with_local_penalties(objectives, features[_LATEST], is_failure))
 
     optional = [variances(trials, m), _unless_all(is_allowed), _unless_all(is_measured)]
     Y = Y.to(space.device)
@@ -63,27 +65,12 @@ def _unless_all(flags: Tensor) -> Tensor | None:
     return None if flags.all() else flags
 
 
-def _by_chance(features: Tensor, is_failure: Tensor) -> Tensor:
-    latest = slice(-_MOST_COMPARED, None)
-    by_chance = torch.zeros_like(is_failure)
-    by_chance[latest] = is_due_to_chance(features[latest], is_failure[latest])
-    return by_chance
-
-
-def _with_local_penalties(
-    Y: Tensor, features: Tensor, is_failure: Tensor, num_objectives: int
-) -> Tensor:
-    """Y with the worst objectives around each failure, in place of the worst of all."""
-    is_latest = torch.ones_like(is_failure)
-    is_latest[:-_MOST_COMPARED] = False
-    failures = is_latest & is_failure
-    successes = is_latest & ~is_failure
-    if not (failures.any() and successes.any()):
+def _with_local_penalties(Y: Tensor, features: Tensor, is_failure: Tensor) -> Tensor:
+    """The objectives with the worst around each failure, in place of the worst of all."""
+    if is_failure.all() or not is_failure.any():
         return Y
     Y = Y.clone()
-    Y[failures, :num_objectives] = worst_nearby(
-        features[failures], features[successes], Y[successes, :num_objectives]
-    )
+    Y[is_failure] = worst_nearby(features[is_failure], features[~is_failure], Y[~is_failure])
     return Y
 
 
@@ -95,7 +82,7 @@ def _has_failed(trials: list[Trial], features: Tensor, is_gap: Tensor) -> Tensor
     """
     has_failed = is_gap & _flags([t.y is None or t.reason is not None for t in trials]).unsqueeze(1)
     rows = _flags([trial.was_asked and trial.y is not None for trial in trials])
-    rows[:-_MOST_COMPARED] = False
+    rows[: _LATEST.start] = False
     for j in range(is_gap.shape[1]):
         has_failed[rows, j] |= is_due_to_place(features[rows], is_gap[rows, j])
     return has_failed
