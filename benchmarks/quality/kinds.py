@@ -4,6 +4,7 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
 from benchmarks.quality import laboratory, problems
+from benchmarks.quality.conditional import conditional
 from benchmarks.quality.problems import Experiment
 
 
@@ -37,34 +38,68 @@ KINDS = {
         seeds=range(100, 105),
         by_mean=False,
     ),
+    "screens": Kind(
+        make=laboratory.screen,
+        reported=[
+            "suzuki",
+            "suzuki/electrophile",
+            "suzuki/nucleophile",
+            "suzuki/ligand",
+            "suzuki/base",
+            "suzuki/solvent",
+        ],
+        tuning=[
+            "direct_arylation",
+            "direct_arylation/Temp_C",
+            "aryl_amination",
+            "aryl_amination/Aryl_halide_SMILES",
+        ],
+        methods=["ours", "BayBE", "Optuna", "TPE", "random"],
+        seeds=range(100, 140),
+        figures=["after 15", "after 25", "after 50"],
+    ),
     "noise": Kind(
         make=problems.noisy,
-        reported=["f1/5", "f7/3", "f14/4", "f17/3", "f21/3", "Hartmann"],
-        tuning=["f3/3", "f9/3", "f13/3", "f22/4"],
-        methods=["ours", "our sampler", "Optuna", "PyBADS", "random"],
-        seeds=range(100, 110),
-        by_mean=False,
+        reported=["f7/3", "f14/4", "f17/3", "f21/3", "Hartmann", "Eggholder"],
+        tuning=["f3/3", "f22/2", "f22/4", "Ackley", "Michalewicz", "Shekel", "Styblinski-Tang 4"],
+        methods=["ours", "our sampler", "Optuna", "TPE", "PyBADS", "random"],
+        seeds=range(100, 120),
     ),
     "mixed": Kind(
         make=problems.mixed,
         reported=[
-            "ColumnBuckling",
-            "EulerBeamMixed",
             "CoCaBOFunc3C",
             "HartmannCat",
-            "Rosenbrock5Mixed",
             "StyblinskiTangMixed",
+            "PestControl",
+            "f7/10",
+            "f21/5",
         ],
         tuning=[
-            "BraninCategorical",
             "CoCaBOFunc2C",
-            "MixedAckley",
             "Ackley5Mixed",
-            "GoldsteinLVGP",
+            "Rosenbrock5Mixed",
+            "StyblinskiTangCat",
+            "NASBench201",
+            "f15/5",
+            "f22/5",
         ],
-        methods=["ours", "our sampler", "Optuna", "random"],
-        seeds=range(100, 110),
-        by_mean=False,
+        methods=["ours", "our sampler", "Optuna", "TPE", "random"],
+        seeds=range(100, 120),
+    ),
+    "conditional": Kind(
+        make=conditional,
+        reported=[
+            "Jenatton",
+            "regression",
+            "flat or f8/3",
+            "Branin or Hartmann 3",
+            "flat or f7/2 or f14/3",
+            "f2/2 or f17/2 or f21/2 or Himmelblau",
+        ],
+        tuning=["flat or f1/3", "f9/2 or f13/3", "flat or Ackley or f6/2", "f1/2 or f3/2 or f22/2"],
+        methods=["our sampler", "Optuna", "TPE"],
+        seeds=range(100, 120),
     ),
     "failures": Kind(
         make=problems.failing,

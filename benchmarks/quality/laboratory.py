@@ -1,6 +1,7 @@
 """Problems on published measurements, and on choices with descriptors. Everything is minimised."""
 
 import os
+from collections import defaultdict
 from functools import cache
 from pathlib import Path
 
@@ -12,7 +13,7 @@ from botorch_ext import Categorical, Pool, Real
 
 # The environment variable that names the folder of published tables.
 TABLES = "BOTORCH_EXT_TABLES"
-_MAXIMISED = {"crossed_barrel", "suzuki"}
+_MAXIMISED = {"aryl_amination", "crossed_barrel", "direct_arylation", "suzuki"}
 _TOP_SHARE = 0.05
 _NUM_DESCRIPTORS = 200
 
@@ -39,6 +40,34 @@ def pool(name: str, seed: int) -> Experiment:
         budget=100,
         q=5,
         extras={"recipes": recipes},
+    )
+
+
+def screen(name: str, seed: int) -> Experiment:
+    """A full grid of reagents. In "suzuki/base" the base is fixed, at a level that the seed picks.
+
+    The score is how far the best yield is below the screen's best after 15, 25 and 50 experiments.
+    """
+    table, _, fixed = name.partition("/")
+    losses = averaged(table)
+    if fixed:
+        levels = losses.index.unique(fixed)
+        losses = losses.xs(levels[seed % len(levels)], level=fixed)
+    # A method must gain nothing from the order in which the table lists the levels.
+    rng = np.random.default_rng(seed)
+    space = {
+        factor: Categorical(rng.permutation(losses.index.unique(factor)).tolist())
+        for factor in losses.index.names
+    }
+    # A reaction that the table lacks has the worst yield.
+    regrets = defaultdict(lambda: losses.max() - losses.min(), (losses - losses.min()).to_dict())
+    return Experiment(
+        space=space,
+        f=lambda point: regrets[tuple(point[factor] for factor in space)],
+        score=lambda point, Y: [Y[:n].min() for n in (15, 25, 50)],
+        budget=50,
+        q=5,
+        peers_in_rounds=True,
     )
 
 

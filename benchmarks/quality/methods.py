@@ -58,6 +58,17 @@ def suggest(trial: Any, name: str, variable: Any) -> Any:
     return trial.suggest_float(name, variable.low, variable.high)
 
 
+class _SuggestedOnReading(dict):
+    """A point whose variables enter a trial only if they are read."""
+
+    def __init__(self, trial: Any, space: dict[str, Any]) -> None:
+        self.trial = trial
+        self.space = space
+
+    def __missing__(self, name: str) -> Any:
+        return suggest(self.trial, name, self.space[name])
+
+
 def in_optuna(experiment: Experiment, sampler: Any) -> Run:
     """A study with the given sampler."""
     import optuna
@@ -66,10 +77,20 @@ def in_optuna(experiment: Experiment, sampler: Any) -> Run:
     study = optuna.create_study(
         sampler=sampler, directions=["minimize"] * experiment.num_objectives
     )
-    study.optimize(
-        lambda trial: experiment.f({n: suggest(trial, n, v) for n, v in experiment.space.items()}),
-        experiment.budget,
-    )
+
+    def point_of(trial: Any) -> Point:
+        if experiment.is_conditional:
+            return _SuggestedOnReading(trial, experiment.space)
+        return {name: suggest(trial, name, v) for name, v in experiment.space.items()}
+
+    if experiment.peers_in_rounds:
+        for _ in range(experiment.budget // experiment.q):
+            trials = [study.ask() for _ in range(experiment.q)]
+            points = [point_of(trial) for trial in trials]
+            for trial, point in zip(trials, points, strict=True):
+                study.tell(trial, experiment.f(point))
+    else:
+        study.optimize(lambda trial: experiment.f(point_of(trial)), experiment.budget)
     Y = np.array([trial.values for trial in study.trials if trial.values is not None])
     return study.best_trials[0].params, Y
 
@@ -124,6 +145,27 @@ def botorch_on_a_pool(experiment: Experiment, seed: int) -> Run:
     return None, np.array([experiment.f(row) for row in recipes.iloc[rows].to_dict("records")])
 
 
+def baybe(experiment: Experiment, seed: int) -> Run:
+    """A `Campaign` with its default recommender and encoding. It needs `pip install baybe`."""
+    from baybe import Campaign
+    from baybe.parameters import CategoricalParameter
+    from baybe.searchspace import SearchSpace
+    from baybe.targets import NumericalTarget
+
+    choices = {name: {str(c): c for c in v.choices} for name, v in experiment.space.items()}
+    parameters = [CategoricalParameter(name, list(own)) for name, own in choices.items()]
+    objective = NumericalTarget("loss", minimize=True).to_objective()
+    campaign = Campaign(SearchSpace.from_product(parameters), objective)
+    # BayBE draws from the global generators.
+    np.random.seed(seed)
+    torch.manual_seed(seed)
+    for _ in range(experiment.budget // experiment.q):
+        batch = campaign.recommend(experiment.q)
+        points = [{n: choices[n][c] for n, c in row.items()} for row in batch.to_dict("records")]
+        campaign.add_measurements(batch.assign(loss=list(map(experiment.f, points))))
+    return None, campaign.measurements["loss"].to_numpy()
+
+
 def our_sampler(experiment: Experiment, seed: int) -> Run:
     """Our sampler inside Optuna, which recommends the best trial as observed."""
     from botorch_ext.integration.optuna import Sampler
@@ -172,6 +214,7 @@ METHODS: dict[str, Callable[[Experiment, int], Run]] = {
     "TPE": optuna_tpe,
     "CMA-ES": cma_es,
     "BoTorch": botorch_on_a_pool,
+    "BayBE": baybe,
     "PyBADS": bads,
     "random": partial(with_options, strategy=strategies.RandomSearch()),
 }

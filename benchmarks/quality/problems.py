@@ -37,6 +37,8 @@ class Experiment:
         f: What a method evaluates.
         score: From the recommended point and all outcomes to the figures that are reported.
         q: The size of a batch.
+        peers_in_rounds: Whether Optuna too gets its results in batches, and not one by one.
+        is_conditional: Whether a point has only the variables that `f` reads from it.
         extras: What only some methods use, by name.
     """
 
@@ -47,6 +49,8 @@ class Experiment:
     q: int = 1
     num_objectives: int = 1
     noisy: bool = False
+    peers_in_rounds: bool = False
+    is_conditional: bool = False
     extras: dict[str, Any] = field(default_factory=dict)
 
 
@@ -56,7 +60,8 @@ def least(point: Point, Y: np.ndarray) -> list[float]:
 
 
 def mixed(name: str, seed: int) -> Experiment:
-    space, f = _of_bocode(name)
+    """A problem of `bocode`, or "f7/5" of BBOB's mixed-integer suite."""
+    space, f = _of_mixed_integer_suite(name) if "/" in name else _of_bocode(name)
     return Experiment(space=space, f=lambda point: float(f(point)[0]), score=least, budget=60)
 
 
@@ -123,12 +128,32 @@ def _of_bocode(name: str) -> tuple[dict[str, Any], Callable[[Point], np.ndarray]
     return space, lambda point: _outcomes(problem, np.array([[point[name] for name in space]]))[0]
 
 
-def noisy(name: str, seed: int) -> Experiment:
-    problem = synthetic.make(name, seed + 1)
-    space = {f"x{j}": Real(*pair) for j, pair in enumerate(problem.space)}
+def _of_mixed_integer_suite(name: str) -> tuple[dict[str, Any], Callable[[Point], np.ndarray]]:
+    """Its first instance. The suite does not tell the optimum."""
+    import cocoex
+
+    function, d = map(int, name[1:].split("/"))
+    suite = cocoex.Suite("bbob-mixint", "instances:1", f"dimensions:{d}")
+    problem = suite.get_problem_by_function_dimension_instance(function, d, 1)
+    space: dict[str, Any] = {}
+    for j, (low, high) in enumerate(zip(problem.lower_bounds, problem.upper_bounds, strict=True)):
+        is_integer = j < problem.number_of_integer_variables
+        space[f"x{j}"] = Integer(int(low), int(high)) if is_integer else Real(low, high)
+    return space, lambda point: np.array([problem([point[name] for name in space])])
+
+
+def median_regret(problem: synthetic.Problem) -> float:
+    """That of a random point."""
     low, high = np.array(problem.space).T
     sample = np.random.default_rng(0).uniform(low, high, (500, len(low)))
-    deviation = NOISE * (np.median([problem.f(x) for x in sample]) - problem.optimum)
+    return float(np.median([problem.f(x) for x in sample]) - problem.optimum)
+
+
+def noisy(name: str, seed: int) -> Experiment:
+    """The score is the true regret of the recommended point, in deviations of the noise."""
+    problem = synthetic.make(name, seed + 1)
+    space = {f"x{j}": Real(*pair) for j, pair in enumerate(problem.space)}
+    deviation = NOISE * median_regret(problem)
     rng = np.random.default_rng(seed)
 
     def true_value(point: Point) -> float:

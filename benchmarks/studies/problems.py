@@ -76,6 +76,12 @@ def make(name: str, run: int) -> Problem:
         "Rastrigin 10": lambda: stock.Rastrigin(10),
         "Rosenbrock": lambda: stock.Rosenbrock(2),
         "Himmelblau": Himmelblau,
+        "Hartmann 3": lambda: stock.Hartmann(3),
+        "Levy 4": lambda: stock.Levy(4),
+        "Michalewicz": lambda: stock.Michalewicz(2),
+        "Shekel": stock.Shekel,
+        "Styblinski-Tang 4": lambda: stock.StyblinskiTang(4),
+        "Eggholder": stock.EggHolder,
         "Ackley": lambda: stock.Ackley(2, bounds=[(-5.0, 5.0)] * 2),
     }[name]()
     view = (lambda y: -math.log(-y)) if name.startswith("log") else float
