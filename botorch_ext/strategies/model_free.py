@@ -19,6 +19,7 @@ _CHILDREN_PER_POINT = 8
 def latin_hypercube(box: Box, n: int, taken: Tensor, rng: np.random.Generator) -> Tensor:
     """Of several Latin hypercubes of n points, the one whose nearest neighbours are farthest.
 
+    The choices of a category come equally often, as far as n allows.
     Constraints leave no hypercube. Then it is the best spread of several samples.
     """
 
@@ -33,8 +34,15 @@ def latin_hypercube(box: Box, n: int, taken: Tensor, rng: np.random.Generator) -
         rows = np.resize(np.arange(len(pool)), (_NUM_HYPERCUBES, n))
         return max((pool[some] for some in rows.tolist()), key=least_distance)
     engine = qmc.LatinHypercube(box.d, rng=rng)
-    designs = (box.from_unit(box.tensor(engine.random(n))) for _ in range(_NUM_HYPERCUBES))
-    return max(designs, key=least_distance)
+
+    def hypercube() -> Tensor:
+        unit = engine.random(n)
+        for column, size in box.categories:
+            codes = rng.permutation(np.resize(rng.permutation(size), n))
+            unit[:, column] = (codes + 0.5) / size
+        return box.from_unit(box.tensor(unit))
+
+    return max((hypercube() for _ in range(_NUM_HYPERCUBES)), key=least_distance)
 
 
 class RandomSearch(Strategy):
