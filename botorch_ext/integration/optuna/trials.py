@@ -7,12 +7,14 @@ from contextlib import suppress
 import numpy as np
 from optuna.trial import FrozenTrial, TrialState
 
+from botorch_ext.integration.optuna.conditions import find_switches
 from botorch_ext.integration.optuna.distributions import Distributions, space_of
 from botorch_ext.integration.optuna.storage import read_note
 from botorch_ext.loop.recording.history import History
 from botorch_ext.loop.recording.outcomes import Outcome
 from botorch_ext.loop.recording.records import Row
 from botorch_ext.models.fitting.refit import WarmStart
+from botorch_ext.numerics.regions.switches import Switch
 
 # Optuna writes three steps of 0.1 as 0.30000000000000004, which is our 0.3.
 _ROUNDING = 1e-12
@@ -31,9 +33,8 @@ def settled_values(trial: FrozenTrial, distributions: Distributions) -> dict[str
 class Trials:
     """Trials, seen as points of one space.
 
-    A trial may lack a parameter, because of a condition or an early failure. Its result then holds
-    for any value of that parameter. It gets the one that was proposed, or else a random one, and so
-    the model learns where the parameter has no effect.
+    A trial may lack a parameter. Where other parameters explain that, the space is conditional.
+    Else, as after an early failure, it gets the value that was proposed, or a random one.
 
     Attributes:
         pending: The rows of the running trials that have any parameters yet, by trial number.
@@ -44,6 +45,7 @@ class Trials:
         self.distributions = distributions
         self.space = space_of(distributions)
         self._trials = trials
+        self.space.box = self.space.box.switched_by(self._switches())
         self.pending = self._rows([t for t in trials if t.state == TrialState.RUNNING])
         complete = [trial for trial in trials if trial.state == TrialState.COMPLETE]
         self._first_with = {name: t.number for t in reversed(complete) for name in t.constraints}
@@ -71,6 +73,19 @@ class Trials:
         rows = self._rows(started)
         return [row for number, row in rows.items() if self.pending.get(number) != row]
 
+    def _switches(self) -> list[Switch]:
+        """The conditions that the trials show."""
+        names = self.distributions.keys()
+        if all(names <= t.params.keys() for t in self._trials if t.state == TrialState.COMPLETE):
+            return []
+        rows = self._rows(self._trials)
+        trials = [trial for trial in self._trials if trial.number in rows]
+        shape = len(rows), len(names)
+        has = np.array([name in t.params for t in trials for name in names], bool).reshape(shape)
+        is_complete = np.array([t.state == TrialState.COMPLETE for t in trials], bool)
+        X = self.space.encode(list(rows.values())).numpy()
+        return find_switches(self.space.box, X, has, ~has & is_complete[:, None])
+
     def _rows(self, trials: list[FrozenTrial]) -> dict[int, Row]:
         """By trial number, for those that have any of the parameters."""
         rows = {}
@@ -83,7 +98,11 @@ class Trials:
         table = np.array(list(rows.values())).reshape(-1, self.space.d)
         nearest = self.space.nearest(table)
         is_same = np.abs(nearest - table) <= _ROUNDING * np.abs(self.space.limits).max(0)
-        return dict(zip(rows, np.where(is_same, nearest, table).tolist(), strict=True))
+        table = np.where(is_same, nearest, table)
+        if (switches := self.space.box.switches) is not None:
+            is_inactive = switches.is_inactive(self.space.encode(table)).numpy()
+            table = np.where(is_inactive, self.space.decode(switches.resting[None]), table)
+        return dict(zip(rows, table.tolist(), strict=True))
 
     def _filled(self, values: dict[str, float], number: int) -> Row:
         if self.distributions.keys() <= values.keys():

@@ -16,6 +16,7 @@ from botorch_ext.numerics.regions.listing import Listing
 from botorch_ext.numerics.regions.log_grids import LogGrid, from_counts, to_counts
 from botorch_ext.numerics.regions.polytope import LinearRows
 from botorch_ext.numerics.regions.region import Region
+from botorch_ext.numerics.regions.switches import Switch, Switches
 
 # Points closer than this in the unit cube are the same point.
 SAME_POINT = 1e-6
@@ -29,6 +30,8 @@ class Geometry:
     Attributes:
         condition: A test that its points must pass, beside the `linear` constraints.
         listing: All its points, if it has no others. They then meet every constraint.
+        switches: Where some columns are inactive. They then rest at their middle value, so points
+            that differ only in them are one point.
         descriptors: For some categories, a `choices x r` table. The last columns of a point hold
             the rows of its choices, and so follow the categories like a part of them.
     """
@@ -39,6 +42,7 @@ class Geometry:
     linear: LinearRows | None = None
     condition: Condition | None = None
     listing: Listing | None = None
+    switches: Switches | None = None
     log_grids: Mapping[int, LogGrid]
     descriptors: Mapping[int, Tensor]
 
@@ -59,6 +63,7 @@ class Geometry:
             self.linear = bounds.linear
             self.condition = bounds.condition
             self.listing = bounds.listing
+            self.switches = bounds.switches
             self.log_grids = bounds.log_grids
             self.descriptors = bounds.descriptors
             bounds = bounds.bounds
@@ -104,7 +109,7 @@ class Geometry:
         """
         if self.listing is not None:
             return len(self.listing)
-        if self.linear is not None and self._grid is not None:
+        if (self.linear is not None or self.switches is not None) and self._grid is not None:
             return len(self._grid)
         return self._grid_size
 
@@ -121,12 +126,32 @@ class Geometry:
         """All the points, unless they are too many to list."""
         if self.listing is not None:
             return self.listing.points
+        if self.switches is not None:
+            return self._conditional_grid(self.switches.parents)
         shape = [1 if count == math.inf else int(count) for count in self._levels]
         if self._grid_size == math.inf or math.prod(shape) > _MOST_LISTED:
             return None
         counts = self.tensor(list(itertools.product(*map(range, shape))))
         X = self.described(self.project(from_counts(self._first_counts + counts, self.log_grids)))
         return X[self.contains(X)] if self.is_constrained else X
+
+    def _conditional_grid(self, parents: list[int]) -> Tensor | None:
+        """Each column in turn takes all its values, in the points so far where it is active."""
+        # The longest come first, since they end the listing soonest.
+        others = sorted(set(range(self.d)) - set(parents), key=lambda j: -self._levels[j])
+        X = self.snap(self.bounds[:1])
+        for j in parents + others:
+            is_inactive = self.is_inactive(X)[:, j]
+            if is_inactive.all():
+                continue
+            active = to_counts(X[~is_inactive], self.log_grids)
+            if len(X) + len(active) * (self._levels[j] - 1) > _MOST_LISTED:
+                return None
+            counts = active.unsqueeze(1).repeat(1, int(self._levels[j]), 1)
+            counts[..., j] = self._first_counts[j] + self.tensor(np.arange(counts.shape[1]))
+            expanded = self.snap(from_counts(counts.flatten(0, 1), self.log_grids))
+            X = torch.cat([X[is_inactive], expanded])
+        return X
 
     def _mask(self, columns: Sequence[int]) -> Tensor:
         return self.tensor(np.isin(np.arange(self.d), columns)) > 0
@@ -144,6 +169,7 @@ class Geometry:
         )
         box.linear = self.linear
         box.condition = self.condition
+        box.switches = self.switches
         if self.listing is not None:
             X = self.listing.points
             box.listing = self.listing.where(((bounds[0] <= X) & (bounds[1] >= X)).all(1))
@@ -163,6 +189,19 @@ class Geometry:
         if condition is not None and box._grid is not None:
             return self.of_points(Listing.of(box._grid))
         return box
+
+    def switched_by(self, switches: Sequence[Switch]) -> Self:
+        """The box with conditional columns. It must have no constraints."""
+        box = type(self)(self)
+        if switches:
+            box.switches = Switches.of(switches, self.from_unit(torch.full_like(self.lower, 0.5)))
+        return box
+
+    def is_inactive(self, X: Tensor) -> Tensor:
+        """Whether each entry of `... x d` points has no effect."""
+        if self.switches is None:
+            return torch.zeros_like(X, dtype=torch.bool)
+        return self.switches.is_inactive(X)
 
     def of_points(self, listing: Listing) -> Self:
         """The box with these points and no others."""
@@ -257,7 +296,11 @@ class Geometry:
         if self.discrete:
             counts = to_counts(X, self.log_grids)
             X = from_counts(torch.where(self.is_discrete, counts.round(), counts), self.log_grids)
-        return self.described(X.clamp(self.lower, self.upper))
+        X = X.clamp(self.lower, self.upper)
+        if self.switches is not None:
+            resting = self.switches.resting.clamp(self.lower, self.upper)
+            X = torch.where(self.is_inactive(X), resting, X)
+        return self.described(X)
 
     def described(self, X: Tensor) -> Tensor:
         """The variables of `... x d` points, and their descriptors. An unknown choice's are 0."""

@@ -137,6 +137,8 @@ def maximize_locally(
 
     def ascend_holding(X: Tensor, is_held: Tensor) -> Tensor:
         start = X.unsqueeze(1)
+        if box.switches is not None:
+            is_held = is_held | box.is_inactive(start)
         lower = torch.where(is_held, start, box.lower)
         upper = torch.where(is_held, start, box.upper)
         end, _ = maximize_continuous(criterion, start, lower, upper, linear=box.linear, **settings)
