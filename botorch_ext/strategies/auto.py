@@ -8,12 +8,12 @@ from torch import Tensor
 from botorch_ext.models.fitting.refit import RefittedGP
 from botorch_ext.models.fitting.replicates import group_rows
 from botorch_ext.numerics.regions.box import Box
-from botorch_ext.numerics.regions.polytope import EmptyRegion
 from botorch_ext.strategies.core.step import Step
 from botorch_ext.strategies.core.strategy import Strategy
 from botorch_ext.strategies.long_run import in_trust_region, is_long_run
 from botorch_ext.strategies.single import SingleCriterion
 from botorch_ext.strategies.targeted.strategy import Targeted
+from botorch_ext.strategies.widening import without_repeats
 
 # The share of the run after which the local model gives most of the points.
 _LOCAL_PHASE = 0.8
@@ -69,13 +69,15 @@ class Auto(Strategy):
             return in_trust_region(step, q)
         step = step.thinned()
         if step.problem.noisy:
-            return _under_noise(step.denoised(), q)
+            return _under_noise(step, q)
+        if not _can_refine_locally(step):
+            return SingleCriterion().run(step.warped(), q)
         local_points = _from_local_model(step, _num_refining(step, q))
         if len(local_points) == q:
             return local_points
-        rest = step.after(local_points).warped()
-        global_points = SingleCriterion().run(rest, q - len(local_points))
-        return step.box.points(local_points, global_points)
+        rest = step.after(local_points)
+        global_points = SingleCriterion().run(rest.warped(), q - len(local_points))
+        return step.box.points(local_points, without_repeats(rest, global_points))
 
 
 def _num_refining(step: Step, q: int) -> int:
@@ -86,14 +88,24 @@ def _num_refining(step: Step, q: int) -> int:
 
 
 def _under_noise(step: Step, q: int) -> Tensor:
-    """Points of EI and of the confidence bound, for a request whose outcomes are predictions."""
+    """Points of EI over the best prediction, and of the confidence bound."""
+    denoised = step.denoised()
     batch = step.box.points()
     if num_refining := _num_refining(step, q):
-        batch = SingleCriterion().choose(step, num_refining)
+        batch = SingleCriterion().choose(denoised, num_refining)
     if len(batch) == q:
         return batch
     explorer = SingleCriterion("ucb", _NOISY_UCB_WEIGHT)
-    return step.box.points(batch, explorer.choose(step.after(batch), q - len(batch)))
+    exploring = explorer.choose(denoised.after(batch), q - len(batch))
+    if isinstance(step.source, RefittedGP):
+        exploring = without_repeats(step.after(batch), exploring)
+    return step.box.points(batch, exploring)
+
+
+def _can_refine_locally(step: Step) -> bool:
+    """Not with the user's model, in a pool, or while columns are fixed."""
+    is_whole_box = step.fitting_bounds.equal(step.box.bounds)
+    return isinstance(step.source, RefittedGP) and step.box.listing is None and is_whole_box
 
 
 def _from_local_model(step: Step, q: int) -> Tensor:
@@ -111,16 +123,15 @@ def _from_local_model(step: Step, q: int) -> Tensor:
 
 def _local_step(step: Step, q: int) -> Step | None:
     """The request within the trust region, with the local model; None where there is none."""
+    assert isinstance(step.source, RefittedGP)
     box = step.box
-    num_numeric = box.num_variables - len(box.categories)
-    has_fixed_columns = step.model_bounds is not None and not step.model_bounds.equal(box.bounds)
-    if not isinstance(step.source, RefittedGP) or not num_numeric or has_fixed_columns:
-        return None
-    if box.listing is not None:
-        return None
-
     X, Y = step.allowed
     best = int(Y.argmax())
+    is_held = box.is_category | box.is_inactive(X[best])
+    num_numeric = int((~is_held).sum())
+    if not num_numeric:
+        return None
+
     unit_X = box.to_unit(X)
     centre = unit_X[best].clamp(0, 1)
     offsets = (unit_X - centre).abs().masked_fill(box.is_category, 0.0)
@@ -134,7 +145,7 @@ def _local_step(step: Step, q: int) -> Step | None:
         return None
     extent = extent.clamp_min(_LEAST_ASPECT * extent.max()).masked_fill(box.is_category, 0.0)
     trust_region = _around(box, centre, _TRUST_REGION * extent)
-    if not _has_room(trust_region, step.taken, q):
+    if not trust_region.has_room(step.taken, q):
         return None
 
     # The model is fitted over the whole extent of its data, and searched in less.
@@ -149,15 +160,6 @@ def _nearest_rows(X: Tensor, distance: Tensor, count: int) -> Tensor:
     order = distance.argsort(stable=True)
     _, rank = group_rows(X[order])
     return order[rank < count]
-
-
-def _has_room(box: Box, taken: Tensor, q: int) -> bool:
-    """Whether q new points of the box meet its constraints."""
-    try:
-        box.check_not_empty()
-    except EmptyRegion:
-        return False
-    return box.size >= box.count(taken) + q
 
 
 def _around(box: Box, centre: Tensor, half_width: Tensor) -> Box:

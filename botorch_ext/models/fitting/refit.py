@@ -1,5 +1,6 @@
 """The default surrogate of a run, refitted as the data grow."""
 
+import math
 from typing import TypedDict
 
 import numpy as np
@@ -42,6 +43,7 @@ class RefittedGP:
     """A model factory for the GP of `fit_gp`, frozen, that starts each fit from the one before.
 
     Attributes:
+        shortening: What the fitted lengthscales are divided by.
         num_results: How many there are, if it is given a subset of them.
     """
 
@@ -51,11 +53,13 @@ class RefittedGP:
         warm_start: WarmStart | None = None,
         expected: Expectations = NO_EXPECTATIONS,
         kernel: str = "matern52",
+        shortening: float = 1.0,
     ) -> None:
         self.categories = categories
         self.warm_start = warm_start
         self.expected = expected
         self.kernel = kernel
+        self.shortening = shortening
         self.num_results = 0
 
     def __call__(
@@ -68,7 +72,9 @@ class RefittedGP:
             self.warm_start = _refit(estimator, previous, n)
         else:
             self.warm_start = previous
-        return estimator.frozen(estimator.X.new_tensor(self.warm_start["logs"]))
+        logs = estimator.X.new_tensor(self.warm_start["logs"])
+        logs[:, : estimator.num_lengthscales] -= math.log(self.shortening)
+        return estimator.frozen(logs)
 
     def whiten(self, X: Tensor, Y: Tensor, bounds: Tensor, columns: Tensor) -> Tensor:
         """`MAPEstimator.whiten` under the last fit, or with none under the prior's mode."""

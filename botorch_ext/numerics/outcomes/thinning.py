@@ -1,4 +1,4 @@
-"""Which of very many results a GP is given: a subset, at every scale around the best."""
+"""Which results a GP is given, when they are too many or too close together."""
 
 import numpy as np
 import torch
@@ -39,6 +39,15 @@ def informative_rows(
     far = np.maximum(far, np.arange(half, size))
     kept = gaps.argsort(kind="stable")[np.concatenate([np.arange(half), far])]
     return torch.from_numpy(np.flatnonzero(np.isin(point_of, kept))).to(features.device)
+
+
+def spaced_rows(features: Tensor, y: Tensor, spacing: float) -> Tensor:
+    """From the largest y down, the rows of points farther than `spacing` from all kept so far."""
+    is_close = (distances(features, features) <= spacing).cpu().numpy()
+    is_kept = np.zeros(len(y), dtype=bool)
+    for row in y.argsort(descending=True, stable=True).tolist():
+        is_kept[row] = not is_close[row, is_kept].any()
+    return torch.from_numpy(np.flatnonzero(is_kept)).to(features.device)
 
 
 def _best_rows(Y: Tensor, num_objectives: int, is_allowed: Tensor | None, most: int) -> np.ndarray:

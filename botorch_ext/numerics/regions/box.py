@@ -103,6 +103,14 @@ class Box(Geometry):
         if self.condition is not None:
             self._first_points  # noqa: B018
 
+    def has_room(self, taken: Tensor, q: int) -> bool:
+        """Whether q new points meet the constraints."""
+        try:
+            self.check_not_empty()
+        except EmptyRegion:
+            return False
+        return self.size >= self.count(taken) + q
+
     def settled(self, X: Tensor) -> Tensor:
         """`... x d` points on the box's steps, and moved toward its linear constraints."""
         return self.project(self.snap(X))
