@@ -11,8 +11,6 @@ from botorch_ext.strategies.core.step import Step
 
 # In the unit cube. A point so close to an evaluated one explores nothing.
 _REPEAT_RADIUS = 0.002
-# Under noise, points can hardly be told apart at a greater distance either.
-_NOISY_REPEAT_RADIUS = 0.01
 # The doubting model sees no two points closer than this.
 _SPACING = 0.03
 # It allows for features that are so many times narrower than its fit suggests.
@@ -28,8 +26,7 @@ def without_repeats(step: Step, X: Tensor) -> Tensor:
     lies elsewhere. The doubting model is fitted afresh to the best point of each cluster.
     """
     box = step.box
-    radius = _NOISY_REPEAT_RADIUS if step.problem.noisy else _REPEAT_RADIUS
-    exploring = X[box.gaps(X, step.X) > radius]
+    exploring = X[box.gaps(X, step.X) > _REPEAT_RADIUS]
     q = len(X) - len(exploring)
     if not q:
         return X

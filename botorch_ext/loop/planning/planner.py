@@ -36,8 +36,13 @@ class Proposal:
 
 
 def default_design_size(space: Space, budget: int | None, q: int) -> int:
-    """d + 4 points, or a third of the budget if that is less, rounded up to whole batches."""
-    d = space.d if space.pool is None else min(space.d, _MOST_COLUMNS_COUNTED)
+    """d + 4 points, or a third of the budget if that is less, rounded up to whole batches.
+
+    Categories do not count toward d: the model itself goes on to try the choices it has not seen.
+    """
+    d = space.d - len(space.box.categories)
+    if space.pool is not None:
+        d = min(d, _MOST_COLUMNS_COUNTED)
     size = d + 4
     if budget is not None:
         size = max(2, min(size, budget // 3))

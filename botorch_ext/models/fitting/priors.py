@@ -6,8 +6,9 @@ from typing import NamedTuple
 
 import torch
 
-# Two random categories lie about three times as far apart as two random numbers in [0, 1].
-CATEGORY_LENGTHSCALE_FACTOR = 3
+# Two random categories lie about three times as far apart as two random numbers in [0, 1]. Twice
+# that lengthscale puts more of the prior variance on main effects, and less on interactions.
+CATEGORY_LENGTHSCALE_FACTOR = 6
 
 
 @dataclass(frozen=True)
