@@ -6,6 +6,7 @@ from torch import Tensor
 
 from botorch_ext.acquisition import qLogGeneralizedExpectedImprovement
 from botorch_ext.models.fitting.refit import RefittedGP
+from botorch_ext.models.gaussian.fantasies import fantasize
 from botorch_ext.numerics.outcomes.thinning import spaced_rows
 from botorch_ext.strategies.core.step import Step
 
@@ -34,8 +35,10 @@ def without_repeats(step: Step, X: Tensor) -> Tensor:
     if doubting.is_flat or not box.has_room(doubting.taken, q):
         return X
     doubting = doubting.warped()
+    # The points that it was not fitted to are explored all the same.
+    model = fantasize(doubting.model, step.X[box.is_new(step.X, doubting.X)])
     best_f = doubting.best + _MARGIN * doubting.Y.std()
-    criterion = qLogGeneralizedExpectedImprovement(doubting.model, best_f, 1)
+    criterion = qLogGeneralizedExpectedImprovement(model, best_f, 1)
     if len(doubting.pending):
         criterion.set_X_pending(doubting.pending)
     return box.points(exploring, doubting.maximize(criterion, q))

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 import torch
 
-from botorch_ext import Integer, minimize
+from botorch_ext import Integer, Real, minimize
 from botorch_ext.numerics.outcomes.thinning import spaced_rows
 from tests.helpers import rand
 
@@ -19,6 +19,12 @@ def test_a_narrow_peak_of_a_noisy_grid_is_found_beside_a_broad_one(seed, q):
         return two_peaks(point["k"]) + 0.02 * rng.standard_normal()
 
     assert minimize(loss, {"k": Integer(0, 40)}, 40, q=q, noisy=True, seed=seed).x == {"k": 33}
+
+
+@pytest.mark.parametrize("seed", [0, 1])
+def test_the_wider_search_does_not_repeat_its_own_points(seed):
+    result = minimize(lambda point: two_peaks(point["k"]), {"k": Real(0, 40)}, 40, seed=seed)
+    assert result.x["k"] == pytest.approx(33, abs=0.1)
 
 
 @pytest.mark.parametrize("q", [1, 4])
