@@ -61,14 +61,21 @@ def report(name: str, arguments: Any) -> None:
     methods = [method for method in kind.methods if method not in arguments.without]
     stored = {key: value for key, value in stored_runs().items() if key[2] not in arguments.again}
 
+    def rows_of(problem: str, runs: np.ndarray) -> Iterator[list[str]]:
+        for i, figure in enumerate(kind.figures):
+            is_last = figure == kind.figures[-1]
+            cells = [cell(kind, own[:, i], own[:, -1] if is_last else None) for own in runs]
+            yield [f"{problem}, {figure}".removesuffix(", "), *cells]
+
     def rows() -> Iterator[list[str]]:
+        all_runs = []
         for problem in kind.tuning if arguments.tuning else kind.reported:
             keys = [[(name, problem, method, seed) for seed in seeds] for method in methods]
             runs = np.array([[stored.get(key) or run(*key) for key in own] for own in keys])
-            for i, figure in enumerate(kind.figures):
-                is_last = figure == kind.figures[-1]
-                cells = [cell(kind, own[:, i], own[:, -1] if is_last else None) for own in runs]
-                yield [f"{problem}, {figure}".removesuffix(", "), *cells]
+            all_runs.append(runs)
+            yield from rows_of(problem, runs)
+        if kind.is_pooled:
+            yield from rows_of("all", np.concatenate(all_runs, 1))
 
     table(name, ["problem", *methods], rows())
 

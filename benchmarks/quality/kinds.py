@@ -17,6 +17,7 @@ class Kind:
         tuning: Other problems, on which the methods were settled.
         figures: What each of a run's figures is, if it has several.
         by_mean: Whether a cell has the mean and its standard error. Else it has the median.
+        is_pooled: Whether the problems share a unit, so that last rows can take them together.
     """
 
     make: Callable[[str, int], Experiment]
@@ -26,6 +27,7 @@ class Kind:
     seeds: range
     figures: Sequence[str] = ("",)
     by_mean: bool = True
+    is_pooled: bool = False
 
 
 KINDS = {
@@ -57,6 +59,7 @@ KINDS = {
         methods=["ours", "BayBE", "Optuna", "TPE", "random"],
         seeds=range(100, 140),
         figures=["after 15", "after 25", "after 50"],
+        is_pooled=True,
     ),
     "noise": Kind(
         make=problems.noisy,

@@ -45,7 +45,8 @@ class Optimizer:
             and `NonlinearConstraint`, or functions of one point that return True where it is
             allowed. Every point that is proposed meets them.
         n_init: The size of the Latin hypercube that starts the run. Points told beforehand count
-            toward it. By default d + 4, and at most a third of the budget.
+            toward it. By default d + 4 for d variables other than categories, and at most a third
+            of the budget.
         budget: How many evaluations are planned, for schedules. It is not enforced.
         seed: The same seed and the same results give the same points.
         journal: A file that records every ask and tell. If it exists the run resumes, and points

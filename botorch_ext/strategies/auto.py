@@ -44,8 +44,11 @@ class Auto(Strategy):
     greedy q-EI.
 
     Under noise μ + 3σ takes turns with EI over the best prediction, which gives most of the last
-    fifth. With outcome constraints this is `Targeted`. A run with a budget above 512, or with so
-    many results, goes on in a trust region. The method is this package's own.
+    fifth. With or without noise, an exploring point that would only repeat an evaluated one is
+    replaced by the choice of a model that doubts the fit.
+
+    With outcome constraints this is `Targeted`. A run with a budget above 512, or with so many
+    results, goes on in a trust region. The method is this package's own.
 
     Example:
         >>> from botorch_ext import minimize

@@ -45,7 +45,7 @@ class Sampler(BaseSampler):
     Args:
         seed: The same seed and the same results give the same trials.
         n_startup_trials: The size of the Latin hypercube that starts the study. By default d + 4
-            for d parameters.
+            for d parameters other than categories.
         strategy: By default `Auto` for one objective, and for several `Front`, or with a `target`
             `Targeted`.
         target: The objectives to reach, in their own units and signs.
