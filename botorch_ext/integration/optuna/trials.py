@@ -88,30 +88,37 @@ class Trials:
 
     def _rows(self, trials: list[FrozenTrial]) -> dict[int, Row]:
         """By trial number, for those that have any of the parameters."""
-        rows = {}
+        known = {}
         for trial in trials:
             values = settled_values(trial, self.distributions)
             if len(values) < len(self.distributions):
                 values = read_note(trial)["point"] | values
             if trial.params or values:
-                rows[trial.number] = self._filled(values, trial.number)
-        table = np.array(list(rows.values())).reshape(-1, self.space.d)
+                known[trial.number] = values
+        table = self._filled(known)
         nearest = self.space.nearest(table)
         is_same = np.abs(nearest - table) <= _ROUNDING * np.abs(self.space.limits).max(0)
         table = np.where(is_same, nearest, table)
         if (switches := self.space.box.switches) is not None:
             is_inactive = switches.is_inactive(self.space.encode(table)).numpy()
             table = np.where(is_inactive, self.space.decode(switches.resting[None]), table)
-        return dict(zip(rows, table.tolist(), strict=True))
+        return dict(zip(known, table.tolist(), strict=True))
 
-    def _filled(self, values: dict[str, float], number: int) -> Row:
-        if self.distributions.keys() <= values.keys():
-            return [values[name] for name in self.distributions]
-        # These depend on the trial and the name alone, so every sampler fills in the same.
-        seeds = [[number, zlib.crc32(name.encode())] for name in self.distributions]
-        unit = self.space.box.tensor([[np.random.default_rng(seed).random() for seed in seeds]])
-        (random,) = self.space.decode(self.space.box.from_unit(unit))
-        return [values.get(name, x) for name, x in zip(self.distributions, random, strict=True)]
+    def _filled(self, known: dict[int, dict[str, float]]) -> np.ndarray:
+        """A row for each trial number, with a random value for each parameter that it lacks."""
+        numbers = list(known)
+        names = list(self.distributions)
+        shape = len(numbers), len(names)
+        table = np.reshape([own.get(n, math.nan) for own in known.values() for n in names], shape)
+        is_missing = np.isnan(table)
+        if not is_missing.any():
+            return table
+        unit = np.zeros(shape)
+        for i, j in np.argwhere(is_missing):
+            # This depends on the trial and the name alone, so every sampler fills in the same.
+            unit[i, j] = np.random.default_rng([numbers[i], zlib.crc32(names[j].encode())]).random()
+        box = self.space.box.switched_by([])
+        return np.where(is_missing, self.space.decode(box.from_unit(box.tensor(unit))), table)
 
     def _outcome(self, trial: FrozenTrial) -> Outcome:
         """Whatever numbers the trial has. A pruned one may have set a constraint first."""

@@ -191,10 +191,11 @@ class Geometry:
         return box
 
     def switched_by(self, switches: Sequence[Switch]) -> Self:
-        """The box with conditional columns. It must have no constraints."""
+        """The box with these switches in place of its own. It must have no constraints."""
         box = type(self)(self)
+        box.switches = None
         if switches:
-            box.switches = Switches.of(switches, self.from_unit(torch.full_like(self.lower, 0.5)))
+            box.switches = Switches.of(switches, box.from_unit(torch.full_like(self.lower, 0.5)))
         return box
 
     def is_inactive(self, X: Tensor) -> Tensor:
