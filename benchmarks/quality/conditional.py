@@ -63,7 +63,7 @@ _JENATTON_SPACE = {f"x{j}": Categorical([0, 1]) for j in (1, 2, 3)} | {
 
 
 def _jenatton(point: Point) -> float:
-    """Jenatton et al. (2017), "Bayesian optimization with tree-structured dependencies"."""
+    """The regret on the function of Jenatton et al. (2017)."""
     if point["x1"] == 0:
         leaf = point["x2"]
         shared = point["r8"]
