@@ -168,4 +168,4 @@ def _nearest_rows(X: Tensor, distance: Tensor, count: int) -> Tensor:
 def _around(box: Box, centre: Tensor, half_width: Tensor) -> Box:
     """A part of the box, given in the unit cube."""
     corners = torch.stack([centre - half_width, centre + half_width])
-    return box.with_bounds(box.from_unit(corners.clamp(0, 1)))
+    return box.with_bounds(box.limits_at(corners.clamp(0, 1)))

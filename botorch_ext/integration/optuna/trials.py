@@ -117,8 +117,8 @@ class Trials:
         for i, j in np.argwhere(is_missing):
             # This depends on the trial and the name alone, so every sampler fills in the same.
             unit[i, j] = np.random.default_rng([numbers[i], zlib.crc32(names[j].encode())]).random()
-        box = self.space.box.switched_by([])
-        return np.where(is_missing, self.space.decode(box.from_unit(box.tensor(unit))), table)
+        box = self.space.box
+        return np.where(is_missing, self.space.decode(box.limits_at(box.tensor(unit))), table)
 
     def _outcome(self, trial: FrozenTrial) -> Outcome:
         """Whatever numbers the trial has. A pruned one may have set a constraint first."""

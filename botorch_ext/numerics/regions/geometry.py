@@ -191,7 +191,7 @@ class Geometry:
         return box
 
     def switched_by(self, switches: Sequence[Switch]) -> Self:
-        """The box with these switches in place of its own. It must have no constraints."""
+        """The box with these switches in place of its own. Switches exclude constraints."""
         box = type(self)(self)
         box.switches = None
         if switches:
@@ -291,6 +291,11 @@ class Geometry:
         if self.discrete:
             X = X + self._cell * (unit - 0.5)
         return self.snap(X)
+
+    def limits_at(self, unit: Tensor) -> Tensor:
+        """`from_unit` for bounds, in which each column stands alone and so none is inactive."""
+        box = self if self.switches is None else self.switched_by([])
+        return box.from_unit(unit)
 
     def snap(self, X: Tensor) -> Tensor:
         """The nearest point of the box, whatever its constraints."""

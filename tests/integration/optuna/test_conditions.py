@@ -4,6 +4,7 @@ import numpy as np
 import optuna
 import pytest
 
+from botorch_ext import strategies
 from botorch_ext.integration.optuna import Sampler
 from botorch_ext.integration.optuna.distributions import all_distributions
 from botorch_ext.integration.optuna.trials import Trials
@@ -121,6 +122,27 @@ def test_a_branch_that_needs_tuning_beats_one_that_is_good_at_once(seed):
         return shared + 12 * (a - 0.7) ** 2 + 3 * abs(b - 0.2)
 
     assert run(objective, 60, Sampler(seed=seed)).best_value < 0.1
+
+
+def network(trial):
+    layers = range(trial.suggest_int("n", 1, 3))
+    units = [trial.suggest_int(f"u{i}", 4, 256, log=True) for i in layers]
+    loss = sum((np.log(size) - 3) ** 2 - 0.5 for size in units)
+    if trial.suggest_categorical("o", ["a", "b"]) == "b":
+        loss += (trial.suggest_float("m", 0, len(layers)) - 0.5) ** 2 - 0.2
+    return loss
+
+
+def test_a_trust_region_may_span_several_numbers_of_layers():
+    # Only three layers can go below −1.2.
+    assert run(network, 50, Sampler(seed=0)).best_value < -1.4
+
+
+@pytest.mark.parametrize("name", ["Niching", "MOIMBO", "SMBOEA", "Evolution", "RandomSearch"])
+def test_other_strategies_search_a_conditional_space(name):
+    study = run(network, 16, Sampler(seed=0, strategy=getattr(strategies, name)()))
+    assert all(trial.value is not None for trial in study.trials)
+    assert len({tuple(trial.params.items()) for trial in study.trials}) >= 14
 
 
 def test_the_grid_of_a_conditional_space_holds_each_distinct_point_once():
