@@ -4,8 +4,8 @@ import importlib
 import inspect
 import json
 
-LAYERS = ["models", "acquisition", "optim", "targeting", "strategies", "loop", "test_functions"]
-OTHERS = ["plot", "integration.ax", "integration.optuna"]
+LAYERS = ["models", "acquisition", "optim", "accel", "targeting", "space", "strategies", "loop"]
+OTHERS = ["test_functions", "plot", "integration.ax", "integration.optuna"]
 MODULES = ["botorch_ext", *(f"botorch_ext.{name}" for name in LAYERS + OTHERS)]
 
 

@@ -1,17 +1,21 @@
 """What was written against a release keeps working.
 
 Each folder beside this file was made by the commit that it is named for, and is never edited: its
-signatures, the examples of its manual, and state dicts. The journals are among the loop's tests.
+signatures, the examples of its manual, state dicts and journals. A journal of each format is among
+the loop's tests.
 """
 
 import functools
 import importlib
 import json
+import shutil
 from pathlib import Path
 
+import pandas as pd
 import pytest
 import torch
 
+from botorch_ext import Optimizer, Pool
 from botorch_ext.models import fit_gp, freeze
 from tests.helpers import assert_close, unit_box
 from tests.released.signatures import describe
@@ -69,9 +73,11 @@ def test_each_kind_of_break_is_seen():
         assert len(list(breaks(released, current))) == 1
 
 
-@pytest.mark.parametrize(
-    "page", sorted(HERE.glob("*/manual/*")), ids=lambda page: "/".join(page.parts[-3::2])
-)
+# A page that two releases share is run once.
+PAGES = {page.read_text(): page for page in sorted(HERE.glob("*/manual/*"))}.values()
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: "/".join(page.parts[-3::2]))
 def test_the_released_examples_run(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     names = {}
@@ -92,3 +98,25 @@ def test_a_released_state_dict_loads_and_predicts_as_it_did(name, kind):
     model.load_state_dict(saved[kind])
     posterior = model.posterior(saved["points"])
     assert_close((posterior.mean, posterior.variance), (saved["mean"], saved["variance"]))
+
+
+def test_a_released_journal_of_a_pool_opens_whole(tmp_path):
+    days = pd.date_range("2024-01-01", periods=6).as_unit("ns")
+    columns = {
+        "salt": ["NaCl", "KCl", "LiCl"] * 2,
+        "dose": ["0.5", "1.5", "2"] * 2,
+        "additive": [1, 5, "none", 5, "none", 1],
+        "heat": [20, 20, 20, 60, 60, 60],
+        "made": days,
+    }
+    path = shutil.copy(HERE / "33e7f5a" / "pool_journal.jsonl", tmp_path)
+    optimizer = Optimizer(Pool(pd.DataFrame(columns)), maximize=True, journal=path)
+    frame = optimizer.result().to_frame()
+    assert list(frame["salt"]) == ["NaCl", "KCl", "KCl", "CsCl", "NaCl"]
+    assert list(frame["additive"]) == [5, "none", 5, 5, 5]
+    assert list(frame["dose"][[0, 1, 2, 4]]) == ["0.5", "1.5", "1.5", "trace"]
+    assert float(frame["dose"][3]) == 4
+    assert list(pd.to_datetime(frame["made"])) == list(days[[3, 4, 1, 3, 3]])
+    assert list(frame["y"].fillna(0)) == [1, 0, 3, 9, 0.5]
+    assert optimizer.result().fun == 3
+    assert [point["salt"] for point in optimizer.ask(1)] == ["LiCl"]
