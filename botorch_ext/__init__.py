@@ -1,8 +1,8 @@
 """Fast, tail-exact criteria, batch optimizers and targeting methods for BoTorch."""
 
-from botorch_ext import strategies
-from botorch_ext.loop import Optimizer, minimize
-from botorch_ext.space import Categorical, Integer, Linear, Ordinal, Pool, Real
+from typing import TYPE_CHECKING
+
+from botorch_ext import _imports
 
 __all__ = [
     "Categorical",
@@ -15,3 +15,37 @@ __all__ = [
     "minimize",
     "strategies",
 ]
+
+_HOMES = {
+    **dict.fromkeys(["Optimizer", "minimize"], "botorch_ext.loop"),
+    **dict.fromkeys(
+        ["Categorical", "Integer", "Linear", "Ordinal", "Pool", "Real"], "botorch_ext.space"
+    ),
+}
+
+if TYPE_CHECKING:
+    from botorch_ext import strategies
+    from botorch_ext.loop.minimize import minimize
+    from botorch_ext.loop.optimizer import Optimizer
+    from botorch_ext.space import Categorical, Integer, Linear, Ordinal, Pool, Real
+else:
+
+    def __getattr__(name: str) -> object:
+        return _imports.lazy_attribute(__name__, _HOMES, name)
+
+
+def __dir__() -> list[str]:
+    return sorted({*globals(), *__all__})
+
+
+def _register_with_ax() -> None:
+    """Let Ax save and load clients that use this package's acquisition functions."""
+    from ax.storage.botorch_modular_registry import register_acquisition_function
+
+    from botorch_ext.acquisition.input_constructors import REGISTERED
+
+    for acqf_class in REGISTERED:
+        register_acquisition_function(acqf_class)
+
+
+_imports.after_import("ax.storage.botorch_modular_registry", _register_with_ax)

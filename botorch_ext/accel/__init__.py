@@ -1,16 +1,8 @@
-"""BoTorch's own calls, faster. Importing this patches nothing; `install` does."""
+"""BoTorch's own calls, faster. Importing this replaces none of them; `install` does."""
 
-from botorch_ext.accel.drop_in.alternating import optimize_acqf_mixed_alternating
-from botorch_ext.accel.drop_in.continuous import explain, optimize_acqf
-from botorch_ext.accel.drop_in.discrete import optimize_acqf_discrete
-from botorch_ext.accel.drop_in.lists import optimize_acqf_list
-from botorch_ext.accel.drop_in.local_search import optimize_acqf_discrete_local_search
-from botorch_ext.accel.drop_in.mixed import optimize_acqf_mixed
-from botorch_ext.accel.fitting.fit import fit_gpytorch_mll
-from botorch_ext.accel.report import Report
-from botorch_ext.accel.switch import enabled, install, profile, uninstall
-from botorch_ext.accel.switch import load_ipython_extension as load_ipython_extension
-from botorch_ext.accel.switch import unload_ipython_extension as unload_ipython_extension
+from typing import TYPE_CHECKING
+
+from botorch_ext import _imports
 
 __all__ = [
     "Report",
@@ -27,3 +19,28 @@ __all__ = [
     "profile",
     "uninstall",
 ]
+
+_FOR_IPYTHON = ["load_ipython_extension", "unload_ipython_extension"]
+# The switch's module imports every function that it puts in place of one of BoTorch's.
+_HOMES = dict.fromkeys(__all__ + _FOR_IPYTHON, "botorch_ext.accel.switch") | {
+    "explain": "botorch_ext.accel.drop_in.continuous"
+}
+
+if TYPE_CHECKING:
+    from botorch_ext.accel.drop_in.alternating import optimize_acqf_mixed_alternating
+    from botorch_ext.accel.drop_in.continuous import explain, optimize_acqf
+    from botorch_ext.accel.drop_in.discrete import optimize_acqf_discrete
+    from botorch_ext.accel.drop_in.lists import optimize_acqf_list
+    from botorch_ext.accel.drop_in.local_search import optimize_acqf_discrete_local_search
+    from botorch_ext.accel.drop_in.mixed import optimize_acqf_mixed
+    from botorch_ext.accel.fitting.fit import fit_gpytorch_mll
+    from botorch_ext.accel.report import Report
+    from botorch_ext.accel.switch import enabled, install, profile, uninstall
+else:
+
+    def __getattr__(name: str) -> object:
+        return _imports.lazy_attribute(__name__, _HOMES, name)
+
+
+def __dir__() -> list[str]:
+    return sorted({*globals(), *__all__})

@@ -148,7 +148,7 @@ def profile() -> Iterator[Report]:
             _state.is_on_loan = True
         _state.num_profiles += 1
     try:
-        with collecting(Report(_left_out())) as report:
+        with collecting(Report(left_out())) as report:
             yield report
     finally:
         with _lock:
@@ -231,7 +231,8 @@ _ATTRIBUTE_PATCHES = {
 }
 
 
-def _left_out() -> list[str]:
+def left_out() -> list[str]:
+    """A sentence for each patch that the installed version of BoTorch does not get."""
     version = botorch.__version__
     notes = [
         f"{patch.name} is left to BoTorch: its arguments in version {version} are not known."

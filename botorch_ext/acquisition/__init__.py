@@ -1,5 +1,6 @@
 """Criteria, as BoTorch acquisition functions. Larger is better."""
 
+from botorch_ext.acquisition import input_constructors  # noqa: F401  (registers them)
 from botorch_ext.acquisition.analytic import (
     MGFI,
     GeneralizedExpectedImprovement,
@@ -21,7 +22,6 @@ from botorch_ext.acquisition.multiplied import (
     MultipliedExpectedImprovement,
 )
 from botorch_ext.acquisition.niching import NichingAcquisition
-from botorch_ext.acquisition.registry import input_constructors  # noqa: F401  (registers them)
 from botorch_ext.acquisition.vector import PIEI, StackedCriteria, qCriteriaHypervolume
 
 __all__ = [

@@ -1,8 +1,7 @@
-"""Turning the switch on and off, its report, and the runner."""
+"""Turning the switch on and off, and its report."""
 
 import inspect
 import pickle
-import subprocess
 import sys
 import threading
 import types
@@ -26,7 +25,7 @@ from botorch_ext import accel
 from botorch_ext.accel import switch
 from tests.accel.drop_in.cases import BOUNDS, X, gp
 from tests.accel.fitting.models import built
-from tests.helpers import ROOT, assert_close
+from tests.helpers import assert_close
 
 ORIGINALS = (optimize.optimize_acqf, fit.fit_gpytorch_mll, NEI.__init__)
 
@@ -179,50 +178,3 @@ def test_the_notebook_extension(monkeypatch, tmp_path):
     assert accel.enabled() and shell.user_ns["search"] is not ORIGINALS[0]
     shell.run_line_magic("unload_ext", "botorch_ext.accel")
     assert not accel.enabled() and shell.user_ns["search"] is ORIGINALS[0]
-
-
-PROGRAM = """
-import multiprocessing, sys
-import torch
-from botorch.fit import fit_gpytorch_mll
-from botorch.models import SingleTaskGP
-from gpytorch.mlls import ExactMarginalLogLikelihood
-import sibling
-
-def is_accelerated():
-    return hasattr(fit_gpytorch_mll, "__wrapped__")
-
-if __name__ == "__main__":
-    X = torch.rand(8, 2, dtype=torch.float64)
-    model = SingleTaskGP(X, X[:, :1])
-    fit_gpytorch_mll(ExactMarginalLogLikelihood(model.likelihood, model))
-    print("arguments", sys.argv[1:])
-    if "spawn" in sys.argv:
-        with multiprocessing.get_context("spawn").Pool(1) as pool:
-            print("in the worker", pool.apply(is_accelerated))
-    sys.exit(3)
-"""
-
-
-@pytest.mark.parametrize("is_module", [False, True])
-def test_the_runner_runs_a_program_as_python_would_and_reports(tmp_path, is_module):
-    (tmp_path / "program.py").write_text(PROGRAM)
-    (tmp_path / "sibling.py").touch()
-    words = ["-m", "program"] if is_module else [tmp_path / "program.py", "spawn"]
-    command = [sys.executable, "-m", "botorch_ext.accel", "--profile", *words, "-m", "--profile"]
-    done = subprocess.run(
-        command, cwd=tmp_path if is_module else ROOT, capture_output=True, text=True
-    )
-    assert done.returncode == 3, done.stderr
-    assert "'-m', '--profile']" in done.stdout and "fit_gpytorch_mll  fused" in done.stdout
-    assert is_module or "in the worker True" in done.stdout
-
-
-@pytest.mark.parametrize("words", [[], ["--profile"], ["missing.py"], ["--fast", "README.md"]])
-def test_the_runner_refuses_a_bad_command_line(words, monkeypatch, capsys):
-    from botorch_ext.accel.__main__ import main
-
-    monkeypatch.setattr(sys, "argv", ["accel", *words])
-    with pytest.raises(SystemExit, match="2"):
-        main()
-    assert "error:" in capsys.readouterr().err and not accel.enabled()

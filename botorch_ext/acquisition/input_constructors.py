@@ -23,7 +23,6 @@ from botorch_ext.acquisition.batch import q_improvement as batch
 from botorch_ext.acquisition.batch import q_multiplied as batch_multiplied
 from botorch_ext.acquisition.batch.q_hypervolume import qLogHypervolumeGain
 from botorch_ext.acquisition.niching import NichingAcquisition
-from botorch_ext.acquisition.registry.ax_storage import register_for_saving
 from botorch_ext.acquisition.vector import PIEI, qCriteriaHypervolume
 from botorch_ext.models.gaussian.predictions import posterior_mean
 from botorch_ext.numerics.regions.box import Box
@@ -32,7 +31,8 @@ Inputs = dict[str, Any]
 
 # What Ax offers to every constructor. A criterion that has no use for one of these loses nothing.
 _CONTEXT = ("training_data", "X_baseline", "bounds", "constraints_tuple", "ref_point")
-_REGISTERED: list[type] = []
+# Ax's storage is told of these too, once it is imported.
+REGISTERED: list[type] = []
 
 
 def _register(build: Callable[..., Inputs], *classes: type, **defaults: Any) -> None:
@@ -43,7 +43,7 @@ def _register(build: Callable[..., Inputs], *classes: type, **defaults: Any) -> 
 
     for cls in classes:
         ACQF_INPUT_CONSTRUCTOR_REGISTRY[cls] = construct
-        _REGISTERED.append(cls)
+        REGISTERED.append(cls)
 
 
 def _refuse(options: Inputs, instead: str, *names: str) -> None:
@@ -191,4 +191,3 @@ _register(
 _register(_hypervolume, qLogHypervolumeGain)
 _register(_niching, NichingAcquisition)
 _register(_front, qCriteriaHypervolume)
-register_for_saving(_REGISTERED)

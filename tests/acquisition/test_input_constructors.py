@@ -139,10 +139,12 @@ def test_outcome_constraints_hold_in_ax_beside_a_tracked_metric():
 def test_ax_may_be_imported_after_this_package_and_is_not_imported_by_it():
     done = run_python("""
         import sys
-        from botorch_ext.acquisition import qLogMGFI
+        import botorch_ext
+        assert "torch" not in sys.modules
+        botorch_ext.minimize, botorch_ext.accel.install
         assert not {"ax", "dask", "optuna", "pandas"} & set(sys.modules)
         from ax.storage.json_store.encoder import object_to_json
-        print(object_to_json(qLogMGFI)["index"])
+        print(object_to_json(botorch_ext.acquisition.qLogMGFI)["index"])
         assert not [f for f in sys.meta_path if "botorch_ext" in type(f).__module__]
     """)
     assert (done.returncode, done.stdout) == (0, "qLogMGFI\n"), done.stderr

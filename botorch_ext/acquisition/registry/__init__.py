@@ -1,1 +1,0 @@
-"""Registration of the criteria with BoTorch and Ax."""
