@@ -10,7 +10,7 @@ from torch.testing import assert_close
 
 from botorch_ext.accel.drop_in.routes import find_route
 from botorch_ext.numerics.improvement.projection import log_interval_probability
-from botorch_ext.optim import explain, optimize_acqf
+from botorch_ext.optim import explain
 from botorch_ext.optim.search.successive_gains import Gains
 from tests.accel.drop_in.cases import ANALYTIC, BATCH, BOUNDS, first, gp, qei, qnei
 from tests.helpers import rand, tensor, value_and_grad
@@ -95,20 +95,42 @@ def test_an_objective_that_is_not_affine_takes_the_next_route(name):
     assert "the objective is not affine" in str(account)
 
 
-def test_a_use_of_x_that_shows_only_at_the_point_found_is_caught_there():
-    def rising(Y, X=None):
-        return Y[..., 0]
+def cost_in_one_spot(X):
+    return 5.0 * (X[..., 1] == 0.123)
 
-    settings = {"bounds": BOUNDS, "q": 1, "num_restarts": 8, "raw_samples": 128}
-    peak, _ = optimize_acqf(qei(64, objective=GenericMCObjective(rising)), **settings)
 
-    def with_a_pit(Y, X=None):
-        return Y[..., 0] - 5 * (1 - (X - peak).norm(dim=-1) / 0.01).clamp_min(0)
+def only_after_a_surprise(Y, X=None):
+    return Y[..., 0] - X[..., 0] if Y.max() > 1e6 else Y[..., 0]
 
-    criterion = qei(64, objective=GenericMCObjective(with_a_pit))
-    assert explain(criterion, BOUNDS).route == "closed form"
-    found, _ = optimize_acqf(criterion, **settings)
-    assert (found - peak).norm() > 0.009
+
+def scripted(Y, X=None):
+    return Y[..., 0] - torch.jit.script(cost_in_one_spot)(X)
+
+
+RARE_USES_OF_X = {
+    "in torch": lambda Y, X=None: Y[..., 0] - cost_in_one_spot(X),
+    "in NumPy": lambda Y, X=None: Y[..., 0] - torch.as_tensor(cost_in_one_spot(X.numpy())),
+    "in a copy": lambda Y, X=None: Y[..., 0] - cost_in_one_spot(X.detach().clone()),
+    "in TorchScript": scripted,
+    "in a branch": only_after_a_surprise,
+}
+
+
+@pytest.mark.filterwarnings("ignore:.*torch.jit.script")
+@pytest.mark.parametrize("name", RARE_USES_OF_X)
+def test_a_use_of_x_that_no_trial_point_shows_has_no_closed_form(name):
+    account = explain(qei(16, objective=GenericMCObjective(RARE_USES_OF_X[name])), BOUNDS)
+    assert account.route == "frozen"
+    assert "on X" in str(account)
+
+
+def test_an_objective_may_ask_for_the_layout_of_x():
+    def weighted(Y, X=None):
+        return Y @ torch.ones(X.shape[-1], dtype=X.dtype, device=X.device)
+
+    assert (
+        explain(qei(16, 2, objective=GenericMCObjective(weighted)), BOUNDS).route == "closed form"
+    )
 
 
 class Doubled(qLogExpectedImprovement):

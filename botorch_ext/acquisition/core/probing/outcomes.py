@@ -14,6 +14,7 @@ from torch.nn.functional import pad
 from botorch_ext._botorch import has_hooks
 from botorch_ext.acquisition.core.probing.affine import AffineMap, Probes
 from botorch_ext.acquisition.core.probing.obstacle import Obstacle
+from botorch_ext.acquisition.core.probing.tracing import check_ignores_x
 from botorch_ext.numerics.autodiff import Formula
 from botorch_ext.numerics.improvement.given_a_draw import weigh_by_feasibility
 from botorch_ext.numerics.improvement.projection import of_affine_outputs, weigh_by_intervals
@@ -104,6 +105,7 @@ def read_outcomes(
         raise Obstacle(f"the posterior transform {type(transform).__name__} is not known as affine")
 
     objectives = AffineMap.probe("the objective", partial(_objective, objective, transform), probes)
+    check_ignores_x(objectives.function, probes.samples, probes.X)
     limits = [
         AffineMap.probe("a constraint", partial(_constraint, constraint, transform), probes)
         for constraint in constraints or ()
