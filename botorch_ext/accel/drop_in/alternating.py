@@ -100,20 +100,15 @@ class AlternatingCall(Call):
         X = with_levels(probed_points(Box(self.bounds)), levels | fixed)
         route = find_route(self.acq_function, X)
         check_batch_size(route, self.q)
+        if route.reading is not None and self.q > 1 and self.post_processing_func is not None:
+            route.rule_out_closed_form("`post_processing_func` acts on each point and on the batch")
         return route
 
     def by_closed_form(self, route: Route, rng: np.random.Generator) -> Tensor:
         assert route.reading is not None
-        step = replace(
-            self,
-            q=1,
-            options=options_for_gain(self.options),
-            post_processing_func=None,
-            return_acq_values=False,
-        )
+        step = replace(self, q=1, options=options_for_gain(self.options), return_acq_values=False)
         gains = route.reading.successive(self.q, rng, self.bounds)
-        X = greedy_batch(gains, step.botorchs_point, self.q)
-        return X if self.post_processing_func is None else self.post_processing_func(X)
+        return greedy_batch(gains, step.botorchs_point, self.q)
 
     def shaped_value(self, values: Tensor, X: Tensor) -> Tensor:
         return values

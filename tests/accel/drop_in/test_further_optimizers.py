@@ -41,11 +41,7 @@ def both_ways(function, build, route, **arguments):
     [
         {"discrete_dims": {0: LEVELS}, "inequality_constraints": SUM_AT_MOST},
         {"cat_dims": {0: [0.0, 1.0]}, "options": {"batch_limit": 2, "maxiter_alternating": 4}},
-        {
-            "discrete_dims": {0: LEVELS},
-            "fixed_features": {1: 0.25},
-            "post_processing_func": torch.clone,
-        },
+        {"discrete_dims": {0: LEVELS}, "fixed_features": {1: 0.25}},
     ],
 )
 def test_alternating(name, arguments):
@@ -56,6 +52,26 @@ def test_alternating(name, arguments):
     assert_close(value, build()(X), 1e-6)
     assert "inequality_constraints" not in arguments or X.sum(1).max() <= 0.9 + 1e-6
     assert "fixed_features" not in arguments or (X[:, 1] == 0.25).all()
+
+
+@pytest.mark.parametrize(("q", "route"), [(1, "closed form"), (3, "frozen")])
+def test_alternating_search_post_processes_within_each_step(q, route):
+    def to_halves(X):
+        return torch.cat([X[..., :1], (2 * X[..., 1:]).round() / 2], -1)
+
+    X, _ = both_ways(
+        optimize_mixed.optimize_acqf_mixed_alternating,
+        lambda: qei(128),
+        route,
+        bounds=BOUNDS,
+        discrete_dims={0: LEVELS},
+        q=q,
+        post_processing_func=to_halves,
+        options={"maxiter_alternating": 3},
+        **SIZES,
+    )
+    assert torch.equal(X, to_halves(X))
+    assert len(X.unique(dim=0)) == q
 
 
 @pytest.mark.parametrize("name", CRITERIA)
