@@ -5,7 +5,7 @@ objective that applies no operation to X, and takes no branch by the values of t
 none at any other point either.
 """
 
-from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import Any
 
 from torch import Tensor
@@ -30,7 +30,7 @@ def check_ignores_x(
     objective: Callable[[Tensor, Tensor], Tensor], samples: Tensor, X: Tensor
 ) -> None:
     """Raise an `Obstacle` unless `objective(samples, X)` is sure not to depend on X's values."""
-    points = X.clone().as_subclass(_Points)
+    points = _Points(X.clone())
     watcher = _Watcher(samples.clone())
     try:
         with watcher:
@@ -47,14 +47,27 @@ def check_ignores_x(
 class _Points(Tensor):
     """A tensor that notes its use in TorchScript, whose operations `_Watcher` does not see."""
 
+    wrapped: Tensor
     was_used = False
+
+    def __new__(cls, X: Tensor) -> "_Points":
+        points = Tensor._make_wrapper_subclass(cls, X.shape, dtype=X.dtype, device=X.device)
+        points.wrapped = X
+        return points
 
     @classmethod
     def __torch_dispatch__(  # type: ignore[override]
         cls, function: Any, types: Any, args: Any = (), kwargs: Any = None
     ) -> Any:
         _note_use(_tensors_in([args, kwargs]))
-        return super().__torch_dispatch__(function, types, args, kwargs or {})
+        keywords = {name: _unwrapped(value) for name, value in (kwargs or {}).items()}
+        return function(*_unwrapped(args), **keywords)
+
+
+def _unwrapped(value: Any) -> Any:
+    if isinstance(value, list | tuple):
+        return [_unwrapped(item) for item in value]
+    return value.wrapped if isinstance(value, _Points) else value
 
 
 def _note_use(operands: Iterable[Tensor]) -> None:
@@ -82,23 +95,21 @@ class _Watcher(TorchFunctionMode):
     ) -> Any:
         if function in _LAYOUT_QUERIES:
             return function(*args, **(kwargs or {}))
-        operands = list(_tensors_in([args, kwargs]))
+        operands = _tensors_in([args, kwargs])
         _note_use(operands)
         result = function(*args, **(kwargs or {}))
         if any(id(operand) in self._derived_from_samples for operand in operands):
             # An assignment returns None, and writes into its first operand.
-            outputs = operands[:1] if result is None else list(_tensors_in(result))
+            outputs = operands[:1] if result is None else _tensors_in(result)
             self.has_read_values |= not outputs
             self._derived_from_samples.update((id(output), output) for output in outputs)
         return result
 
 
-def _tensors_in(value: object) -> Iterator[Tensor]:
+def _tensors_in(value: object) -> list[Tensor]:
     """The tensors in nested arguments or results."""
-    if isinstance(value, Tensor):
-        yield value
-    elif isinstance(value, Mapping):
-        yield from _tensors_in(list(value.values()))
-    elif isinstance(value, list | tuple):
-        for item in value:
-            yield from _tensors_in(item)
+    if isinstance(value, Mapping):
+        value = list(value.values())
+    if isinstance(value, list | tuple):
+        return [tensor for item in value for tensor in _tensors_in(item)]
+    return [value] if isinstance(value, Tensor) else []
