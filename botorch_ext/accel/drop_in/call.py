@@ -11,7 +11,12 @@ from torch import Tensor
 
 from botorch_ext.accel.constructors.deferral import is_deferred
 from botorch_ext.accel.drop_in.closed_form import later_values_of
-from botorch_ext.accel.drop_in.confirmation import confirm_closed_form, confirm_twin, values_by_user
+from botorch_ext.accel.drop_in.confirmation import (
+    confirm_closed_form,
+    confirm_twin,
+    samples_reach_feasible_gain,
+    values_by_user,
+)
 from botorch_ext.accel.drop_in.routes import Route
 from botorch_ext.accel.fallback import Attempt, fast_or_botorchs
 from botorch_ext.accel.twins.twin import Twin
@@ -121,11 +126,17 @@ class Call(ABC):
 
     @no_grad_allowing_autograd()
     def _closed_form_result(self, route: Route) -> Result | None:
+        assert route.twin is not None
         rng = generator(self.seed)
         X = self.by_closed_form(route, rng)
         points = X.reshape(-1, X.shape[-1])
         first_value = confirm_closed_form(route, points)
         if first_value is None:
+            return None
+        # Several restarts of one point are alternatives, of which the best is what counts.
+        batch = X if X.dim() == 2 else X[int(route.twin.criterion(X).argmax())]
+        if not samples_reach_feasible_gain(route, batch):
+            route.rule_out_closed_form("a feasible improvement is too unlikely for the samples")
             return None
         if len(points) == 1 or not self.return_acq_values:
             return X, self.shaped_value(first_value.view(1), X)

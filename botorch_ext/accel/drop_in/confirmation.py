@@ -11,6 +11,7 @@ from torch import Tensor
 
 from botorch_ext._botorch import is_log
 from botorch_ext.accel.drop_in.routes import Route
+from botorch_ext.accel.internals import outcome_constraints
 from botorch_ext.accel.readers.reading import GivenFormula, Reading
 from botorch_ext.accel.twins.twin import Twin
 from botorch_ext.acquisition.core.probing.affine import Probes
@@ -37,6 +38,12 @@ _SAMPLES = 256
 _LEAST_GAINING = 8
 # A formula whose σ is this share of the true one gives the gain of the sample at its mean.
 _NO_SPREAD = 1e-6
+# The log-gain of such a sample is above this if it gains anything, and far below if it does not.
+_LOG_OF_NO_GAIN = -1e3
+# Under outcome constraints, so many of the criterion's samples must be expected to gain at a point.
+_LEAST_FEASIBLE_GAINS = 5
+# That expectation is estimated from so many times as many samples as the criterion has.
+_MORE_SAMPLES_FOR_CHANCE = 4
 
 
 def confirm_twin(twin: Twin, X: Tensor) -> Tensor:
@@ -88,6 +95,34 @@ def confirm_closed_form(route: Route, found: Tensor) -> Tensor | None:
         route.rule_out_closed_form(obstacle)
         return None
     return values[0]
+
+
+def samples_reach_feasible_gain(route: Route, batch: Tensor) -> bool:
+    """Whether BoTorch's samples would show a feasible improvement at each of `q x d` points.
+
+    Where they do not, the value of a constrained Monte Carlo acquisition function is that of its
+    smoothing, whose fat tails put feasibility first. The exact gain has Gaussian tails, and there
+    prefers a point that is almost surely infeasible to one that almost surely does not improve.
+    """
+    assert route.reading is not None and route.twin is not None
+    reading = route.reading
+    acqf = route.twin.criterion
+    if not (isinstance(reading.criterion, GivenGain) and outcome_constraints(acqf)):
+        return True
+    assert isinstance(acqf, MCSamplerMixin)
+    num_samples = acqf.sample_shape.numel()
+    next_gain = reading.successive(len(batch), generator(0), batch)
+    previous = None
+    for point in batch.split(1):
+        gain = next_gain(previous)
+        assert isinstance(gain, ConditionalGain)
+        mean, sigma = (moment[0].double() for moment in gain.draws.predict(point.unsqueeze(0)))
+        log_gains = _sampled_gains(gain, mean, sigma, _MORE_SAMPLES_FOR_CHANCE * num_samples)
+        chance = (log_gains > _LOG_OF_NO_GAIN).double().mean()
+        if chance * num_samples < _LEAST_FEASIBLE_GAINS:
+            return False
+        previous = point
+    return True
 
 
 def _reading_agrees(reading: Reading, twin: AcquisitionFunction, X: Tensor, values: Tensor) -> bool:
@@ -144,7 +179,7 @@ def _gain_agrees(
     ours = (our_logs - log_unit).exp()
     theirs = (logs - log_unit).exp()
 
-    samples = _sampled_gains(gain, mean[best], sigma[best])
+    samples = _sampled_gains(gain, mean[best], sigma[best], _SAMPLES)
     if (samples > our_logs[best]).sum() >= _LEAST_GAINING:
         their_variance = (samples - log_unit).exp().var() / num_samples
         our_variance = (of_draws[best] - log_unit).exp().var(correction=0) / of_draws.shape[1]
@@ -160,9 +195,9 @@ def _gain_agrees(
     return bool(residuals.max() - residuals.min() <= _STANDARD_ERRORS * error + _SMOOTHING)
 
 
-def _sampled_gains(gain: ConditionalGain, mean: Tensor, sigma: Tensor) -> Tensor:
-    """The logs of what plain samples of one point gain, given its `... x S x m` means and σ."""
-    count = max(_SAMPLES // mean[..., 0].numel(), 1)
+def _sampled_gains(gain: ConditionalGain, mean: Tensor, sigma: Tensor, about: int) -> Tensor:
+    """The log-gains of about so many samples of one point, given its `... x S x m` means and σ."""
+    count = max(about // mean[..., 0].numel(), 1)
     normal = torch.from_numpy(generator(0).standard_normal((count, *mean.shape))).to(mean)
     no_spread = (_NO_SPREAD * sigma).expand(count, *sigma.shape)
     return gain.formula_of_each_draw(mean + sigma * normal, no_spread)[0]

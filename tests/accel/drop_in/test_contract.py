@@ -9,12 +9,14 @@ import pytest
 import torch
 from botorch.acquisition import LogExpectedImprovement, UpperConfidenceBound, logei, monte_carlo
 from botorch.acquisition.objective import GenericMCObjective
+from botorch.models import SingleTaskGP
 from botorch.optim import initializers
 from botorch.sampling import SobolQMCNormalSampler
 from botorch.utils.safe_math import logmeanexp
+from gpytorch.mlls import ExactMarginalLogLikelihood
 from torch.testing import assert_close
 
-from botorch_ext import optim
+from botorch_ext import accel, optim
 from botorch_ext.accel.drop_in import routes
 from tests import helpers
 from tests.accel.drop_in.cases import ANALYTIC, BATCH, BOUNDS, X, Y, first, gp, qei, qnei, sampler
@@ -282,3 +284,28 @@ def test_a_model_that_takes_only_batches_of_points_is_no_fault():
     criterion = UpperConfidenceBound(OnlyBatches(), 1.0)
     assert "`n x d`" in str(optim.explain(criterion, BOUNDS))
     assert_close(optim.optimize_acqf(criterion, BOUNDS, 1, 2, 8)[0], BOUNDS[1:])
+
+
+@pytest.mark.parametrize("q", [1, 2])
+@pytest.mark.parametrize("is_noisy", [False, True])
+def test_where_nothing_is_likely_to_improve_the_point_is_feasible_as_botorchs_is(is_noisy, q):
+    def limit(X):
+        return (X - 0.3).square().sum(-1) - 0.1
+
+    points = torch.cat([rand(20, 2, seed=0), tensor([[0.1, 0.3]])])
+    outcomes = torch.stack([-points[:, 0], limit(points)], -1)
+    model = SingleTaskGP(points, outcomes)
+    accel.fit_gpytorch_mll(ExactMarginalLogLikelihood(model.likelihood, model))
+    options = {"objective": GenericMCObjective(first), "constraints": [lambda Y: Y[..., 1]]}
+    if is_noisy:
+        acqf = logei.qLogNoisyExpectedImprovement(model, points, sampler(128), **options)
+    else:
+        acqf = logei.qLogExpectedImprovement(model, -0.2, sampler(128), **options)
+
+    trust_region = tensor([[0.4, 0], [0.5, 1]])
+    with accel.profile() as report:
+        found, values = accel.optimize_acqf(acqf, trust_region, q, sequential=True, **SEARCH)
+    _, their_value = botorch.optim.optimize_acqf(acqf, trust_region, 1, **SEARCH)
+    assert (limit(found) < 0).all()
+    assert values.flatten()[0] > their_value - 0.1
+    assert "a feasible improvement is too unlikely" in str(report)
