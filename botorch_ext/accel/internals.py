@@ -48,6 +48,13 @@ def attributes_of(module: torch.nn.Module) -> dict[str, Any]:
     return own | module._parameters | module._buffers | module._modules
 
 
+def instance_attributes(value: object) -> dict[str, Any]:
+    """All that any object holds, in its `__dict__` or in slots."""
+    state = object.__getstate__(value)
+    parts = state if isinstance(state, tuple) else (state,)
+    return {name: held for part in parts if isinstance(part, dict) for name, held in part.items()}
+
+
 def cached_bars(criterion: AcquisitionFunction) -> Tensor | None:
     """What each draw of noisy q-EI has to beat, if it keeps its draws at the baseline."""
     return getattr(criterion, "_baseline_best_f", None)

@@ -114,6 +114,8 @@ class Call(ABC):
             result = self._closed_form_result(route)
         if result is None:
             result = self._twins_result(route)
+        if result is not None and not route.check_state():
+            result = None
         explanation = route.explain()
         attempt.took(explanation.route, explanation.obstacles)
         if result is None:

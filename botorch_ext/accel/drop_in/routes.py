@@ -82,6 +82,16 @@ class Route:
         self.is_frozen = False
         self.obstacles.append(f"Left to BoTorch: {why}.")
 
+    def check_state(self) -> bool:
+        """Whether the copy has kept no state that the user's object would miss. If not, give up."""
+        assert self.twin is not None
+        try:
+            self.twin.check_state()
+        except Obstacle as obstacle:
+            self.leave_to_botorch(obstacle)
+            return False
+        return True
+
     def examples(self, q: int) -> Tensor:
         """Two batches of the probes, `2 x q x d`."""
         assert self.probes is not None
@@ -153,6 +163,7 @@ def find_route(criterion: AcquisitionFunction, X: Tensor) -> Route:
             route.reading = _read(twin, X)
         except Obstacle as obstacle:
             route.rule_out_closed_form(obstacle)
+    route.check_state()
     return route
 
 

@@ -12,7 +12,7 @@ from botorch_ext._botorch import batch_shape, has_hooks, innermost, models_in
 from botorch_ext.accel import internals
 from botorch_ext.accel.readers.table import needs_only_the_posterior
 from botorch_ext.accel.twins.shortcut import Shortcut
-from botorch_ext.accel.twins.state import Snapshot
+from botorch_ext.accel.twins.state import reachable, users_state
 from botorch_ext.accel.twins.table import shortcut_class
 from botorch_ext.acquisition.core.contracts import Criterion
 from botorch_ext.acquisition.core.probing.obstacle import Obstacle
@@ -43,6 +43,7 @@ class Twin:
             self.criterion = internals.copy_onto(original, self._frozen)
         except (RuntimeError, TypeError) as error:
             raise Obstacle(f"the criterion cannot be copied ({error})") from error
+        self._state_at_first = users_state(self.criterion)
 
     def _freeze_models(self) -> None:
         reasons = []
@@ -92,16 +93,19 @@ class Twin:
         name = type(self.criterion).__name__
         if any(isinstance(part, OneShotAcquisitionFunction) for part in self.unknown_parts):
             raise Obstacle(f"this {name} needs fantasy models")
-        before = Snapshot(self.criterion)
         users_parts = set(map(id, filter(_is_criterion, self.original.modules())))
-        if not users_parts.isdisjoint(map(id, before.objects)):
+        if not users_parts.isdisjoint(map(id, reachable(self.criterion))):
             raise Obstacle(f"a function in this {name} refers to the criterion itself")
         try:
             gradient_of_sum(self.criterion, X)
         except Exception as error:
             raise Obstacle(f"this {name} fails on the frozen model ({error!r})") from error
-        if Snapshot(self.criterion).marks != before.marks:
-            raise Obstacle(f"this {name} keeps state")
+        self.check_state()
+
+    def check_state(self) -> None:
+        """Raise an `Obstacle` if the calls so far have changed what the user's objects hold."""
+        if users_state(self.criterion) != self._state_at_first:
+            raise Obstacle(f"this {type(self.criterion).__name__} keeps state")
 
     def on_users_models(self) -> AcquisitionFunction:
         """The copy as it now is, but on the user's models and with its class's own methods."""

@@ -4,6 +4,7 @@ import pickle
 from functools import partial
 
 import botorch.optim
+import numpy as np
 import pytest
 import torch
 from botorch import acquisition as B
@@ -17,6 +18,7 @@ from torch.testing import assert_close
 
 from botorch_ext import accel
 from botorch_ext.accel.twins.twin import Twin
+from botorch_ext.acquisition import LogMGFI
 from tests.accel.drop_in.cases import BOUNDS, X, Y, sampler
 from tests.accel.twins.test_shortcuts import CRITERIA, FANTASIES, MODELS, knowledge, single
 from tests.helpers import rand, tensor
@@ -273,6 +275,80 @@ def test_a_users_class_on_any_exact_gp_is_as_good_as_botorchs(model):
     assert row.route == "frozen"
     assert_close(value, criterion(batch)[0])
     assert value >= botorch.optim.optimize_acqf(criterion, bounds, 2, 2, 32, **SHORT)[1] - 0.01
+
+
+class Record:
+    """The best value seen, kept in each of the ways that a program might keep it."""
+
+    __slots__ = ("array", "by_value", "number", "tensor")
+
+    def __init__(self, start):
+        self.number = start
+        self.tensor = torch.tensor(start, dtype=torch.float64)
+        self.array = np.array([start])
+        self.by_value = {start: True}
+
+    def note(self, value, kept_in):
+        if value <= self.best:
+            return
+        if kept_in == "number":
+            self.number = value
+        elif kept_in == "tensor":
+            self.tensor.data.fill_(value)
+        elif kept_in == "array":
+            self.array[0] = value
+        else:
+            self.by_value = {value: True}
+
+    @property
+    def best(self):
+        return max(self.number, float(self.tensor), self.array[0], *self.by_value)
+
+
+@pytest.mark.parametrize("kept_in", ["number", "tensor", "array", "key"])
+@pytest.mark.parametrize(
+    ("base", "arguments"), [(B.UpperConfidenceBound, [2.0]), (LogMGFI, [1.0, 0.5])]
+)
+def test_state_that_changes_only_near_the_maximum_is_kept(base, arguments, kept_in):
+    class Tracking(base):
+        def forward(self, X):
+            values = super().forward(X)
+            self.record.note(values.max().item(), kept_in)
+            return values
+
+    _, highest = accel.optimize_acqf(base(single(), *arguments), BOUNDS, 1, 8, 256)
+    acqf = Tracking(single(), *arguments)
+    acqf.record = Record(highest.item() - 1e-3)
+    _, value, row = with_route(accel.optimize_acqf, acqf, BOUNDS, 1, 8, 256)
+    assert acqf.record.best >= value - 1e-9
+    assert "keeps state" in " ".join(row.reasons)
+
+
+def test_the_state_of_an_objective_is_kept():
+    class Counted(B.IdentityMCObjective):
+        calls = 0
+
+        def forward(self, samples, X=None):
+            self.calls += 1
+            return super().forward(samples, X)
+
+    objective = Counted()
+    acqf = B.qLogExpectedImprovement(single(), 1.0, sampler(16), objective)
+    assert "keeps state" in str(accel.explain(acqf, BOUNDS))
+    assert objective.calls == 0
+    accel.optimize_acqf(acqf, BOUNDS, 1, 2, 8)
+    assert objective.calls > 0
+
+
+@pytest.mark.parametrize("base", [B.qLogNoisyExpectedImprovement, B.qMaxValueEntropy])
+def test_pending_points_are_no_state_of_a_subclass(base):
+    class Shifted(base):
+        def forward(self, X):
+            return super().forward(X) + 1
+
+    acqf = Shifted(single(), X)
+    *_, row = with_route(accel.optimize_acqf, acqf, BOUNDS, 2, 2, 8, sequential=True)
+    assert "keeps state" not in " ".join(row.reasons)
 
 
 def test_a_limit_on_the_batch_holds_for_a_users_class():
