@@ -42,6 +42,8 @@ _NO_SPREAD = 1e-6
 _LOG_OF_NO_GAIN = -1e3
 # Under outcome constraints, so many of the criterion's samples must be expected to gain at a point.
 _LEAST_FEASIBLE_GAINS = 5
+# Fewer samples than this count as this many. They make BoTorch's choice noisier, and no safer.
+_USUAL_SAMPLES = 128
 # That expectation is estimated from so many times as many samples as the criterion has.
 _MORE_SAMPLES_FOR_CHANCE = 4
 
@@ -110,7 +112,7 @@ def samples_reach_feasible_gain(route: Route, batch: Tensor) -> bool:
     if not (isinstance(reading.criterion, GivenGain) and outcome_constraints(acqf)):
         return True
     assert isinstance(acqf, MCSamplerMixin)
-    num_samples = acqf.sample_shape.numel()
+    num_samples = max(acqf.sample_shape.numel(), _USUAL_SAMPLES)
     next_gain = reading.successive(len(batch), generator(0), batch)
     previous = None
     for point in batch.split(1):
