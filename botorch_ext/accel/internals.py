@@ -173,17 +173,10 @@ def remaining_choices(
     return choices
 
 
-def default_sample_shape(criterion: Any) -> torch.Size:
-    """That of a Monte Carlo criterion's class."""
-    return criterion._default_sample_shape
-
-
-def draws_for_pruning(
-    model: Model, X: Tensor, sampler: Any, **arguments: Any
-) -> tuple[Tensor, Tensor]:
+def draws_for_pruning(model: Model, X: Tensor, **arguments: Any) -> tuple[Tensor, Tensor]:
     """The `S x n x m` objectives by which BoTorch prunes a front, and which are feasible."""
     _, draws, is_infeasible = utils._prune_inferior_shared_processing(
-        model, X, is_moo=True, sampler=sampler, **arguments
+        model, X, is_moo=True, **arguments
     )
     return draws, ~is_infeasible
 

@@ -15,12 +15,12 @@ from typing import Any
 import botorch
 from botorch import fit
 from botorch.acquisition import max_value_entropy_search
+from botorch.acquisition.multi_objective import qLogNoisyExpectedHypervolumeImprovement
 from botorch.generation import MaxPosteriorSampling
 from botorch.optim import optimize, optimize_mixed
 from botorch.utils import sampling
 
 from botorch_ext.accel.constructors.deferral import construct
-from botorch_ext.accel.constructors.recipes import HypervolumeRecipe, ImprovementRecipe
 from botorch_ext.accel.drop_in.alternating import optimize_acqf_mixed_alternating
 from botorch_ext.accel.drop_in.continuous import optimize_acqf
 from botorch_ext.accel.drop_in.discrete import optimize_acqf_discrete
@@ -50,8 +50,7 @@ _FUNCTIONS: dict[Callable[..., Any], ModuleType] = {
 }
 # What is replaced only where BoTorch keeps it, and ours, which gets the original first.
 _ATTRIBUTES: dict[tuple[Any, str], Callable[..., Any]] = {
-    (ImprovementRecipe.criterion, "__init__"): functools.partial(construct, ImprovementRecipe),
-    (HypervolumeRecipe.criterion, "__init__"): functools.partial(construct, HypervolumeRecipe),
+    (qLogNoisyExpectedHypervolumeImprovement, "__init__"): construct,
     (MaxPosteriorSampling, "forward"): sample_best,
     (max_value_entropy_search, "_sample_max_value_Gumbel"): sample_maxima,
 }
@@ -81,7 +80,7 @@ _is_on_here: ContextVar[bool] = ContextVar("is_on_here", default=False)
 
 
 def install() -> None:
-    """Accelerate BoTorch's fit, optimizers and noisy criteria, in every thread of this process.
+    """Accelerate BoTorch's fit, optimizers and qLogNEHVI, in every thread of this process.
 
     Its functions are replaced wherever a module has them, whether that is imported before or after.
 
@@ -240,7 +239,7 @@ def left_out() -> list[str]:
         if not patch.is_understood
     ]
     if version not in TESTED_VERSIONS:
-        what = "Building criteria, and `MaxPosteriorSampling`,"
+        what = "Building qLogNEHVI, and `MaxPosteriorSampling`,"
         notes.append(f"{what} are left to BoTorch: version {version} is not tested.")
     return notes
 

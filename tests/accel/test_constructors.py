@@ -1,4 +1,4 @@
-"""Deferred criteria against those that BoTorch builds at once."""
+"""qLogNEHVI as the switch builds it, against the one that BoTorch builds."""
 
 import copy
 import gc
@@ -11,8 +11,10 @@ import pytest
 import torch
 from botorch.acquisition import qLogNoisyExpectedImprovement as NEI
 from botorch.acquisition.multi_objective import qLogNoisyExpectedHypervolumeImprovement as NEHVI
-from botorch.acquisition.multi_objective.objective import IdentityMCMultiOutputObjective
-from botorch.acquisition.multi_objective.parego import qLogNParEGO
+from botorch.acquisition.multi_objective.objective import (
+    GenericMCMultiOutputObjective,
+    IdentityMCMultiOutputObjective,
+)
 from botorch.acquisition.objective import LinearMCObjective
 from botorch.models import ModelListGP
 from botorch.models.gpytorch import GPyTorchModel
@@ -39,14 +41,11 @@ def three(**options):
 
 
 CASES = {
-    "NEI": lambda: NEI(gp(1), X),
-    "NEI, pending": lambda: NEI(model=gp(1), X_baseline=X, X_pending=PENDING, cache_root=False),
-    "NEI, constrained": lambda: NEI(
-        gp(2), X, None, LinearMCObjective(tensor([1, 0])), constraints=[last]
-    ),
-    "NEI, not pruned": lambda: NEI(gp(1), X, sampler(32), prune_baseline=False, incremental=False),
     "NEHVI": lambda: NEHVI(gp(2), [-1.0, -1.0], X, prune_baseline=True),
-    "NEHVI, a list": lambda: NEHVI(ModelListGP(gp(1), gp(1)), tensor([0, 0]), X, X_pending=PENDING),
+    "NEHVI, a list": lambda: NEHVI(
+        ModelListGP(gp(1), gp(1)), tensor([0, 0]), X, X_pending=PENDING, prune_baseline=True
+    ),
+    "NEHVI, approximate": partial(three, alpha=0.01, prune_baseline=True),
     "NEHVI, three": three,
     "NEHVI, three, all options": partial(
         three, constraints=[last], prune_baseline=True, X_pending=PENDING
@@ -54,10 +53,19 @@ CASES = {
 }
 
 
-def deferred(build):
+DEFERRED = ["NEHVI, three", "NEHVI, three, all options"]
+
+
+def switched(build):
     torch.manual_seed(0)
-    with accel.profile():
+    with accel.profile() as report:
         criterion = build()
+    assert [row.route for row in report.rows] in (["deferred"], ["quick pruning"])
+    return criterion
+
+
+def deferred(build):
+    criterion = switched(build)
     assert is_deferred(criterion)
     return criterion
 
@@ -69,7 +77,7 @@ def stock(build):
 
 @pytest.mark.parametrize("name", CASES)
 def test_it_becomes_what_botorch_builds_and_takes_the_same_random_numbers(name):
-    ours = deferred(CASES[name])
+    ours = switched(CASES[name])
     after_ours = torch.get_rng_state()
     with torch.inference_mode():
         ours.state_dict()
@@ -77,6 +85,8 @@ def test_it_becomes_what_botorch_builds_and_takes_the_same_random_numbers(name):
     theirs = stock(CASES[name])
     assert type(ours) is type(theirs) and vars(ours).keys() == vars(theirs).keys()
     assert after_ours.equal(torch.get_rng_state())
+    assert list(ours.state_dict()) == list(theirs.state_dict())
+    assert_close(ours.state_dict(), theirs.state_dict(), 0)
 
     def values(criterion):
         torch.manual_seed(1)
@@ -98,24 +108,40 @@ def test_it_becomes_what_botorch_builds_and_takes_the_same_random_numbers(name):
     ],
 )
 def test_whatever_copies_or_walks_it_gets_the_built_criterion(use):
-    result = use(deferred(CASES["NEI"]))
+    result = use(deferred(three))
     assert not is_deferred(result) and b"botorch_ext" not in pickle.dumps(result)
-    assert_close(result(POINTS), stock(CASES["NEI"])(POINTS), 0)
+    assert_close(result(POINTS), stock(three)(POINTS), 0)
 
 
 def test_an_attribute_that_is_set_first_is_kept():
-    criterion = deferred(CASES["NEI"])
+    criterion = deferred(three)
     criterion.tau_relu = 0.5
-    assert criterion.tau_relu == 0.5 and len(criterion.X_baseline) < len(X)
+    assert criterion.tau_relu == 0.5 and len(criterion.X_baseline) == len(X)
     with pytest.raises(AttributeError, match="nothing"):
-        _ = deferred(CASES["NEI"]).nothing
+        _ = deferred(three).nothing
 
 
-def test_the_callers_later_changes_to_its_tensors_do_not_reach_it():
-    baseline = X.clone()
-    criterion = deferred(lambda: NEI(gp(1), baseline))
-    baseline.zero_()
-    assert_close(criterion(POINTS), stock(CASES["NEI"])(POINTS), 0)
+def test_it_is_what_botorch_would_have_built_at_that_moment_whatever_happens_later():
+    def build_and_change_everything():
+        model = copy.deepcopy(gp(3))
+        ref_point = tensor([-1, -1, -1])
+        baseline = X.repeat(2, 1)
+        with gpytorch.settings.cholesky_jitter(double_value=1e-2):
+            criterion = NEHVI(model, ref_point, baseline, sampler(4))
+        model.train().covar_module.lengthscale = 3.0
+        ref_point.zero_()
+        baseline.zero_()
+        return criterion
+
+    ours = deferred(build_and_change_everything)
+    assert_close(ours.state_dict(), stock(build_and_change_everything).state_dict(), 0)
+
+
+def test_boxes_that_pass_gradients_on_are_built_at_once():
+    weights = tensor([1, 2, 3]).requires_grad_()
+    objective = GenericMCMultiOutputObjective(lambda Y, X=None: Y * weights)
+    criterion = switched(lambda: NEHVI(gp(3), [-1.0] * 3, X, sampler(4), objective))
+    assert not is_deferred(criterion) and criterion.cell_lower_bounds.requires_grad
 
 
 def test_threads_that_read_it_at_once_build_it_once():
@@ -128,14 +154,14 @@ def test_threads_that_read_it_at_once_build_it_once():
 
 def test_the_class_is_as_it_was_once_no_shell_is_left():
     gc.collect()
-    before = dict(vars(NEI))
-    unread = deferred(CASES["NEI"])
-    deferred(CASES["NEI"])(POINTS)
+    before = dict(vars(NEHVI))
+    unread = deferred(three)
+    deferred(three)(POINTS)
     del unread
-    assert dict(vars(NEI)) == before
+    assert dict(vars(NEHVI)) == before
 
 
-@pytest.mark.parametrize("name", ["NEHVI, three", "NEHVI, three, all options"])
+@pytest.mark.parametrize("name", DEFERRED)
 def test_the_drop_in_needs_none_of_botorchs_boxes_and_gives_its_values(name):
     criterion = deferred(CASES[name])
     theirs = stock(CASES[name])
@@ -150,10 +176,9 @@ def test_the_drop_in_needs_none_of_botorchs_boxes_and_gives_its_values(name):
 @pytest.mark.parametrize(
     "build",
     [
-        lambda: NEI(gp(2), X),
-        lambda: NEI(gp(1), X[:0]),
-        lambda: NEI(gp(1), X[:, :1]),
-        lambda: NEI(gp(1), X, unknown=1),
+        lambda: NEHVI(gp(3), [0.0] * 3, X[:, :1]),
+        lambda: NEHVI(gp(3), [0.0] * 3, X, unknown=1),
+        lambda: NEHVI(gp(3), [0.0] * 3, X, objective=LinearMCObjective(X[0]), prune_baseline=True),
         lambda: NEHVI(gp(2), [0.0], X),
         lambda: NEHVI(gp(2), [0.0] * 3, X),
         lambda: NEHVI(gp(2), [0.0] * 2, X[None]),
@@ -179,15 +204,18 @@ class Ensemble(gpytorch.models.GP, GPyTorchModel):
 def test_a_model_without_a_batch_shape_is_no_fault():
     with accel.profile() as report:
         accel.optimize_acqf(NEI(Ensemble(), X, prune_baseline=False), BOUNDS, 1, 2, 16)
-    assert {row.function for row in report.rows} == {NEI.__name__, "optimize_acqf"}
+    assert {row.function for row in report.rows} == {"optimize_acqf"}
 
 
 def test_a_subclass_is_built_at_once():
+    class Own(NEHVI):
+        pass
+
     with accel.profile():
-        assert not is_deferred(qLogNParEGO(gp(2), X))
+        assert not is_deferred(Own(gp(3), [-1.0] * 3, X, sampler(4)))
 
 
-@pytest.mark.parametrize("name", CASES)
+@pytest.mark.parametrize("name", DEFERRED)
 def test_asking_for_what_it_will_not_have_does_not_build_it(name):
     criterion = deferred(CASES[name])
     assert not hasattr(criterion, "outcome_model") and is_deferred(criterion)

@@ -17,6 +17,7 @@ from botorch.acquisition import (
     qMultiFidelityKnowledgeGradient,
 )
 from botorch.acquisition import qLogNoisyExpectedImprovement as NEI
+from botorch.acquisition.multi_objective import qLogNoisyExpectedHypervolumeImprovement as NEHVI
 from botorch.optim import optimize
 from botorch.optim import optimize_acqf as by_another_name
 from IPython.core.interactiveshell import InteractiveShell
@@ -27,7 +28,7 @@ from tests.accel.drop_in.cases import BOUNDS, X, gp
 from tests.accel.fitting.models import built
 from tests.helpers import assert_close
 
-ORIGINALS = (optimize.optimize_acqf, fit.fit_gpytorch_mll, NEI.__init__)
+ORIGINALS = (optimize.optimize_acqf, fit.fit_gpytorch_mll, NEHVI.__init__)
 
 
 @pytest.fixture(autouse=True)
@@ -41,7 +42,7 @@ def search(function=None):
 
 
 def bindings():
-    return optimize.optimize_acqf, fit.fit_gpytorch_mll, NEI.__init__
+    return optimize.optimize_acqf, fit.fit_gpytorch_mll, NEHVI.__init__
 
 
 def calls(report):
@@ -104,7 +105,6 @@ def test_the_report_has_a_row_for_each_function_and_route():
     assert not accel.enabled() and not model.training
     assert calls(inner) == {("fit_gpytorch_mll", "fused"): 1}
     assert calls(outer) == calls(inner) | {
-        ("qLogNoisyExpectedImprovement", "deferred"): 2,
         ("optimize_acqf", "closed form"): 2,
     }
     assert all(row.seconds > 0 and row.function in str(outer) for row in outer.rows)
@@ -160,7 +160,7 @@ def test_the_switch_for_one_package_reaches_no_other_and_no_other_thread():
 def test_on_an_untested_botorch_the_constructors_are_left_alone(monkeypatch):
     monkeypatch.setattr(botorch, "__version__", "0.18.99")
     with accel.profile() as report:
-        assert NEI.__init__ is ORIGINALS[2]
+        assert NEHVI.__init__ is ORIGINALS[2]
         search()
     assert "0.18.99" in str(report) and calls(report) == {("optimize_acqf", "closed form"): 1}
 

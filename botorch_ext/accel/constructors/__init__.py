@@ -1,1 +1,1 @@
-"""Building qLogNEI and qLogNEHVI only when something reads them. It relies on BoTorch's insides."""
+"""Building qLogNEHVI more quickly. It relies on BoTorch's insides."""

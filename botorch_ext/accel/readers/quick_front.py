@@ -1,10 +1,15 @@
 """qLogNEHVI with all its sampled fronts split into boxes at once."""
 
 import sys
+from typing import Any, cast
 
 import numpy as np
 import torch
 from botorch.acquisition.multi_objective import qLogNoisyExpectedHypervolumeImprovement
+from botorch.utils.multi_objective.box_decompositions import (
+    BoxDecompositionList,
+    FastNondominatedPartitioning,
+)
 from torch import Tensor
 
 from botorch_ext.numerics.improvement.draw_boxes import DrawBoxes
@@ -15,11 +20,20 @@ class _Unsplit(torch.nn.Module):
 
     def __init__(self, ref_point: Tensor, Y: Tensor) -> None:
         super().__init__()
-        self.Y = Y.double().numpy()
-        self.no_box = ref_point.expand(2, 1, -1)
+        self.ref_point = ref_point
+        self.Y = Y
 
     def get_hypercell_bounds(self) -> Tensor:
-        return self.no_box
+        return self.ref_point.expand(2, 1, -1)
+
+
+class _Fronts(torch.nn.Module):
+    """The reference point and the feasible outcomes of every draw, on the CPU."""
+
+    def __init__(self, parts: list[_Unsplit]) -> None:
+        super().__init__()
+        self.ref_point = parts[0].ref_point.clone()
+        self.draws = [part.Y for part in parts]
 
 
 class QuickNoisyHypervolume(qLogNoisyExpectedHypervolumeImprovement):
@@ -34,13 +48,33 @@ class QuickNoisyHypervolume(qLogNoisyExpectedHypervolumeImprovement):
     def _set_cell_bounds(self, num_new_points: int) -> None:
         self.p_class = _Unsplit  # type: ignore[assignment]
         super()._set_cell_bounds(num_new_points)
-        draws = [part.Y for part in self.partitioning.box_decompositions]  # type: ignore[attr-defined]
-        corners = _split(draws, self.ref_point.double().cpu().numpy())
-        shape = 2, *self._batch_sample_shape, *corners.shape[2:]
-        lower, upper = torch.from_numpy(corners).to(self.ref_point).view(shape)
-        self.cell_lower_bounds = lower
-        self.cell_upper_bounds = upper
-        self.partitioning = None
+        fronts = _Fronts(list(self.partitioning.box_decompositions))  # type: ignore[attr-defined]
+        self.partitioning = fronts  # type: ignore[assignment]
+        draws = [Y.detach().double().numpy() for Y in fronts.draws]
+        corners = torch.from_numpy(_split(draws, fronts.ref_point.detach().double().numpy()))
+        self.cell_lower_bounds, self.cell_upper_bounds = self._as_cell_bounds(corners)
+
+    def _as_cell_bounds(self, corners: Tensor) -> Tensor:
+        """`2 x S x boxes x m` corners, with the sampler's shape in place of S."""
+        return corners.to(self.ref_point).view(2, *self._batch_sample_shape, *corners.shape[2:])
+
+    @property
+    def fronts_need_gradients(self) -> bool:
+        """Whether BoTorch's boxes would pass gradients on, as to an objective's parameters."""
+        fronts = cast(_Fronts, self.partitioning)
+        return fronts.ref_point.requires_grad or fronts.draws[0].requires_grad
+
+    def attributes_with_botorchs_boxes(self) -> dict[str, Any]:
+        """The `__dict__` that BoTorch's own class would have, after the same call."""
+        fronts = cast(_Fronts, self.partitioning)
+        parts = [FastNondominatedPartitioning(fronts.ref_point, Y) for Y in fronts.draws]
+        partitioning = BoxDecompositionList(*parts)
+        lower, upper = self._as_cell_bounds(partitioning.get_hypercell_bounds())
+        return vars(self) | {
+            "p_class": FastNondominatedPartitioning,
+            "_modules": self._modules | {"partitioning": partitioning},
+            "_buffers": self._buffers | {"cell_lower_bounds": lower, "cell_upper_bounds": upper},
+        }
 
 
 def _split(draws: list[np.ndarray], ref_point: np.ndarray) -> np.ndarray:
