@@ -16,6 +16,7 @@ from torch import Tensor
 from botorch_ext.accel.fitting.coordinates import as_array
 from botorch_ext.accel.fitting.problem import Problem
 from botorch_ext.models.frozen.cached.terms import read_kernel
+from botorch_ext.models.settings import lazy_kernels
 from botorch_ext.numerics.ascent.newton import Evaluation
 from botorch_ext.numerics.gp.likelihood import log_density
 
@@ -67,7 +68,8 @@ class AutogradLikelihood:
         prior = problem.prior
         lazy = problem.covariance
         if self._needs_forward:
-            prior = problem.model(*inputs)
+            with lazy_kernels():
+                prior = problem.model(*inputs)
             lazy = problem.lazy_covariance(prior)
         if lazy is None:
             covariance = to_dense(prior.lazy_covariance_matrix)

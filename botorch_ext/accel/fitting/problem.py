@@ -23,6 +23,7 @@ from botorch_ext.accel.fitting.coordinates import Coordinates, Hyperparameter, a
 from botorch_ext.accel.fitting.priors import LogPrior
 from botorch_ext.accel.internals import behaves_as, has_any_hooks, has_own_fit
 from botorch_ext.acquisition.core.probing.obstacle import Obstacle
+from botorch_ext.models.settings import lazy_kernels
 
 # GPyTorch does not build the whole matrix of these.
 _STRUCTURED_KERNELS = (GridKernel, InducingPointKernel, RFFKernel)
@@ -81,7 +82,8 @@ class Problem:
         nudged = start + _NUDGE * np.sqrt(np.arange(2, 2 + start.shape[1]))
         nudged = nudged.clip(self.coordinates.lower, self.coordinates.upper)
         self.coordinates.assign(nudged)
-        self.prior = self.model(*self.model.train_inputs)
+        with lazy_kernels():
+            self.prior = self.model(*self.model.train_inputs)
         if (
             type(self.prior) is not MultivariateNormal
             or self.prior.mean.shape != self.targets.shape

@@ -4,13 +4,11 @@ import math
 from collections.abc import Sequence
 from typing import Any
 
-import gpytorch
 import torch
 from botorch.exceptions import UnsupportedError
 from botorch.models import SingleTaskGP
 from botorch.models.model import Model
 from botorch.models.transforms import Normalize, Standardize
-from botorch.settings import validate_input_scaling
 from gpytorch.constraints import Interval
 from gpytorch.kernels import Kernel, MaternKernel, RBFKernel, ScaleKernel
 from gpytorch.likelihoods import GaussianLikelihood
@@ -22,6 +20,7 @@ from botorch_ext.models.fitting.estimator import MAPEstimator
 from botorch_ext.models.fitting.priors import LogNormal
 from botorch_ext.models.frozen.reader import read_fused
 from botorch_ext.models.mixed_kernel import MixedKernel
+from botorch_ext.models.settings import data_taken_as_given
 from botorch_ext.numerics.gp.kernels import KERNEL_SCALES, MATERN_ORDERS
 from botorch_ext.numerics.regions.box import Box
 
@@ -152,7 +151,7 @@ def _build_model(estimator: MAPEstimator, logs: Tensor) -> SingleTaskGP:
     bounds = torch.stack([lower, lower + estimator.input_scale]).to(dtype)
     # Standardize's own floor, 1e-8, is in the outcome's units.
     least_scale = float(estimator.Y_scale.min()) / 2
-    with validate_input_scaling(False), gpytorch.settings.min_fixed_noise(0.0, 0.0):
+    with data_taken_as_given():
         model = SingleTaskGP(
             X,
             estimator.Y.to(dtype),

@@ -5,17 +5,16 @@ BoTorch draws the paths. For each output it is given an ordinary GP on the kerne
 
 from typing import Any
 
-import gpytorch
 import torch
 from botorch.models import SingleTaskGP
 from botorch.sampling.pathwise import SamplePath, draw_matheron_paths
 from botorch.sampling.pathwise.posterior_samplers import DrawMatheronPaths
-from botorch.settings import validate_input_scaling
 from gpytorch.kernels import Kernel, MaternKernel, RBFKernel
 from gpytorch.means import ZeroMean
 from torch import Tensor
 
 from botorch_ext.models.frozen.fused_gp import FrozenGP
+from botorch_ext.models.settings import data_taken_as_given
 from botorch_ext.numerics.gp.kernels import KERNEL_SCALES, MATERN_ORDERS, embed
 
 
@@ -37,7 +36,7 @@ def _unit_gp(model: FrozenGP) -> SingleTaskGP:
     kernel = kernel.to(noise)
     kernel.lengthscale = noise.new_tensor(KERNEL_SCALES[name])
     mean = ZeroMean()
-    with validate_input_scaling(False), gpytorch.settings.min_fixed_noise(0.0, 0.0):
+    with data_taken_as_given():
         gp = SingleTaskGP(
             data[0], data[1], data[2], covar_module=kernel, mean_module=mean, outcome_transform=None
         )

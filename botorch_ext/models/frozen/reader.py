@@ -3,7 +3,6 @@
 from dataclasses import dataclass
 from typing import Any
 
-import gpytorch
 import torch
 from botorch.models import ModelListGP, SingleTaskGP
 from botorch.models.gpytorch import GPyTorchModel
@@ -36,6 +35,7 @@ from botorch_ext.models.frozen.factorize import concatenate, factorize
 from botorch_ext.models.frozen.fused_gp import FrozenGP
 from botorch_ext.models.frozen.refusal import refuse
 from botorch_ext.models.mixed_kernel import MixedKernel
+from botorch_ext.models.settings import lazy_kernels
 from botorch_ext.numerics.gp.kernels import MATERN_NAMES, Categories
 
 
@@ -62,7 +62,7 @@ def _is_plain_gp(model: Any) -> bool:
     if model.train_inputs is None or len(model.train_inputs) != 1 or model.train_targets.dim() != 1:
         return False
     X = model.train_inputs[0].clone()
-    with gpytorch.settings.lazily_evaluate_kernels(True):
+    with lazy_kernels():
         prior = model.forward(X)
     covariance = prior.lazy_covariance_matrix
     return (

@@ -26,6 +26,7 @@ from botorch_ext.models.frozen.cached.process import Process, prior_at
 from botorch_ext.models.frozen.cached.terms import read_kernel
 from botorch_ext.models.frozen.refusal import refuse
 from botorch_ext.models.gaussian_posterior import largest_variance
+from botorch_ext.models.settings import lazy_kernels
 from botorch_ext.numerics.gp.linalg import cholesky_once
 
 # The `posterior` methods whose steps a cached model follows.
@@ -66,7 +67,7 @@ class Part(torch.nn.Module):
         self.d = inputs.shape[-1]
 
         (train_inputs,) = gp.train_inputs
-        with gpytorch.settings.lazily_evaluate_kernels(True):
+        with lazy_kernels():
             prior = gp.forward(train_inputs)
         self.batch_shape = _members_shape(gp, prior.batch_shape, self.tasks is not None)
         self.kernel = read_kernel(_kernel_of(gp, prior.lazy_covariance_matrix))

@@ -17,6 +17,7 @@ from botorch_ext._botorch import keeps_forward
 from botorch_ext.models.frozen.cached.terms import Term, active_columns
 from botorch_ext.models.frozen.projection import Block, Projection
 from botorch_ext.models.gaussian_posterior import largest_variance
+from botorch_ext.models.settings import lazy_kernels
 from botorch_ext.numerics.gp.linalg import cholesky, extend_factor, noise_floor
 
 
@@ -133,7 +134,8 @@ def prior_at(gp: Any, inputs: Tensor, batch_shape: torch.Size) -> tuple[Tensor, 
         features = active_columns(gp.covar_module, inputs)
     else:
         # Its kernel is not evaluated yet, and holds the features that `forward` has made.
-        prior = gp.forward(inputs)
+        with lazy_kernels():
+            prior = gp.forward(inputs)
         mean = prior.mean
         features = prior.lazy_covariance_matrix.x1
     members = batch_shape.numel()
