@@ -48,7 +48,7 @@ class AutogradLikelihood:
         y = problem.by_member(problem.targets.unsqueeze(-1), n, 1)
         given_mean = None if problem.finds_mean else problem.by_member(mean.unsqueeze(-1), n, 1)
         value, used_mean, alpha, inverse = log_density(
-            problem.by_member(covariance, n, n), y, given_mean
+            problem.by_member(covariance, n, n), y, given_mean, problem.least_share
         )
         by_covariance = inverse.baddbmm_(alpha, alpha.mT, beta=-0.5, alpha=0.5)
         pulls = [(covariance, by_covariance.view(*shape, n))]

@@ -49,6 +49,7 @@ class FusedLikelihood:
             y=problem.by_member(y.unsqueeze(-1), n, 1),
             known_noise=known_noise,
             finds_mean=problem.finds_mean,
+            least_share=problem.least_share,
         )
 
     def _read(self, raw: Tensor, value: Tensor, columns: slice) -> None:

@@ -31,6 +31,10 @@ _STRUCTURED_KERNELS = (GridKernel, InducingPointKernel, RFFKernel)
 _MOST_PARAMETERS = 500
 # How far the model is moved from its start while it is read.
 _NUDGE = 0.01
+# On exact data the likelihood keeps rising towards models whose posterior covariances are rounding
+# error, and on which BoTorch's sampling fails. So a target's variance given the others must stay
+# above this many roundings of its n terms. Searches still failed at 4, and none did at 40.
+_LEAST_ROUNDINGS = 100
 
 
 def check_exact(mll: Any) -> None:
@@ -118,6 +122,11 @@ class Problem:
             ):
                 return self.coordinates.find(module.raw_constant)
         return None
+
+    @property
+    def least_share(self) -> float:
+        """The `least_share` of `log_density` that keeps the fitted model usable."""
+        return _LEAST_ROUNDINGS * self.targets.shape[-1] * torch.finfo(torch.float64).eps
 
     @property
     def variances(self) -> np.ndarray:

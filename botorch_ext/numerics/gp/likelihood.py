@@ -21,7 +21,7 @@ class Density(NamedTuple):
     """M Gaussian log densities of n numbers each, with covariances K.
 
     Attributes:
-        value: `M x 1 x 1`, or −inf where K cannot be factorised.
+        value: `M x 1 x 1`, or −inf where K is singular.
         mean: What was taken from the numbers to give the residuals r.
         alpha: K⁻¹r, `M x n x 1`, which is the derivative by the mean.
         inverse: K⁻¹, `M x n x n`. The derivative by K is ½(ααᵀ − K⁻¹).
@@ -33,12 +33,25 @@ class Density(NamedTuple):
     inverse: Tensor
 
 
-def log_density(covariance: Tensor, y: Tensor, mean: Tensor | None) -> Density:
-    """That of `M x n x 1` numbers about a mean, or by default the constant that maximises it."""
+def log_density(
+    covariance: Tensor, y: Tensor, mean: Tensor | None, least_share: float = 0.0
+) -> Density:
+    """The Gaussian log density of `M x n x 1` numbers.
+
+    Args:
+        covariance: `M x n x n`.
+        y: The numbers.
+        mean: By default the constant that maximises the density.
+        least_share: The covariance counts as singular if a number's variance, given those before
+            it, is below this share of its own.
+    """
     # LAPACK is column-major; transposing these symmetric matrices keeps every pass contiguous.
     factor, info = torch.linalg.cholesky_ex(covariance.mT)
     failed = (info > 0).view(-1, 1, 1)
     pivots = factor.diagonal(0, 1, 2).masked_fill_(failed.squeeze(1), 1.0)
+    if least_share:
+        shares = pivots.square() / covariance.diagonal(0, 1, 2)
+        failed |= (shares.amin(1) < least_share).view(-1, 1, 1)
     inverse = torch.cholesky_inverse(factor).mT
 
     if mean is None:
@@ -84,6 +97,7 @@ class StationaryGPs:
         known_noise: `M x n x 1` variances, beside the learned one.
         learned_share: `M x n x 1`, how much of the learned noise each point has. By default, all.
         finds_mean: Whether the best constant mean takes the place of the given one.
+        least_share: As in `log_density`.
     """
 
     kernel: str
@@ -92,6 +106,7 @@ class StationaryGPs:
     known_noise: Tensor | None = None
     learned_share: Tensor | None = None
     finds_mean: bool = True
+    least_share: float = 0.0
 
     def likelihood(self, hyperparameters: np.ndarray, members: np.ndarray) -> Likelihood:
         """At b rows of hyperparameters, each for one of the members."""
@@ -134,7 +149,7 @@ class StationaryGPs:
         decay = covariance if decay is k else decay.mul_(outputscale)
         covariance.diagonal(0, 1, 2).add_(noise.squeeze(-1))
         given_mean = None if self.finds_mean else mean
-        value, mean, alpha, inverse = log_density(covariance, y, given_mean)
+        value, mean, alpha, inverse = log_density(covariance, y, given_mean, self.least_share)
 
         # By the log of a lengthscale, ∂K_ik = decay_ik (x_i − x_k)². The square is expanded.
         # The RBF kernel is its own decay, and the noise on its diagonal would only add rounding.

@@ -7,6 +7,7 @@ import botorch.fit
 import gpytorch
 import pytest
 import torch
+from botorch.acquisition import qLogNoisyExpectedImprovement
 from botorch.models import KroneckerMultiTaskGP, SingleTaskGP, SingleTaskVariationalGP
 from botorch.optim.fit import fit_gpytorch_mll_scipy, fit_gpytorch_mll_torch
 from gpytorch import kernels, mlls, priors
@@ -218,3 +219,23 @@ def test_the_fit_runs_on_the_device(name, device):
     assert all(raw.device == device for raw in there.parameters())
     here = accel.fit_gpytorch_mll(built(name))
     assert log_posterior(there) == pytest.approx(log_posterior(here), abs=1e-3)
+
+
+@pytest.mark.parametrize(("n", "is_sum"), [(60, False), (150, False), (150, True)])
+def test_the_model_of_an_exact_bowl_can_be_sampled_and_predicts_well(n, is_sum):
+    def bowl(X):
+        return -(4 * X - 2.3).square().sum(-1, keepdim=True)
+
+    points = rand(n, 3, seed=0)
+    kernel = kernels.ScaleKernel(kernels.RBFKernel(ard_num_dims=3))
+    if is_sum:
+        kernel += kernels.ScaleKernel(kernels.LinearKernel())
+    outcomes = bowl(points)
+    noise = torch.full_like(outcomes, 1.2e-6 * outcomes.var())
+    model = SingleTaskGP(points, outcomes, noise, covar_module=kernel)
+    assert fitted(mll_of(model)).route != "BoTorch"
+
+    others = rand(64, 1, 3, seed=1).requires_grad_()
+    values = qLogNoisyExpectedImprovement(model, points)(others)
+    assert values.isfinite().all() and torch.autograd.grad(values.sum(), others)[0].isfinite().all()
+    assert (model.posterior(others).mean - bowl(others)).abs().max() < 0.01
