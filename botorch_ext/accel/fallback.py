@@ -9,6 +9,7 @@ from typing import TypeVar
 
 from botorch_ext.accel.report import Row, record
 from botorch_ext.acquisition.core.probing.obstacle import Obstacle
+from botorch_ext.acquisition.core.probing.tracing import tensors_in
 
 T = TypeVar("T")
 
@@ -54,6 +55,16 @@ def accounted(function: str) -> Iterator[Attempt]:
         route = " and ".join(sorted(attempt.routes)) or "interrupted"
         reasons = tuple(dict.fromkeys(attempt.reasons))
         record(Row(function, route, 1, time.perf_counter() - begin, reasons))
+
+
+def check_no_gradients(**arguments: object) -> None:
+    """Raise an `Obstacle` if a tensor in the arguments requires a gradient.
+
+    BoTorch's results are then differentiable by it, and those of the fast routes are not.
+    """
+    for name, value in arguments.items():
+        if any(tensor.requires_grad for tensor in tensors_in(value)):
+            raise Obstacle(f"`{name}` requires a gradient")
 
 
 def fast_or_botorchs(

@@ -18,7 +18,7 @@ from botorch_ext.accel.drop_in.confirmation import (
     values_by_user,
 )
 from botorch_ext.accel.drop_in.routes import Route
-from botorch_ext.accel.fallback import Attempt, fast_or_botorchs
+from botorch_ext.accel.fallback import Attempt, check_no_gradients, fast_or_botorchs
 from botorch_ext.accel.twins.twin import Twin
 from botorch_ext.acquisition.core.probing.obstacle import Obstacle
 from botorch_ext.numerics.autodiff import no_grad_allowing_autograd
@@ -78,6 +78,7 @@ class Call(ABC):
     def botorchs_point(self, gain: AcquisitionFunction) -> Tensor:
         """BoTorch's function honours all its arguments, and the gain makes its every call cheap."""
         X, _ = self.on_gain(gain).to_botorch()
+        check_no_gradients(post_processing_func=X)
         return X
 
     def by_twin(self, route: Route, twin: Twin) -> Result:
@@ -108,6 +109,7 @@ class Call(ABC):
         return fast_or_botorchs(self.name, self._by_a_fast_route, self.to_botorch)
 
     def _by_a_fast_route(self, attempt: Attempt) -> Result | None:
+        check_no_gradients(**vars(self))
         route = self.route()
         result = None
         if route.reading is not None:
@@ -124,7 +126,11 @@ class Call(ABC):
         if not is_deferred(self.acq_function):
             route.twin.hand_over()
         X, values = result
-        return X, values if self.return_acq_values else None
+        return X, self.final_values(X, values) if self.return_acq_values else None
+
+    def final_values(self, X: Tensor, values: Tensor | None) -> Tensor | None:
+        """The values to return, once a fast route has held. The caller's grad mode is in force."""
+        return values
 
     @no_grad_allowing_autograd()
     def _closed_form_result(self, route: Route) -> Result | None:

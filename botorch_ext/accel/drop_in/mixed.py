@@ -6,11 +6,12 @@ from dataclasses import dataclass, replace
 import botorch.optim
 import numpy as np
 import torch
-from botorch.acquisition import AcquisitionFunction
+from botorch.acquisition import AcquisitionFunction, OneShotAcquisitionFunction
 from botorch.generation.gen import TGenCandidates
 from botorch.optim.initializers import TGenInitialConditions
 from torch import Tensor
 
+from botorch_ext.accel.constructors.deferral import built_or_stand_in
 from botorch_ext.accel.drop_in.arguments import (
     LinearConstraints,
     Options,
@@ -110,6 +111,13 @@ class MixedCall(MultistartCall):
     def shaped_value(self, values: Tensor, X: Tensor) -> Tensor:
         # BoTorch gives the value of one point no dimension, and that of a batch one.
         return values if self.q > 1 else super().shaped_value(values, X)
+
+    def final_values(self, X: Tensor, values: Tensor | None) -> Tensor | None:
+        """As in BoTorch, the value of a batch is differentiable by the model's parameters."""
+        acqf = built_or_stand_in(self.acq_function)
+        if self.q == 1 or isinstance(acqf, OneShotAcquisitionFunction):
+            return values
+        return acqf(X) if torch.is_grad_enabled() else values
 
 
 def _mixed_points(bounds: Tensor, fixed_features_list: list[dict[int, float]]) -> Tensor:

@@ -8,7 +8,7 @@ import botorch.utils.sampling
 from torch import Tensor
 
 from botorch_ext.accel.drop_in.arguments import is_plain_box
-from botorch_ext.accel.fallback import Attempt, fast_or_botorchs
+from botorch_ext.accel.fallback import Attempt, check_no_gradients, fast_or_botorchs
 from botorch_ext.accel.twins.paths import quick_paths
 from botorch_ext.acquisition.core.probing.obstacle import Obstacle
 from botorch_ext.numerics.ascent.quasi_newton import ascend
@@ -41,7 +41,8 @@ def optimize_posterior_samples(
         return (of(X) if sample_transform is None else sample_transform(of(X))).squeeze(-1)
 
     @no_grad_allowing_autograd()
-    def fast(attempt: Attempt) -> tuple[Tensor, Tensor]:
+    def search() -> tuple[Tensor, Tensor]:
+        check_no_gradients(bounds=bounds)
         quick = partial(objective, quick_paths(paths))
         if len(paths.batch_shape) != 1 or not is_plain_box(bounds) or num_restarts > raw_samples:
             raise Obstacle("the paths are not one list, or the call is irregular")
@@ -54,8 +55,13 @@ def optimize_posterior_samples(
         theirs = objective(paths, X).view(values.shape)
         if not ((theirs - values).abs() <= _ROUNDING * raw_values.std()).all():
             raise Obstacle("the paths give other values than their formula")
+        return X, theirs
+
+    def fast(attempt: Attempt) -> tuple[Tensor, Tensor]:
+        X, transformed = search()
         attempt.took("closed form")
-        return X.squeeze(1), theirs if return_transformed else paths(X).squeeze(1)
+        # As in BoTorch, the paths' own values are differentiable by the model's parameters.
+        return X.squeeze(1), transformed if return_transformed else paths(X).squeeze(1)
 
     botorchs = partial(botorch.utils.sampling.optimize_posterior_samples, **arguments)
     return fast_or_botorchs("optimize_posterior_samples", fast, botorchs)

@@ -12,7 +12,7 @@ import torch
 from botorch.generation import MaxPosteriorSampling
 from torch import Tensor
 
-from botorch_ext.accel.fallback import Attempt, fast_or_botorchs
+from botorch_ext.accel.fallback import Attempt, check_no_gradients, fast_or_botorchs
 from botorch_ext.accel.internals import behaves_as
 from botorch_ext.accel.sampling.moments import confirmed_posterior
 from botorch_ext.acquisition.core.probing.affine import Probes
@@ -38,6 +38,7 @@ def sample_best(
 
     @no_grad_allowing_autograd()
     def fast(attempt: Attempt) -> Tensor:
+        check_no_gradients(X=X)
         if not behaves_as(strategy, MaxPosteriorSampling):
             raise Obstacle(f"{type(strategy).__name__} changes how the best are chosen")
         if X.dim() != 2 or observation_noise is not False or not 1 <= num_samples <= len(X):

@@ -60,7 +60,6 @@ CALLS = {
     "a tiny box": {"bounds": tensor([[0.3, 0.3], [0.3 + 1e-12, 0.3 + 1e-12]])},
     "a sliver": {"inequality_constraints": [(BOTH, ONES, 2 - 1e-7)]},
     "missed by BoTorch's tolerance": {"inequality_constraints": [(BOTH, ONES, 2 + 1e-9)]},
-    "bounds with a gradient": {"bounds": BOUNDS.clone().requires_grad_()},
     "float32 bounds": {"bounds": BOUNDS.float()},
     "open bounds": {
         "bounds": tensor([[0, 0], [1, np.inf]]),

@@ -59,7 +59,7 @@ class _Points(Tensor):
     def __torch_dispatch__(  # type: ignore[override]
         cls, function: Any, types: Any, args: Any = (), kwargs: Any = None
     ) -> Any:
-        _note_use(_tensors_in([args, kwargs]))
+        _note_use(tensors_in([args, kwargs]))
         keywords = {name: _unwrapped(value) for name, value in (kwargs or {}).items()}
         return function(*_unwrapped(args), **keywords)
 
@@ -95,21 +95,21 @@ class _Watcher(TorchFunctionMode):
     ) -> Any:
         if function in _LAYOUT_QUERIES:
             return function(*args, **(kwargs or {}))
-        operands = _tensors_in([args, kwargs])
+        operands = tensors_in([args, kwargs])
         _note_use(operands)
         result = function(*args, **(kwargs or {}))
         if any(id(operand) in self._derived_from_samples for operand in operands):
             # An assignment returns None, and writes into its first operand.
-            outputs = operands[:1] if result is None else _tensors_in(result)
+            outputs = operands[:1] if result is None else tensors_in(result)
             self.has_read_values |= not outputs
             self._derived_from_samples.update((id(output), output) for output in outputs)
         return result
 
 
-def _tensors_in(value: object) -> list[Tensor]:
+def tensors_in(value: object) -> list[Tensor]:
     """The tensors in nested arguments or results."""
     if isinstance(value, Mapping):
         value = list(value.values())
     if isinstance(value, list | tuple):
-        return [tensor for item in value for tensor in _tensors_in(item)]
+        return [tensor for item in value for tensor in tensors_in(item)]
     return [value] if isinstance(value, Tensor) else []
