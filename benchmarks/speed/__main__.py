@@ -22,6 +22,7 @@ TABLES = {
     "look_ahead": "switch.tutorials",
     "pools": "switch.pools",
     "fits": "switch.fits",
+    "small_calls": "switch.small",
     "memory": "switch.memory",
     "hosts": "switch.hosts",
     "calls": "drop_in.comparison_tables",

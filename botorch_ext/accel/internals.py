@@ -60,6 +60,12 @@ def cached_bars(criterion: AcquisitionFunction) -> Tensor | None:
     return getattr(criterion, "_baseline_best_f", None)
 
 
+def num_boxes(acqf: object) -> int:
+    """How many boxes a hypervolume acquisition function sums over in each sample; 1 for others."""
+    corners = getattr(acqf, "cell_lower_bounds", None)
+    return 1 if corners is None else corners.shape[-2]
+
+
 def later_values(criterion: Any, batch: Tensor) -> Tensor:
     """Incremental qLogNEI at each point but the first, given those before. It changes it."""
     pending = criterion.X_baseline[len(criterion._X_baseline) :]

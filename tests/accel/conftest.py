@@ -5,3 +5,13 @@ import pytest
 def without_compiled_kernel(monkeypatch):
     """qLogEHVI would compile C++ on its first use."""
     monkeypatch.setattr("botorch.acquisition.multi_objective.logei._load_attempted", True)
+
+
+@pytest.fixture(autouse=True)
+def with_fast_routes_for_small_calls(request, monkeypatch):
+    """These tests are small to be quick, and would otherwise be left to BoTorch for that."""
+    if request.module.__name__.endswith("test_small_calls"):
+        return
+    monkeypatch.setattr("botorch_ext.accel.drop_in.worth.LEAST_SAVING", 0)
+    monkeypatch.setattr("botorch_ext.accel.sampling.pool.LEAST_CANDIDATES", 0)
+    monkeypatch.setattr("botorch_ext.accel.constructors.deferral.LEAST_PRUNED", 0)

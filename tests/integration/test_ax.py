@@ -132,8 +132,10 @@ def test_the_fit_and_the_search_are_ours_and_nothing_stays_patched(objective):
     client = new_client(objective=objective)
     with collecting(Report()) as report:
         advance(client, 5, 1)
-    building = {"quick pruning"} if "," in objective else set()
-    assert {row.route for row in report.rows} == {"fused", "closed form"} | building
+    routes = {row.function: row.route for row in report.rows}
+    routes.pop("qLogNoisyExpectedHypervolumeImprovement", None)
+    assert routes == {"fit_gpytorch_mll": "fused", "optimize_acqf": "closed form"}
+    assert all(row.route != "BoTorch" for row in report.rows if row.function in routes)
     assert "__wrapped__" not in vars(axs_acquisition.optimize_acqf)
     assert "custom_fit" not in vars(last_acquisition(client).acqf.model)
 

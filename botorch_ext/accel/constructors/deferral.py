@@ -30,6 +30,8 @@ from botorch_ext.acquisition.core.probing.obstacle import Obstacle
 from botorch_ext.numerics.autodiff import no_grad_allowing_autograd
 
 _CLASS = qLogNoisyExpectedHypervolumeImprovement
+# BoTorch's pruning is as fast on a smaller baseline than this.
+LEAST_PRUNED = 40
 # The one entry of a shell's `__dict__`.
 _KEY = "_unbuilt"
 # Reentrant, since a shell may be collected at any time.
@@ -64,10 +66,10 @@ def construct(
     def fast(attempt: Attempt) -> AcquisitionFunction:
         arguments = _checked_arguments(constructor, args, kwargs)
         can_wait = _splits_fronts_one_by_one(arguments)
-        if arguments["prune_baseline"]:
+        if arguments["prune_baseline"] and len(arguments["X_baseline"]) >= LEAST_PRUNED:
             arguments |= {"X_baseline": pruned_baseline(arguments), "prune_baseline": False}
         elif not can_wait:
-            raise Obstacle("nothing is pruned, and the fronts are split as these arguments ask")
+            raise Obstacle("there is little or nothing to prune, and no split of fronts to defer")
         built = _CLASS.__new__(QuickNoisyHypervolume if can_wait else _CLASS)
         constructor(built, **arguments)
         if not isinstance(built, QuickNoisyHypervolume):

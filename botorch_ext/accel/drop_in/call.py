@@ -17,7 +17,8 @@ from botorch_ext.accel.drop_in.confirmation import (
     samples_reach_feasible_gain,
     values_by_user,
 )
-from botorch_ext.accel.drop_in.routes import Route
+from botorch_ext.accel.drop_in.routes import Route, botorchs_route
+from botorch_ext.accel.drop_in.worth import Work, is_worth_a_fast_route
 from botorch_ext.accel.fallback import Attempt, check_no_gradients, fast_or_botorchs
 from botorch_ext.accel.twins.twin import Twin
 from botorch_ext.acquisition.core.probing.obstacle import Obstacle
@@ -56,6 +57,25 @@ class Call(ABC):
     @abstractmethod
     def has_value_for_each_point(self) -> bool:
         """Whether a batch's values are those of its points, each with the earlier ones pending."""
+
+    @property
+    def botorchs_work(self) -> Work | None:
+        """What BoTorch would do for each point, or None if that is always enough to be worth it."""
+        return None
+
+    def chosen_route(self) -> Route:
+        """`route`, unless the arguments require gradients or the call is too small to gain."""
+        try:
+            check_no_gradients(**vars(self))
+        except Obstacle as obstacle:
+            return botorchs_route(str(obstacle))
+        work = self.botorchs_work
+        can_estimate = isinstance(self.acq_function, AcquisitionFunction) and isinstance(
+            self.q, int
+        )
+        if work and can_estimate and not is_worth_a_fast_route(self.acq_function, work, self.q):
+            return botorchs_route("the call is too small for a fast route to repay its set-up")
+        return self.route()
 
     def shaped_value(self, values: Tensor, X: Tensor) -> Tensor:
         """The criterion's values at the points, in the shape that BoTorch gives them."""
@@ -109,12 +129,11 @@ class Call(ABC):
         return fast_or_botorchs(self.name, self._by_a_fast_route, self.to_botorch)
 
     def _by_a_fast_route(self, attempt: Attempt) -> Result | None:
-        check_no_gradients(**vars(self))
-        route = self.route()
+        route = self.chosen_route()
         result = None
         if route.reading is not None:
             result = self._closed_form_result(route)
-        if result is None:
+        if result is None and route.is_frozen:
             result = self._twins_result(route)
         if result is not None and not route.check_state():
             result = None

@@ -114,7 +114,7 @@ def explain(
         ic_gen_kwargs={name: value for name, value in arguments.items() if name not in names},
         **{name: value for name, value in arguments.items() if name in names},
     )
-    route = call.route()
+    route = call.chosen_route()
     if route.reading is not None and route.probes is not None:
         with no_grad_allowing_autograd():
             confirm_closed_form(route, route.probes.flip(0))

@@ -24,6 +24,7 @@ from botorch_ext.accel.drop_in.call import Result
 from botorch_ext.accel.drop_in.multistart_call import MultistartCall
 from botorch_ext.accel.drop_in.routes import Route, botorchs_route, find_route, probed_points
 from botorch_ext.accel.drop_in.twin_search import tolerance_for
+from botorch_ext.accel.drop_in.worth import Work
 from botorch_ext.accel.readers.reading import Reading
 from botorch_ext.numerics.regions.box import Box
 from botorch_ext.numerics.regions.polytope import EmptyRegion
@@ -97,6 +98,10 @@ class ContinuousCall(MultistartCall):
         if self.batch_initial_conditions is not None:
             return self.batch_initial_conditions.shape[-2]
         return 1 if self.sequential else self.q
+
+    @property
+    def botorchs_work(self) -> Work | None:
+        return self.work_of_searches(1)
 
     def route(self) -> Route:
         if self.acq_function is None or self.acq_function_sequence is not None:

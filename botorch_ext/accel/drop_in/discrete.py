@@ -20,6 +20,7 @@ from botorch_ext.accel.drop_in.routes import (
     find_route,
     some_rows,
 )
+from botorch_ext.accel.drop_in.worth import Work
 from botorch_ext.accel.internals import remaining_choices
 from botorch_ext.optim.search.greedy_loop import greedy_batch
 from botorch_ext.optim.search.lazy import LazyScores
@@ -78,6 +79,10 @@ class DiscreteCall(Call):
         """The rows that may be chosen."""
         avoided = self.X_avoid if self.unique else None
         return remaining_choices(self.choices, avoided, self.inequality_constraints)
+
+    @property
+    def botorchs_work(self) -> Work | None:
+        return Work(points=len(self.choices))
 
     def route(self) -> Route:
         if self.choices.dim() != 2 or not self.choices.is_floating_point():

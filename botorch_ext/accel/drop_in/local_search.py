@@ -1,5 +1,6 @@
 """`optimize_acqf_discrete_local_search`, which in BoTorch too is always greedy."""
 
+import math
 from dataclasses import dataclass, replace
 
 import botorch.optim
@@ -17,6 +18,7 @@ from botorch_ext.accel.drop_in.routes import (
     probed_points,
     with_levels,
 )
+from botorch_ext.accel.drop_in.worth import Work
 from botorch_ext.numerics.regions.box import Box
 from botorch_ext.optim.search.greedy_loop import greedy_batch
 
@@ -75,6 +77,12 @@ class LocalSearchCall(Call):
 
     def to_botorch(self) -> Result:
         return botorch.optim.optimize.optimize_acqf_discrete_local_search(**vars(self))
+
+    @property
+    def botorchs_work(self) -> Work | None:
+        size = math.prod(map(len, self.discrete_choices))
+        # Each restart scores a point and its neighbours, and then those of at least one more.
+        return Work(points=min(size, self.raw_samples), calls=4 * min(size, self.num_restarts))
 
     def route(self) -> Route:
         choices = self.discrete_choices

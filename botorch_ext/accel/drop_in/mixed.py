@@ -30,6 +30,7 @@ from botorch_ext.accel.drop_in.routes import (
     find_route,
     probed_points,
 )
+from botorch_ext.accel.drop_in.worth import Work
 from botorch_ext.numerics.regions.box import Box
 from botorch_ext.optim.search.greedy_loop import greedy_batch
 
@@ -89,6 +90,15 @@ class MixedCall(MultistartCall):
     def to_botorch(self) -> Result:
         with torch.enable_grad():
             return botorch.optim.optimize_acqf_mixed(**vars(self))
+
+    @property
+    def botorchs_work(self) -> Work | None:
+        settings = self.fixed_features_list
+        if not (settings and is_plain_box(self.bounds)):
+            return None
+        if all(len(features) >= self.bounds.shape[1] for features in settings):
+            return Work(points=0, calls=len(settings))
+        return self.work_of_searches(len(settings))
 
     def route(self) -> Route:
         is_irregular = not self.fixed_features_list or (self.q > 1 and not self.return_best_only)

@@ -14,9 +14,13 @@ from botorch_ext.accel.drop_in.call import Call, Result
 from botorch_ext.accel.drop_in.knowledge_search import KnowledgeSearch
 from botorch_ext.accel.drop_in.routes import Route
 from botorch_ext.accel.drop_in.twin_search import TwinSearch
+from botorch_ext.accel.drop_in.worth import Work
 from botorch_ext.accel.twins.knowledge import KnowledgeGradient
 from botorch_ext.accel.twins.twin import Twin
 from botorch_ext.optim.generators.lbfgs import gen_candidates_lbfgs
+
+# An iteration of L-BFGS-B, with its line search and gradients, costs about so many plain calls.
+_CALLS_PER_ITERATION = 4
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -42,6 +46,14 @@ class MultistartCall(Call):
     @property
     def seed(self) -> int | None:
         return seed_option(self.options)
+
+    def work_of_searches(self, count: int) -> Work | None:
+        """The work of so many multistart searches, if `maxiter` may make it small."""
+        max_iter = (self.options or {}).get("maxiter")
+        if not isinstance(max_iter, int):
+            return None
+        points = (self.raw_samples or 0) + max_iter * self.num_restarts
+        return Work(points=count * points, calls=count * _CALLS_PER_ITERATION * (1 + max_iter))
 
     def on_gain(self, gain: AcquisitionFunction) -> Self:
         return replace(self, acq_function=gain, gen_candidates=gen_candidates_lbfgs)

@@ -41,6 +41,9 @@ class FusedLikelihood:
             self.selector[problem.constant.columns, -1] = 1.0
         if self._unread:
             raise Obstacle(f"`{min(entry.name for entry in self._unread)}` has no formula")
+        self._order = None
+        if (counts := self.selector.sum(1)).max() <= 1:
+            self._order = self.selector.argmax(1), np.outer(counts, counts)
         features = problem.by_member(covariance.x1, n, f)
         y = problem.targets if problem.constant else problem.targets - problem.prior.mean
         self.gps = StationaryGPs(
@@ -100,5 +103,12 @@ class FusedLikelihood:
             self.problem.with_mean(x, mean),
             value,
             gradient @ self.selector.T,
-            self.selector @ curvature @ self.selector.T,
+            self._by_coordinates(curvature),
         )
+
+    def _by_coordinates(self, curvature: np.ndarray) -> np.ndarray:
+        """`selector @ curvature @ selector.T`, without the cubic cost where it only reorders."""
+        if self._order is None:
+            return self.selector @ curvature @ self.selector.T
+        columns, is_used = self._order
+        return curvature.take(columns, 1).take(columns, 2) * is_used

@@ -63,6 +63,15 @@ def check_exact(mll: Any) -> None:
         raise Obstacle("autograd is off")
 
 
+def _newton_costs_too_much(members: int, parameters: int, n: int) -> bool:
+    """Whether Newton's steps would cost more than they save on BoTorch's evaluations.
+
+    A step costs the cube of the parameters for each member of the batch. An evaluation in GPyTorch
+    has a fixed cost, and one of n² for each parameter. The factors are fitted to measured times.
+    """
+    return members * parameters**3 > 1e7 + 50 * members * parameters * n**2
+
+
 class Problem:
     """The parts of a marginal likelihood in training mode. Reading them moves its parameters.
 
@@ -81,6 +90,8 @@ class Problem:
         start = self.coordinates.start
         if start.shape[1] > _MOST_PARAMETERS:
             raise Obstacle(f"the model has more than {_MOST_PARAMETERS} parameters")
+        if _newton_costs_too_much(len(start), start.shape[1], self.targets.shape[-1]):
+            raise Obstacle("the parameters are too many for so few observations")
 
         # Parameters often start at one value, and could then not be told apart by it.
         nudged = start + _NUDGE * np.sqrt(np.arange(2, 2 + start.shape[1]))

@@ -23,6 +23,8 @@ from botorch_ext.numerics.autodiff import no_grad_allowing_autograd
 
 # The most by which the chance of any sample's outcome differs from that in a whole joint sample.
 MISSED_CHANCE = 1e-4
+# With fewer candidates than this beyond those to be chosen, BoTorch is as fast.
+LEAST_CANDIDATES = 600
 _FIRST_BLOCK = 128
 _PROBED_POINTS = 64
 
@@ -43,6 +45,8 @@ def sample_best(
             raise Obstacle(f"{type(strategy).__name__} changes how the best are chosen")
         if X.dim() != 2 or observation_noise is not False or not 1 <= num_samples <= len(X):
             raise Obstacle("the candidates are a batch or too few, or the samples are noisy")
+        if len(X) - num_samples < LEAST_CANDIDATES:
+            raise Obstacle("the candidates are too few for a fast route to repay its set-up")
         model, frozen = confirmed_posterior(strategy.model, X)
         probes = Probes(model, X[:: max(1, len(X) // _PROBED_POINTS)])
         outcomes = read_outcomes(strategy.objective, None, strategy.posterior_transform, probes)
