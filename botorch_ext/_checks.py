@@ -3,7 +3,7 @@
 import math
 import operator
 import sys
-from collections.abc import Collection, Iterator, Sequence, Set
+from collections.abc import Callable, Collection, Iterable, Iterator, Sequence, Set
 from typing import Any
 
 import numpy as np
@@ -21,6 +21,8 @@ MAX_OBJECTIVES = 255
 # The cost of a moment grows with its order, and E[I^g] leaves float64 long before this.
 MAX_ORDER = 500
 
+# A message lists no more values than this.
+_MOST_NAMED = 10
 # `float` reads the digits of any script, but only these signs.
 _PLAIN_SIGNS = str.maketrans("−－＋．ｅＥ", "--+.eE")
 
@@ -62,7 +64,9 @@ def is_empty(cell: Any) -> bool:
         return not cell.strip()
     if isinstance(cell, float | np.floating):
         return math.isnan(cell)
-    return cell is None or cell is np.ma.masked or type(cell).__name__ == "NAType"
+    if isinstance(cell, np.datetime64 | np.timedelta64):
+        return bool(np.isnat(cell))
+    return cell is None or cell is np.ma.masked or type(cell).__name__ in ("NAType", "NaTType")
 
 
 def number_in(text: str) -> float | None:
@@ -86,6 +90,13 @@ def cell(name: str, value: Any, place: str = "") -> Any:
             "and no unit or separator of thousands."
         )
     return number
+
+
+def listed(values: Iterable[Any], write: Callable[[Any], str] = repr) -> str:
+    """The values for a message, of which only the first few are written out."""
+    texts = list(map(write, values))
+    named = ", ".join(texts[:_MOST_NAMED])
+    return named if len(texts) <= _MOST_NAMED else f"{named} and {len(texts) - _MOST_NAMED} more"
 
 
 def is_pandas(value: Any, kind: str) -> bool:
@@ -156,7 +167,12 @@ def count(name: str, value: Any, low: int = 1, high: int | None = None) -> int:
 
 
 def positions(name: str, value: Any, n: int) -> list[int]:
-    """The distinct rows, of n, that one index, several or n bools select. −1 is the last."""
+    """The distinct rows, of n, that one index, several or n bools select. −1 is the last.
+
+    A Series of bools is aligned by its index.
+    """
+    if is_pandas(value, "Series") and value.dtype.kind == "b":
+        value = _marked_labels(name, value, n)
     if isinstance(value, Tensor):
         value = value.cpu().numpy()
     if isinstance(value, Set | Iterator):
@@ -175,6 +191,21 @@ def positions(name: str, value: Any, n: int) -> list[int]:
     if beyond := [index for index in given if not -n <= index < n]:
         raise ValueError(f"`{name}` has {beyond}, but there are only {n} rows, counted from 0.")
     return sorted({index % n for index in given})
+
+
+def _marked_labels(name: str, mask: Any, n: int) -> Any:
+    """The rows that a Series of bools marks, by its index: its table may have been sorted."""
+    labels = np.asarray(mask.index)
+    are_positions = labels.dtype.kind in "iu" and ((labels >= 0) & (labels < n)).all()
+    # A filtered table whose index has been reset no longer says which rows it has.
+    is_renumbered = 0 < len(labels) < n and np.array_equal(labels, np.arange(len(labels)))
+    if not are_positions or is_renumbered or mask.index.has_duplicates or mask.hasnans:
+        raise ValueError(
+            f"`{name}` is a Series of bools, so it needs a bool for each of the {n} rows, or for "
+            "some of them, with their positions as its index. Take it from `result().to_frame()` "
+            "without changing the index, or pass the positions themselves."
+        )
+    return labels[mask.to_numpy(dtype=bool)]
 
 
 def batch_size(q: Any) -> int:

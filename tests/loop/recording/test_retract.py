@@ -67,3 +67,25 @@ def test_a_withdrawn_point_is_proposed_again_and_its_noise_and_width_are_forgott
     assert optimizer.ask() == []
     optimizer.retract(1)
     assert optimizer.ask(3) == [{"k": 1}] and not optimizer.result().failures
+
+
+@pytest.mark.parametrize(
+    "rearranged",
+    [
+        lambda frame: frame.sort_values("y"),
+        lambda frame: frame[frame["y"] > 0.5],
+        lambda frame: frame.convert_dtypes()[::-1],
+    ],
+)
+def test_a_mask_from_a_sorted_or_filtered_frame_is_aligned_by_its_index(rearranged):
+    optimizer = mistyped()
+    optimizer.retract(rearranged(optimizer.result().to_frame())["y"] > 100)
+    assert optimizer.result().Y.flatten().tolist() == np.delete(Y, 6).tolist()
+
+
+@pytest.mark.parametrize("index", [range(1, 9), list("abcdefgh"), [0] * 8, range(4)])
+def test_a_mask_whose_index_is_not_that_of_the_results_is_refused(index):
+    optimizer = mistyped()
+    with pytest.raises(ValueError, match="Series of bools"):
+        optimizer.retract(pd.Series(True, index=index))
+    assert len(optimizer.result().Y) == 8
