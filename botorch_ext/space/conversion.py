@@ -47,6 +47,7 @@ class Space:
         linear: The linear constraints on rows.
         tests: The other constraints.
         pool: The candidates, if the space is a pool.
+        notations: How the pool wrote its columns of dates, and of numbers as text.
         box: The space as the model and the optimizers see it.
         former: The choices that earlier results have and the space does not.
     """
@@ -57,6 +58,7 @@ class Space:
         self.variables = read_variables(space)
         self.names: list[str] | None = list(space) if isinstance(space, Mapping) else None
         self.pool = space if isinstance(space, Pool) else None
+        self.notations = {} if self.pool is None else self.pool.notations
         self.d = len(self.variables)
         self.former: FormerChoices = {}
 
@@ -78,7 +80,9 @@ class Space:
         self.axes = list(map(Axis.of, self.variables, is_constrained))
         self.limits = np.array([[axis.low, axis.high] for axis in self.axes]).T
         is_real = np.array([axis.step is None for axis in self.axes])
-        self.rounding = Rounding(np.ptp(self.limits, axis=0), is_real)
+        is_rounded = is_real.copy()
+        is_rounded[[j for j, notation in self.notations.items() if notation.are_times]] = False
+        self.rounding = Rounding(np.ptp(self.limits, axis=0), is_rounded)
         self._reach = self._find_reach()
         self._is_whole = np.array(
             [a.step is not None and a.origin_and_unit == (0, 1) for a in self.axes]
@@ -244,6 +248,8 @@ class Space:
             return self.former[column][x]
         if isinstance(variable, Categorical):
             return variable.choices[int(x)]
+        if column in self.notations:
+            return self.notations[column].cell(x)
         return int(x) if isinstance(variable, Integer) and not x % 1 else x
 
     def points(self, rows: Sequence[Sequence[float]]) -> Any:
@@ -253,13 +259,20 @@ class Space:
             return X.view(-1, self.d).to(self.device)
         return [self.point(row) for row in rows]
 
+    def holds_text(self, column: int) -> bool:
+        """Whether a column has choices, or numbers that a pool wrote as text."""
+        if column in self.notations:
+            return not self.notations[column].are_times
+        return isinstance(self.variables[column], Categorical)
+
     def describe(self) -> list[dict[str, Any]]:
         """The space as JSON."""
         entries: list[dict[str, Any]] = []
-        for name, v in zip(self.names or [""] * self.d, self.variables, strict=True):
+        for j, v in enumerate(self.variables):
+            name = self.names[j] if self.names else ""
             entry: dict[str, Any] = {"name": name, "type": type(v).__name__.lower()}
             if self.pool is not None:
-                entry["type"] = "pool of text" if isinstance(v, Categorical) else "pool of numbers"
+                entry["type"] = "pool of text" if self.holds_text(j) else "pool of numbers"
             elif isinstance(v, Categorical):
                 entry["choices"] = [label(choice) for choice in v.choices]
             else:

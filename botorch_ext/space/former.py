@@ -63,7 +63,9 @@ class ChoiceReader:
         if position is None and check.is_empty(value):
             # pandas stores the choice None as NaN.
             position = self.variable.position(None)
-            return {} if position is None else {position: None}
+            if position is not None:
+                return {position: None}
+            return {number: None for number, choice in self.former.items() if choice is None}
         if position is not None:
             return {position: choices[position]}
         found = self._spellings.readings(label(value))
@@ -102,3 +104,16 @@ class ChoiceReader:
 
 def _is_plain(value: Any) -> bool:
     return isinstance(value, str | int | float | np.generic)
+
+
+def place_among_numbers(word: Any, low: float, high: float, former: dict[float, Any]) -> float:
+    """The number for a word in a numeric column of a pool, such as "trace" among doses.
+
+    A new word is added to the column's `former` choices, about a whole range above its numbers.
+    """
+    known = (number for number, choice in former.items() if choice == word)
+    distance = max(high - low, _NUDGE * abs(high)) or 1.0
+    # The odd step keeps it off the round numbers that may be told.
+    number = next(known, high + distance * (1 + math.pi * _NUDGE * (1 + len(former))))
+    former[number] = word
+    return number

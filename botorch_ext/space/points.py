@@ -8,8 +8,8 @@ import numpy as np
 
 from botorch_ext import _checks as check
 from botorch_ext.space.conversion import Space
-from botorch_ext.space.former import ChoiceReader, FormerChoices
-from botorch_ext.space.spellings import find_labels
+from botorch_ext.space.former import ChoiceReader, FormerChoices, place_among_numbers
+from botorch_ext.space.spellings import differs_in_case, find_labels, warn_of_case
 from botorch_ext.space.tables import column_names, read_cells
 from botorch_ext.space.variables import Categorical, Integer, Real, Variable
 
@@ -28,6 +28,7 @@ def read_table(
     cells = read_cells(space, X, argument)
     reader = _CellReader(space, argument, former)
     rows = [reader.row(row, label) for row, label in zip(*cells, strict=True)]
+    warn_of_case(argument, reader.read_without_case, stacklevel=3)
     table = np.array(rows, dtype=np.float64).reshape(-1, space.d)
     is_filled = ~is_blank(table)
     table[is_filled] = _on_steps(space, table[is_filled])
@@ -64,6 +65,7 @@ def read_fixed(space: Space, fixed: Any) -> dict[int, float]:
     table = space.limits[:1].copy()
     for j, value in values.items():
         table[0, j] = reader.number(j, value)
+    warn_of_case("fixed", reader.read_without_case, stacklevel=3)
     (row,) = _inside_rows(space, _on_steps(space, table), "fixed")
     return {j: row[j] for j in values}
 
@@ -122,16 +124,21 @@ def _unit_of_steps(variable: Variable) -> float:
 
 
 class _CellReader:
-    """Turns values into what stands for them in a row. `former` is as in `read_table`."""
+    """Turns values into what stands for them in a row. `former` is as in `read_table`.
+
+    Attributes:
+        read_without_case: The texts that fitted a choice only in another case, with that choice.
+    """
 
     def __init__(self, space: Space, argument: str, former: FormerChoices | None) -> None:
         self.space = space
         self.argument = argument
         self.names = column_names(space)
         self.admits = former is not None
-        known = space.copy_of_former() if former is None else former
+        self.read_without_case: dict[str, str] = {}
+        self.former = space.copy_of_former() if former is None else former
         self.choices = {
-            j: ChoiceReader(variable, known.setdefault(j, {}))
+            j: ChoiceReader(variable, self.former.setdefault(j, {}))
             for j, variable in enumerate(space.variables)
             if isinstance(variable, Categorical)
         }
@@ -154,12 +161,21 @@ class _CellReader:
                     f"`{self.argument}` has {value!r}{place}, which could mean any of "
                     f"{list(readings.values())}. Write it exactly."
                 )
-            return next(iter(readings))
+            ((number, choice),) = readings.items()
+            if differs_in_case(value, choice):
+                self.read_without_case[value] = choice
+            return number
         if check.is_empty(value):
             raise ValueError(
                 f"`{self.argument}` has no value{place}. Fill in the cell with a finite number or "
                 "a choice, or drop its row."
             )
+        if column in self.space.notations:
+            if (found := self.space.notations[column].number(value)) is not None:
+                return self._finite(found, place)
+            if self.admits and isinstance(value, str) and self.space.holds_text(column):
+                low, high = self.space.limits[:, column].tolist()
+                return place_among_numbers(value, low, high, self.former.setdefault(column, {}))
         if column not in self.choices:
             return self._finite(check.cell(self.argument, value, place), place)
         if not self.admits:

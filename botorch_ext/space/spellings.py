@@ -2,11 +2,13 @@
 
 import math
 import unicodedata
+import warnings
 from collections import defaultdict
-from collections.abc import Hashable, Iterable, Sequence
+from collections.abc import Hashable, Iterable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
+from botorch.exceptions import InputDataWarning
 
 from botorch_ext import _checks as check
 
@@ -41,13 +43,40 @@ class Spellings:
         return []
 
 
-def _text_keys(value: Any) -> list[Hashable]:
-    """The text as it is; without stray spaces, in one Unicode form; and that in small letters."""
-    text = str(value)
+def tidied(text: str) -> str:
+    """The text without stray spaces, and in one Unicode form."""
     normal = unicodedata.normalize("NFKC", text)
     # Such as a byte-order mark, or a space of no width.
     visible = "".join(c for c in normal if unicodedata.category(c) != "Cf")
-    tidy = " ".join(visible.split())
+    return " ".join(visible.split())
+
+
+def differs_in_case(typed: Any, option: Any) -> bool:
+    """Whether two texts are the same only if case is ignored."""
+    if not (isinstance(typed, str) and isinstance(option, str)) or typed == option:
+        return False
+    first, second = map(tidied, (typed, option))
+    return first != second and first.casefold() == second.casefold()
+
+
+def warn_of_case(argument: str, meanings: Mapping[str, str], stacklevel: int) -> None:
+    """One warning for all the texts that were matched to a choice by ignoring their case."""
+    if not meanings:
+        return
+    pairs = check.listed(meanings.items(), lambda pair: f"{pair[0]!r} as {pair[1]!r}")
+    warnings.warn(
+        f"`{argument}` was read by ignoring case: {pairs}. Case has a meaning in SMILES and in "
+        "units. If these are other things, give them choices of their own; if not, write them "
+        "exactly.",
+        InputDataWarning,
+        stacklevel=stacklevel + 1,
+    )
+
+
+def _text_keys(value: Any) -> list[Hashable]:
+    """The text as it is, tidied, and tidied in small letters."""
+    text = str(value)
+    tidy = tidied(text)
     return [("exact", text), ("tidy", tidy), ("caseless", tidy.casefold())]
 
 

@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from botorch_ext import _checks as check
+from botorch_ext.space.cells import cells_by_name
 from botorch_ext.space.conversion import Space
 from botorch_ext.space.spellings import find_labels
 
@@ -109,16 +110,8 @@ def _cells_by_name(space: Space, X: Any, argument: str) -> list[list[Any]]:
 
 
 def _cells_of_point(point: Any, names: list[str], argument: str) -> list[Any]:
-    is_mapping = isinstance(point, Mapping)
-    if is_mapping and not point:
-        return [None] * len(names)
-    if is_mapping and set(point) == set(names):
-        return [point[name] for name in names]
-    if (is_mapping and len(point) == len(names)) or check.is_pandas(point, "Series"):
-        labels, values = zip(*point.items(), strict=True)
-        found = [j for j in find_labels(names, labels, argument) if j is not None]
-        if len(found) == len(names):
-            return [values[j] for j in found]
+    if (cells := cells_by_name(point, names, argument)) is not None:
+        return cells
     raise ValueError(
         f"A point of `{argument}` must be a dict with the keys {names}; got {point!r}."
     )

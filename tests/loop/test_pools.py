@@ -164,7 +164,7 @@ def test_results_at_rows_that_have_left_the_pool_are_kept(tmp_path):
         ([], "n x d"),
         (TABLE.head(0), "at least one row"),
         ([{"a": 1}, {"b": 1}], "Row 1"),
-        ([{"a": 1.0}, {"a": None}], "'a' in row 1"),
+        ([{"a": 1.0, "b": 1}, {"a": None, "b": 2}], "'a' in row 1"),
         (np.array([[0.0, np.inf]]), "'x1' in row 0"),
         ([{"bits": np.ones(3)}], "a column of its own"),
         (pd.DataFrame([[1, 2]], columns=["a", "a"]), "same name"),

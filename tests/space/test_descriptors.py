@@ -55,7 +55,7 @@ def test_every_form_is_read_alike(given):
     ("given", "why"),
     [
         (MESSY[1:], "no row for .'L0'"),
-        (MESSY.rename(str.lower), "none of the choices"),
+        (MESSY.rename("new {}".format), "none of the choices"),
         (pd.concat([MESSY, MESSY[:1]]), "two rows"),
         (SIZE[1:], "a row for each"),
         ([[1.0] * i for i in range(12)], "differ in length"),
@@ -65,6 +65,50 @@ def test_every_form_is_read_alike(given):
 def test_a_table_that_does_not_fit_is_refused(given, why):
     with pytest.raises(ValueError, match=why):
         Categorical(NAMES, given)
+
+
+SOLVENTS = pd.DataFrame({"name": ["Ethanol", "Water", "Ether"], "permittivity": [24, 80, 4]})
+
+
+@pytest.mark.parametrize(
+    "given",
+    [
+        SOLVENTS,
+        SOLVENTS.set_index("name"),
+        SOLVENTS.set_index("name")["permittivity"],
+        SOLVENTS.to_dict("records"),
+        SOLVENTS.to_numpy(),
+        SOLVENTS.astype(str),
+        SOLVENTS.reindex([0, 7, 1, 2, 8]),
+        SOLVENTS.assign(kind=["polar", "water", "plain"])[["kind", "name", "permittivity"]],
+        dict(SOLVENTS.to_numpy()),
+    ],
+)
+def test_names_in_another_case_are_matched_by_name_with_a_warning(given):
+    with pytest.warns(InputDataWarning, match="'Water' as 'water'"):
+        variable = Categorical(["water", "ether", "ethanol"], given)
+    assert variable.descriptors[:, -1].tolist() == [80, 4, 24]
+
+
+@pytest.mark.parametrize("given", [SOLVENTS, SOLVENTS[["permittivity"]][::-1], SOLVENTS.to_numpy()])
+def test_a_table_that_names_no_choice_is_never_read_by_position_silently(given):
+    with pytest.warns(InputDataWarning, match="taken to be in their order"):
+        Categorical(["H2O", "Et2O", "EtOH"], given)
+
+
+def test_numeric_choices_are_found_in_a_column():
+    table = pd.DataFrame({"mesh": [200, 16, 45], "gap": [0.074, 1.19, 0.354]})
+    with pytest.warns(InputDataWarning, match="column of the numbers"):
+        assert Categorical([16, 45, 200], table).descriptors[:, 1].tolist() == [1.19, 0.354, 0.074]
+
+
+def test_dates_and_numbers_as_text_are_numbers_and_a_unit_gets_a_warning():
+    days = pd.to_datetime(["2024-01-01", "2024-01-03", "2024-01-02"])
+    table = pd.DataFrame({"made": days, "charge": ["−1", " 2", "3 e"]}, index=list("abc"))
+    with pytest.warns(InputDataWarning, match="'3 e'"):
+        descriptors = Categorical(list("abc"), table).descriptors
+    assert np.diff(descriptors[:, 0]).tolist() == [2 * 86400e9, -86400e9]
+    np.testing.assert_equal(descriptors[:, 1], [-1, 2, np.nan])
 
 
 def test_an_ordinal_takes_none():

@@ -2,17 +2,14 @@
 
 import warnings
 from collections import defaultdict
-from collections.abc import Iterable
-from typing import Any
 
 import numpy as np
 from botorch.exceptions import InputDataWarning
 
+from botorch_ext import _checks as check
 from botorch_ext.loop.recording.records import Row
 from botorch_ext.space.conversion import Space
 from botorch_ext.space.tables import column_names
-
-_MOST_NAMED = 10
 
 
 def warn_of_outside(space: Space, rows: dict[int, Row], stacklevel: int) -> None:
@@ -25,7 +22,7 @@ def warn_of_outside(space: Space, rows: dict[int, Row], stacklevel: int) -> None
     causes: dict[str, list[int]] = defaultdict(list)
     for j in np.flatnonzero(is_off.any(0)).tolist():
         numbers = dict.fromkeys(table[is_off[:, j], j].tolist())
-        values = _listed(space.value(j, x) for x in numbers)
+        values = check.listed(space.value(j, x) for x in numbers)
         causes[f"{column_names(space)[j]!r} is {values}"] += positions[is_off[:, j]].tolist()
     for position in positions[~is_off.any(1)].tolist():
         cause = "`input_constraints` are broken by more than rounding"
@@ -33,7 +30,7 @@ def warn_of_outside(space: Space, rows: dict[int, Row], stacklevel: int) -> None
             cause = "the pool has no such row"
         causes[cause].append(position)
 
-    details = "; ".join(f"{cause} (rows {_listed(where)})" for cause, where in causes.items())
+    details = "; ".join(f"{cause} (rows {check.listed(where)})" for cause, where in causes.items())
     warnings.warn(
         f"{len(rows)} of the results lie outside the space: {details}. The model learns from them, "
         "but they are never proposed or reported as the best. If one is a slip or in the wrong "
@@ -41,9 +38,3 @@ def warn_of_outside(space: Space, rows: dict[int, Row], stacklevel: int) -> None
         InputDataWarning,
         stacklevel=stacklevel + 1,
     )
-
-
-def _listed(values: Iterable[Any]) -> str:
-    texts = list(map(repr, values))
-    named = ", ".join(texts[:_MOST_NAMED])
-    return named if len(texts) <= _MOST_NAMED else f"{named} and {len(texts) - _MOST_NAMED} more"

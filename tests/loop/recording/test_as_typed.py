@@ -2,6 +2,7 @@
 
 import io
 import unicodedata
+from contextlib import nullcontext
 
 import numpy as np
 import pandas as pd
@@ -39,8 +40,15 @@ def decomposed(text):
 @pytest.mark.parametrize("kind", [Categorical, Ordinal])
 def test_a_choice_is_read_as_meant(choices, typed, meant, kind):
     optimizer = Optimizer({"c": kind(choices), "x": Real(0, 1)}, maximize=True)
-    optimizer.tell({"c": typed, "x": 0.5}, 1.0)
-    assert optimizer.result().x["c"] == optimizer.ask(fixed={"C ": typed})[0]["c"] == meant
+    is_of_another_case = meant in ("DMF", "éther") and typed != "ＤＭＦ"
+
+    def expected_warning():
+        return pytest.warns(match="ignoring case") if is_of_another_case else nullcontext()
+
+    with expected_warning():
+        optimizer.tell({"c": typed, "x": 0.5}, 1.0)
+    with expected_warning():
+        assert optimizer.result().x["c"] == optimizer.ask(fixed={"C ": typed})[0]["c"] == meant
 
 
 @pytest.mark.parametrize(("choices", "typed"), [(["3.1"], "3.10"), ([1000000], 1000001)])
@@ -54,7 +62,7 @@ def test_another_choice_is_not_taken_for_a_slip(choices, typed):
 @pytest.mark.parametrize("name", ["Durée", " durée ", decomposed("durée"), "\ufeffdurée"])
 def test_a_name_is_read_as_meant_in_every_container(name):
     optimizer = Optimizer(SPACE, maximize=[True, True])
-    point = {"SOLVENT": "dmf", name: "−0.5"}
+    point = {"SOLVENT": "DMF ", name: "−0.5"}
     for X in (point, pd.Series(point), pd.DataFrame([point])):
         optimizer.tell(X, pd.DataFrame({"Y1 ": ["2"], "y0": ["1e0"]}), Yvar="0.01")
     assert optimizer.result().X == [{"durée": -0.5, "solvent": "DMF"}] * 3

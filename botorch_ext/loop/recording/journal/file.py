@@ -210,8 +210,11 @@ def _recoding(stored: Record, current: Record, history: History) -> Recoding | N
     """None if the two are of different spaces."""
     if history.space.pool is None:
         return find_recoding(stored, current)
-    return (
-        PoolRecoding(stored, stored, space=history.space)
-        if stored["space"] == current["space"]
-        else None
-    )
+    if _pool_columns(stored) != _pool_columns(current):
+        return None
+    return PoolRecoding(stored, stored, space=history.space)
+
+
+def _pool_columns(header: Record) -> list[str]:
+    """The names of a pool's columns. A space that is no pool has none."""
+    return [column["name"] for column in header["space"] if column["type"].startswith("pool of")]
