@@ -11,6 +11,8 @@ from scipy.optimize import Bounds, LinearConstraint, milp
 TOLERANCE = 1e-13
 # An inequality whose two sides can differ by less than this share is in effect an equality.
 _THIN = 1e-9
+# A number that is nearer to a bound than this share of its range is meant to be on it.
+_DUST = 1e-9
 # Each chain of the sampler takes so many steps, and so many more for each free direction.
 _STEPS = 20
 _STEPS_PER_DIRECTION = 10
@@ -103,14 +105,30 @@ class Polytope:
         """Move `N x d` points onto the constraints that they miss, in the columns not held.
 
         It is exact for points that miss by little. Whether it has worked shows in `contains`.
+        A number that ends within rounding of a bound is put exactly on it.
         """
+        is_held = np.broadcast_to(is_held, X.shape)
+        X = self._project(X, is_held)
+        dust = _DUST * (self.upper - self.lower) * ~is_held
+        snapped = np.select(
+            [X - self.lower <= dust, self.upper - X <= dust], [self.lower, self.upper], X
+        )
+        rows = np.flatnonzero((snapped != X).any(1))
+        if len(rows):
+            is_on_bound = (snapped == self.lower) | (snapped == self.upper)
+            exact = self._project(snapped[rows], (is_held | is_on_bound)[rows])
+            X[rows] = np.where(self.contains(exact)[:, None], exact, X[rows])
+        return X
+
+    def _project(self, X: np.ndarray, is_held: np.ndarray) -> np.ndarray:
+        """The least move onto the constraints, in the columns that each point does not hold."""
         weights = self.rows.weights
         # Aim just inside an inequality, so that it holds however its sum is rounded.
         margin = np.minimum(TOLERANCE, (self.rows.high - self.rows.low) / 2)
         margin[self.num_constraints :] = 0
         low = self.rows.low + margin
         high = self.rows.high - margin
-        freedom = (self.upper - self.lower) * ~np.broadcast_to(is_held, self.lower.shape)
+        freedom = (self.upper - self.lower) * ~is_held
 
         X = X.clip(self.lower, self.upper)
         is_active = np.zeros((len(X), len(weights)), dtype=bool)
@@ -122,10 +140,10 @@ class Polytope:
             if not moving.any():
                 break
             is_active |= is_new
-            matrix = is_active[moving, :, None] * weights * freedom
+            matrix = is_active[moving, :, None] * weights * freedom[moving, None]
             lengths = np.linalg.norm(matrix, axis=-1, keepdims=True).clip(np.finfo(float).tiny)
             targets = np.where(matrix.any(-1), misses[moving], 0.0)[..., None] / lengths
-            X[moving] += (np.linalg.pinv(matrix / lengths) @ targets)[..., 0] * freedom
+            X[moving] += (np.linalg.pinv(matrix / lengths) @ targets)[..., 0] * freedom[moving]
         return X.clip(self.lower, self.upper)
 
     def nearest(self, x: np.ndarray, is_whole: np.ndarray) -> np.ndarray:
