@@ -26,10 +26,12 @@ from botorch_ext.space.former import FormerChoices
 from botorch_ext.space.pool import Pool
 from botorch_ext.space.reading import read_variables
 from botorch_ext.space.rounding import Rounding
-from botorch_ext.space.variables import Categorical, Integer, Ordinal
+from botorch_ext.space.variables import Categorical, Integer, Ordinal, Real
 
 # The error of a sum of floats, as a share of its terms.
 _ROUNDING = 1e-12
+# Shares as they were weighed out may miss their total by this share of it.
+_WEIGHING_ERROR = 0.01
 # The model sees a point no farther outside than so many ranges, which keeps its distances exact.
 _REACH = 100
 # The bounds of a column that only names the rows of a pool are so many times its range.
@@ -213,7 +215,8 @@ class Space:
     def meets_constraints(self, row: Sequence[float], as_written: bool = True) -> bool:
         """Whether a row may have met them before it was rounded: `as_written`, or by a file.
 
-        A pool counts as a constraint. It and the tests allow for no rounding.
+        As written, a sum of shares may also be off by 1%, as it was weighed. A pool counts as a
+        constraint. It and the tests allow for no rounding.
         """
         if self.pool is not None and not self.pool.has(np.array([row], dtype=np.float64))[0]:
             return False
@@ -233,7 +236,19 @@ class Space:
         lowest, highest = terms.sum(-1)
         slack = _ROUNDING * abs(weights) @ abs(x)
         meets = (highest >= self.linear.low - slack) & (lowest <= self.linear.high + slack)
+        if as_written:
+            meets |= self._add_up_as_weighed(self.linear, x)
         return bool(meets.all())
+
+    def _add_up_as_weighed(self, linear: LinearRows, x: np.ndarray) -> np.ndarray:
+        """Which constraints fix a sum of shares, and are met as nearly as weighing allows."""
+        weights = linear.weights
+        is_weighed = np.array([isinstance(variable, Real) for variable in self.variables])
+        is_sum = ((weights >= 0).all(1) | (weights <= 0).all(1)) & (linear.low == linear.high)
+        has_shares = ((weights != 0).sum(1) > 1) & weights[:, is_weighed].any(1)
+        total = np.where(is_sum, linear.low, 0.0)
+        is_near = abs(weights @ x - total) <= (_WEIGHING_ERROR + _ROUNDING) * abs(total)
+        return is_sum & has_shares & is_near
 
     def point(self, row: Sequence[float]) -> Any:
         """A row as the objective takes it: an array, or a dict."""

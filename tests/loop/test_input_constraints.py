@@ -121,3 +121,38 @@ def test_bad_constraints_are_refused_before_a_journal_is_made(
     with pytest.raises(ValueError, match=message):
         Optimizer(space, maximize=True, input_constraints=constraints, journal=tmp_path / "j")
     assert not list(tmp_path.iterdir())
+
+
+def shares_optimizer(*others):
+    total = Linear(dict.fromkeys("abc", 1), low=100, high=100)
+    space = {name: Real(0, 100) for name in "abc"}
+    return Optimizer(space, maximize=True, input_constraints=[total, *others])
+
+
+@pytest.mark.parametrize(
+    ("weighed", "counts"),
+    [((35.21, 44.57, 20.31), True), ((35.01, 44.01, 19.98), True), ((35.51, 45.11, 20.41), False)],
+)
+def test_shares_within_one_per_cent_as_weighed_can_be_the_best(weighed, counts):
+    optimizer = shares_optimizer()
+    optimizer.tell([dict(zip("abc", row, strict=True)) for row in [(60, 40, 0), weighed]], [1, 2])
+    assert optimizer.result().fun == 1 + counts
+
+
+def test_a_limit_has_no_allowance_for_weighing():
+    optimizer = shares_optimizer(Linear({"a": 1, "b": 1}, high=80))
+    optimizer.tell({"a": 35.21, "b": 45.01, "c": 19.87}, 1.0)
+    assert optimizer.result().x is None
+
+
+@pytest.mark.parametrize("least", [0, 0.7])
+@pytest.mark.parametrize("ends", [{"low": 100, "high": 100}, {"high": 90}])
+def test_an_ingredient_that_is_left_out_is_exactly_at_its_bound(ends, least):
+    def loss(p):
+        return (p["a"] - 40) ** 2 + (p["b"] - 70) ** 2 + p["c"] + p["d"] + p["e"]
+
+    space = {name: Real(least, 100) for name in "abcde"}
+    limits = [Linear(dict.fromkeys(space, 1), **ends), Linear({"c": 1, "d": -1}, low=0)]
+    result = minimize(loss, space, 20, q=4, input_constraints=limits, seed=0, progress=False)
+    excess = result.to_frame()[list(space)].to_numpy() - least
+    assert (excess == 0).any() and not ((excess != 0) & (excess < 1e-8)).any()

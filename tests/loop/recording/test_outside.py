@@ -106,7 +106,7 @@ def test_a_refused_table_leaves_no_choice_behind():
         ((0.0123, 0.456, 0.532), True),
         ((0.5, 0.3, 0.3), False),
         ((0.55, 0.5, 0.0), False),
-        ((0.331, 0.331, 0.331), False),
+        ((0.329, 0.329, 0.329), False),
         ((0.5, 0.4, 0.0), False),
     ],
 )
