@@ -2,11 +2,13 @@
 
 import math
 import os
+import warnings
 from collections.abc import Mapping, Sequence
 from typing import Any, Self
 
 import numpy as np
 import torch
+from botorch.exceptions import InputDataWarning
 from torch import Tensor
 
 from botorch_ext import _checks as check
@@ -26,6 +28,21 @@ from botorch_ext.space.points import check_has_logs, is_blank, read_fixed, read_
 from botorch_ext.space.tables import column_names, in_order, is_one_point, row_labels
 from botorch_ext.strategies import Strategy
 from botorch_ext.strategies.core.surrogates import ModelFactory
+
+# So many rows without results in one `tell` look like a sheet whose other rows are yet to be run.
+_MANY_UNRUN_ROWS = 3
+
+
+def _warn_of_unrun_rows(labels: list[Any]) -> None:
+    if len(labels) >= _MANY_UNRUN_ROWS:
+        warnings.warn(
+            f"{len(labels)} rows have inputs and no results (rows {check.listed(labels)}). They "
+            "count as failed evaluations, and are not proposed again. If they have not been run, "
+            "`retract` them, and from now on tell only the others, such as "
+            "`sheet.dropna(subset=outcome_columns, how='all')`.",
+            InputDataWarning,
+            stacklevel=3,
+        )
 
 
 class Optimizer:
@@ -108,7 +125,7 @@ class Optimizer:
         return space.points(self._run.ask(check.batch_size(q), read_fixed(space, fixed)))
 
     def tell(self, X: Any, Y: Any, Yvar: Any = None) -> None:
-        """Record results. If anything is wrong with them, nothing is recorded.
+        """Record results. If the call raises, nothing is recorded, in memory or in the journal.
 
         Args:
             X: One point or n of them, asked for or not, as lists, arrays, tensors, dicts or a
@@ -142,6 +159,8 @@ class Optimizer:
         Yvar = None if m is None else self._outcomes_in_order(Yvar, "Yvar", "_var")
         variances = read_variances(Yvar, len(table), m or 1)
         kept = np.flatnonzero(~is_blank(table))
+        unrun = [i for i in kept if outcomes[i].y is None and is_blank_result(results[i])]
+        _warn_of_unrun_rows([labels[i] for i in unrun])
         run.tell(table[kept], [outcomes[i] for i in kept], [variances[i] for i in kept], former)
 
     def _results_for(self, X: Any, Y: Any, n: int) -> list[Any]:
@@ -177,6 +196,7 @@ class Optimizer:
 
         Args:
             rows: One position in `result().to_frame()` or several, or a bool for each of its rows.
+                A Series of bools is aligned by its index, and so may be sorted or filtered.
         """
         self._run.retract(check.positions("rows", rows, len(self._run.history.trials)))
 

@@ -120,11 +120,24 @@ def check_same_rows(X: Any, Y: Any, name: str = "Y") -> None:
     both_labelled = all(
         check.is_pandas(t, "DataFrame") or check.is_pandas(t, "Series") for t in (X, Y)
     )
-    if both_labelled and set(X.index) == set(Y.index) and list(X.index) != list(Y.index):
+    if both_labelled and _indexes_disagree(list(X.index), list(Y.index)):
         raise ValueError(
-            f"`X` and `{name}` have the same index in different orders. Pass `{name}.loc[X.index]` "
-            f"to pair them by label, or `{name}.to_numpy()` to pair them by position."
+            f"`X` and `{name}` have the same index in different orders, or for different rows. "
+            f"Pass `{name}.loc[X.index]` to pair them by label, or `{name}.to_numpy()` to pair "
+            "them by position."
         )
+
+
+def _indexes_disagree(first: list[Any], second: list[Any]) -> bool:
+    """Whether pairing two tables' rows by position would go against their labels."""
+    if first == second or len(first) != len(second):
+        return False
+    if set(first) == set(second):
+        return True
+    # A table that is numbered from 0 may be a new one, whose labels mean nothing.
+    if list(range(len(first))) in (first, second):
+        return False
+    return not set(first).isdisjoint(second)
 
 
 def _refuse_unordered(value: Any, name: str = "Y") -> None:

@@ -149,3 +149,20 @@ def test_results_from_elsewhere_leave_a_suggestion_on_offer(tmp_path):
         optimizer.tell(torch.eye(3), [1.0, 2.0, 3.0])
     with Optimizer([(0, 1)] * 3, maximize=False, journal=tmp_path / "log") as optimizer:
         assert torch.equal(optimizer.ask(), X)
+
+
+def test_a_sheet_with_many_unrun_rows_gets_one_warning():
+    sheet = pd.DataFrame({"x0": np.linspace(0, 1, 6), "y": [1, None, None, 2, None, np.inf]})
+    optimizer = Optimizer([(0, 1)], maximize=True)
+    with pytest.warns(match=r"3 rows have inputs and no results .rows 1, 2, 4.*failed") as caught:
+        optimizer.tell(sheet[["x0"]], sheet["y"])
+    assert len(caught) == 1 and caught[0].filename == __file__
+
+
+def test_results_filtered_otherwise_than_their_points_are_refused():
+    sheet = pd.DataFrame({"x0": np.linspace(0, 1, 6), "y": range(6)})
+    optimizer = Optimizer([(0, 1)], maximize=True)
+    with pytest.raises(ValueError, match="for different rows"):
+        optimizer.tell(sheet[["x0"]].loc[[1, 2, 4]], sheet["y"].loc[[2, 4, 5]])
+    optimizer.tell(sheet[["x0"]].loc[[1, 2, 4]], pd.Series([1, 2, 4]))
+    assert len(optimizer.result().Y) == 3
