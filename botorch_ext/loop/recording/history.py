@@ -1,7 +1,8 @@
 """What a run has asked and been told. It changes only through journal records."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -63,6 +64,26 @@ class History:
         self.warm_start: WarmStart | None = None
         # For each evaluated point, the latest value of each outcome that it has, by position.
         self._measured: dict[tuple[float, ...], dict[int, float]] = {}
+
+    @contextmanager
+    def all_or_nothing(self) -> Iterator[None]:
+        """If the block raises, undo the records that it applied, and its new former choices."""
+        former = self.space.former
+        before = vars(self) | {"pending": dict(self.pending), "passed_over": set(self.passed_over)}
+        trials = self.trials
+        num_trials = len(trials)
+        num_abandoned = len(self.abandoned)
+        try:
+            yield
+        except BaseException:
+            self.space.former = former
+            self._forget_results()
+            for trial in trials[:num_trials]:
+                self._add(trial)
+            rebuilt = {"trials": self.trials, "_measured": self._measured}
+            vars(self).update(before | rebuilt)
+            del self.abandoned[num_abandoned:]
+            raise
 
     def apply(self, record: Record) -> None:
         """Take in an "ask", "tell", "abandon" or "retract" record."""

@@ -6,7 +6,8 @@ import os
 import secrets
 import warnings
 from collections import Counter
-from collections.abc import Callable
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import contextmanager
 from dataclasses import replace
 
 import numpy as np
@@ -100,7 +101,8 @@ class Run:
                     self.definition.problem(self.history.m)
                 if self.budget is not None:
                     self._check_size(self.budget - len(self.history.trials))
-                self._warn_of_outside(lambda trial: not trial.was_outside)
+                trials = enumerate(self.history.trials)
+                self._warn_of_outside(((i, t) for i, t in trials if not t.was_outside), 3)
             except BaseException:
                 self.close()
                 raise
@@ -171,7 +173,7 @@ class Run:
             rows = [[fixed.get(j, x) for j, x in enumerate(row)] for row in proposal.rows]
             keys += self.hand_out(replace(proposal, rows=rows))
         self.unanswered = [key for key in self.unanswered if key not in keys]
-        return [pending[key] for key in keys]
+        return [self.history.pending[key] for key in keys]
 
     def start_with(self, rows: list[Row]) -> None:
         """Offer these points before all others, except those that the journal has already."""
@@ -203,11 +205,11 @@ class Run:
     def hand_out(self, proposal: Proposal) -> list[int]:
         """Make the points pending, and return their ids."""
         first = self.history.next_id
-        self.converged = proposal.converged
         if proposal.rows:
             self._commit(
                 [{"type": "ask", "id": first, "x": proposal.rows, "model": proposal.warm_start}]
             )
+        self.converged = proposal.converged
         return list(range(first, self.history.next_id))
 
     def tell(
@@ -240,9 +242,11 @@ class Run:
                 InputDataWarning,
                 stacklevel=3,
             )
-        self._record(records, former)
-        told = {record["id"] for record in records}
-        self._warn_of_outside(lambda trial: trial.id in told)
+        self._check_lengths(records)
+        first = len(history.trials)
+        with self._committing(records, former):
+            # A warning may be raised as an error, which must undo the results too.
+            self._warn_of_outside(enumerate(history.trials[first:], first), 3)
 
     def _as_run(self, told: Row, asked: Row) -> Row:
         """The row to record for a pending point that has come back rounded."""
@@ -254,10 +258,10 @@ class Run:
         (row,) = np.where(self.space.lacks_log(table), asked, self.space.nearest(table)).tolist()
         return row
 
-    def _warn_of_outside(self, is_news: Callable[[Trial], bool]) -> None:
-        trials = enumerate(self.history.trials)
-        rows = {i: trial.x for i, trial in trials if not trial.is_allowed and is_news(trial)}
-        warn_of_outside(self.space, rows, stacklevel=4)
+    def _warn_of_outside(self, trials: Iterable[tuple[int, Trial]], stacklevel: int) -> None:
+        """Warn of those among some results, given with their positions, that lie outside."""
+        rows = {i: trial.x for i, trial in trials if not trial.is_allowed}
+        warn_of_outside(self.space, rows, stacklevel + 1)
 
     def abandon(self, table: np.ndarray) -> None:
         """Give up `n x d` pending points, or none if any is not pending."""
@@ -280,10 +284,18 @@ class Run:
 
     def finish(self, key: int, outcome: Outcome) -> None:
         """Take in the result at a pending point."""
-        self._record([_tell_record(key, self.history.pending[key], outcome)])
+        records = [_tell_record(key, self.history.pending[key], outcome)]
+        self._check_lengths(records)
+        try:
+            self._commit(records)
+        except KeyboardInterrupt:
+            # The interruption has undone the record, and nobody else holds this evaluation.
+            if key in self.history.pending:
+                self._commit(records)
+            raise
 
-    def _record(self, records: list[Record], former: FormerChoices | None = None) -> None:
-        """Commit all the results, or none if any has the wrong length."""
+    def _check_lengths(self, records: list[Record]) -> None:
+        """Refuse results that have the wrong number of outcomes."""
         history = self.history
         lengths = {len(record["y"]) for record in records if record["y"] is not None}
         if len(lengths | {history.m} - {None}) > 1:
@@ -293,14 +305,23 @@ class Run:
             )
         if lengths and history.m is None:
             self.definition.problem(lengths.pop())
-        self._commit(records, former)
 
-    def _commit(self, records: list[Record], former: FormerChoices | None = None) -> None:
-        if self._journal is not None:
-            self._journal.append(records, former)
-        if former is not None:
-            self.space.former = former
-        for record in records:
-            self.history.apply(record)
+    def _commit(self, records: list[Record]) -> None:
+        with self._committing(records):
+            pass
+
+    @contextmanager
+    def _committing(
+        self, records: list[Record], former: FormerChoices | None = None
+    ) -> Iterator[None]:
+        """Apply records before the block and write them after it. Any error undoes them all."""
+        with self.history.all_or_nothing():
+            if former is not None:
+                self.space.former = former
+            for record in records:
+                self.history.apply(record)
+            yield
+            if self._journal is not None:
+                self._journal.append(records, former)
         still_open = self.history.pending.keys() - self.history.passed_over
         self.unanswered = [key for key in self.unanswered if key in still_open]

@@ -167,7 +167,10 @@ class Journal:
         )
 
     def append(self, records: list[Record], former: FormerChoices | None = None) -> None:
-        """Add records, whose rows may have `former` choices. Returns once they are on the disk."""
+        """Add records, whose rows may have `former` choices. Returns once they are on the disk.
+
+        If it raises, the file holds the records that it held before.
+        """
         if self._lock is None:
             self._lock = self._take_over()
         if not self._lock.is_locked:
@@ -179,26 +182,34 @@ class Journal:
             if recoding.grown != recoding.stored:
                 records.insert(0, {"type": "space", **recoding.grown})
         needed = max(map(least_format, records), default=1)
+        text = "".join(json.dumps(record, allow_nan=False) + "\n" for record in records)
+        data = ("\n" * self._needs_newline + text).encode(self._encoding)
         if self._format < needed:
-            self._size = migrate(self.path, self._size, self._encoding, needed)
+            self._size = migrate(self.path, self._size, self._encoding, needed, data)
             self._format = needed
-        self._write(records)
+        else:
+            self._write(data)
+            self._size += len(data)
+        self._needs_newline = False
         if recoding is not None:
             recoding.stored = recoding.grown
             self._recoding = recoding
 
-    def _write(self, records: list[Record]) -> None:
-        text = "".join(json.dumps(record, allow_nan=False) + "\n" for record in records)
-        data = ("\n" * self._needs_newline + text).encode(self._encoding)
-        with self.path.open("ab") as file:
-            # Only what a crash or a full disk left of a line lies beyond `_size`.
+    def _write(self, data: bytes) -> None:
+        """Append all the bytes, or none."""
+        # Unbuffered, since closing a buffered file would try the failed write again.
+        with self.path.open("ab", buffering=0) as file:
+            # Only what a crash left of a line lies beyond `_size`.
             if file.tell() > self._size:
                 file.truncate(self._size)
-            file.write(data)
-            file.flush()
-            os.fsync(file.fileno())
-        self._size += len(data)
-        self._needs_newline = False
+            try:
+                unwritten = memoryview(data)
+                while unwritten:
+                    unwritten = unwritten[file.write(unwritten) :]
+                os.fsync(file.fileno())
+            except BaseException:
+                file.truncate(self._size)
+                raise
 
     def close(self) -> None:
         """Let another writer in."""

@@ -5,6 +5,7 @@ import json
 import os
 import re
 import shutil
+from contextlib import suppress
 from pathlib import Path
 
 from botorch_ext.loop.recording.records import Record
@@ -20,10 +21,11 @@ def least_format(record: Record) -> int:
     return 1
 
 
-def migrate(path: Path, size: int, encoding: str, number: int) -> int:
-    """Give the first `size` bytes of the file a header of that format, and return their new size.
+def migrate(path: Path, size: int, encoding: str, number: int, appended: bytes) -> int:
+    """Give the file's first `size` bytes a header of a later format, and append to them.
 
-    A copy is written and then renamed, so that after a crash the path holds one whole version.
+    A copy is written and then renamed, so that after a crash or an error the path holds one whole
+    version. Returns the file's new size.
     """
     content = path.read_bytes()[:size]
     text = codecs.decode(content, encoding, "replace")
@@ -31,16 +33,21 @@ def migrate(path: Path, size: int, encoding: str, number: int) -> int:
     assert first is not None
     header = json.dumps(json.loads(first.group().strip()) | {"format": number})
     end = len(text[: first.end()].encode(encoding))
-    migrated = (text[: first.start()] + header).encode(encoding) + content[end:]
+    migrated = (text[: first.start()] + header).encode(encoding) + content[end:] + appended
 
     copy = path.with_name(f"{path.name}.migrating")
-    with copy.open("wb") as file:
-        file.write(migrated)
-        file.flush()
-        os.fsync(file.fileno())
-    shutil.copymode(path, copy)
-    copy.replace(path)
-    _sync_folder(path.parent)
+    try:
+        with copy.open("wb") as file:
+            file.write(migrated)
+            file.flush()
+            os.fsync(file.fileno())
+        shutil.copymode(path, copy)
+        copy.replace(path)
+    finally:
+        copy.unlink(missing_ok=True)
+    # The file has changed by now, so a folder that cannot be synchronised is no failure.
+    with suppress(OSError):
+        _sync_folder(path.parent)
     return len(migrated)
 
 

@@ -112,7 +112,7 @@ def test_a_kill_at_any_line_of_the_migration_loses_nothing(old):
             optimizer.tell({"rate": 0.5, "depth": 2, "kind": "a"}, 7.0, 0.1)
         assert told(Optimizer(SPACE_1, maximize=False, journal=path)) == [*Y_1, 7]
         assert not path.with_name(f"{path.name}.migrating").exists()
-    assert list(dict.fromkeys(states)) == [(1, 1), (2, 1), (2, 0)]
+    assert list(dict.fromkeys(states)) == [(1, 1), (2, 0)]
 
 
 def loss(point):
