@@ -119,7 +119,9 @@ class Optimizer:
         Args:
             q: How many.
             fixed: Values that these points must have, by name, or by column in a space with no
-                names. It is for what cannot be chosen today, such as the lot of a material.
+                names. It is for what cannot be chosen today, such as the lot of a material. The
+                other variables are optimised for them: the value to beat is the best that is
+                attainable with these values, whatever was reached with others.
         """
         space = self._run.space
         return space.points(self._run.ask(check.batch_size(q), read_fixed(space, fixed)))
@@ -232,10 +234,16 @@ class Optimizer:
         blank = torch.from_numpy(is_blank(table)).to(mean.device).unsqueeze(1)
         return mean.masked_fill(blank, math.nan), std.masked_fill(blank, math.nan)
 
-    def result(self) -> Result:
-        """The best point and everything told so far."""
+    def result(self, fixed: Mapping[Any, Any] | None = None) -> Result:
+        """The best point and everything told so far.
+
+        Args:
+            fixed: Values as in `ask`. The best point and the front are then chosen among the
+                evaluated points that have them. `X` and `Y` still hold every result.
+        """
         run = self._run
-        return run.reporter.summary(f"{len(run.history.trials)} evaluations so far.").result()
+        message = f"{len(run.history.trials)} evaluations so far."
+        return run.reporter.summary(message, fixed=read_fixed(run.space, fixed)).result()
 
     @property
     def pending(self) -> Any:

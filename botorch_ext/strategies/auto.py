@@ -39,9 +39,9 @@ class Auto(Strategy):
     points alone, and so resolves differences that are noise to the global one. It gives every
     second point, and with a budget most of the last fifth.
 
-    Categories keep the best point's values in the local search. There is no local model while
-    some variables are `fixed` or in a pool, and with a model or a factory of your own this is plain
-    greedy q-EI.
+    Categories keep the best point's values in the local search. While some variables are `fixed`,
+    the local model has only the points with those values. There is none in a pool, and with a model
+    or a factory of your own this is plain greedy q-EI.
 
     Under noise μ + 3σ takes turns with EI over the best prediction, which gives most of the last
     fifth. With or without noise, an exploring point that would only repeat an evaluated one is
@@ -106,9 +106,10 @@ def _under_noise(step: Step, q: int) -> Tensor:
 
 
 def _can_refine_locally(step: Step) -> bool:
-    """Not with the user's model, in a pool, or while columns are fixed."""
-    is_whole_box = step.fitting_bounds.equal(step.box.bounds)
-    return isinstance(step.source, RefittedGP) and step.box.listing is None and is_whole_box
+    """Not with the user's model, in a pool, or while few points have the fixed values."""
+    if step.has_other_contexts and step.num_allowed < int((step.box.width > 0).sum()) + 2:
+        return False
+    return isinstance(step.source, RefittedGP) and step.box.listing is None
 
 
 def _from_local_model(step: Step, q: int) -> Tensor:
@@ -130,7 +131,7 @@ def _local_step(step: Step, q: int) -> Step | None:
     box = step.box
     X, Y = step.allowed
     best = int(Y.argmax())
-    is_held = box.is_category | box.is_inactive(X[best])
+    is_held = box.is_category | box.is_inactive(X[best]) | (box.width == 0)
     num_numeric = int((~is_held).sum())
     if not num_numeric:
         return None

@@ -233,11 +233,13 @@ class ConstantLiar(Strategy):
             return _better_of_both_lies(step, q)
         users_Y = step.problem.turn(step.Y)
         lies = {"min": users_Y.min(), "mean": users_Y.mean(), "max": users_Y.max()}
-        return batch_by_fantasies(step, q, log_ei_over, lie=step.problem.turn(lies[self.lie]))
+        # A lie above the value to beat would raise that to what another context reached.
+        lie = step.problem.turn(lies[self.lie]).clamp_max(step.best)
+        return batch_by_fantasies(step, q, log_ei_over, lie=lie)
 
 
 def _better_of_both_lies(step: Step, q: int) -> Tensor:
-    hopeful = batch_by_fantasies(step, q, log_ei_over, lie=step.Y.max())
+    hopeful = batch_by_fantasies(step, q, log_ei_over, lie=step.best)
     cautious = batch_by_fantasies(step, q, log_ei_over, lie=step.Y.min())
     batches = torch.stack([hopeful, cautious])
     sampler = SobolQMCNormalSampler(torch.Size([_COMPARISON_DRAWS]), seed=draw_seed(step.rng))

@@ -128,7 +128,7 @@ class Planner:
         iterations = None
         if self.budget is not None:
             iterations = max(math.ceil((self.budget - self.n_init) / batch_size), 1)
-        return Step(
+        step = Step(
             source=source,
             **training_data(history, problem)._asdict(),
             problem=problem.to(box.bounds),
@@ -140,4 +140,5 @@ class Planner:
             iteration=max(history.num_started - self.n_init, 0) // batch_size,
             iterations=iterations,
             budget=self.budget,
-        ).in_ordinary_range()
+        )
+        return step.in_context().in_ordinary_range()

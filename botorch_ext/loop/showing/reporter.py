@@ -53,7 +53,9 @@ class Reporter:
             self._predictors = {size: predictor}
         return self._predictors[size]
 
-    def summary(self, why: str, in_ask_order: bool = False) -> Summary:
+    def summary(
+        self, why: str, in_ask_order: bool = False, fixed: dict[int, float] | None = None
+    ) -> Summary:
         """The run as it is now. `why` begins the result's message."""
         problem = self.problem
         return Summary(
@@ -66,4 +68,5 @@ class Reporter:
             strategy=self.definition.strategy(problem.num_outcomes),
             problem=problem,
             why=why,
+            fixed=fixed or {},
         )

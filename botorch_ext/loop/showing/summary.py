@@ -1,10 +1,12 @@
 """Building a result from the trials, each part only when it is read."""
 
+import itertools
 from collections.abc import Callable
 from dataclasses import dataclass, fields
 from functools import cached_property
 from typing import Any, NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -74,6 +76,7 @@ class Summary:
     Attributes:
         observed: Their observed front, which the run keeps up to date.
         predictor: Gives the model of so many trials.
+        fixed: The numbers, by column, that the best point and the front must have.
     """
 
     all_trials: list[Trial]
@@ -85,6 +88,7 @@ class Summary:
     strategy: Strategy
     problem: Problem
     why: str
+    fixed: dict[int, float]
 
     @cached_property
     def _trials(self) -> list[Trial]:
@@ -92,12 +96,23 @@ class Summary:
         return sorted(trials, key=lambda trial: trial.id) if self.in_ask_order else trials
 
     @cached_property
+    def _in_context(self) -> list[Trial]:
+        """The trials that have the fixed values, up to the digits that a file keeps."""
+        if not self.fixed:
+            return self._trials
+        columns = list(self.fixed)
+        table = np.array([trial.x for trial in self._trials]).reshape(-1, self.space.d)
+        errors = self.space.rounding.of_storage(table)[:, columns]
+        has_values = (abs(table[:, columns] - list(self.fixed.values())) <= errors).all(1)
+        return list(itertools.compress(self._trials, has_values))
+
+    @cached_property
     def _front(self) -> FeasibleFront:
         problem = self.problem
         has_own_estimates = type(self.strategy).estimates is not Strategy.estimates
         if not (has_own_estimates or problem.noisy):
-            return self.observed
-        trials = candidates(self._trials)
+            return observed_front(self._in_context, problem) if self.fixed else self.observed
+        trials = candidates(self._in_context)
         if has_own_estimates or not trials:
             rows = [trial.x for trial in trials]
             Y = _whole_outcomes(trials, problem)
@@ -109,7 +124,7 @@ class Summary:
             return _front(chosen, values, signs, problem.num_constraints)
         predictor = self.predictor(self.size)
         modelled = {trial.id for trial in predictor.trials}
-        trials = [trial for trial in trials if trial.id in modelled]
+        trials = [trial for trial in trials if trial.id in modelled] or trials
         mean, std = predictor([trial.x for trial in trials])
         return _front(trials, mean.cpu(), problem.signs, problem.num_constraints, std.cpu())
 
@@ -180,7 +195,9 @@ class Summary:
     @property
     def message(self) -> str:
         message = self.why
-        successes = [trial for trial in self._trials if trial.y is not None]
+        successes = [trial for trial in self._in_context if trial.y is not None]
+        if self.fixed:
+            message += f" {len(successes)} results have the fixed values."
         if successes and not candidates(successes):
             message += " No point within the space has all its outcomes measured."
         elif self.problem.num_constraints and not self.feasible:

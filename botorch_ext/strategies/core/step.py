@@ -38,6 +38,8 @@ LOCAL_SAMPLES = 256
 NUM_INCUMBENTS = 4
 # How many points are tried around an instance's maxima when all of those are taken.
 _NEARBY_SAMPLES = 64
+# The share by which a value may change when it is kept to six digits.
+_STORAGE_ERROR = 5.1e-6
 
 
 @dataclass
@@ -69,7 +71,8 @@ class Step:
         units: What each column of Y was divided by, if it was too large or small for a model.
         Yvar: The noise variances of Y, with NaN where unknown, if any were told.
         is_allowed: Which evaluated points could be the result. By default all. Others, such as
-            those outside the box or with an outcome missing, only inform the model.
+            those outside the box, with other values of its fixed columns or with an outcome
+            missing, only inform the model.
         is_measured: Which entries of Y were measured. By default all. The others hold a poor
             value of their column, which the model does not see.
         abandoned: Points that will not be run, and must not be proposed again.
@@ -120,10 +123,45 @@ class Step:
 
     @property
     def allowed(self) -> tuple[Tensor, Tensor]:
-        """The X and Y that there are to beat: those of the allowed points, or failing any, all."""
-        if self.is_allowed is None or not self.is_allowed.any():
+        """The X and Y that there are to beat: those of the allowed points, or failing any, all.
+
+        Under fixed values that no allowed point has, they are the model's predictions at points
+        that do have them.
+        """
+        if self.is_allowed is None:
             return self.X, self.Y
-        return self.X[self.is_allowed], self.Y[self.is_allowed]
+        if self.is_allowed.any():
+            return self.X[self.is_allowed], self.Y[self.is_allowed]
+        if not self.has_other_contexts or self.is_flat:
+            return self.X, self.Y
+        X = self._moved_into_context()
+        return X, posterior_mean(self.model, X)
+
+    @property
+    def num_allowed(self) -> int:
+        """How many of the evaluated points are allowed."""
+        return len(self.X) if self.is_allowed is None else int(self.is_allowed.sum())
+
+    @property
+    def has_other_contexts(self) -> bool:
+        """Whether the box fixes a column in which some evaluated points have another value."""
+        return not self._has_fixed_values().all()
+
+    def _has_fixed_values(self) -> Tensor:
+        """Which evaluated points have the values of the box's fixed columns, up to rounding."""
+        box = self.box
+        is_same = torch.isclose(self.X, box.lower, rtol=_STORAGE_ERROR, atol=0)
+        is_same &= ~box.is_discrete | (box.lower == self.X)
+        return (is_same | (box.width > 0) | box.is_inactive(self.X)).all(1)
+
+    def _moved_into_context(self) -> Tensor:
+        """The evaluated points with the fixed values, or other points where constraints forbid."""
+        X = self.box.settled(self.X)
+        X = X[self.box.contains(X)]
+        if 2 * len(X) >= len(self.X):
+            return X
+        # A generator of its own gives the same points whenever they are read.
+        return self.box.points(X, self.box.sample(LOCAL_SAMPLES, np.random.default_rng(0)))
 
     @property
     def believer(self) -> Model:
@@ -180,6 +218,18 @@ class Step:
         step = replace(self, pending=self.box.points(), abandoned=abandoned)
         step._model = self._model
         return step
+
+    def in_context(self) -> "Step":
+        """The same request, in which only points with the box's fixed values are allowed.
+
+        A fixed variable is a context, such as the lot of a material. What was reached in another
+        context informs the model, but is not the value to beat.
+        """
+        has_values = self._has_fixed_values()
+        if has_values.all():
+            return self
+        is_allowed = has_values if self.is_allowed is None else has_values & self.is_allowed
+        return replace(self, is_allowed=is_allowed)
 
     def with_data(self, X: Tensor, Y: Tensor) -> "Step":
         """The same request for other observations, whose noise is not known."""

@@ -96,7 +96,8 @@ class Strategy:
                 of (X, Y, bounds) that fits one, or None for the strategy's own.
             X: `n x d` evaluated points.
             Y: `n x m` outcomes.
-            bounds: `2 x d`, or a `Box` with discrete columns.
+            bounds: `2 x d`, or a `Box` with discrete columns. Where the two bounds of a column
+                are equal, only points with that value count as the ones to beat.
             q: How many points.
             maximize: A bool, or one for each objective.
             X_pending: `k x d` points that are being evaluated.
@@ -126,7 +127,8 @@ class Strategy:
             rng=generator(seed),
             iteration=iteration,
             iterations=iterations,
-        ).in_ordinary_range()
+        )
+        step = step.in_context().in_ordinary_range()
         if self.uses_model and step.is_flat:
             warn_of_flat_data(step)
         return self.run(step, q)

@@ -99,10 +99,11 @@ def by_hypervolume(step: Step, ref_point: Tensor, q: int) -> Tensor:
 
 def _incumbents(step: Step, ref_point: Tensor, count: int) -> Tensor:
     """The evaluated points that violate the constraints least, and then best beat `ref_point`."""
-    Y = step.Y.double().cpu().numpy()
+    X, outcomes = step.allowed if step.has_other_contexts else (step.X, step.Y)
+    Y = outcomes.double().cpu().numpy()
     objectives = Y[:, : len(ref_point)]
     constraints = Y[:, len(ref_point) :]
     violation = (constraints.clip(min=0) / (constraints.std(0) + _LEAST_SPREAD)).sum(1)
     margin = worst_margin(objectives, ref_point.cpu().numpy())
     order = np.lexsort((-margin, violation))
-    return step.X[order[:count].tolist()]
+    return X[order[:count].tolist()]
