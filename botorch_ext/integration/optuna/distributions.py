@@ -74,3 +74,10 @@ def external_value(distribution: BaseDistribution, x: float) -> Any:
     low, high, step = map(Fraction, (distribution.low, distribution.high, distribution.step))
     value = low + step * round((Fraction(x) - low) / step)
     return type(distribution.low)(min(max(value, low), high))
+
+
+def contains(distribution: BaseDistribution, x: float) -> bool:
+    """Whether a number of a row lies within a distribution's range."""
+    if not isinstance(distribution, IntDistribution | FloatDistribution):
+        return True
+    return distribution.low <= x <= distribution.high

@@ -20,7 +20,13 @@ from botorch_ext.integration.optuna.distributions import (
     external_value,
     space_of,
 )
-from botorch_ext.integration.optuna.storage import Note, write_constraints, write_note
+from botorch_ext.integration.optuna.storage import (
+    Note,
+    imposed_values,
+    read_note,
+    write_constraints,
+    write_note,
+)
 from botorch_ext.integration.optuna.trials import Trials, settled_values
 from botorch_ext.loop.definition import Definition, check_strategy
 from botorch_ext.loop.planning.planner import Planner, Proposal, default_design_size
@@ -94,7 +100,14 @@ class Sampler(BaseSampler):
         # Refuse bad arguments before the first evaluation.
         self._definition(study, 0)
         varying = {name: d for name, d in search_space.items() if not d.single()}
-        return self._sample(study, trial, varying) if varying else {}
+        if not varying:
+            return {}
+        # A `PartialFixedSampler` has taken its parameters out, but the model needs them.
+        imposed = imposed_values(study)
+        known = self.infer_relative_search_space(study, trial) if imposed else {}
+        held = {name: d for name, d in known.items() if name in imposed}
+        point = self._sample(study, trial, dict(sorted((varying | held).items())))
+        return {name: point[name] for name in varying}
 
     def sample_independent(
         self,
@@ -106,7 +119,10 @@ class Sampler(BaseSampler):
         """A random value for a new parameter, and the model's for one whose range has changed."""
         known = self.infer_relative_search_space(study, trial)
         if param_name in known and not param_distribution.single():
-            return self._sample(study, trial, known | {param_name: param_distribution})[param_name]
+            distributions = known | {param_name: param_distribution}
+            note = read_note(trial)
+            first_point = note.get("first_point", note["point"])
+            return self._sample(study, trial, distributions, first_point)[param_name]
         return self._random_value(trial, param_name, param_distribution)
 
     def after_trial(
@@ -118,9 +134,16 @@ class Sampler(BaseSampler):
             write_constraints(study, trial, constraints.flatten().tolist())
 
     def _sample(
-        self, study: Study, trial: FrozenTrial, distributions: Distributions
+        self,
+        study: Study,
+        trial: FrozenTrial,
+        distributions: Distributions,
+        first_point: dict[str, float] | None = None,
     ) -> dict[str, Any]:
-        """A point that no running trial has. If a discrete space has none left, a random one."""
+        """A point that no running trial has. If a discrete space has none left, a random one.
+
+        `first_point` is the trial's earlier proposal, if it could not be run.
+        """
         with _CHOOSING:
             trials = Trials(_other_trials(study, trial), distributions)
             for _ in range(_MOST_ATTEMPTS):
@@ -128,7 +151,10 @@ class Sampler(BaseSampler):
                 if not proposal.rows:
                     return {n: self._random_value(trial, n, d) for n, d in distributions.items()}
                 point = dict(zip(distributions, proposal.rows[0], strict=True))
-                write_note(study, trial, Note(point=point, model=proposal.warm_start))
+                note = Note(point=point, model=proposal.warm_start)
+                if first_point:
+                    note["first_point"] = first_point
+                write_note(study, trial, note)
 
                 # Each process writes before it looks, so of two that collide at least one sees it.
                 others = _other_trials(study, trial)
@@ -148,7 +174,7 @@ class Sampler(BaseSampler):
         history = trials.history()
         # The number selects the point of the initial design, and the random numbers.
         history.next_id = max(history.next_id, trial.number)
-        box = space.holding(_held_columns(trial, trials))
+        box = space.holding(_held_columns(study, trial, trials))
 
         definition = self._definition(study, len(trials.constraints))
         strategy = definition.strategy(history.m)
@@ -185,9 +211,9 @@ def _other_trials(study: Study, trial: FrozenTrial) -> list[FrozenTrial]:
     return [other for other in study.get_trials(deepcopy=False) if other.number != trial.number]
 
 
-def _held_columns(trial: FrozenTrial, trials: Trials) -> dict[int, float]:
-    """The parameters that the trial has already, moved into the space if need be."""
-    settled = settled_values(trial, trials.distributions)
+def _held_columns(study: Study, trial: FrozenTrial, trials: Trials) -> dict[int, float]:
+    """The parameters that the trial has already or must take, moved into the space if need be."""
+    settled = settled_values(trial, trials.distributions, imposed_values(study))
     return {
         j: trials.space.axes[j].nearest(np.array([settled[name]])).item()
         for j, name in enumerate(trials.distributions)

@@ -1,11 +1,12 @@
-"""What the sampler writes to a trial. Only this module uses Optuna's private attributes."""
+"""The sampler's notes on a trial, and all else that needs Optuna's private attributes."""
 
 import itertools
 import json
 from collections.abc import Sequence
-from typing import TypedDict
+from typing import Any, NotRequired, TypedDict
 
 from optuna import Study
+from optuna.samplers import PartialFixedSampler
 from optuna.trial import FrozenTrial
 
 from botorch_ext.models.fitting.refit import WarmStart
@@ -21,10 +22,12 @@ class Note(TypedDict):
     Attributes:
         point: Each parameter in Optuna's internal form: its value, or the position of its choice.
         model: The hyperparameters of the GP over those parameters, if they changed.
+        first_point: The trial's first proposal, if a parameter's range then ruled that out.
     """
 
     point: dict[str, float]
     model: WarmStart | None
+    first_point: NotRequired[dict[str, float]]
 
 
 def write_note(study: Study, trial: FrozenTrial, note: Note) -> None:
@@ -44,6 +47,12 @@ def read_note(trial: FrozenTrial) -> Note:
     except ValueError:
         return Note(point={}, model=None)
     return note
+
+
+def imposed_values(study: Study) -> dict[str, Any]:
+    """The parameters that a `PartialFixedSampler` around this package's sampler fixes."""
+    sampler = study.sampler
+    return dict(sampler._fixed_params) if isinstance(sampler, PartialFixedSampler) else {}
 
 
 def write_constraints(study: Study, trial: FrozenTrial, values: Sequence[float]) -> None:

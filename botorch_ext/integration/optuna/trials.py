@@ -3,12 +3,13 @@
 import math
 import zlib
 from contextlib import suppress
+from typing import Any
 
 import numpy as np
 from optuna.trial import FrozenTrial, TrialState
 
 from botorch_ext.integration.optuna.conditions import find_switches
-from botorch_ext.integration.optuna.distributions import Distributions, space_of
+from botorch_ext.integration.optuna.distributions import Distributions, contains, space_of
 from botorch_ext.integration.optuna.storage import read_note
 from botorch_ext.loop.recording.history import History
 from botorch_ext.loop.recording.outcomes import Outcome
@@ -20,10 +21,13 @@ from botorch_ext.numerics.regions.switches import Switch
 _ROUNDING = 1e-12
 
 
-def settled_values(trial: FrozenTrial, distributions: Distributions) -> dict[str, float]:
-    """The parameters that a trial has or was enqueued with, in Optuna's internal form."""
+def settled_values(
+    trial: FrozenTrial, distributions: Distributions, imposed: dict[str, Any] | None = None
+) -> dict[str, float]:
+    """The parameters that a trial has, was enqueued with or is `imposed`, in internal form."""
+    enqueued = trial.system_attrs.get("fixed_params", {})
     values = {}
-    for name, value in (trial.system_attrs.get("fixed_params", {}) | trial.params).items():
+    for name, value in ((imposed or {}) | enqueued | trial.params).items():
         # Optuna itself reports an enqueued value that is none of the choices.
         with suppress(KeyError, ValueError):
             values[name] = float(distributions[name].to_internal_repr(value))
@@ -62,9 +66,28 @@ class Trials:
                 y, reason = self._outcome(trial)
                 result = {"x": rows[trial.number], "y": y, "error": reason}
                 history.apply({"type": "tell", "id": history.next_id, **result})
+                if (proposed := self._ruled_out(trial, rows[trial.number])) is not None:
+                    history.repeat_last_result_at(proposed)
         running = {"x": list(self.pending.values()), "model": self._warm_start()}
         history.apply({"type": "ask", "id": history.next_id, **running})
         return history
+
+    def _ruled_out(self, trial: FrozenTrial, row: Row) -> Row | None:
+        """The point first proposed for a trial, if a range that depends on others ruled it out.
+
+        Proposing it leads to the trial's result. Unless the model learns that, the point stays as
+        promising as it was, and is proposed again and again.
+        """
+        note = read_note(trial)
+        proposed = note.get("first_point", note["point"])
+        is_ruled_out = any(
+            name in proposed and not contains(distribution, proposed[name])
+            for name, distribution in trial.distributions.items()
+        )
+        if not is_ruled_out:
+            return None
+        names = self.distributions
+        return [proposed.get(name, x) for name, x in zip(names, row, strict=True)]
 
     def points_since(self, later: list[FrozenTrial]) -> list[Row]:
         """The points in a later list of the trials that are not in this one."""

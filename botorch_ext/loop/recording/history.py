@@ -53,6 +53,8 @@ class History:
         self.abandoned: list[Row] = []
         self.num_retracted = 0
         self.next_id = 0
+        # The description of the strategy that chose the latest points, if that was recorded.
+        self.strategy: str | None = None
         self._forget_results()
 
     def _forget_results(self) -> None:
@@ -100,6 +102,7 @@ class History:
         first = check.count("id", record["id"], self.next_id)
         self.pending.update(enumerate(record["x"], first))
         self.warm_start = record["model"] or self.warm_start
+        self.strategy = record.get("strategy", self.strategy)
         self.next_id = first + len(record["x"])
 
     def _tell(self, record: Record) -> None:
@@ -142,6 +145,10 @@ class History:
                 whole = [measured[j] for j in range(self.m)]
         self.has_known_noise |= trial.yvar is not None
         self.trials.append(replace(trial, whole=whole))
+
+    def repeat_last_result_at(self, x: Row) -> None:
+        """Let the model see the latest result at a further point, which cannot be the best."""
+        self._add(replace(self.trials[-1], x=x, is_allowed=False))
 
     def _abandon(self, record: Record) -> None:
         self.abandoned.append(self.pending.pop(record["id"]))

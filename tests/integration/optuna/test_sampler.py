@@ -285,3 +285,30 @@ def test_a_long_note_comes_back_from_a_database_and_a_shorter_one_replaces_it(tm
 def test_bad_arguments_are_refused_before_any_evaluation(options, message):
     with pytest.raises((TypeError, ValueError), match=message):
         run(two_objectives, 1, ["minimize"] * 2, **options)
+
+
+@pytest.mark.parametrize("seed", [0, 3])
+def test_a_proposal_that_a_dependent_range_rules_out_does_not_come_back(seed):
+    def objective(trial):
+        a = trial.suggest_float("a", 0, 1)
+        return (trial.suggest_float("b", 0, a) - 0.3) ** 2 + (a - 0.5) ** 2
+
+    study = run(objective, 24, seed=seed)
+    assert len(np.unique(points(study.trials), axis=0)) >= 23 and study.best_value < 1e-5
+
+
+@pytest.mark.filterwarnings("ignore::optuna.exceptions.ExperimentalWarning")
+@pytest.mark.parametrize("is_enqueued", [False, True])
+def test_an_imposed_parameter_is_a_context(is_enqueued):
+    def objective(trial):
+        is_worse = trial.suggest_categorical("lot", "AB") == "B"
+        return (trial.suggest_float("x", 0, 1) - (0.7 if is_worse else 0.2)) ** 2 + is_worse
+
+    study = optuna.create_study(sampler=Sampler(seed=0))
+    for lot in "A" * 10 + "B" * 10:
+        if is_enqueued:
+            study.enqueue_trial({"lot": lot})
+        else:
+            study.sampler = optuna.samplers.PartialFixedSampler({"lot": lot}, Sampler(seed=0))
+        study.optimize(objective, 1)
+    assert min(trial.value for trial in study.trials[10:]) < 1 + 1e-4
