@@ -7,9 +7,12 @@ from concurrent.futures import ThreadPoolExecutor
 import numpy as np
 import pytest
 import torch
+from botorch.acquisition import qUpperConfidenceBound
 
 from botorch_ext import Optimizer, minimize
 from botorch_ext.numerics.sampling import seeded_globals
+from botorch_ext.optim import optimize_acqf
+from botorch_ext.strategies import Strategy
 from tests.helpers import data, gp
 from tests.strategies.cases import ALL, SEVERAL
 
@@ -49,3 +52,21 @@ def test_seeding_for_a_model_on_the_cpu_touches_no_gpu(monkeypatch):
         monkeypatch.setattr(torch.cuda, name, pytest.fail)
     with seeded_globals(5, torch.device("cpu")):
         assert torch.initial_seed() == 5
+
+
+def test_a_users_strategy_follows_the_seed_whichever_generator_it_draws_from():
+    class Mine(Strategy):
+        def choose(self, step, q):
+            acqf = qUpperConfidenceBound(step.model, 4 * np.random.random() + random.random())
+            return optimize_acqf(acqf, step.box.bounds, q, 2, 16)[0]
+
+    def points(seed):
+        optimizer = Optimizer([(0, 1)] * 2, maximize=True, strategy=Mine(), seed=seed)
+        optimizer.tell(*data())
+        before = torch.get_rng_state()
+        X = optimizer.ask(2)
+        assert torch.get_rng_state().equal(before)
+        torch.rand(1), np.random.random(), random.random()
+        return X
+
+    assert points(0).equal(points(0)) and not points(0).equal(points(1))

@@ -3,6 +3,7 @@
 import copy
 import warnings
 from collections.abc import Sequence
+from contextlib import AbstractContextManager, nullcontext
 from typing import Any, ClassVar
 
 import torch
@@ -14,7 +15,7 @@ from botorch_ext import _checks as check
 from botorch_ext.models.fitting.refit import RefittedGP
 from botorch_ext.numerics.autodiff import no_grad_allowing_autograd
 from botorch_ext.numerics.regions.box import Box
-from botorch_ext.numerics.sampling import Seed, generator
+from botorch_ext.numerics.sampling import Seed, draw_seed, generator, seeded_globals
 from botorch_ext.strategies.core.problem import Problem
 from botorch_ext.strategies.core.step import Step
 from botorch_ext.strategies.core.surrogates import ModelFactory
@@ -69,8 +70,9 @@ class Strategy:
     def choose(self, step: Step, q: int) -> Tensor:
         """The `q x d` points for a request. This is the one method that a strategy must have.
 
-        It runs without autograd. Afterwards the points are moved into the box, and a space-filling
-        point replaces any that is already taken.
+        It runs without autograd. The global generators of torch, NumPy and Python follow the run's
+        seed meanwhile, except in an asynchronous run. Afterwards the points are moved into the box,
+        and a space-filling point replaces any that is already taken.
         """
         return self._propose(step, q)
 
@@ -142,10 +144,19 @@ class Strategy:
                 step = step.thinned()
             if step.problem.noisy and self.uses_model and not self.allows_for_noise:
                 step = step.denoised()
-            X = self.choose(step, q).detach()
+            with self._global_generators(step):
+                X = self.choose(step, q).detach()
         if self.repeats_points:
             return X
         return step.box.distinct(X, step.taken, step.rng)
+
+    def _global_generators(self, step: Step) -> AbstractContextManager[None]:
+        """Seeded from the step for a user's strategy, which may call BoTorch or `optimize_acqf`."""
+        if type(self).__module__.startswith("botorch_ext."):
+            return nullcontext()
+        # A child generator leaves the numbers of `step.rng` as they are.
+        (child,) = step.rng.spawn(1)
+        return seeded_globals(draw_seed(child), step.X.device)
 
     def with_constraints(self, count: int) -> "Strategy":
         """This strategy for a problem whose last `count` outcomes are constraints."""
