@@ -111,6 +111,12 @@ KINDS = {
         seeds=range(100, 120),
         figures=["log10 regret", "failures"],
     ),
+    "failing_fronts": Kind(
+        make=problems.failing_front,
+        reported=["ZDT3/4", "DTLZ2/5 with 3 objectives", "VehicleSafety"],
+        methods=["ours"],
+        seeds=range(100, 140),
+    ),
     "pools": Kind(
         make=laboratory.pool,
         reported=["silver_nanoparticles", "crossed_barrel"],

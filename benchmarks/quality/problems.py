@@ -9,13 +9,15 @@ from typing import Any
 import moocore
 import numpy as np
 import torch
+from botorch.test_functions import multi_objective
 from pymoo.algorithms.moo.nsga2 import NSGA2
 from pymoo.core.problem import Problem as PymooProblem
 from pymoo.optimize import minimize
 
+import botorch_ext
 from benchmarks.common import RESULTS
 from benchmarks.studies import problems as synthetic
-from botorch_ext import Categorical, Integer, Real
+from botorch_ext import Categorical, Integer, Real, strategies
 
 # The standard deviation of the noise, as a share of the median regret of a random point.
 NOISE = 0.05
@@ -25,6 +27,11 @@ REFERENCE_FRONTS = RESULTS / "reference_fronts.json"
 _CHANCE_OF_FAILURE = 0.2
 # From the centre of a bowl to the region where it fails.
 _TO_THE_EDGE = 0.15
+_FRONTS_WITH_FAILURES: dict[str, Callable[[], Any]] = {
+    "ZDT3/4": partial(multi_objective.ZDT3, 4),
+    "DTLZ2/5 with 3 objectives": partial(multi_objective.DTLZ2, 5, 3),
+    "VehicleSafety": multi_objective.VehicleSafety,
+}
 
 Point = dict[str, Any]
 
@@ -110,6 +117,33 @@ def failing(name: str, seed: int) -> Experiment:
     budget = 50
     space = {f"x{j}": Real(0, 1) for j in range(int(d))}
     return Experiment(space=space, f=regret, score=score, budget=budget)
+
+
+def failing_front(name: str, seed: int) -> Experiment:
+    """One of BoTorch's problems, on which a quarter of 48 evaluations fail by chance.
+
+    The score is the hypervolume, as a share of that which `Front` reaches from the same seed with
+    as many successes and no failure.
+    """
+    problem = _FRONTS_WITH_FAILURES[name]()
+    rng = np.random.default_rng([seed, 1])
+    space = {f"x{j}": Real(*pair) for j, pair in enumerate(problem.bounds.T.tolist())}
+
+    def outcomes(point: Point) -> list[float]:
+        return problem(torch.tensor(list(point.values()), dtype=torch.float64)).tolist()
+
+    def f(point: Point) -> list[float]:
+        return [np.nan] * problem.num_objectives if rng.random() < 0.25 else outcomes(point)
+
+    def score(point: Point, Y: np.ndarray) -> list[float]:
+        successes = Y[np.isfinite(Y).all(1)]
+        options: dict[str, Any] = {"strategy": strategies.Front(), "seed": seed, "progress": False}
+        unbroken = botorch_ext.minimize(outcomes, space, len(successes), **options).Y.numpy()
+        ref = problem.ref_point.numpy()
+        return [moocore.hypervolume(successes, ref=ref) / moocore.hypervolume(unbroken, ref=ref)]
+
+    m = problem.num_objectives
+    return Experiment(space=space, f=f, score=score, budget=48, num_objectives=m)
 
 
 @cache
