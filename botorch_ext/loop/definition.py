@@ -1,14 +1,17 @@
 """What a run optimises and by which strategy, once the number of outcomes is known."""
 
 from collections.abc import Sequence
-from dataclasses import replace
+from dataclasses import is_dataclass, replace
 from typing import Any
 
 import numpy as np
 
 from botorch_ext import _checks as check
 from botorch_ext.loop.recording.records import Record
+from botorch_ext.space.choices import label
 from botorch_ext.strategies import Auto, Problem, Strategy, Targeted
+
+_DEFAULT = "the default"
 
 
 def check_strategy(strategy: object) -> None:
@@ -17,6 +20,18 @@ def check_strategy(strategy: object) -> None:
         raise TypeError(
             f"`strategy` must be an instance such as `strategies.Auto()`; got {strategy!r}."
         )
+
+
+def _described(value: Any) -> str:
+    """A strategy, or one of its settings, as text that is the same in every process."""
+    if isinstance(value, Strategy):
+        settings = sorted(item for item in vars(value).items() if not item[0].startswith("_"))
+        inside = ", ".join(f"{name}={_described(setting)}" for name, setting in settings)
+        return f"{type(value).__name__}({inside})"
+    if isinstance(value, list | tuple):
+        return f"[{', '.join(map(_described, value))}]"
+    is_plain = isinstance(value, str | int | float | None) or is_dataclass(value)
+    return str(label(value)) if is_plain else type(value).__name__
 
 
 class Definition:
@@ -58,11 +73,22 @@ class Definition:
 
     def strategy(self, m: int | None) -> Strategy:
         """The user's, or the default for m outcomes."""
-        if self._strategy is not None:
-            return self._strategy
+        return self._default_strategy(m) if self._strategy is None else self._strategy
+
+    def _default_strategy(self, m: int | None) -> Strategy:
         has_several_objectives = m is not None and m - self._constraints > 1
         default = Targeted() if has_several_objectives else Auto()
         return default.with_constraints(self._constraints)
+
+    def describe_strategy(self) -> str:
+        """The strategy's class and plain settings, for a journal to tell it from another."""
+        return _DEFAULT if self._strategy is None else _described(self._strategy)
+
+    def has_strategy(self, description: str, m: int | None) -> bool:
+        """Whether a description is of the strategy that this run has for m outcomes."""
+        if description == _DEFAULT:
+            description = _described(self._default_strategy(m))
+        return description == _described(self.strategy(m))
 
     @property
     def expected_outcomes(self) -> int:

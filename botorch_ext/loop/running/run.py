@@ -52,6 +52,8 @@ class Run:
         self.budget = None if budget is None else check.count("budget", budget)
         self.history = History(space)
         self.converged = False
+        # Taken now, since a strategy of the user's may keep state in its attributes.
+        self._strategy_description = definition.describe_strategy()
         self._factory = self.strategy.surrogate if factory is None else factory
         self.reporter = Reporter(self.history, definition, factory)
         self._journal: Journal | None = None
@@ -124,6 +126,21 @@ class Run:
         ]
         self._resumed = set(self.unanswered)
         self._told_before = len(self.history.trials)
+
+    def warn_if_spent_by_another_strategy(self) -> None:
+        """Say so if a resumed run can only hand back the results of some other strategy."""
+        history = self.history
+        if self.budget is None or len(history.trials) < self.budget or history.strategy is None:
+            return
+        if not self.definition.has_strategy(history.strategy, history.m):
+            warnings.warn(
+                f"The journal already holds the whole budget of {self.budget} evaluations, and "
+                f"their strategy was {history.strategy}. They come back unchanged, and "
+                f"{self._strategy_description} chooses nothing. To try it, choose another path or "
+                "raise `budget`.",
+                RuntimeWarning,
+                stacklevel=3,
+            )
 
     def close(self) -> None:
         """Release the journal."""
@@ -206,9 +223,10 @@ class Run:
         """Make the points pending, and return their ids."""
         first = self.history.next_id
         if proposal.rows:
-            self._commit(
-                [{"type": "ask", "id": first, "x": proposal.rows, "model": proposal.warm_start}]
-            )
+            record = {"type": "ask", "id": first, "x": proposal.rows, "model": proposal.warm_start}
+            if self._strategy_description != self.history.strategy:
+                record["strategy"] = self._strategy_description
+            self._commit([record])
         self.converged = proposal.converged
         return list(range(first, self.history.next_id))
 

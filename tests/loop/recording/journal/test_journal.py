@@ -4,10 +4,11 @@ import shutil
 import signal
 from pathlib import Path
 
+import numpy as np
 import pytest
 import torch
 
-from botorch_ext import Categorical, Integer, Optimizer, Real, minimize
+from botorch_ext import Categorical, Integer, Optimizer, Real, minimize, strategies
 from botorch_ext.loop import JournalError
 from tests.helpers import run_python
 
@@ -179,3 +180,21 @@ def test_only_a_torn_record_is_ever_cut_away(damage, path):
     with pytest.raises(JournalError):
         run(journal=path)
     assert path.read_text() == text
+
+
+@pytest.mark.filterwarnings("error::RuntimeWarning")
+def test_a_spent_budget_with_another_strategy_says_so_once(tmp_path):
+    def resumed(budget, strategy):
+        options = {"strategy": strategy, "journal": tmp_path / "j", "progress": False}
+        return minimize(np.sum, [(0, 1)], budget, **options).Y.tolist()
+
+    first = resumed(4, None)
+    assert resumed(4, strategies.Auto()) == first
+    with pytest.warns(RuntimeWarning, match="was the default.*SingleCriterion") as caught:
+        assert resumed(4, strategies.SingleCriterion("mgfi")) == first
+    assert len(caught) == 1 and caught[0].filename == __file__
+
+    longer = resumed(5, strategies.SingleCriterion("mgfi"))
+    assert resumed(5, strategies.SingleCriterion("mgfi")) == longer
+    with pytest.warns(RuntimeWarning, match="come back unchanged"):
+        resumed(5, strategies.SingleCriterion("mgfi", 2.0))
