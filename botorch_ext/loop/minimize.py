@@ -4,9 +4,11 @@ import os
 from collections.abc import Callable, Sequence
 from concurrent.futures import Executor
 from contextlib import closing
+from dataclasses import dataclass
 from typing import Any
 
 import torch
+from botorch.test_functions.base import BaseTestProblem, ConstrainedBaseTestProblem
 from torch import Tensor
 from tqdm.auto import tqdm
 
@@ -21,6 +23,23 @@ from botorch_ext.space.conversion import Space
 from botorch_ext.space.points import read_rows
 from botorch_ext.strategies import Strategy
 from botorch_ext.strategies.core.surrogates import ModelFactory
+
+
+@dataclass(frozen=True)
+class _TestProblem:
+    """One of BoTorch's test problems, which take only tensors, as a function of one point."""
+
+    problem: BaseTestProblem
+    with_constraints: bool
+
+    def __call__(self, point: Any) -> Tensor:
+        values = list(point.values()) if isinstance(point, dict) else point
+        x = torch.as_tensor(values, dtype=torch.float64).to(self.problem.get_buffer("bounds"))
+        y = self.problem(x).flatten()
+        if self.with_constraints and isinstance(self.problem, ConstrainedBaseTestProblem):
+            # BoTorch's constraints hold from 0 upward.
+            return torch.cat([y, -self.problem.evaluate_slack(x).flatten()])
+        return y
 
 
 def minimize(
@@ -55,7 +74,8 @@ def minimize(
 
     Args:
         f: Takes one point, a 1-D array or for a named space a dict, and returns a number or one
-            for each objective, and then one for each of the `constraints`.
+            for each objective, and then one for each of the `constraints`. One of BoTorch's
+            test problems is given tensors, and with `constraints` its own constraints are used.
         budget: How many evaluations in all, counting the initial design and those in the journal.
         q: How many evaluations run at once, or form a batch.
         x0: One point or several to evaluate first, as given. They count toward the initial design
@@ -80,6 +100,8 @@ def minimize(
     """
     q = check.batch_size(q)
     budget = check.count("budget", budget)
+    if isinstance(f, BaseTestProblem):
+        f = _TestProblem(f, with_constraints=bool(constraints))
     workers = start_workers(f, executor, timeout, q)
     definition = Definition(
         maximize=False, strategy=strategy, target=target, constraints=constraints, noisy=noisy
@@ -107,6 +129,7 @@ def minimize(
 
     driver = Driver(run, workers, q, on_result)
     with closing(run), closing(workers), bar:
+        run.warn_if_spent_by_another_strategy()
         run.start_with(first_rows)
         try:
             if asynchronous:

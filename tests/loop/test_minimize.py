@@ -1,10 +1,13 @@
+import moocore
 import numpy as np
 import pytest
 import torch
-from botorch.test_functions import Hartmann
+from botorch.test_functions import Branin, BraninCurrin, Hartmann
+from botorch.test_functions.synthetic import ConstrainedGramacy
 
 from botorch_ext import Categorical, Integer, Real, minimize, strategies
-from botorch_ext.test_functions import SyntheticESP
+from botorch_ext.strategies import Front
+from botorch_ext.test_functions import Himmelblau, SyntheticESP
 
 SQUARE = [(0, 1)] * 2
 
@@ -141,3 +144,34 @@ def test_thousands_of_choices():
     space = {"x": Real(0, 1), "c": Categorical([f"item {i}" for i in range(3000)])}
     result = run(lambda p: (p["x"] - 0.3) ** 2, space, 12, q=2, n_init=6)
     assert result.fun < 1e-3 and not result.failures
+
+
+def test_failures_by_chance_cost_a_front_those_evaluations_and_no_more():
+    def zdt1(x):
+        g = 1 + 3 * x[1:].sum()
+        return [x[0], g - np.sqrt(g * x[0])]
+
+    def hypervolume(f, budget, seed):
+        result = minimize(f, [(0, 1)] * 4, budget, strategy=Front(), seed=seed, progress=False)
+        return moocore.hypervolume(result.pareto_Y.numpy(), ref=[1.1, 1.1]), len(result.failures)
+
+    def ratio(seed):
+        rng = np.random.default_rng(seed)
+        reached, failures = hypervolume(
+            lambda x: None if rng.random() < 0.25 else zdt1(x), 40, seed
+        )
+        return reached / hypervolume(zdt1, 40 - failures, seed)[0]
+
+    assert np.median([ratio(seed) for seed in range(50, 53)]) > 0.97
+
+
+@pytest.mark.parametrize(
+    ("problem", "constraints"),
+    [(Himmelblau(), 0), (Branin().float(), 0), (BraninCurrin(), 0), (ConstrainedGramacy(), 2)],
+)
+def test_a_test_problem_of_botorchs_is_taken_as_it_is(problem, constraints):
+    result = minimize(problem, problem.bounds, 6, constraints=constraints, seed=0, progress=False)
+    expected = problem(result.X).view(6, -1)
+    if constraints:
+        expected = torch.cat([expected, -problem.evaluate_slack(result.X)], 1)
+    torch.testing.assert_close(result.Y.to(expected), expected)
