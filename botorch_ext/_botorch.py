@@ -12,6 +12,7 @@ from typing import Any, NamedTuple, cast
 import torch
 from botorch.acquisition import AcquisitionFunction, FixedFeatureAcquisitionFunction
 from botorch.models import MultiTaskGP
+from botorch.models.gpytorch import BatchedMultiOutputGPyTorchModel
 from botorch.models.model import Model, ModelList
 from botorch.models.transforms import Standardize
 from botorch.models.transforms.input import InputTransform
@@ -39,12 +40,17 @@ def own_pending_points(criterion: Callable[..., Tensor]) -> Tensor | None:
     return getattr(criterion, "X_pending", None)
 
 
+def layers_of(acqf: AcquisitionFunction) -> list[AcquisitionFunction]:
+    """An acquisition function and those that it wraps, if it is one of BoTorch's wrappers."""
+    for name in _INNER_NAMES:
+        if hasattr(acqf, name):
+            return [acqf, *layers_of(getattr(acqf, name))]
+    return [acqf]
+
+
 def innermost(criterion: AcquisitionFunction) -> AcquisitionFunction:
     """The criterion without any of BoTorch's wrappers."""
-    for name in _INNER_NAMES:
-        if hasattr(criterion, name):
-            return innermost(getattr(criterion, name))
-    return criterion
+    return layers_of(criterion)[-1]
 
 
 def model_of(criterion: AcquisitionFunction) -> Model:
@@ -119,6 +125,25 @@ def training_inputs(model: Model) -> Tensor | None:
         return None
     first_of_batch = (0,) * (inputs.dim() - 2)
     return inputs.detach()[first_of_batch]
+
+
+def training_outcomes(model: Model) -> Tensor | None:
+    """The n outcomes of the first output at `training_inputs`, in the user's units, if shown."""
+    if isinstance(model, ModelList):
+        return training_outcomes(cast(Model, model.models[0]))
+    targets = getattr(model, "train_targets", None)
+    inputs = training_inputs(model)
+    if targets is None or inputs is None:
+        return None
+    if isinstance(model, BatchedMultiOutputGPyTorchModel) and model.num_outputs > 1:
+        Y = targets.mT
+    elif targets.shape[-1] == len(inputs):
+        Y = targets.unsqueeze(-1)
+    else:
+        Y = targets
+    if (transform := outcome_transform_of(model)) is not None:
+        Y, _ = transform.untransform(Y, X=inputs)
+    return Y.detach().reshape(-1, *Y.shape[-2:])[0, :, 0]
 
 
 class TaskLayout(NamedTuple):

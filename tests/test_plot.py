@@ -1,9 +1,13 @@
 import matplotlib
 import numpy as np
 import pytest
+from botorch.acquisition import FixedFeatureAcquisitionFunction, LogExpectedImprovement
+from botorch.models import ModelListGP, SingleTaskGP
+from botorch.models.map_saas import EnsembleMapSaasSingleTaskGP
+from botorch.models.transforms import Log, Normalize
 from matplotlib import pyplot
 
-from botorch_ext import Optimizer, plot
+from botorch_ext import Optimizer, plot, strategies
 from botorch_ext.acquisition import PIEI, LogMGFI
 from tests.helpers import Landscape, data, gp, rand, tensor, unit_box
 
@@ -86,3 +90,104 @@ def test_failures_are_marked_at_their_evaluations():
     ax = plot.convergence(optimizer.result())
     assert [number for number, _ in drawn(ax, "failed")] == [2, 4]
     assert ax.get_ylim()[0] > 1.5
+
+
+def late_assay():
+    optimizer = Optimizer([(0, 1)], maximize=True, constraints=1)
+    optimizer.tell([[0.1], [0.5], [0.1]], [[9, None], [1, -1], [None, -1]])
+    return optimizer.result()
+
+
+def with_a_point_outside(**options):
+    optimizer = Optimizer([(0, 1)], maximize=False, **options)
+    optimizer.tell([[0.1], [0.1], [5], [0.6], [0.6], [0.9]], [1, 4, -9, 2, 2.2, 5])
+    return optimizer
+
+
+@pytest.mark.parametrize(
+    "make",
+    [
+        late_assay,
+        lambda: with_a_point_outside().result(),
+        lambda: with_a_point_outside().result(fixed={0: 0.6}),
+        lambda: with_a_point_outside(noisy=True).result(),
+    ],
+)
+def test_the_convergence_curve_ends_at_the_results_value(make):
+    result = make()
+    assert plot.convergence(result).lines[0].get_ydata()[-1] == result.fun
+
+
+def test_a_strategys_own_estimate_is_marked():
+    result = with_a_point_outside(strategy=strategies.OCBA()).result()
+    assert drawn(plot.convergence(result), "result") == [[6, result.fun]]
+
+
+@pytest.mark.parametrize("noisy", [False, True])
+def test_the_front_that_is_drawn_is_the_results(noisy):
+    optimizer = Optimizer([(0, 1)], maximize=[True, True], noisy=noisy)
+    optimizer.tell(
+        [[0.1], [0.5], [5], [0.9], [0.1]], [[3, None], [2, 2], [9, 9], [1, 1], [None, 0]]
+    )
+    result = optimizer.result()
+    assert sorted(drawn(plot.front(result), "front")) == sorted(result.pareto_Y.tolist())
+
+
+@pytest.mark.parametrize("sign", [1, -1])
+def test_the_gap_stays_0_once_the_optimum_is_passed(sign):
+    Y = sign * tensor([-5, -1, 0.5, 2])
+    ax = plot.convergence(Y, maximize=sign > 0, optimum=0.0)
+    assert ax.lines[0].get_ydata().tolist() == [5, 1, 0, 0]
+
+
+def test_labels_are_shown_as_they_were_written():
+    ax = plot.convergence({"cost $5_$6": rand(5), "_baseline": rand(5)})
+    plot.convergence({7: rand(5)}, ax=ax).figure.canvas.draw()
+    assert [text.get_text() for text in ax.get_legend().get_texts()] == [
+        "cost $5_$6",
+        "_baseline",
+        "7",
+    ]
+
+
+@pytest.mark.parametrize(
+    "make",
+    [
+        lambda X, Y: SingleTaskGP(X, Y[:, :1], outcome_transform=Log()),
+        lambda X, Y: SingleTaskGP(X, Y, input_transform=Normalize(1)).eval(),
+        lambda X, Y: ModelListGP(SingleTaskGP(X, Y[:, :1]), SingleTaskGP(X[:3], Y[:3, 1:])),
+        lambda X, Y: EnsembleMapSaasSingleTaskGP(X, Y[:, :1], num_taus=2),
+    ],
+)
+def test_observed_dots_are_the_data(make):
+    X, Y = rand(12, 1), 1 + rand(12, 2, seed=1)
+    criterion = Landscape(lambda x: x[..., 0])
+    criterion.model = make(X, Y)
+    dots = drawn(plot.criterion(criterion, unit_box(1)), "observed")
+    assert np.allclose(dots, np.column_stack([X, Y[:, 0]]))
+
+
+def test_a_slice_has_the_free_columns_of_the_data_and_the_model_at_the_fixed_values():
+    X, Y = data(d=4)
+    model = gp(X, Y)
+    plane = FixedFeatureAcquisitionFunction(LogMGFI(model, Y.max(), 1.0), 4, [0, 2], [0.5, 0.25])
+    assert drawn(plot.criterion(plane, unit_box(2)), "observed") == X[:, [1, 3]].tolist()
+
+    ax = plot.criterion(FixedFeatureAcquisitionFunction(plane, 2, [0], [0.75]), unit_box(1))
+    assert np.allclose(drawn(ax, "observed"), np.column_stack([X[:, 3], Y]))
+    end = model.posterior(tensor([[0.5, 0.75, 0.25, 1]])).mean.item()
+    assert ax.lines[0].get_ydata()[-1] == pytest.approx(end) and ax.get_xlabel() == "$x_{4}$"
+
+
+@pytest.mark.parametrize("d", [2, 3])
+def test_no_colour_takes_most_of_a_log_criterions_contours(d):
+    X, Y = data(d=d)
+    acqf = LogExpectedImprovement(gp(X, Y), Y.max() + 3)
+    if d == 3:
+        acqf = FixedFeatureAcquisitionFunction(acqf, 3, [0], [X[0, 0].item()])
+    ax = plot.criterion(acqf, unit_box(2))
+    ax.figure.canvas.draw()
+    left, bottom, right, top = ax.bbox.extents.astype(int)
+    pixels = np.asarray(ax.figure.canvas.buffer_rgba())[::-1][bottom:top, left:right]
+    _, counts = np.unique(pixels.reshape(-1, 4), axis=0, return_counts=True)
+    assert counts.max() < 0.25 * counts.sum()

@@ -33,3 +33,6 @@ class Findings:
     std: Any = None
     Yvar: Tensor | None = None
     names: list[str] | None = None
+    # For figures: the `n x m` outcomes by which the best point was chosen, which are predictions if
+    # `std` is given. A row that could not be chosen is NaN.
+    _compared_Y: Tensor | None = None

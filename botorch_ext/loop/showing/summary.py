@@ -36,6 +36,14 @@ class FeasibleFront(NamedTuple):
     std: Tensor | None = None
 
 
+class _Compared(NamedTuple):
+    """k trials, their `k x m` outcomes, and if those are predictions their standard deviations."""
+
+    trials: list[Trial]
+    Y: Tensor
+    std: Tensor | None
+
+
 def candidates(trials: list[Trial]) -> list[Trial]:
     """Those that could be the result: in the space, and with every outcome measured there."""
     return [trial for trial in trials if trial.whole is not None and trial.is_allowed]
@@ -106,27 +114,42 @@ class Summary:
         has_values = (abs(table[:, columns] - list(self.fixed.values())) <= errors).all(1)
         return list(itertools.compress(self._trials, has_values))
 
+    @property
+    def _has_own_estimates(self) -> bool:
+        return type(self.strategy).estimates is not Strategy.estimates
+
     @cached_property
-    def _front(self) -> FeasibleFront:
-        problem = self.problem
-        has_own_estimates = type(self.strategy).estimates is not Strategy.estimates
-        if not (has_own_estimates or problem.noisy):
-            return observed_front(self._in_context, problem) if self.fixed else self.observed
+    def _compared(self) -> _Compared:
+        """The trials that could be the result, with their outcomes, or under noise predictions."""
         trials = candidates(self._in_context)
-        if has_own_estimates or not trials:
-            rows = [trial.x for trial in trials]
-            Y = _whole_outcomes(trials, problem)
-            # The estimates may be of other quantities than the outcomes, such as their deviation.
-            indices, values, signs = self.strategy.estimates(
-                self.space.encode(rows).cpu(), Y, problem.signs
-            )
-            chosen = [trials[i] for i in indices.tolist()]
-            return _front(chosen, values, signs, problem.num_constraints)
+        if self._has_own_estimates or not (self.problem.noisy and trials):
+            return _Compared(trials, _whole_outcomes(trials, self.problem), None)
         predictor = self.predictor(self.size)
         modelled = {trial.id for trial in predictor.trials}
         trials = [trial for trial in trials if trial.id in modelled] or trials
         mean, std = predictor([trial.x for trial in trials])
-        return _front(trials, mean.cpu(), problem.signs, problem.num_constraints, std.cpu())
+        return _Compared(trials, mean.cpu(), std.cpu())
+
+    @property
+    def _compared_Y(self) -> Tensor:
+        rows = {trial.id: row for row, trial in enumerate(self._trials)}
+        table = as_table([None] * len(rows), self.problem.num_outcomes)
+        table[[rows[trial.id] for trial in self._compared.trials]] = self._compared.Y.to(table)
+        return table
+
+    @cached_property
+    def _front(self) -> FeasibleFront:
+        problem = self.problem
+        if not (self._has_own_estimates or problem.noisy or self.fixed):
+            return self.observed
+        trials, Y, std = self._compared
+        if not self._has_own_estimates:
+            return _front(trials, Y, problem.signs, problem.num_constraints, std)
+        # The estimates may be of other quantities than the outcomes, such as their deviation.
+        X = self.space.encode([trial.x for trial in trials]).cpu()
+        indices, values, signs = self.strategy.estimates(X, Y, problem.signs)
+        chosen = [trials[i] for i in indices.tolist()]
+        return _front(chosen, values, signs, problem.num_constraints)
 
     @cached_property
     def _best(self) -> int | None:
