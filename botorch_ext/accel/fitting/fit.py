@@ -1,5 +1,6 @@
 """`fit_gpytorch_mll`: which calls are understood, and the confirmation of each result."""
 
+import math
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from functools import partial
@@ -24,9 +25,14 @@ from botorch_ext.acquisition.core.probing.obstacle import Obstacle
 _NAME = "fit_gpytorch_mll"
 # The first is for BoTorch's retries, and BoTorch ignores the second.
 _IDLE_KEYWORDS = {"max_attempts", "options"}
-# Options of L-BFGS-B, and the least value of each that asks for no more than an ordinary fit:
-# neither an early stop nor more digits than SciPy's defaults give.
-_LEAST_OPTIONS = {"maxiter": 200, "maxfun": 200, "ftol": 1e-9, "gtol": 1e-5}
+# Options of L-BFGS-B, and the range of each that asks for an ordinary fit: neither an early stop
+# nor more digits than SciPy's defaults give.
+_ORDINARY_OPTIONS = {
+    "maxiter": (200, math.inf),
+    "maxfun": (200, math.inf),
+    "ftol": (1e-9, 1e-3),
+    "gtol": (1e-5, 1e-2),
+}
 # GPyTorch's log posterior and ours agree within this for each target, by its dtype.
 _ROUNDING = {torch.float64: 1e-4, torch.float32: 1e-2}
 
@@ -92,7 +98,8 @@ def _check_arguments(arguments: dict[str, Any]) -> None:
     for name in settings:
         raise Obstacle(f"`optimizer_kwargs` has `{name}`")
     for name, value in options.items():
-        if name not in _LEAST_OPTIONS or value < _LEAST_OPTIONS[name]:
+        least, most = _ORDINARY_OPTIONS.get(name, (None, None))
+        if least is None or not least <= value <= most:
             raise Obstacle(f"the optimizer's options set `{name}` to {value}")
 
 
