@@ -4,6 +4,7 @@ import multiprocessing
 import tempfile
 import warnings
 from concurrent.futures import ProcessPoolExecutor
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -42,10 +43,18 @@ def run_row(n: int) -> list[Any]:
                 optimizer.result,
             )
             seconds = [timed(call)[0] for call in calls]
+            singles = [timed(partial(optimizer.tell, x, 0.0))[0] for x in X[:25] / 2]
         resuming, optimizer = timed(lambda: opened(noisy=True))
         with optimizer:
             noisy_result, _ = timed(optimizer.result)
-    return [f"{n:,}", *seconds, resuming, noisy_result, peak_memory() / 1024]
+    return [
+        f"{n:,}",
+        *seconds,
+        1000 * float(np.median(singles)),
+        resuming,
+        noisy_result,
+        peak_memory() / 1024,
+    ]
 
 
 def _prepare() -> None:
@@ -70,7 +79,8 @@ def many_results(settings: Settings) -> Table:
         "`tell` (s)",
         "`ask(32)`",
         "`result`",
-        "resuming",
+        "one more `tell` (ms)",
+        "resuming (s)",
         "`result` under noise",
         "peak (GiB)",
     ]

@@ -57,7 +57,7 @@ def prune(n):
     ("call", "left_at", "fast_at"),
     [
         (fit, 300, 30),
-        (analytic_pool, 300, 10_000),
+        (analytic_pool, 300, 20_000),
         (sampled_pool, 30, 1000),
         (search, 1, 20),
         (fixed_settings, 2, 20),

@@ -22,7 +22,7 @@ LEAST_SAVING = 20_000
 _PER_CALL = 1500
 _PER_BASELINE = 5000
 # What is saved on one point: in any case, for each training target, and for each sampled number.
-_PER_POINT = 3
+_PER_POINT = 1
 _PER_TARGET = 1 / 10
 _PER_SAMPLE = 1 / 15
 
