@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -47,11 +48,13 @@ def log_density(
     """
     # LAPACK is column-major; transposing these symmetric matrices keeps every pass contiguous.
     factor, info = torch.linalg.cholesky_ex(covariance.mT)
-    failed = (info > 0).view(-1, 1, 1)
-    pivots = factor.diagonal(0, 1, 2).masked_fill_(failed.squeeze(1), 1.0)
+    pivots = factor.diagonal(0, 1, 2)
     if least_share:
-        shares = pivots.square() / covariance.diagonal(0, 1, 2)
-        failed |= (shares.amin(1) < least_share).view(-1, 1, 1)
+        # This is positive where a squared pivot is below that share of its variance.
+        excess = covariance.diagonal(0, 1, 2).addcmul(pivots, pivots, value=-1 / least_share)
+        info = torch.fmax(excess.amax(1), info)
+    failed = (info > 0).view(-1, 1, 1)
+    pivots.masked_fill_(failed.squeeze(1), 1.0)
     inverse = torch.cholesky_inverse(factor).mT
 
     if mean is None:
@@ -126,6 +129,11 @@ class StationaryGPs:
             packed[:, :1], gradient, packed[:, 2 + p :].reshape(-1, p, p), packed[:, 1:2]
         )
 
+    @cached_property
+    def _constants(self) -> Tensor:
+        """0, 1 and √2, `3 x 1 x 1 x 1`, made once and not in every evaluation."""
+        return self.y.new_tensor([0.0, 1.0, _ROOT_TWO]).view(3, 1, 1, 1)
+
     def _packed(self, numbers: Tensor) -> Tensor:
         """The value, the mean, the gradient and the curvature in one row."""
         f = self.features.shape[-1]
@@ -154,16 +162,14 @@ class StationaryGPs:
         # By the log of a lengthscale, ∂K_ik = decay_ik (x_i − x_k)². The square is expanded.
         # The RBF kernel is its own decay, and the noise on its diagonal would only add rounding.
         decay.diagonal(0, 1, 2).zero_()
-        ones = torch.ones_like(alpha)
+        zeros, ones, root_two = self._constants.expand(3, *alpha.shape)
         squares = points.square()
         powers = torch.cat([ones, points, squares], -1)
         plain, linear, quadratic = torch.bmm(decay, powers * alpha).split_with_sizes([1, f, f], -1)
         of_lengthscales = quadratic.addcmul(squares, plain).addcmul_(points, linear, value=-2)
         of_outputscale = torch.addcmul(y - mean, noise, alpha, value=-1)
         # These are ∂K α. The last gives the mean its curvature, and 1 / √2 of its gradient.
-        changes = torch.cat(
-            [of_lengthscales, of_outputscale, learned_noise * alpha, _ROOT_TWO * ones], -1
-        )
+        changes = torch.cat([of_lengthscales, of_outputscale, learned_noise * alpha, root_two], -1)
         curvature = torch.bmm(changes.mT, torch.bmm(inverse, changes)).mul_(0.5)
 
         # The gradient is ½(αᵀ∂K α − tr K⁻¹∂K). These are each row's terms of the traces.
@@ -174,7 +180,7 @@ class StationaryGPs:
             2 * spreads,
             ones.addcmul(precisions, noise, value=-1),
             precisions * learned_noise,
-            0 * ones,
+            zeros,
         ]
         gradient = (
             torch.cat(traces, -1)
