@@ -80,7 +80,9 @@ def _outcomes(run: Result | Tensor, maximize: Directions | None) -> tuple[np.nda
     """
     if isinstance(run, Result):
         compared = run._compared_Y
-        Y = _array(compared if compared is not None and len(compared) == len(run.Y) else run.Y)
+        if compared is None or len(compared) != len(run.Y):
+            compared = run.Y
+        Y = _array(compared)
         signs = 2.0 * np.array(run.maximize) - 1
         feasible = (Y[:, len(signs) :] <= 0).all(1, keepdims=True)
         return np.where(feasible, Y[:, : len(signs)], np.nan), signs
@@ -153,7 +155,8 @@ def convergence(
     ylabel = "best value" if optimum is None else "gap to the optimum"
     if any(map(_is_predicted, labelled.values())):
         ylabel += " (predicted, under noise)"
-    ax.set(xlabel="evaluations", ylabel=ylabel, yscale="linear" if optimum is None else "log")
+    yscale = "linear" if optimum is None else "log"
+    ax.set(xlabel="evaluations", ylabel=ylabel, yscale=yscale)
     ax.xaxis.set_major_locator(MaxNLocator(integer=True))
     _legend_as_written(ax)
     return ax

@@ -43,14 +43,17 @@ def _open(descriptors: Any) -> Sheet:
         return read_sheet(descriptors, "`descriptors`")
     if isinstance(descriptors, str) or not np.iterable(descriptors):
         raise ValueError("`descriptors` must have a row for each of the choices.")
-    rows = list(descriptors.values() if isinstance(descriptors, Mapping) else descriptors)
+    if isinstance(descriptors, Mapping):
+        descriptors = descriptors.values()
+    rows = list(descriptors)
     if all(isinstance(row, Mapping) or check.is_pandas(row, "Series") for row in rows):
         names = list(dict.fromkeys(name for row in rows for name in row.keys()))  # noqa: SIM118
         rows = [[row.get(name) for name in names] for row in rows]
     rows = [np.ravel(np.asarray(row, dtype=object)) for row in rows]
     if len(set(map(len, rows))) > 1:
         raise ValueError("The rows of `descriptors` differ in length. Write None for a gap.")
-    return read_sheet(np.array(rows, dtype=object) if rows else np.empty((0, 0)), "`descriptors`")
+    table = np.array(rows, dtype=object) if rows else np.empty((0, 0))
+    return read_sheet(table, "`descriptors`")
 
 
 def _has_index(descriptors: Any) -> bool:

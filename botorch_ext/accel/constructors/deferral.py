@@ -70,7 +70,8 @@ def construct(
             arguments |= {"X_baseline": pruned_baseline(arguments), "prune_baseline": False}
         elif not can_wait:
             raise Obstacle("there is little or nothing to prune, and no split of fronts to defer")
-        built = _CLASS.__new__(QuickNoisyHypervolume if can_wait else _CLASS)
+        cls = QuickNoisyHypervolume if can_wait else _CLASS
+        built = cls.__new__(cls)
         constructor(built, **arguments)
         if not isinstance(built, QuickNoisyHypervolume):
             vars(acqf).update(vars(built))
@@ -79,7 +80,8 @@ def construct(
         else:
             _add_shell()
             vars(acqf)[_KEY] = _Unbuilt(built, weakref.finalize(acqf, _drop_shell))
-        attempt.took("deferred" if is_deferred(acqf) else "quick pruning")
+        route = "deferred" if is_deferred(acqf) else "quick pruning"
+        attempt.took(route)
         return acqf
 
     fast_or_botorchs(_CLASS.__name__, fast, by_botorch)

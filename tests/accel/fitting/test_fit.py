@@ -151,6 +151,7 @@ LEFT = {
     "hooks": (hooked, {}),
     "another value": (lambda: mll_of(Doubled(X, Y)), {}),
     "maxiter": (lambda: built("default"), SHORT),
+    "`ftol` to 0.1": (lambda: built("default"), {"optimizer_kwargs": {"options": {"ftol": 0.1}}}),
     "timeout_sec": (lambda: built("default"), {"optimizer_kwargs": {"timeout_sec": 1e3}}),
     "pick_best": (lambda: built("default"), {"pick_best_of_all_attempts": True, "max_attempts": 2}),
     "`optimizer`": (

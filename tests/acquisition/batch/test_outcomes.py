@@ -12,6 +12,8 @@ from botorch.acquisition.objective import (
     LinearMCObjective,
     ScalarizedPosteriorTransform,
 )
+from botorch.models import SingleTaskGP
+from gpytorch.kernels import PolynomialKernel
 from torch.testing import assert_close
 
 from botorch_ext import acquisition as A
@@ -103,18 +105,32 @@ def test_a_repeated_point_adds_nothing_and_the_gradient_is_that_of_the_values():
     assert torch.autograd.gradcheck(criterion, BATCHES[:2].clone().requires_grad_(), rtol=1e-3)
 
 
-def test_an_objective_that_is_affine_only_near_the_data_is_sampled_elsewhere():
+def test_an_objective_that_uses_x_only_far_from_the_data_is_sampled():
     def objective(Y, X):
         return Y[..., 0] + 5 * (X[..., 0] > 1.5)
 
     criterion = A.qLogGeneralizedExpectedImprovement(
         gp(1), 1.0, 1, objective=GenericMCObjective(objective)
     )
-    assert criterion.has_closed_gain
+    assert not criterion.has_closed_gain
     far = tensor([[[2.0, 0.5]]])
     assert_close(criterion(far).exp(), gp(1).posterior(far).mean.view(1) + 4, rtol=0.02, atol=0)
     batch, _ = optim.optimize_acqf_greedy(criterion, 2 * BOUNDS, 1, 4, 64)
     assert batch[0, 0] > 1.5
+
+
+def test_an_objective_that_is_affine_only_near_the_data_is_sampled_elsewhere():
+    def objective(Y, X):
+        return Y[..., 0] + 5 * (Y[..., 0] > 30)
+
+    X = rand(8, 1)
+    linear = SingleTaskGP(X, X, torch.full_like(X, 1e-4), covar_module=PolynomialKernel(1))
+    criterion = A.qLogGeneralizedExpectedImprovement(
+        linear, 1.0, 1, objective=GenericMCObjective(objective)
+    )
+    assert criterion.has_closed_gain
+    far = tensor([[[40.0]]])
+    assert_close(criterion(far).exp(), linear.posterior(far).mean.view(1) + 4, rtol=0.02, atol=0)
 
 
 def test_a_replaced_objective_is_probed_again_and_a_copy_keeps_its_values():
