@@ -2,7 +2,7 @@
 
 from typing import TYPE_CHECKING
 
-from botorch_ext import _imports
+from botorch_ext import _imports, _moved
 
 __all__ = [
     "Categorical",
@@ -48,4 +48,5 @@ def _register_with_ax() -> None:
         register_acquisition_function(acqf_class)
 
 
+_moved.register_aliases()
 _imports.after_import("ax.storage.botorch_modular_registry", _register_with_ax)

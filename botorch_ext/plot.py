@@ -24,7 +24,7 @@ from botorch_ext._botorch import (
     with_fixed_columns,
 )
 from botorch_ext.acquisition import PIEI
-from botorch_ext.acquisition.core.parameters import Directions, Point
+from botorch_ext.acquisition.parameters import Directions, Point
 from botorch_ext.loop import Result
 from botorch_ext.models.gaussian.predictions import mixture_moments, posterior_mean
 from botorch_ext.numerics.outcomes.dominance import non_dominated

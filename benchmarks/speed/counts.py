@@ -29,10 +29,10 @@ from botorch_ext.accel.fitting.by_autograd import AutogradLikelihood
 from botorch_ext.accel.fitting.fused import FusedLikelihood
 from botorch_ext.accel.fitting.problem import Problem
 from botorch_ext.models import freeze
-from botorch_ext.models.gaussian.draws import Draws
+from botorch_ext.models.gaussian.conditioning import Draws
 from botorch_ext.numerics.regions.box import Box
 from botorch_ext.numerics.regions.polytope import LinearRows
-from botorch_ext.optim.niching.dr2 import evolve_niches
+from botorch_ext.optim.niching import evolve_niches
 from botorch_ext.optim.search.local import maximize_locally
 from botorch_ext.optim.search.scoring import score
 

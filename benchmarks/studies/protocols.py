@@ -9,7 +9,7 @@ from benchmarks.studies.methods import Method, Task, optuna_gp, ours, sequential
 from benchmarks.studies.problems import bbob
 from botorch_ext import strategies as S
 from botorch_ext.models import fit_gp
-from botorch_ext.models.fitting.refit import RefittedGP
+from botorch_ext.models.fitting.fit import RefittedGP
 
 
 @dataclass(frozen=True)

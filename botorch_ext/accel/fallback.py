@@ -8,8 +8,7 @@ from contextvars import ContextVar
 from typing import TypeVar
 
 from botorch_ext.accel.report import Row, record
-from botorch_ext.acquisition.core.probing.obstacle import Obstacle
-from botorch_ext.acquisition.core.probing.tracing import tensors_in
+from botorch_ext.acquisition.outcomes import Obstacle, tensors_in
 
 T = TypeVar("T")
 

@@ -14,9 +14,8 @@ from torch import Tensor
 
 from botorch_ext import _checks as check
 from botorch_ext._botorch import has_hooks, keeps_forward
-from botorch_ext.acquisition.core.contracts import FusedCriterion
-from botorch_ext.acquisition.core.fusion import fuse, with_partials
-from botorch_ext.acquisition.core.parameters import (
+from botorch_ext.acquisition.contracts import FusedCriterion, fuse, with_partials
+from botorch_ext.acquisition.parameters import (
     as_batch,
     average_ensemble,
     cast_result,
@@ -25,7 +24,7 @@ from botorch_ext.acquisition.core.parameters import (
 )
 from botorch_ext.models.frozen.tiers import frozen_posterior
 from botorch_ext.models.gaussian.predictions import mean_and_sigma
-from botorch_ext.numerics.ascent.searches import ValueAndGradient
+from botorch_ext.numerics.ascent.quasi_newton import ValueAndGradient
 from botorch_ext.numerics.autodiff import Formula, Partials, apply_formula
 from botorch_ext.numerics.improvement.single_point import exponentiate, of_excess
 

@@ -12,10 +12,10 @@ from botorch.models.model import Model
 from botorch.sampling import MCSampler
 from torch import Tensor
 
-from botorch_ext.acquisition.batch.monte_carlo import Constraints
+from botorch_ext.acquisition.batch.base import Constraints
 from botorch_ext.acquisition.batch.q_multiplied import qLogMultipliedExpectedImprovement
-from botorch_ext.acquisition.gains.conditional import ConditionalGain
-from botorch_ext.models.gaussian.draws import Draws
+from botorch_ext.acquisition.gains import ConditionalGain
+from botorch_ext.models.gaussian.conditioning import Draws
 from botorch_ext.numerics.autodiff import Formula, Partials
 from botorch_ext.numerics.improvement.given_a_draw import weigh_by_feasibility
 from botorch_ext.numerics.improvement.hypervolume import log_ehvi, non_dominated_boxes

@@ -5,7 +5,7 @@ from botorch.models.model import Model
 from torch import Tensor
 
 from botorch_ext.acquisition.base import ClosedFormCriterion
-from botorch_ext.acquisition.core.parameters import (
+from botorch_ext.acquisition.parameters import (
     Directions,
     Point,
     read_ref_point,

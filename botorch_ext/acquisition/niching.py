@@ -9,7 +9,7 @@ from torch import Tensor
 
 from botorch_ext import _checks as check
 from botorch_ext._botorch import is_log, model_of
-from botorch_ext.acquisition.core.parameters import as_batch
+from botorch_ext.acquisition.parameters import as_batch
 from botorch_ext.numerics.autodiff import cast_finite, savable
 from botorch_ext.numerics.regions.box import Box
 from botorch_ext.numerics.sampling import sobol

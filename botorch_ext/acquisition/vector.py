@@ -13,8 +13,8 @@ from torch import Tensor
 from botorch_ext import _checks as check
 from botorch_ext._botorch import is_log, model_of, training_inputs
 from botorch_ext.acquisition.analytic import LogGeneralizedExpectedImprovement
-from botorch_ext.acquisition.batch.monte_carlo import score_batches
-from botorch_ext.acquisition.core.parameters import as_batch
+from botorch_ext.acquisition.batch.base import score_batches
+from botorch_ext.acquisition.parameters import as_batch
 from botorch_ext.numerics.outcomes.dominance import hypervolume
 
 Criteria = AcquisitionFunction | Sequence[AcquisitionFunction]

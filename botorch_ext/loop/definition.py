@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from botorch_ext import _checks as check
-from botorch_ext.loop.recording.records import Record
+from botorch_ext.loop.history import Record
 from botorch_ext.space.choices import label
 from botorch_ext.strategies import Auto, Problem, Strategy, Targeted
 

@@ -14,15 +14,15 @@ from tqdm.auto import tqdm
 
 from botorch_ext import _checks as check
 from botorch_ext.loop.definition import Definition
-from botorch_ext.loop.running.driver import Driver
-from botorch_ext.loop.running.run import Run
-from botorch_ext.loop.running.workers.executor import start_workers
-from botorch_ext.loop.showing.result import Result
-from botorch_ext.loop.showing.summary import FeasibleFront, Summary
+from botorch_ext.loop.driver import Driver
+from botorch_ext.loop.result import Result
+from botorch_ext.loop.run import Run
+from botorch_ext.loop.summary import FeasibleFront, Summary
+from botorch_ext.loop.workers import start_workers
 from botorch_ext.space.conversion import Space
 from botorch_ext.space.points import read_rows
 from botorch_ext.strategies import Strategy
-from botorch_ext.strategies.core.surrogates import ModelFactory
+from botorch_ext.strategies.surrogates import ModelFactory
 
 
 @dataclass(frozen=True)

@@ -13,7 +13,7 @@ from torch import Tensor
 
 from botorch_ext import _checks as check
 from botorch_ext.loop.definition import Definition
-from botorch_ext.loop.recording.outcomes import (
+from botorch_ext.loop.outcomes import (
     check_same_rows,
     is_blank_result,
     list_results,
@@ -21,13 +21,21 @@ from botorch_ext.loop.recording.outcomes import (
     read_outcome,
     read_variances,
 )
-from botorch_ext.loop.running.run import Run
-from botorch_ext.loop.showing.result import Result
+from botorch_ext.loop.result import Result
+from botorch_ext.loop.run import Run
 from botorch_ext.space.conversion import Space
-from botorch_ext.space.points import check_has_logs, is_blank, read_fixed, read_table
-from botorch_ext.space.tables import column_names, in_order, is_one_point, row_labels
+from botorch_ext.space.points import (
+    check_has_logs,
+    column_names,
+    in_order,
+    is_blank,
+    is_one_point,
+    read_fixed,
+    read_table,
+    row_labels,
+)
 from botorch_ext.strategies import Strategy
-from botorch_ext.strategies.core.surrogates import ModelFactory
+from botorch_ext.strategies.surrogates import ModelFactory
 
 # So many rows without results in one `tell` look like a sheet whose other rows are yet to be run.
 _MANY_UNRUN_ROWS = 3

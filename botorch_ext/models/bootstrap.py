@@ -12,7 +12,7 @@ from torch import Tensor
 from botorch_ext import _checks as check
 from botorch_ext._botorch import EvalOnlyModel, mean_of
 from botorch_ext.models.fitting.estimator import MAPEstimator
-from botorch_ext.models.frozen.factorize import concatenate
+from botorch_ext.models.frozen.fused import concatenate
 from botorch_ext.models.frozen.fused_gp import FrozenGP
 from botorch_ext.models.gaussian.views import View
 from botorch_ext.models.gaussian_posterior import GaussianPosterior

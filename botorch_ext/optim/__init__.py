@@ -9,7 +9,7 @@ from botorch_ext.optim.generators.lbfgs import gen_candidates_lbfgs
 from botorch_ext.optim.greedy import optimize_acqf_greedy
 from botorch_ext.optim.higa import optimize_acqf_higa
 from botorch_ext.optim.moi import optimize_acqf_moi
-from botorch_ext.optim.niching.optimize import gen_candidates_niching, optimize_acqf_niching
+from botorch_ext.optim.niching import gen_candidates_niching, optimize_acqf_niching
 
 if TYPE_CHECKING:
     from botorch_ext.accel import (

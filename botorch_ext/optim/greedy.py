@@ -11,7 +11,7 @@ from botorch.acquisition import AcquisitionFunction
 from torch import Tensor
 
 from botorch_ext import _checks as check
-from botorch_ext.acquisition.core.contracts import FusedCriterion, GreedyCriterion
+from botorch_ext.acquisition.contracts import FusedCriterion, GreedyCriterion
 from botorch_ext.models.gaussian.predictions import (
     count_independent_outputs,
     rows_are_independent,
@@ -24,12 +24,15 @@ from botorch_ext.optim.generators.arguments import (
     refuse_constraints,
     refuse_one_shot,
 )
-from botorch_ext.optim.search.greedy_loop import greedy_batch
-from botorch_ext.optim.search.lazy import LazyScores
+from botorch_ext.optim.search.greedy_batch import (
+    Gains,
+    LazyScores,
+    PendingPoints,
+    greedy_batch,
+    pending_points,
+)
 from botorch_ext.optim.search.multistart import first_new, multistart
-from botorch_ext.optim.search.pending import PendingPoints, pending_points
 from botorch_ext.optim.search.scoring import score
-from botorch_ext.optim.search.successive_gains import Gains
 
 # Local maxima closer than this in the unit cube are the same one.
 _SAME_MAXIMUM = 0.02

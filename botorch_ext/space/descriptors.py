@@ -11,9 +11,16 @@ import numpy as np
 from botorch.exceptions import InputDataWarning
 
 from botorch_ext import _checks as check
-from botorch_ext.space.cells import Sheet, looks_like_a_number, number_of, read_sheet
+from botorch_ext.space.cells import (
+    Sheet,
+    Spellings,
+    differs_in_case,
+    looks_like_a_number,
+    number_of,
+    read_sheet,
+    warn_of_case,
+)
 from botorch_ext.space.choices import equality_key
-from botorch_ext.space.spellings import Spellings, differs_in_case, warn_of_case
 
 # Up to so many columns are kept as they are. More give way to so many principal components.
 _MOST_COLUMNS = 5

@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 
 from botorch_ext import _checks as check
+from botorch_ext.space.cells import Spellings
 from botorch_ext.space.choices import label
-from botorch_ext.space.spellings import Spellings
 from botorch_ext.space.variables import Categorical, Ordinal
 
 # For each column, its former choices by their numbers.

@@ -15,7 +15,7 @@ from botorch.exceptions import InputDataWarning
 from torch import Tensor
 
 from botorch_ext import _checks as check
-from botorch_ext.numerics.regions.listing import Listing
+from botorch_ext.numerics.regions.subsets import Listing
 from botorch_ext.space.cells import (
     are_empty,
     date_in,
@@ -23,8 +23,8 @@ from botorch_ext.space.cells import (
     looks_like_a_number,
     number_of,
     read_sheet,
+    tidied,
 )
-from botorch_ext.space.spellings import tidied
 from botorch_ext.space.variables import Categorical, Integer, Real, Variable
 
 # A text column with more different values than this is too fine for the model to learn from.
@@ -83,6 +83,10 @@ class Pool:
         >>> result.x, result.message
         ({'metal': 'Pd', 'load': 2}, 'The space is used up.')
     """
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        # A pool that an earlier release pickled has no notations.
+        vars(self).update({"notations": {}} | state)
 
     def __init__(self, table: Any) -> None:
         sheet = read_sheet(table, "the `Pool`").without_blank_rows()

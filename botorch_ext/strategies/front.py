@@ -10,16 +10,14 @@ from torch import Tensor
 
 from botorch_ext import _checks as check
 from botorch_ext.acquisition.constrained import log_hypervolume_improvement
-from botorch_ext.acquisition.core.probing.outcomes import Outcomes
-from botorch_ext.acquisition.gains.conditional import GivenGain
-from botorch_ext.acquisition.gains.front import FRONT_DRAWS, MOST_BOXES, FrontGain
+from botorch_ext.acquisition.gains import FRONT_DRAWS, MOST_BOXES, FrontGain, GivenGain
+from botorch_ext.acquisition.outcomes import Outcomes
 from botorch_ext.models.gaussian.predictions import count_independent_outputs
 from botorch_ext.numerics.improvement.hypervolume import non_dominated_boxes
 from botorch_ext.numerics.outcomes.dominance import feasible_front, non_dominated
-from botorch_ext.strategies.core.believer import batch_by_fantasies
-from botorch_ext.strategies.core.step import Step
-from botorch_ext.strategies.core.strategy import Strategy
-from botorch_ext.strategies.targeted.searches import by_mei
+from botorch_ext.strategies.base import Strategy, batch_by_fantasies
+from botorch_ext.strategies.step import Step
+from botorch_ext.strategies.targeted import by_mei
 
 # The default reference point lies this share of the front's extent beyond its Nadir point.
 _MARGIN = 0.2

@@ -4,10 +4,10 @@ from torch import Tensor
 
 from botorch_ext import _checks as check
 from botorch_ext.acquisition.formulas import ConfidenceBound
-from botorch_ext.strategies.core.step import Step
-from botorch_ext.strategies.core.strategy import Strategy
+from botorch_ext.strategies.base import Strategy
 from botorch_ext.strategies.model_free import Evolution, LatinHypercube, RandomSearch
 from botorch_ext.strategies.single import SingleCriterion
+from botorch_ext.strategies.step import Step
 
 _FILLERS = {"ea": Evolution, "random": RandomSearch, "lhs": LatinHypercube}
 # The smallest batch that has a slot for a space-filling point.

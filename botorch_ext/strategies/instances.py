@@ -16,11 +16,10 @@ from botorch_ext.acquisition import LogGeneralizedExpectedImprovement, LogMGFI
 from botorch_ext.acquisition.formulas import ConfidenceBound, LogPIAtRisk, WeightedSum
 from botorch_ext.models.gaussian.predictions import mean_and_sigma
 from botorch_ext.numerics.improvement.single_point import log_ei, log_pi
-from botorch_ext.optim.search.many_instances import local_maxima_of_each
-from botorch_ext.optim.search.separation import add_separated
-from botorch_ext.strategies.core.step import RESTARTS_PER_INSTANCE, Step
-from botorch_ext.strategies.core.strategy import Strategy
-from botorch_ext.strategies.scales import Scale, checked_scale, scale_at
+from botorch_ext.optim.search.multistart import add_separated, local_maxima_of_each
+from botorch_ext.strategies.base import Strategy
+from botorch_ext.strategies.schedules import Scale, checked_scale, scale_at
+from botorch_ext.strategies.step import RESTARTS_PER_INSTANCE, Step
 
 # In the unit cube: maxima of generalised EI that are closer than this count as one.
 _SAME_MAXIMUM = 0.02

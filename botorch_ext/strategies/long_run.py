@@ -12,12 +12,12 @@ from botorch.models.model import Model
 from torch import Tensor
 
 from botorch_ext.acquisition.formulas import ConfidenceBound
-from botorch_ext.models.fitting.refit import MODELLED_POINTS, RefittedGP
+from botorch_ext.models.fitting.fit import MODELLED_POINTS, RefittedGP
 from botorch_ext.numerics.regions.box import Box
 from botorch_ext.numerics.regions.ellipsoid import ELITE, Ellipsoid, start_of_last_search
 from botorch_ext.optim.search.local import maximize_continuous
 from botorch_ext.optim.search.scoring import best_first, score
-from botorch_ext.strategies.core.step import Step
+from botorch_ext.strategies.step import Step
 
 # A search begins with so many points from anywhere.
 _FIRST_POINTS = 2 * ELITE

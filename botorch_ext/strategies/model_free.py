@@ -8,8 +8,8 @@ from botorch_ext import _checks as check
 from botorch_ext.numerics.gp.kernels import distances
 from botorch_ext.numerics.regions.box import Box
 from botorch_ext.optim.evolutionary import breed
-from botorch_ext.strategies.core.step import Step
-from botorch_ext.strategies.core.strategy import Strategy
+from botorch_ext.strategies.base import Strategy
+from botorch_ext.strategies.step import Step
 
 _NUM_HYPERCUBES = 16
 # At a low mutation rate many children equal a parent, so this many are bred for each point.

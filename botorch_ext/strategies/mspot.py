@@ -13,9 +13,9 @@ from botorch_ext.models.mars import MARS
 from botorch_ext.numerics.outcomes.dominance import best_subset, host_ranks, rescale
 from botorch_ext.numerics.sampling import generator, torch_generator
 from botorch_ext.optim.evolutionary import run_pymoo
-from botorch_ext.strategies.core.step import Step
-from botorch_ext.strategies.core.strategy import Strategy
-from botorch_ext.strategies.core.surrogates import SeededFactory
+from botorch_ext.strategies.base import Strategy
+from botorch_ext.strategies.step import Step
+from botorch_ext.strategies.surrogates import SeededFactory
 
 
 def _fit_forest(X: Tensor, Y: Tensor, bounds: Tensor, seed: int | None) -> RandomForest:

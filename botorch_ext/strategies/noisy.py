@@ -9,13 +9,13 @@ import torch
 from torch import Tensor
 
 from botorch_ext import _checks as check
-from botorch_ext.numerics.outcomes.magnitudes import ordinary_magnitudes
 from botorch_ext.numerics.outcomes.repeats import Repeats, allocate
-from botorch_ext.strategies.core.problem import Problem
-from botorch_ext.strategies.core.step import Step
-from botorch_ext.strategies.core.strategy import Strategy
+from botorch_ext.numerics.outcomes.scaling import ordinary_magnitudes
+from botorch_ext.strategies.base import Strategy
 from botorch_ext.strategies.mspot import MSPOT
+from botorch_ext.strategies.problem import Problem
 from botorch_ext.strategies.single import SingleCriterion
+from botorch_ext.strategies.step import Step
 
 # A standard deviation needs this many runs.
 _LEAST_RUNS = 2

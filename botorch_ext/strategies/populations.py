@@ -8,10 +8,10 @@ from botorch_ext import acquisition
 from botorch_ext.acquisition.formulas import MeanAndSigma
 from botorch_ext.optim import optimize_acqf_higa, optimize_acqf_moi
 from botorch_ext.optim.moi import DISTANCES, SELECTIONS
-from botorch_ext.optim.niching.peaks import find_peaks
-from botorch_ext.strategies.core.step import LOCAL_SAMPLES, Step
-from botorch_ext.strategies.core.strategy import Strategy
+from botorch_ext.optim.niching import find_peaks
+from botorch_ext.strategies.base import Strategy
 from botorch_ext.strategies.single import log_ei_over
+from botorch_ext.strategies.step import LOCAL_SAMPLES, Step
 
 _HIGA_ITERATIONS = 60
 _HIGA_RAW_SAMPLES = 256

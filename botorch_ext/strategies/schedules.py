@@ -1,10 +1,16 @@
-"""How a criterion's parameter changes over a run. A plain number stays constant."""
+"""How an acquisition function's parameter changes over a run, and MGFI's unit of improvement."""
 
 import bisect
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
+from typing import Literal
+
+from torch import Tensor
 
 from botorch_ext import _checks as check
+from botorch_ext.strategies.step import Step
+
+# How a criterion's parameter changes over a run. A plain number stays constant.
 
 # (iteration, iterations) -> the parameter
 Schedule = Callable[[int, int | None], float]
@@ -96,3 +102,27 @@ class Stepwise:
     def __call__(self, iteration: int, iterations: int | None) -> float:
         starts = sorted(self.table)
         return self.table[starts[bisect.bisect_right(starts, iteration) - 1]]
+
+
+# The unit in which a strategy's MGFI measures improvement.
+
+Scale = Literal["std"] | float | Callable[[Tensor], float | Tensor]
+
+
+def checked_scale(scale: Scale, criterion: str) -> Scale:
+    """The argument, or a `ValueError`."""
+    if isinstance(scale, str):
+        check.choice("scale", scale, ("std",))
+        return scale
+    if criterion != "mgfi":
+        raise ValueError(f"Only 'mgfi' has a `scale`; got one for {criterion!r}.")
+    return scale if callable(scale) else float(check.positive("scale", scale))
+
+
+def scale_at(scale: Scale, step: Step) -> Tensor:
+    """In the units of `step.Y`."""
+    if isinstance(scale, str):
+        return step.Y.std()
+    unit = step.Y.new_ones(()) if step.units is None else step.units[0]
+    value = scale(step.Y[:, 0] * unit) if callable(scale) else scale
+    return check.positive("scale", value).to(unit.device) / unit

@@ -21,13 +21,17 @@ from botorch_ext.acquisition import (
 )
 from botorch_ext.acquisition.formulas import ConfidenceBound
 from botorch_ext.numerics.sampling import draw_seed
-from botorch_ext.optim.search.multistart import multistart
-from botorch_ext.optim.search.separation import LEAST_RADIUS, add_separated
-from botorch_ext.strategies.core.believer import batch_by_fantasies
-from botorch_ext.strategies.core.step import NUM_RESTARTS, Step
-from botorch_ext.strategies.core.strategy import Strategy
-from botorch_ext.strategies.scales import Scale, checked_scale, scale_at
-from botorch_ext.strategies.schedules import Exponential, Schedule, Stepwise
+from botorch_ext.optim.search.multistart import LEAST_RADIUS, add_separated, multistart
+from botorch_ext.strategies.base import Strategy, batch_by_fantasies
+from botorch_ext.strategies.schedules import (
+    Exponential,
+    Scale,
+    Schedule,
+    Stepwise,
+    checked_scale,
+    scale_at,
+)
+from botorch_ext.strategies.step import NUM_RESTARTS, Step
 
 # In the unit cube: how far apart the points of a batch of best predictions are, where possible.
 _PREDICTION_SPACING = 0.05

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from botorch_ext import _checks as check
-from botorch_ext.acquisition.core.parameters import Directions, Point
+from botorch_ext.acquisition.parameters import Directions, Point
 from botorch_ext.numerics.outcomes.dominance import non_dominated
 
 Fronts = Tensor | Sequence[Tensor]

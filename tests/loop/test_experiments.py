@@ -229,8 +229,8 @@ def test_an_abandoned_point_is_no_failure_and_does_not_come_back(tmp_path):
 def test_a_callback_pays_only_for_what_it_reads(monkeypatch):
     results = []
     with monkeypatch.context() as patch:
-        patch.delattr("botorch_ext.loop.showing.summary.Summary.X")
-        patch.delattr("botorch_ext.loop.showing.reporter.Predictor")
+        patch.delattr("botorch_ext.loop.summary.Summary.X")
+        patch.delattr("botorch_ext.loop.summary.Predictor")
         with pytest.raises((AttributeError, NameError)):
             minimize(bowl, SQUARE, 8, noisy=True, callback=results.append, seed=0)
     assert [len(result.Y) for result in results] == list(range(1, 9))

@@ -1,8 +1,8 @@
 """What was written against a release keeps working.
 
 Each folder beside this file was made by the commit that it is named for, and is never edited: its
-signatures, the examples of its manual, state dicts and journals. A journal of each format is among
-the loop's tests.
+signatures, the examples of its manual, state dicts, pickles and journals. A journal of each format
+is among the loop's tests.
 """
 
 import functools
@@ -17,7 +17,7 @@ import torch
 
 from botorch_ext import Optimizer, Pool
 from botorch_ext.models import fit_gp, freeze
-from tests.helpers import assert_close, unit_box
+from tests.helpers import assert_close, run_python, unit_box
 from tests.released.signatures import describe
 
 HERE = Path(__file__).parent
@@ -120,3 +120,18 @@ def test_a_released_journal_of_a_pool_opens_whole(tmp_path):
     assert list(frame["y"].fillna(0)) == [1, 0, 3, 9, 0.5]
     assert optimizer.result().fun == 3
     assert [point["salt"] for point in optimizer.ask(1)] == ["LiCl"]
+
+
+def test_released_pickles_load_in_a_new_process_and_work():
+    done = run_python(f"""
+        import pickle, torch
+        saved = pickle.load(open({str(HERE / "33e7f5a" / "objects.pickle")!r}, "rb"))
+        for name, acqf in saved["acqfs"].items():
+            torch.testing.assert_close(acqf(saved["points"]), saved["values"][name])
+        for optimizer in saved["optimizers"].values():
+            optimizer.tell(optimizer.pending + optimizer.ask(2), [1, 2, 3])
+            assert optimizer.result().fun == 3 and len(optimizer.result().Y) == 10
+        assert saved["result"].to_frame()["y"].max() == saved["result"].fun
+        print(*(type(strategy).__name__ for strategy in saved["strategies"]), saved["box"].discrete)
+    """)
+    assert done.stdout == "Targeted Front OCBA Niching [0]\n", done.stderr

@@ -6,8 +6,8 @@ import torch
 
 from botorch_ext import Categorical, Optimizer, Real, minimize
 from botorch_ext import strategies as S
-from botorch_ext.models.fitting.refit import RefittedGP
-from botorch_ext.numerics.outcomes.warping import likeliest_offset
+from botorch_ext.models.fitting.fit import RefittedGP
+from botorch_ext.numerics.outcomes.scaling import likeliest_offset
 from tests.helpers import assert_close, data, gp, unit_box
 
 

@@ -7,7 +7,7 @@ from scipy import stats
 
 from botorch_ext import strategies as S
 from botorch_ext.acquisition import LogGeneralizedExpectedImprovement
-from botorch_ext.strategies.core.step import Step
+from botorch_ext.strategies.step import Step
 from tests.strategies import oracle
 from tests.strategies.oracle import GRID, MODEL, Y, is_maximum, mean_and_sigma, propose
 

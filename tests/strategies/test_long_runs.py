@@ -79,7 +79,7 @@ def test_more_results_than_an_exact_gp_takes(strategy, m):
 
 
 def test_a_noisy_result_and_predictions_come_from_a_subset(monkeypatch):
-    monkeypatch.setattr("botorch_ext.loop.showing.prediction.MOST_POINTS", 128)
+    monkeypatch.setattr("botorch_ext.loop.prediction.MOST_POINTS", 128)
     X = rand(1500, 2)
     optimizer = Optimizer([(0, 1)] * 2, maximize=False, noisy=True)
     optimizer.tell(X, (X - 0.3).square().sum(1) + 0.01 * torch.randn(1500))

@@ -26,7 +26,7 @@ from botorch_ext.accel.constructors.pruning import pruned_baseline
 from botorch_ext.accel.fallback import Attempt, accounted, fast_or_botorchs, is_within_a_call
 from botorch_ext.accel.readers.quick_front import QuickNoisyHypervolume
 from botorch_ext.accel.readers.state import is_known_attribute
-from botorch_ext.acquisition.core.probing.obstacle import Obstacle
+from botorch_ext.acquisition.outcomes import Obstacle
 from botorch_ext.numerics.autodiff import no_grad_allowing_autograd
 
 _CLASS = qLogNoisyExpectedHypervolumeImprovement

@@ -25,7 +25,7 @@ from botorch_ext.accel.drop_in.routes import (
     with_levels,
 )
 from botorch_ext.numerics.regions.box import Box
-from botorch_ext.optim.search.greedy_loop import greedy_batch
+from botorch_ext.optim.search.greedy_batch import greedy_batch
 
 # The values that some columns may take.
 Levels = Mapping[int, Sequence[float]] | None

@@ -8,7 +8,7 @@ from torch import Tensor
 
 from botorch_ext import _checks as check
 from botorch_ext.accel.drop_in.routes import Route
-from botorch_ext.acquisition.core.contracts import GreedyCriterion
+from botorch_ext.acquisition.contracts import GreedyCriterion
 from botorch_ext.numerics.regions.box import Box
 from botorch_ext.numerics.regions.polytope import LinearRows
 

@@ -21,10 +21,10 @@ from botorch_ext.accel.drop_in.routes import Route, botorchs_route
 from botorch_ext.accel.drop_in.worth import Work, is_worth_a_fast_route
 from botorch_ext.accel.fallback import Attempt, check_no_gradients, fast_or_botorchs
 from botorch_ext.accel.twins.twin import Twin
-from botorch_ext.acquisition.core.probing.obstacle import Obstacle
+from botorch_ext.acquisition.outcomes import Obstacle
 from botorch_ext.numerics.autodiff import no_grad_allowing_autograd
 from botorch_ext.numerics.sampling import generator
-from botorch_ext.optim.search.pending import PendingPoints
+from botorch_ext.optim.search.greedy_batch import PendingPoints
 
 # The points, and their values if those are asked for.
 Result = tuple[Tensor, Tensor | None]

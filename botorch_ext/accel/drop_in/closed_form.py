@@ -11,11 +11,11 @@ from botorch_ext._botorch import is_log
 from botorch_ext.accel.drop_in.routes import Route
 from botorch_ext.accel.internals import later_values
 from botorch_ext.accel.readers.reading import Reading
-from botorch_ext.acquisition.core.contracts import GreedyCriterion
-from botorch_ext.acquisition.gains.conditional import ConditionalGain
+from botorch_ext.acquisition.contracts import GreedyCriterion
+from botorch_ext.acquisition.gains import ConditionalGain
 from botorch_ext.numerics.autodiff import no_grad_allowing_autograd
 from botorch_ext.numerics.sampling import generator
-from botorch_ext.optim.search.successive_gains import Gains
+from botorch_ext.optim.search.greedy_batch import Gains
 
 # The values of a sequential batch come from fresh draws, so many times as many as chose it.
 _MORE_DRAWS_FOR_VALUES = 4

@@ -14,10 +14,8 @@ from botorch_ext.accel.drop_in.routes import Route
 from botorch_ext.accel.internals import outcome_constraints
 from botorch_ext.accel.readers.reading import GivenFormula, Reading
 from botorch_ext.accel.twins.twin import Twin
-from botorch_ext.acquisition.core.probing.affine import Probes
-from botorch_ext.acquisition.core.probing.obstacle import Obstacle
-from botorch_ext.acquisition.core.probing.outcomes import Outcomes
-from botorch_ext.acquisition.gains.conditional import ConditionalGain, GivenGain
+from botorch_ext.acquisition.gains import ConditionalGain, GivenGain
+from botorch_ext.acquisition.outcomes import Obstacle, Outcomes, Probes
 from botorch_ext.numerics.autodiff import no_grad_allowing_autograd
 from botorch_ext.numerics.improvement.single_point import log_mean_exp
 from botorch_ext.numerics.sampling import generator

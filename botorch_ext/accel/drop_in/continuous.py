@@ -14,7 +14,7 @@ from botorch_ext.accel.drop_in.closed_form import leaves_out_boxes
 from botorch_ext.accel.drop_in.confirmation import confirm_closed_form, values_by_user
 from botorch_ext.accel.drop_in.continuous_call import ContinuousCall
 from botorch_ext.accel.drop_in.routes import Explanation
-from botorch_ext.acquisition.gains.front import MOST_BOXES
+from botorch_ext.acquisition.gains import MOST_BOXES
 from botorch_ext.numerics.autodiff import no_grad_allowing_autograd
 from botorch_ext.numerics.regions.box import Box
 

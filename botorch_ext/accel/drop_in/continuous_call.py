@@ -30,7 +30,7 @@ from botorch_ext.numerics.regions.box import Box
 from botorch_ext.numerics.regions.polytope import EmptyRegion
 from botorch_ext.optim.generators.lbfgs import gen_candidates_lbfgs
 from botorch_ext.optim.greedy import GreedySearch
-from botorch_ext.optim.search.greedy_loop import greedy_batch
+from botorch_ext.optim.search.greedy_batch import greedy_batch
 
 # The options that this package's own multistart honours.
 _PLAIN_OPTIONS = {"maxiter", "seed"}

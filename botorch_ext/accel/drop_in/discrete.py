@@ -22,8 +22,7 @@ from botorch_ext.accel.drop_in.routes import (
 )
 from botorch_ext.accel.drop_in.worth import Work
 from botorch_ext.accel.internals import remaining_choices
-from botorch_ext.optim.search.greedy_loop import greedy_batch
-from botorch_ext.optim.search.lazy import LazyScores
+from botorch_ext.optim.search.greedy_batch import LazyScores, greedy_batch
 from botorch_ext.optim.search.scoring import score
 
 

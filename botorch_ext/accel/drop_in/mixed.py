@@ -32,7 +32,7 @@ from botorch_ext.accel.drop_in.routes import (
 )
 from botorch_ext.accel.drop_in.worth import Work
 from botorch_ext.numerics.regions.box import Box
-from botorch_ext.optim.search.greedy_loop import greedy_batch
+from botorch_ext.optim.search.greedy_batch import greedy_batch
 
 
 def optimize_acqf_mixed(

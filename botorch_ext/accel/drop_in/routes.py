@@ -16,9 +16,8 @@ from botorch_ext.accel.readers.table import reader_of
 from botorch_ext.accel.twins.table import shortcut_class
 from botorch_ext.accel.twins.twin import Twin
 from botorch_ext.acquisition.base import ClosedFormCriterion
-from botorch_ext.acquisition.core.contracts import Criterion, GreedyCriterion
-from botorch_ext.acquisition.core.probing.affine import Probes
-from botorch_ext.acquisition.core.probing.obstacle import Obstacle
+from botorch_ext.acquisition.contracts import Criterion, GreedyCriterion
+from botorch_ext.acquisition.outcomes import Obstacle, Probes
 from botorch_ext.models.gaussian.predictions import (
     count_independent_outputs,
     rows_are_independent,

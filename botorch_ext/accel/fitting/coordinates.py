@@ -15,7 +15,7 @@ from gpytorch.constraints import Interval
 from torch import Tensor
 from torch.nn import Parameter
 
-from botorch_ext.acquisition.core.probing.obstacle import Obstacle
+from botorch_ext.acquisition.outcomes import Obstacle
 
 # A transformed constraint reaches its ends only at infinite raw values. A value stays away from
 # them by this share of its size.

@@ -20,7 +20,7 @@ from botorch_ext.accel.fitting.fused import FusedLikelihood
 from botorch_ext.accel.fitting.problem import Problem, check_exact
 from botorch_ext.accel.fitting.search import find_mode
 from botorch_ext.accel.internals import has_own_fit
-from botorch_ext.acquisition.core.probing.obstacle import Obstacle
+from botorch_ext.acquisition.outcomes import Obstacle
 
 _NAME = "fit_gpytorch_mll"
 # The first is for BoTorch's retries, and BoTorch ignores the second.

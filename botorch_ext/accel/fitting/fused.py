@@ -10,7 +10,7 @@ from torch import Tensor
 from botorch_ext._botorch import keeps_forward
 from botorch_ext.accel.fitting.coordinates import as_array
 from botorch_ext.accel.fitting.problem import Problem
-from botorch_ext.acquisition.core.probing.obstacle import Obstacle
+from botorch_ext.acquisition.outcomes import Obstacle
 from botorch_ext.numerics.ascent.newton import Evaluation
 from botorch_ext.numerics.gp.kernels import KERNEL_SCALES, MATERN_NAMES
 from botorch_ext.numerics.gp.likelihood import StationaryGPs

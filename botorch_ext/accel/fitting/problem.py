@@ -22,7 +22,7 @@ from torch import Tensor
 from botorch_ext.accel.fitting.coordinates import Coordinates, Hyperparameter, as_array
 from botorch_ext.accel.fitting.priors import LogPrior
 from botorch_ext.accel.internals import behaves_as, has_any_hooks, has_own_fit
-from botorch_ext.acquisition.core.probing.obstacle import Obstacle
+from botorch_ext.acquisition.outcomes import Obstacle
 from botorch_ext.models.settings import lazy_kernels
 
 # GPyTorch does not build the whole matrix of these.

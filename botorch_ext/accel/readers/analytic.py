@@ -9,8 +9,7 @@ from torch import Tensor
 
 from botorch_ext.accel.readers.arguments import single_number
 from botorch_ext.accel.readers.reading import GivenFormula, Reading
-from botorch_ext.acquisition.core.probing.affine import Probes
-from botorch_ext.acquisition.core.probing.outcomes import Outcomes, read_outcomes
+from botorch_ext.acquisition.outcomes import Outcomes, Probes, read_outcomes
 from botorch_ext.numerics.autodiff import Formula, Partials
 from botorch_ext.numerics.improvement.single_point import log_ei, log_pi, of_excess
 

@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from botorch_ext.acquisition.core.probing.obstacle import Obstacle
+from botorch_ext.acquisition.outcomes import Obstacle
 
 
 def single_number(name: str, tensor: Tensor) -> float:

@@ -7,11 +7,8 @@ from botorch.models.model import Model
 from botorch_ext.accel.internals import caches_every_pending_point, outcome_constraints
 from botorch_ext.accel.readers.arguments import known_points
 from botorch_ext.accel.readers.reading import Reading
-from botorch_ext.acquisition.core.probing.affine import Probes
-from botorch_ext.acquisition.core.probing.obstacle import Obstacle
-from botorch_ext.acquisition.core.probing.outcomes import Outcomes, read_outcomes
-from botorch_ext.acquisition.gains.conditional import GivenGain
-from botorch_ext.acquisition.gains.front import FRONT_DRAWS, FrontGain
+from botorch_ext.acquisition.gains import FRONT_DRAWS, FrontGain, GivenGain
+from botorch_ext.acquisition.outcomes import Obstacle, Outcomes, Probes, read_outcomes
 
 
 def read_qehvi(criterion: Any, model: Model, probes: Probes) -> Reading:

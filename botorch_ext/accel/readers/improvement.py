@@ -10,11 +10,9 @@ from botorch.models.model import Model
 from botorch_ext.accel.internals import cached_bars, outcome_constraints
 from botorch_ext.accel.readers.arguments import known_points, single_number
 from botorch_ext.accel.readers.reading import Reading
-from botorch_ext.acquisition.core.probing.affine import Probes
-from botorch_ext.acquisition.core.probing.obstacle import Obstacle
-from botorch_ext.acquisition.core.probing.outcomes import Outcomes, read_outcomes
-from botorch_ext.acquisition.gains.conditional import ConditionalGain, GivenGain, best_so_far
-from botorch_ext.models.gaussian.draws import Draws
+from botorch_ext.acquisition.gains import ConditionalGain, GivenGain, best_so_far
+from botorch_ext.acquisition.outcomes import Obstacle, Outcomes, Probes, read_outcomes
+from botorch_ext.models.gaussian.conditioning import Draws
 from botorch_ext.numerics.improvement.single_point import log_ei, of_excess
 
 _NUM_DRAWS = 64

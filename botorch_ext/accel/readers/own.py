@@ -8,9 +8,7 @@ from botorch.models.model import Model
 from botorch_ext.accel.internals import attributes_of
 from botorch_ext.accel.readers.reading import Reading
 from botorch_ext.accel.readers.state import is_narrow
-from botorch_ext.acquisition.core.probing.affine import Probes
-from botorch_ext.acquisition.core.probing.obstacle import Obstacle
-from botorch_ext.acquisition.core.probing.outcomes import read_outcomes
+from botorch_ext.acquisition.outcomes import Obstacle, Probes, read_outcomes
 
 
 def read_own(criterion: Any, model: Model, probes: Probes) -> Reading:

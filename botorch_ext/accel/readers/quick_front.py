@@ -12,7 +12,7 @@ from botorch.utils.multi_objective.box_decompositions import (
 )
 from torch import Tensor
 
-from botorch_ext.numerics.improvement.draw_boxes import DrawBoxes
+from botorch_ext.numerics.improvement.hypervolume import DrawBoxes
 
 
 class _Unsplit(torch.nn.Module):

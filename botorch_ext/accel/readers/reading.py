@@ -7,11 +7,10 @@ from botorch.models.model import Model
 from torch import Tensor
 
 from botorch_ext.acquisition.base import ClosedFormCriterion
-from botorch_ext.acquisition.core.contracts import FusedCriterion, GreedyCriterion
-from botorch_ext.acquisition.core.probing.outcomes import Outcomes
+from botorch_ext.acquisition.contracts import FusedCriterion, GreedyCriterion
+from botorch_ext.acquisition.outcomes import Outcomes
 from botorch_ext.numerics.autodiff import Formula, Partials
-from botorch_ext.optim.search.greedy_loop import NextCriterion
-from botorch_ext.optim.search.successive_gains import Gains
+from botorch_ext.optim.search.greedy_batch import Gains, NextCriterion
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -15,7 +15,7 @@ from botorch.utils.safe_math import fatmax, logmeanexp, smooth_amax
 
 from botorch_ext._botorch import is_log
 from botorch_ext.accel.internals import OF_EVERY_MODULE, attributes_of
-from botorch_ext.acquisition.core.probing.obstacle import Obstacle
+from botorch_ext.acquisition.outcomes import Obstacle
 
 # The closed forms have no smoothing. They stand for criteria that smooth by no more than this,
 # which is the largest of BoTorch's defaults.

@@ -26,8 +26,7 @@ from botorch_ext.accel.readers.state import check_state
 from botorch_ext.acquisition.batch.q_hypervolume import qLogHypervolumeGain
 from botorch_ext.acquisition.batch.q_improvement import qLogGeneralizedExpectedImprovement, qLogMGFI
 from botorch_ext.acquisition.batch.q_multiplied import qLogMultipliedExpectedImprovement
-from botorch_ext.acquisition.core.probing.affine import Probes
-from botorch_ext.acquisition.core.probing.obstacle import Obstacle
+from botorch_ext.acquisition.outcomes import Obstacle, Probes
 
 # (the criterion, the model to use in place of its own, probes of that model) -> its closed form
 Reader = Callable[[Any, Model, Probes], Reading]

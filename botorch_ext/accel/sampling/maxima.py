@@ -13,7 +13,7 @@ from torch import Tensor
 
 from botorch_ext.accel.fallback import Attempt, fast_or_botorchs
 from botorch_ext.accel.sampling.moments import confirmed_posterior
-from botorch_ext.acquisition.core.probing.obstacle import Obstacle
+from botorch_ext.acquisition.outcomes import Obstacle
 from botorch_ext.models.gaussian.predictions import frozen_marginals
 
 _QUARTILES = np.array([0.25, 0.5, 0.75])

@@ -7,7 +7,7 @@ from torch import Tensor
 
 from botorch_ext._botorch import has_hooks, mean_of, variance_of
 from botorch_ext.accel.twins.shortcut import independent_posterior
-from botorch_ext.acquisition.core.probing.obstacle import Obstacle
+from botorch_ext.acquisition.outcomes import Obstacle
 from botorch_ext.models.frozen.contract import FrozenPosterior
 from botorch_ext.models.frozen.tiers import freeze_on_loan
 

@@ -10,7 +10,7 @@ from torch import Tensor
 from botorch_ext.accel.drop_in.arguments import is_plain_box
 from botorch_ext.accel.fallback import Attempt, check_no_gradients, fast_or_botorchs
 from botorch_ext.accel.twins.paths import quick_paths
-from botorch_ext.acquisition.core.probing.obstacle import Obstacle
+from botorch_ext.acquisition.outcomes import Obstacle
 from botorch_ext.numerics.ascent.quasi_newton import ascend
 from botorch_ext.numerics.autodiff import no_grad_allowing_autograd
 from botorch_ext.numerics.regions.box import Box

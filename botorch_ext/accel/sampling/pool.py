@@ -15,10 +15,8 @@ from torch import Tensor
 from botorch_ext.accel.fallback import Attempt, check_no_gradients, fast_or_botorchs
 from botorch_ext.accel.internals import behaves_as
 from botorch_ext.accel.sampling.moments import confirmed_posterior
-from botorch_ext.acquisition.core.probing.affine import Probes
-from botorch_ext.acquisition.core.probing.obstacle import Obstacle
-from botorch_ext.acquisition.core.probing.outcomes import Outcomes, read_outcomes
-from botorch_ext.models.gaussian.draws import Draws
+from botorch_ext.acquisition.outcomes import Obstacle, Outcomes, Probes, read_outcomes
+from botorch_ext.models.gaussian.conditioning import Draws
 from botorch_ext.numerics.autodiff import no_grad_allowing_autograd
 
 # The most by which the chance of any sample's outcome differs from that in a whole joint sample.

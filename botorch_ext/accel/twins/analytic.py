@@ -7,7 +7,7 @@ from torch import Tensor
 from botorch_ext._botorch import is_log, training_inputs
 from botorch_ext.accel.readers.table import reader_of
 from botorch_ext.accel.twins.shortcut import Shortcut, check_transform, independent_posterior
-from botorch_ext.acquisition.core.probing.affine import Probes
+from botorch_ext.acquisition.outcomes import Probes
 
 
 class Analytic(Shortcut):

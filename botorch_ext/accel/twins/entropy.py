@@ -18,9 +18,9 @@ from botorch_ext.accel.twins.shortcut import (
     noisy_root,
     observation_noise,
 )
-from botorch_ext.acquisition.core.probing.obstacle import Obstacle
+from botorch_ext.acquisition.outcomes import Obstacle
 from botorch_ext.models.gaussian.predictions import frozen_marginals
-from botorch_ext.numerics.improvement.power_moments import LOG_SQRT_2PI
+from botorch_ext.numerics.improvement.single_point import LOG_SQRT_2PI
 
 _MES_FLOOR = max_value_entropy_search.CLAMP_LB
 _JES_FLOOR = joint_entropy_search.CLAMP_LB

@@ -21,7 +21,7 @@ from botorch_ext.accel.twins.shortcut import (
     noisy_root,
     observation_noise,
 )
-from botorch_ext.acquisition.core.probing.obstacle import Obstacle
+from botorch_ext.acquisition.outcomes import Obstacle
 from botorch_ext.models.gaussian.predictions import frozen_marginals
 
 

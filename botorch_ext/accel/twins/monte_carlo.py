@@ -17,12 +17,12 @@ from botorch_ext.accel.twins.shortcut import (
     independent_posterior,
     standard_normal,
 )
-from botorch_ext.acquisition.core.probing.obstacle import Obstacle
+from botorch_ext.acquisition.outcomes import Obstacle
 from botorch_ext.models.frozen.expanded import ExpandedGP
-from botorch_ext.models.frozen.projection import Projection
+from botorch_ext.models.frozen.fused import Projection
 from botorch_ext.numerics.gp.linalg import cholesky
+from botorch_ext.numerics.improvement.batch_maximum import soft_maximum
 from botorch_ext.numerics.improvement.single_point import log_mean_exp
-from botorch_ext.numerics.improvement.smoothing import soft_maximum
 
 # So many samples tell the promising raw samples from the others.
 _ROUGH_SAMPLES = 32

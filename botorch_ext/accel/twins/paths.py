@@ -17,7 +17,7 @@ from torch import Tensor
 
 from botorch_ext.accel import internals
 from botorch_ext.accel.twins.shortcut import Shortcut
-from botorch_ext.acquisition.core.probing.obstacle import Obstacle
+from botorch_ext.acquisition.outcomes import Obstacle
 from botorch_ext.models.frozen.cached.terms import active_columns, read_kernel
 
 

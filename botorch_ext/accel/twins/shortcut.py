@@ -11,10 +11,10 @@ from botorch.sampling import IIDNormalSampler, SobolQMCNormalSampler
 from torch import Tensor
 
 from botorch_ext._botorch import training_inputs, variance_of
-from botorch_ext.acquisition.core.parameters import as_batch
-from botorch_ext.acquisition.core.probing.obstacle import Obstacle
+from botorch_ext.acquisition.outcomes import Obstacle
+from botorch_ext.acquisition.parameters import as_batch
 from botorch_ext.models.frozen.contract import FrozenPosterior
-from botorch_ext.models.frozen.projection import Projection
+from botorch_ext.models.frozen.fused import Projection
 from botorch_ext.models.frozen.tiers import frozen_posterior
 from botorch_ext.models.gaussian_posterior import GaussianPosterior
 from botorch_ext.numerics.gp.linalg import cholesky

@@ -14,8 +14,8 @@ from botorch_ext.accel.readers.table import needs_only_the_posterior
 from botorch_ext.accel.twins.shortcut import Shortcut
 from botorch_ext.accel.twins.state import reachable, users_state
 from botorch_ext.accel.twins.table import shortcut_class
-from botorch_ext.acquisition.core.contracts import Criterion
-from botorch_ext.acquisition.core.probing.obstacle import Obstacle
+from botorch_ext.acquisition.contracts import Criterion
+from botorch_ext.acquisition.outcomes import Obstacle
 from botorch_ext.models.frozen.expanded import freeze_with_expansion
 from botorch_ext.optim.search.scoring import gradient_of_sum
 

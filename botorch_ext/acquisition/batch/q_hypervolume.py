@@ -16,9 +16,9 @@ from torch import Tensor
 
 from botorch_ext import _checks as check
 from botorch_ext._botorch import keeps_forward
-from botorch_ext.acquisition.batch.monte_carlo import Constraints
-from botorch_ext.acquisition.batch.outcome_criterion import OutcomeCriterion
-from botorch_ext.acquisition.core.parameters import (
+from botorch_ext.acquisition.batch.base import Constraints, OutcomeCriterion
+from botorch_ext.acquisition.gains import FRONT_DRAWS, ConditionalGain, FrontGain
+from botorch_ext.acquisition.parameters import (
     Directions,
     Point,
     as_batch,
@@ -26,10 +26,8 @@ from botorch_ext.acquisition.core.parameters import (
     read_ref_point,
     store_parameters,
 )
-from botorch_ext.acquisition.gains.conditional import ConditionalGain
-from botorch_ext.acquisition.gains.front import FRONT_DRAWS, FrontGain
 from botorch_ext.models.frozen.tiers import freeze_if_possible
-from botorch_ext.models.gaussian.draws import Draws, normal_draws
+from botorch_ext.models.gaussian.conditioning import Draws, normal_draws
 from botorch_ext.models.gaussian.predictions import rows_are_independent
 from botorch_ext.numerics.autodiff import no_grad_allowing_autograd
 from botorch_ext.numerics.sampling import Seed, draw_seed, generator

@@ -10,13 +10,13 @@ from botorch.sampling import MCSampler
 from torch import Tensor
 
 from botorch_ext import _checks as check
-from botorch_ext.acquisition.batch.monte_carlo import Constraints
+from botorch_ext.acquisition.batch.base import Constraints
 from botorch_ext.acquisition.batch.utility import BatchUtility
-from botorch_ext.acquisition.core.parameters import store_parameters
+from botorch_ext.acquisition.parameters import store_parameters
 from botorch_ext.numerics.autodiff import Partials, apply_formula
+from botorch_ext.numerics.improvement.batch_maximum import log_positive_part, log_step, spread
 from botorch_ext.numerics.improvement.given_a_draw import log_gei_above, log_gei_gain, log_mgfi_gain
 from botorch_ext.numerics.improvement.single_point import log_mgfi
-from botorch_ext.numerics.improvement.smoothing import log_positive_part, log_step, spread
 
 
 class qLogMGFI(BatchUtility):

@@ -13,8 +13,9 @@ from torch import Tensor
 
 from botorch_ext import _checks as check
 from botorch_ext._botorch import keeps_forward, selected_outputs
-from botorch_ext.acquisition.batch.monte_carlo import (
+from botorch_ext.acquisition.batch.base import (
     Constraints,
+    OutcomeCriterion,
     after_baseline,
     baseline_size,
     gaussian_if_possible,
@@ -23,9 +24,9 @@ from botorch_ext.acquisition.batch.monte_carlo import (
     reflect_minimised,
     score_batches,
 )
-from botorch_ext.acquisition.batch.outcome_criterion import OutcomeCriterion
-from botorch_ext.acquisition.core.contracts import Criterion
-from botorch_ext.acquisition.core.parameters import (
+from botorch_ext.acquisition.contracts import Criterion
+from botorch_ext.acquisition.gains import ConditionalGain, multiplied_gain
+from botorch_ext.acquisition.parameters import (
     Directions,
     Point,
     read_baseline,
@@ -33,14 +34,13 @@ from botorch_ext.acquisition.core.parameters import (
     show_direction,
     store_parameters,
 )
-from botorch_ext.acquisition.gains.conditional import ConditionalGain, multiplied_gain
-from botorch_ext.models.gaussian.draws import Draws
-from botorch_ext.numerics.improvement.single_point import log_mean_exp
-from botorch_ext.numerics.improvement.smoothing import (
+from botorch_ext.models.gaussian.conditioning import Draws
+from botorch_ext.numerics.improvement.batch_maximum import (
     log_difference,
     log_positive_part,
     soft_maximum,
 )
+from botorch_ext.numerics.improvement.single_point import log_mean_exp
 
 
 class _MultipliedMonteCarlo(MultiObjectiveMCAcquisitionFunction, Criterion):

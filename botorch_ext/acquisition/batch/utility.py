@@ -22,9 +22,10 @@ from torch import Tensor
 
 from botorch_ext import _checks as check
 from botorch_ext._botorch import batch_shape, keeps_forward
-from botorch_ext.acquisition.batch.given_baseline import BatchOutcomes
-from botorch_ext.acquisition.batch.monte_carlo import (
+from botorch_ext.acquisition.batch.base import (
+    BatchOutcomes,
     Constraints,
+    OutcomeCriterion,
     after_baseline,
     baseline_size,
     gaussian_if_possible,
@@ -32,17 +33,16 @@ from botorch_ext.acquisition.batch.monte_carlo import (
     log_feasibility,
     reflect_minimised,
     score_batches,
+    trial_points,
 )
-from botorch_ext.acquisition.batch.outcome_criterion import OutcomeCriterion, trial_points
-from botorch_ext.acquisition.core.parameters import read_baseline, read_best_f, store_parameters
-from botorch_ext.acquisition.gains.conditional import ConditionalGain, best_so_far
-from botorch_ext.models.gaussian.draws import Draws
+from botorch_ext.acquisition.gains import ConditionalGain, best_so_far
+from botorch_ext.acquisition.parameters import read_baseline, read_best_f, store_parameters
+from botorch_ext.models.gaussian.conditioning import Draws
 from botorch_ext.models.gaussian.predictions import floored_sigma
 from botorch_ext.models.gaussian_posterior import GaussianPosterior
 from botorch_ext.numerics.autodiff import Partials, cast_finite
-from botorch_ext.numerics.improvement.batch_maximum import log_expected_maximum
+from botorch_ext.numerics.improvement.batch_maximum import log_expected_maximum, soft_maximum
 from botorch_ext.numerics.improvement.single_point import log_mean_exp, of_excess
-from botorch_ext.numerics.improvement.smoothing import soft_maximum
 
 # Plain sampling covers a tail as far out as it has about this many draws.
 _DRAWS_IN_TAIL = 32

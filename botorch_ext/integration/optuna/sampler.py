@@ -29,8 +29,8 @@ from botorch_ext.integration.optuna.storage import (
 )
 from botorch_ext.integration.optuna.trials import Trials, settled_values
 from botorch_ext.loop.definition import Definition, check_strategy
-from botorch_ext.loop.planning.planner import Planner, Proposal, default_design_size
-from botorch_ext.loop.recording.records import Row
+from botorch_ext.loop.history import Row
+from botorch_ext.loop.planning import Planner, Proposal, default_design_size
 from botorch_ext.space.conversion import Space
 from botorch_ext.strategies import Front, Strategy
 

@@ -9,7 +9,7 @@ from optuna import Study
 from optuna.samplers import PartialFixedSampler
 from optuna.trial import FrozenTrial
 
-from botorch_ext.models.fitting.refit import WarmStart
+from botorch_ext.models.fitting.fit import WarmStart
 
 _KEY = "botorch_ext:proposal"
 # Optuna's SQL storages may cut a longer attribute short.

@@ -1,8 +1,9 @@
-"""The search for the posterior mode of the default GP's hyperparameters."""
+"""The default GP's priors, and the search for the posterior mode of its hyperparameters."""
 
 import math
 from collections.abc import Callable
-from dataclasses import replace
+from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 import torch
@@ -10,20 +11,75 @@ from scipy.linalg import block_diag
 from torch import Tensor
 
 from botorch_ext import _checks as check
-from botorch_ext.models.fitting.priors import (
-    CATEGORY_LENGTHSCALE_FACTOR,
-    NO_EXPECTATIONS,
-    Expectations,
-    LogNormal,
-    default_priors,
-)
 from botorch_ext.models.fitting.replicates import group_rows, merge_results
-from botorch_ext.models.frozen.factorize import factorize
+from botorch_ext.models.frozen.fused import factorize
 from botorch_ext.models.frozen.fused_gp import FrozenGP
 from botorch_ext.numerics.ascent.newton import Evaluation, Objective, newton_ascent
 from botorch_ext.numerics.autodiff import low_overhead
 from botorch_ext.numerics.gp.kernels import KERNEL_SCALES, Categories, embed, feature_map
 from botorch_ext.numerics.gp.likelihood import StationaryGPs
+
+# The priors of the default GP, on inputs in the unit cube and outcomes of unit variance.
+
+# Two random categories lie about three times as far apart as two random numbers in [0, 1]. Twice
+# that lengthscale puts more of the prior variance on main effects, and less on interactions.
+CATEGORY_LENGTHSCALE_FACTOR = 6
+
+
+@dataclass(frozen=True)
+class LogNormal:
+    """A log-normal prior, by its mode and the standard deviation of its log, within limits."""
+
+    mode: float
+    log_std: float
+    low: float
+    high: float
+
+
+class Priors(NamedTuple):
+    """One for each kind of hyperparameter."""
+
+    lengthscale: LogNormal
+    outputscale: LogNormal
+    noise: LogNormal
+
+
+class Expectations(NamedTuple):
+    """What is believed of a function before its data are seen.
+
+    Attributes:
+        noise_free: It takes strong evidence to explain fine structure away as noise.
+        smooth: From three inputs up, lengthscales are long. That helped the search for a target,
+            and not that for a whole front.
+    """
+
+    noise_free: bool = False
+    smooth: bool = False
+
+
+NO_EXPECTATIONS = Expectations()
+
+
+def default_priors(d: int, dtype: torch.dtype, expected: Expectations) -> Priors:
+    """The priors for d inputs."""
+    # float32 cannot factorise a matrix whose noise is a millionth of its variance.
+    least_noise = 1e-6 if dtype == torch.float64 else 1e-4
+    most_outputscale = 1e4 if dtype == torch.float64 else 10.0
+    outputscale = LogNormal(mode=1.0, log_std=2.0, low=1e-2, high=most_outputscale)
+    # Growing with √d keeps the model's complexity steady, as BoTorch's default does.
+    if expected.noise_free:
+        lengthscale = LogNormal(mode=0.17 * math.sqrt(d), log_std=1.1, low=0.005, high=1e3)
+        noise = LogNormal(mode=1e-6, log_std=2.0, low=least_noise, high=10.0)
+    else:
+        lengthscale = LogNormal(mode=0.25 * math.sqrt(d), log_std=0.9, low=0.005, high=1e3)
+        noise = LogNormal(mode=1e-4, log_std=4.0, low=least_noise, high=10.0)
+    if expected.smooth:
+        long_mode = min(0.5 * math.sqrt(d), 0.25 * (d - 1))
+        lengthscale = replace(lengthscale, mode=max(long_mode, lengthscale.mode))
+    return Priors(lengthscale, outputscale, noise)
+
+
+# The search for the posterior mode of the default GP's hyperparameters.
 
 # From less noise than this, a cold start would explain real noise by short lengthscales.
 _COLD_NOISE = 1e-2

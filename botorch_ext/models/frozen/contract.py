@@ -1,12 +1,26 @@
-"""What the layers above need of a frozen model."""
+"""What every frozen GP offers, and the error for a model that cannot be frozen."""
 
-from typing import Protocol, Self
+from typing import NoReturn, Protocol, Self
 
 import torch
+from botorch.exceptions import UnsupportedError
 from torch import Tensor
 
-from botorch_ext.models.frozen.projection import Projection
+from botorch_ext.models.frozen.fused import Projection
 from botorch_ext.numerics.autodiff import WithPullback
+
+# The error for a model that cannot be frozen.
+
+
+def refuse(part: str, found: object) -> NoReturn:
+    """Name the part of the model that is in the way."""
+    raise UnsupportedError(
+        f"`freeze` cannot reproduce the {part} {type(found).__name__}. Use the model unfrozen: "
+        "every criterion and optimizer accepts it."
+    )
+
+
+# What the layers above need of a frozen model.
 
 
 class FrozenPosterior(Protocol):

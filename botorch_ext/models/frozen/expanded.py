@@ -18,7 +18,7 @@ from botorch_ext._botorch import (
     training_inputs,
     without_input_transform,
 )
-from botorch_ext.models.frozen.refusal import refuse
+from botorch_ext.models.frozen.contract import refuse
 from botorch_ext.models.frozen.tiers import freeze_on_loan
 
 

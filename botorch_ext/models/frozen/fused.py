@@ -1,32 +1,131 @@
-"""An exact GP as a few tensors, and its predictions with hand-written gradients.
+"""The posterior of a GP with one RBF or Matérn kernel, with hand-written gradients."""
 
-The leading axis, M, runs over *members*: every output of every model in a batch. The kernel matrix
-is divided by the prior variance, and both transforms are folded into the tensors. With L its
-Cholesky factor, a prediction at x needs only v = L⁻¹k(x):
-
-    mean = offset + v · whitened        variance = std² (1 − ‖v‖²)
-"""
-
+from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import partial
+from functools import cached_property, partial
 from typing import Any, Self
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from botorch_ext import _checks as check
-from botorch_ext.models.frozen.projection import Block, Projection
 from botorch_ext.numerics.autodiff import WithPullback
 from botorch_ext.numerics.chunks import chunk_rows, slices
 from botorch_ext.numerics.gp.kernels import (
+    KERNEL_SCALES,
     KERNEL_TEMPORARIES,
     Categories,
     correlate,
     correlation,
     embed,
+    feature_map,
     pull_points,
 )
-from botorch_ext.numerics.gp.linalg import cholesky, extend_factor, noise_floor
+from botorch_ext.numerics.gp.linalg import cholesky, cholesky_once, extend_factor, noise_floor
+
+# Points as a frozen model sees them, for the covariance between two sets. Autograd follows it.
+
+
+@dataclass(frozen=True, kw_only=True)
+class Block:
+    """b batches of q points, for M members of a model that share their code."""
+
+    features: Tensor  # M x b x q x f, the points as the kernel sees them
+    with_data: Tensor  # M x b x q x n, their prior covariance with the training points
+    factor: Tensor  # M x n x n, that of the training points
+    kernel: Callable[[Tensor, Tensor], Tensor]  # the prior covariance of two sets of features
+    unit: Tensor  # M x 1 x 1, from the kernel's covariances to those of the outcomes
+
+    @cached_property
+    def weights(self) -> Tensor:
+        """Those of the training values in the mean at each point, `M x b x q x n`."""
+        rows = self.with_data.flatten(1, 2)
+        rows = torch.linalg.solve_triangular(self.factor.mT, rows, upper=True, left=False)
+        rows = torch.linalg.solve_triangular(self.factor, rows, upper=False, left=False)
+        return rows.reshape(self.with_data.shape)
+
+    def covariance(self, other: Self) -> Tensor:
+        """As in `Projection`, for the same b."""
+        explained = self.weights @ other.with_data.mT
+        return (self.kernel(self.features, other.features) - explained) * self.unit.unsqueeze(1)
+
+    def first(self, q: int) -> Self:
+        """So many points of each batch."""
+        return replace(self, features=self.features[:, :, :q], with_data=self.with_data[:, :, :q])
+
+    def as_one_batch(self) -> Self:
+        """With b = 1."""
+        features = self.features.flatten(1, 2).unsqueeze(1)
+        return replace(self, features=features, with_data=self.with_data.flatten(1, 2).unsqueeze(1))
+
+
+@dataclass(frozen=True)
+class Projection:
+    """The posterior at b batches of q points.
+
+    Attributes:
+        mean: `M x b x q`.
+        blocks: Those of the M members, in order.
+    """
+
+    mean: Tensor
+    blocks: tuple[Block, ...]
+
+    @classmethod
+    def of_all(cls, parts: list[Self]) -> Self:
+        """The members of several projections of the same points."""
+        blocks = tuple(block for part in parts for block in part.blocks)
+        return cls(_joined([part.mean for part in parts]), blocks)
+
+    @property
+    def prior_variance(self) -> Tensor:
+        """About that of a point, `M x 1 x 1 x 1`: what rounding errors are relative to."""
+        each = [block.factor[:, :1, :1].square() * block.unit for block in self.blocks]
+        return _joined(each).unsqueeze(1)
+
+    def first(self, q: int) -> Self:
+        """So many points of each batch."""
+        blocks = tuple(block.first(q) for block in self.blocks)
+        return replace(self, mean=self.mean[:, :, :q], blocks=blocks)
+
+    def covariance(self, other: Self) -> Tensor:
+        """That of each batch with the other's batch of k points, `M x b x q x k`.
+
+        Only these points need a solve, and only once. So let them be the fewer, or the fixed.
+        """
+        pairs = zip(self.blocks, other.blocks, strict=True)
+        return _joined([own.covariance(theirs) for own, theirs in pairs])
+
+    def loadings(self, root: Tensor, other: Self) -> Tensor:
+        """How far the other's means move for each standard normal number of a draw here.
+
+        Args:
+            root: The Cholesky factor of the draw's covariance, `M x b x q x q`.
+            other: If b is 1 here, it may have any number of batches.
+
+        Returns:
+            `M x b x q x k`.
+        """
+        members, b, k = other.mean.shape
+        if root.shape[1] == b:
+            return torch.linalg.solve_triangular(root, self.covariance(other), upper=False)
+        blocks = tuple(block.as_one_batch() for block in other.blocks)
+        together = replace(other, mean=other.mean.reshape(members, 1, -1), blocks=blocks)
+        return self.loadings(root, together).reshape(members, -1, b, k).transpose(1, 2)
+
+
+def _joined(tensors: list[Tensor]) -> Tensor:
+    return tensors[0] if len(tensors) == 1 else torch.cat(tensors)
+
+
+# An exact GP as a few tensors, and its predictions with hand-written gradients.
+#
+# The leading axis, M, runs over *members*: every output of every model in a batch. The kernel
+# matrix is divided by the prior variance, and both transforms are folded into the tensors. With L
+# its Cholesky factor, a prediction at x needs only v = L⁻¹k(x):
+#
+# mean = offset + v · whitened variance = std² (1 − ‖v‖²)
 
 # Fewer points than this would starve the triangular solve.
 _LEAST_POINTS = 256
@@ -279,3 +378,104 @@ class FusedPosterior:
     def tensors(self) -> dict[str, Any]:
         """The tensor fields by name."""
         return {name: value for name, value in vars(self).items() if isinstance(value, Tensor)}
+
+
+# Making a `FusedPosterior`: from data and hyperparameters, or from several others.
+
+
+def factorize(
+    kernel: str,
+    categories: Categories,
+    *,
+    X: Tensor,
+    Y: Tensor,
+    input_offset: Tensor,
+    input_scale: Tensor,
+    lengthscale: Tensor,
+    outputscale: Tensor,
+    noise: Tensor,
+    fixed_noise: bool,
+    prior_mean: Tensor,
+    outcome_scale: Tensor,
+    dtype: torch.dtype,
+) -> FusedPosterior:
+    """Factorise a GP given in float64, and store it in `dtype`.
+
+    X (`M x n x d`), Y (`M x n x 1`), `lengthscale` (`M x 1 x d`) and `prior_mean` are in the user's
+    units; `outputscale` and `noise` (`M x (n or 1) x 1`) are in units of `outcome_scale`².
+    """
+    members, n, d = X.shape
+    to_features = feature_map(d, categories, X)
+    # Centring keeps the expanded square of the distance accurate. Category codes stay as they are.
+    center = (X.mean(1, keepdim=True) * to_features.diagonal()).to(dtype)
+    stretch = ((KERNEL_SCALES[kernel] / lengthscale) @ to_features).to(dtype)
+    points = embed(X - center, categories) * stretch
+    norms = (points * points).sum(-1).unsqueeze(-2)
+
+    factor = torch.empty(members, n, n, dtype=dtype, device=X.device)
+    whitened = []
+    for part in slices(members, chunk_rows(n * n, X.device)):
+        matrix, _ = correlate(kernel, points[part], points[part], norms[part])
+        diagonal = 1 + noise[part] / outputscale[part]
+        matrix.diagonal(0, 1, 2).copy_(diagonal.squeeze(-1))
+        root = cholesky_once(matrix, matrix.new_ones(1, 1))
+        factor[part] = root
+        residuals = Y[part] - prior_mean[part]
+        whitened.append(torch.linalg.solve_triangular(root, residuals, upper=False))
+
+    def stored(tensor: Tensor) -> Tensor:
+        return tensor.to(dtype, copy=True).contiguous()
+
+    num_fixed = n if fixed_noise else 0
+    return FusedPosterior(
+        kernels=(kernel,),
+        categories=categories,
+        train_X=stored(X),
+        input_offset=stored(input_offset),
+        input_scale=stored(input_scale),
+        center=center,
+        stretch=stretch,
+        points=stored(points),
+        norms=stored(norms),
+        present=None,
+        factor=factor,
+        whitened=stored(torch.cat(whitened)),
+        offset=stored(prior_mean),
+        std=stored(outputscale.sqrt() * outcome_scale),
+        outputscale=stored(outputscale),
+        noise=stored(noise.mean(1, keepdim=True)),
+        noise_count=stored(torch.full_like(prior_mean, num_fixed)),
+    )
+
+
+def concatenate(parts: list[FusedPosterior]) -> FusedPosterior:
+    """One posterior for the members of several, padding those with fewer observations."""
+    n = max(part.points.shape[1] for part in parts)
+    if any(part.points.shape[1] < n or part.present is not None for part in parts):
+        parts = [_padded(part, n) for part in parts]
+
+    kernels: tuple[str, ...] = ()
+    for part in parts:
+        kernels += part.kernels * (part.num_members // len(part.kernels))
+    if len(set(kernels)) == 1:
+        kernels = kernels[:1]
+
+    each = [part.tensors() for part in parts]
+    merged: dict[str, Any] = {name: torch.cat([t[name] for t in each]) for name in each[0]}
+    return replace(parts[0], kernels=kernels, **merged)
+
+
+def _padded(part: FusedPosterior, n: int) -> FusedPosterior:
+    """The same posterior with n observations, of which the new ones correlate with nothing."""
+    extra = n - part.points.shape[1]
+    present = torch.ones_like(part.norms) if part.present is None else part.present
+    is_padding = pad(torch.zeros_like(present), (0, extra), value=1.0).squeeze(1)
+    return replace(
+        part,
+        train_X=torch.cat([part.train_X, part.train_X[:, :1].expand(-1, extra, -1)], 1),
+        points=pad(part.points, (0, 0, 0, extra)),
+        norms=pad(part.norms, (0, extra)),
+        present=pad(present, (0, extra)),
+        factor=pad(part.factor, (0, extra, 0, extra)) + torch.diag_embed(is_padding),
+        whitened=pad(part.whitened, (0, 0, 0, extra)),
+    )

@@ -31,9 +31,9 @@ from botorch_ext._botorch import (
     transformed_columns,
     version_of,
 )
-from botorch_ext.models.frozen.factorize import concatenate, factorize
+from botorch_ext.models.frozen.contract import refuse
+from botorch_ext.models.frozen.fused import concatenate, factorize
 from botorch_ext.models.frozen.fused_gp import FrozenGP
-from botorch_ext.models.frozen.refusal import refuse
 from botorch_ext.models.mixed_kernel import MixedKernel
 from botorch_ext.models.settings import lazy_kernels
 from botorch_ext.numerics.gp.kernels import MATERN_NAMES, Categories

@@ -3,12 +3,10 @@
 from botorch.exceptions import UnsupportedError
 from botorch.models.model import Model
 
-from botorch_ext.models.frozen.cached.cached_gp import CachedGP
-from botorch_ext.models.frozen.cached.verification import verify
-from botorch_ext.models.frozen.contract import FrozenPosterior
+from botorch_ext.models.frozen.cached.cached_gp import CachedGP, verify
+from botorch_ext.models.frozen.contract import FrozenPosterior, refuse
 from botorch_ext.models.frozen.fused_gp import FrozenGP, as_frozen
 from botorch_ext.models.frozen.reader import read_fused
-from botorch_ext.models.frozen.refusal import refuse
 from botorch_ext.numerics.autodiff import no_grad_allowing_autograd
 
 

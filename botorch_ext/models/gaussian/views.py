@@ -10,7 +10,7 @@ from botorch.utils.transforms import is_ensemble
 from torch import Tensor
 
 from botorch_ext._botorch import batch_shape
-from botorch_ext.models.frozen.factorize import concatenate
+from botorch_ext.models.frozen.fused import concatenate
 from botorch_ext.models.frozen.fused_gp import FrozenGP, as_frozen
 from botorch_ext.models.gaussian.predictions import as_gaussian
 from botorch_ext.models.gaussian_posterior import GaussianPosterior

@@ -6,7 +6,7 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from botorch_ext.numerics.ascent.searches import ValueAndGradient
+from botorch_ext.numerics.ascent.quasi_newton import ValueAndGradient
 
 # Maps `trials x b x 1 x D` points to `trials x b` float64 values, with NaN as −inf.
 Values = Callable[[Tensor], Tensor]

@@ -1,19 +1,75 @@
-"""E[h(max_i Y_i); max_i Y_i > 0] for jointly Gaussian Y, with an error that no tail can inflate.
-
-It is the sum over i of E[h(Y_i); Y_i is the largest and above 0]. Through each draw runs a line on
-which Y_i varies and the other Y_j follow their regression on it. On that line Y_i is the largest
-over one interval, and h is integrated over it in closed form. Each term lies between 0 and the
-single-point value of point i, so one point is exact, and so is the order of magnitude of any batch.
-"""
+"""The improvement of the best point of a batch, and the smoothing that makes it differentiable."""
 
 import math
 from collections.abc import Callable
 from typing import NamedTuple
 
 import torch
+from botorch.utils.safe_math import log_fatmoid
 from torch import Tensor
 
 from botorch_ext.numerics.improvement.single_point import MIN_SIGMA, log_mean_exp
+
+# Smooth stand-ins for max(x, 0), x > 0 and max, for Monte Carlo draws on the first axis.
+#
+# Widths are shares of the draws' own spread, so the outcome's units do not matter. The tails fall
+# as 1 / x², as in BoTorch's log criteria, so that no draw is without a gradient.
+
+_RAMP_WIDTH = 1e-4
+_MAXIMUM_WIDTH = 1e-3
+# Beyond this a bar takes nothing from a value, to the last digit.
+_LARGEST_LOG_RATIO = 50.0
+
+
+def spread(draws: Tensor) -> Tensor:
+    """The standard deviation over the first axis, never zero."""
+    # Equal draws, as from a deterministic model, must not differ from their mean by rounding.
+    draws = draws - draws[0].detach()
+    return ((draws - draws.mean(0)).square().mean(0) + MIN_SIGMA**2).sqrt()
+
+
+def log_positive_part(draws: Tensor) -> Tensor:
+    """log max(x, 0), smoothed."""
+    width = _RAMP_WIDTH * spread(draws)
+    return _log_ramp(draws / width) + width.log()
+
+
+def log_difference(logs: Tensor, log_bar: Tensor) -> Tensor:
+    """log max(x − bar, 0) from the logs of both, smoothed. The bar may be 0."""
+    log_ratio = (logs - log_bar).clamp_max(_LARGEST_LOG_RATIO)
+    positive_part = _RAMP_WIDTH * _log_ramp(log_ratio / _RAMP_WIDTH).exp()
+    return logs + (-torch.expm1(-positive_part)).log()
+
+
+def _log_ramp(x: Tensor) -> Tensor:
+    # 1 / (1 − x + x²) meets 1 + x at 0 with the same slope; it needs no exponential.
+    above = x.clamp_min(0)
+    below = x - above
+    return ((1 + above) / (1 + below * (below - 1))).log()
+
+
+def log_step(draws: Tensor, eta: float, fat: bool = True) -> Tensor:
+    """The log of the indicator x > 0, smoothed."""
+    x = draws / (eta * spread(draws))
+    return log_fatmoid(x) if fat else torch.nn.functional.logsigmoid(x)
+
+
+def soft_maximum(logs: Tensor, width: float = _MAXIMUM_WIDTH) -> Tensor:
+    """The maximum over the last axis of logs, too high by at most its width · log(its size)."""
+    if logs.shape[-1] == 1:
+        return logs.squeeze(-1)
+    top = logs.amax(-1, keepdim=True)
+    gap = (top - logs) / width
+    return top.squeeze(-1) + width * (1 + gap + 0.5 * gap * gap).reciprocal().sum(-1).log()
+
+
+# E[h(max_i Y_i); max_i Y_i > 0] for jointly Gaussian Y, with an error that no tail can inflate.
+#
+# It is the sum over i of E[h(Y_i); Y_i is the largest and above 0]. Through each draw runs a line
+# on which Y_i varies and the other Y_j follow their regression on it. On that line Y_i is the
+# largest over one interval, and h is integrated over it in closed form. Each term lies between 0
+# and the single-point value of point i, so one point is exact, and so is the order of magnitude of
+# any batch.
 
 # Two points whose values differ in slope by less than this move in parallel.
 _LEAST_SLOPE = 1e-16

@@ -6,7 +6,7 @@ from torch import Tensor
 
 from botorch_ext.numerics.gp.kernels import distances
 from botorch_ext.numerics.outcomes.dominance import non_dominated
-from botorch_ext.numerics.regions.listing import row_keys
+from botorch_ext.numerics.regions.subsets import row_keys
 
 # The share of the subset that may go to a front.
 _FRONT_SHARE = 0.25

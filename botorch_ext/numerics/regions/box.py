@@ -11,11 +11,10 @@ from torch import Tensor
 
 from botorch_ext.numerics.chunks import chunk_rows, map_rows
 from botorch_ext.numerics.gp.kernels import distances, embed
-from botorch_ext.numerics.regions.condition import first_points, last_inside, walk
+from botorch_ext.numerics.regions.columns import from_counts, to_counts
 from botorch_ext.numerics.regions.geometry import SAME_POINT, Geometry
-from botorch_ext.numerics.regions.listing import is_among, row_keys
-from botorch_ext.numerics.regions.log_grids import from_counts, to_counts
 from botorch_ext.numerics.regions.polytope import EmptyRegion
+from botorch_ext.numerics.regions.subsets import first_points, is_among, last_inside, row_keys, walk
 from botorch_ext.numerics.sampling import sobol
 
 # How many other choices of one category a local search tries in a step. All of them would take time

@@ -11,12 +11,9 @@ import torch
 from torch import Tensor
 
 from botorch_ext import _checks as check
-from botorch_ext.numerics.regions.condition import Condition
-from botorch_ext.numerics.regions.listing import Listing
-from botorch_ext.numerics.regions.log_grids import LogGrid, from_counts, to_counts
-from botorch_ext.numerics.regions.polytope import LinearRows
-from botorch_ext.numerics.regions.region import Region
-from botorch_ext.numerics.regions.switches import Switch, Switches
+from botorch_ext.numerics.regions.columns import LogGrid, Switch, Switches, from_counts, to_counts
+from botorch_ext.numerics.regions.polytope import LinearRows, Region
+from botorch_ext.numerics.regions.subsets import Condition, Listing
 
 # Points closer than this in the unit cube are the same point.
 SAME_POINT = 1e-6

@@ -9,7 +9,7 @@ from botorch.generation import gen_candidates_scipy
 from torch import Tensor
 
 from botorch_ext._botorch import innermost
-from botorch_ext.acquisition.core.contracts import FusedCriterion
+from botorch_ext.acquisition.contracts import FusedCriterion
 from botorch_ext.optim.generators.arguments import (
     Bound,
     FixedFeatures,

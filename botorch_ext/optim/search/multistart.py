@@ -1,14 +1,19 @@
-"""Global search for one point: score raw samples, then search locally from the best of them."""
+"""Multistart searches: for one acquisition function, for several, and for separate maxima."""
 
+import math
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 import torch
+from botorch.acquisition import AcquisitionFunction
 from torch import Tensor
 
 from botorch_ext.numerics.regions.box import Box
 from botorch_ext.optim.search.local import maximize_locally
 from botorch_ext.optim.search.scoring import Scorer, best_first, score
+
+# Global search for one point: score raw samples, then search locally from the best of them.
 
 # A restart that trails the best by 10 times what it expects to gain will not be the one chosen.
 RACE = 0.1
@@ -60,3 +65,84 @@ def first_new(box: Box, candidates: Tensor, taken: Tensor, rng: np.random.Genera
             index = int(is_new.to(group.dtype).argmax())
             return group[index : index + 1]
     return box.farthest(taken, 1, rng)
+
+
+# The search for k instances of one criterion, which differ in their parameters, as one batch.
+
+# Takes each parameter by name, as a tensor that broadcasts against the batch of points.
+CriterionBuilder = Callable[..., AcquisitionFunction]
+
+
+def local_maxima_of_each(
+    build: CriterionBuilder,
+    parameters: dict[str, Tensor],
+    box: Box,
+    raw_samples: Tensor,
+    num_restarts: int,
+) -> tuple[Tensor, Tensor]:
+    """`k x num_restarts x d` local maxima and their values, each instance's best first.
+
+    Each parameter has k values, one for each instance.
+    """
+    num_restarts = min(num_restarts, len(raw_samples))
+    as_columns = {name: values.unsqueeze(1) for name, values in parameters.items()}
+    raw_values = score(build(**as_columns), raw_samples.unsqueeze(0))  # k x raw samples
+    best_raw = raw_values.topk(num_restarts, 1).indices
+    starts = raw_samples[best_raw.flatten()]  # (k num_restarts) x d
+
+    by_start = {name: values.repeat_interleave(num_restarts) for name, values in parameters.items()}
+    maxima, values = maximize_locally(build(**by_start), box, starts)
+
+    values, order = torch.sort(values.view(-1, num_restarts), dim=1, descending=True, stable=True)
+    maxima = maxima.view(-1, num_restarts, box.d)
+    return maxima.gather(1, order.unsqueeze(-1).expand_as(maxima)), values
+
+
+# Choosing good points that keep their distance from each other.
+
+# What the radius is multiplied by when too few points fit.
+_SHRINKAGE = 0.8
+# A radius at which points are merely distinct.
+LEAST_RADIUS = 1e-5
+
+
+def identify_peaks(
+    features: Tensor, values: Tensor, radius: float, q: int
+) -> tuple[Tensor, Tensor]:
+    """Dynamic peak identification: take points best first, each `radius` from those before.
+
+    Returns q indices and, since fewer points may qualify, whether each is a peak.
+    """
+    indices = []
+    peak_values = []
+    for _ in range(q):
+        value, index = values.max(0, keepdim=True)
+        distance = torch.linalg.vector_norm(features - features.index_select(0, index), dim=-1)
+        values = values.masked_fill(distance < radius, -math.inf)
+        indices.append(index)
+        peak_values.append(value)
+    return torch.cat(indices), torch.cat(peak_values) > -math.inf
+
+
+def add_separated(
+    box: Box,
+    chosen: Tensor,
+    candidates: Tensor,
+    values: Tensor,
+    *,
+    size: int,
+    radius: float,
+    least_radius: float,
+) -> Tensor:
+    """Add candidates to `chosen`, best first and `radius` apart, until there are `size` points.
+
+    While too few fit, the radius shrinks as far as `least_radius`.
+    """
+    while len(chosen) < size and radius >= least_radius:
+        eligible = values.masked_fill(box.gaps(candidates, chosen) < radius, -math.inf)
+        indices, is_peak = identify_peaks(
+            box.features(candidates), eligible, radius, size - len(chosen)
+        )
+        chosen = box.points(chosen, candidates[indices[: int(is_peak.sum())]])
+        radius = _SHRINKAGE * radius
+    return chosen

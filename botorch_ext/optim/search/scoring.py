@@ -6,7 +6,7 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from botorch_ext.acquisition.core.contracts import Criterion, FusedCriterion
+from botorch_ext.acquisition.contracts import Criterion, FusedCriterion
 from botorch_ext.models.frozen.fused_gp import as_frozen
 from botorch_ext.numerics.autodiff import no_grad_allowing_autograd
 from botorch_ext.numerics.chunks import map_rows

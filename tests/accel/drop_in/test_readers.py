@@ -9,9 +9,9 @@ from botorch.acquisition.objective import GenericMCObjective
 from torch.testing import assert_close
 
 from botorch_ext.accel.drop_in.routes import find_route
-from botorch_ext.numerics.improvement.projection import log_interval_probability
+from botorch_ext.numerics.improvement.given_a_draw import log_interval_probability
 from botorch_ext.optim import explain
-from botorch_ext.optim.search.successive_gains import Gains
+from botorch_ext.optim.search.greedy_batch import Gains
 from tests.accel.drop_in.cases import ANALYTIC, BATCH, BOUNDS, first, gp, qei, qnei
 from tests.helpers import rand, tensor, value_and_grad
 

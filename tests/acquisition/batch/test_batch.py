@@ -12,7 +12,7 @@ from scipy import integrate, stats
 
 from botorch_ext import acquisition as A
 from botorch_ext.models import freeze
-from botorch_ext.models.gaussian.draws import Draws
+from botorch_ext.models.gaussian.conditioning import Draws
 from botorch_ext.numerics.sampling import sobol_normal
 from tests.helpers import assert_close, data, gp, rand, tensor, value_and_grad
 

@@ -19,7 +19,7 @@ from torch.testing import assert_close
 
 from botorch_ext import optim
 from botorch_ext.acquisition import qLogHypervolumeGain
-from botorch_ext.numerics.improvement.draw_boxes import DrawBoxes
+from botorch_ext.numerics.improvement.hypervolume import DrawBoxes
 from tests.accel.drop_in.cases import BOUNDS, PENDING, X, Y, gp, qnehvi, sampler
 from tests.helpers import rand, tensor, value_and_grad
 
@@ -110,7 +110,7 @@ def test_too_many_boxes_give_a_lower_bound_and_explain_says_so(monkeypatch):
 
     exact = criterion()(BATCHES[:, :1])
     assert not optim.explain(criterion(), BOUNDS).obstacles
-    monkeypatch.setattr("botorch_ext.acquisition.gains.front.MOST_BOXES", 10)
+    monkeypatch.setattr("botorch_ext.acquisition.gains.MOST_BOXES", 10)
     assert (criterion()(BATCHES[:, :1]) < exact).all()
     assert "smallest are left out" in str(optim.explain(criterion(), BOUNDS))
 

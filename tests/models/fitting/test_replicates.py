@@ -8,7 +8,7 @@ from gpytorch.mlls import ExactMarginalLogLikelihood
 
 from botorch_ext.models import fit_gp
 from botorch_ext.models.fitting.estimator import MAPEstimator
-from botorch_ext.numerics.outcomes.warping import likeliest_offset
+from botorch_ext.numerics.outcomes.scaling import likeliest_offset
 from tests.helpers import assert_close, data, rand, unit_box
 
 POINTS = rand(7, 2, seed=9)

@@ -5,7 +5,7 @@ import torch
 from botorch.acquisition.objective import ScalarizedPosteriorTransform
 
 from botorch_ext.models import BootstrapGP, fit_gp
-from botorch_ext.models.gaussian.fantasies import fantasize
+from botorch_ext.models.gaussian.conditioning import fantasize
 from botorch_ext.models.gaussian.views import with_signs
 from tests.helpers import assert_close, data, rand, tensor, unit_box
 

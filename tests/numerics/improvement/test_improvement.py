@@ -7,8 +7,14 @@ import pytest
 import torch
 
 from botorch_ext.numerics.autodiff import apply_formula
-from botorch_ext.numerics.improvement.power_moments import FAR_TAIL, switch_point
-from botorch_ext.numerics.improvement.single_point import log_gei, log_mgfi, log_wei, wei
+from botorch_ext.numerics.improvement.single_point import (
+    FAR_TAIL,
+    log_gei,
+    log_mgfi,
+    log_wei,
+    switch_point,
+    wei,
+)
 from tests.helpers import assert_close, rand, tensor
 
 mp.mp.dps = 60

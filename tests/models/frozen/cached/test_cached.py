@@ -24,7 +24,7 @@ from torch.testing import assert_close
 from botorch_ext import acquisition as A
 from botorch_ext.models import freeze
 from botorch_ext.models.frozen.cached.cached_gp import CachedGP
-from botorch_ext.models.gaussian.draws import Draws
+from botorch_ext.models.gaussian.conditioning import Draws
 from botorch_ext.optim import optimize_acqf_greedy
 from tests.helpers import rand, unit_box, value_and_grad
 from tests.models.frozen.cached.cases import ALL, GAUSSIAN, Y1, X, build, multitask, points, single

@@ -1,0 +1,129 @@
+"""What this package's optimizers need of an acquisition function, and the fused gradient."""
+
+from abc import abstractmethod
+from collections.abc import Callable
+
+import numpy as np
+import torch
+from botorch.acquisition import AcquisitionFunction
+from botorch.acquisition.objective import PosteriorTransform
+from torch import Tensor
+
+from botorch_ext.models.frozen.contract import FrozenPosterior
+from botorch_ext.models.gaussian.conditioning import Draws
+from botorch_ext.numerics.ascent.quasi_newton import ValueAndGradient
+from botorch_ext.numerics.autodiff import Formula, Partials, cast_finite
+
+# What the optimizers can ask of a criterion, beyond BoTorch's `forward`.
+
+
+class Criterion(AcquisitionFunction):
+    """A criterion of this package, which bounds its own memory however many points it is given."""
+
+    posterior_transform: PosteriorTransform | None
+
+    @property
+    @abstractmethod
+    def batched(self) -> bool:
+        """Whether a parameter has a value for each row of X, so that no row can be left out."""
+
+
+class FusedCriterion(Criterion):
+    """A criterion of one point that can give its value and gradient without autograd."""
+
+    @abstractmethod
+    def fused_objective(self) -> ValueAndGradient | None:
+        """That function of `b x 1 x d` points; None if the model or a subclass rules it out."""
+
+    @property
+    def is_sampled(self) -> bool:
+        """Whether the value is an average over draws."""
+        return False
+
+
+class GreedyCriterion(Criterion):
+    """A criterion of a batch that knows in closed form what one more point adds to it.
+
+    Attributes:
+        X_baseline: Evaluated points whose noise-free values are drawn, and set what is to beat.
+        is_incremental: Whether the value leaves out what the pending points gain.
+        num_draws: How many joint draws suit the gain, if not the default.
+    """
+
+    X_baseline: Tensor | None = None
+    is_incremental: bool = False
+    num_draws: int | None = None
+
+    @property
+    def drawn_points(self) -> Tensor | None:
+        """The points that the draws start with: the baseline, and then the pending ones."""
+        sets = [X.detach() for X in (self.X_baseline, self.X_pending) if X is not None and len(X)]
+        if not sets:
+            return None
+        return torch.cat([X.to(sets[-1].device) for X in sets])
+
+    @property
+    def has_callables(self) -> bool:
+        """Whether the gain rests on an objective or constraints having been found affine."""
+        return False
+
+    def gain_holds_at(self, X: Tensor) -> bool:
+        """Whether they are affine around the predictions at `N x d` points too."""
+        return True
+
+    @property
+    @abstractmethod
+    def output_signs(self) -> Tensor:
+        """−1 for each output that is minimised, else +1. Outputs beyond these count as +1."""
+
+    @property
+    @abstractmethod
+    def has_closed_gain(self) -> bool:
+        """Whether `conditional_gain` holds for the options that this instance was given."""
+
+    @abstractmethod
+    def conditional_gain(self, draws: Draws, rng: np.random.Generator) -> FusedCriterion:
+        """The log of what a further point adds, given draws at `drawn_points` and the batch."""
+
+
+# Chaining a formula's derivatives to a frozen model's, so that no autograd graph is built.
+
+
+def fuse(frozen: FrozenPosterior, formula: Formula) -> ValueAndGradient:
+    """The value and gradient of a formula of (μ, σ), each `b x S x m`, at `b x 1 x d` points."""
+    dtype = frozen.dtype
+
+    def evaluate(x: Tensor) -> tuple[Tensor, Tensor]:
+        # The model puts the outputs first, and the formula puts them last.
+        mean, sigma, pullback = frozen.marginals(x.transpose(0, 1).to(dtype))
+        value, *partials = formula(mean.permute(1, 2, 0).double(), sigma.permute(1, 2, 0).double())
+        gradient = pullback(*[cast_finite(partial.permute(2, 0, 1), dtype) for partial in partials])
+        if len(gradient) > 1:
+            gradient = gradient.sum(0, keepdim=True)
+        return value, gradient.transpose(0, 1)
+
+    return evaluate
+
+
+def with_partials(function: Callable[[Tensor, Tensor], Tensor | Partials]) -> Formula:
+    """A function of (μ, σ) as a formula. If it gives no derivatives, autograd takes them."""
+
+    def formula(mean: Tensor, sigma: Tensor) -> Partials:
+        result = function(mean, sigma)
+        if not isinstance(result, Tensor):
+            return result
+        # Parameters may have added batch dimensions, and each entry needs derivatives of its own.
+        shape = *result.shape[:-1], mean.shape[-1]
+        with torch.inference_mode(False), torch.enable_grad():
+            inputs = [t.detach().expand(shape).clone().requires_grad_() for t in (mean, sigma)]
+            value = function(*inputs)
+            assert isinstance(value, Tensor)
+            if not value.requires_grad:
+                raise ValueError(
+                    "The formula's value has no gradient by μ or σ. Write it with torch's "
+                    "functions, or return (value, derivative by μ, derivative by σ)."
+                )
+            partials = torch.autograd.grad(value.sum(), inputs, materialize_grads=True)
+        return result, *partials
+
+    return formula

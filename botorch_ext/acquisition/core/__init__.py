@@ -1,1 +1,0 @@
-"""What every criterion is built from: base classes, contracts, parameters and probing."""

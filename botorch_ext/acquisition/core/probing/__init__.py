@@ -1,1 +1,0 @@
-"""Finding out whether the objective and the constraints of a criterion allow a closed form."""

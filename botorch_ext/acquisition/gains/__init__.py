@@ -1,1 +1,0 @@
-"""What one more point adds to a batch, in closed form."""

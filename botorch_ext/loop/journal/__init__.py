@@ -1,0 +1,1 @@
+"""The file in which a run is recorded, so that it can be resumed."""

@@ -1,1 +1,0 @@
-"""What plans: from the history to the next points."""

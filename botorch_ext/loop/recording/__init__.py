@@ -1,1 +1,0 @@
-"""What is recorded: results as they were told, the history, and its journal."""

@@ -1,1 +1,0 @@
-"""The journal: a file that records every ask and tell, from which a run resumes."""

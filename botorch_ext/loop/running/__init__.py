@@ -1,1 +1,0 @@
-"""What runs: the state behind `Optimizer` and `minimize`, and the workers."""

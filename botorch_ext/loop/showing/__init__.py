@@ -1,1 +1,0 @@
-"""What is shown: results, predictions, tables and warnings."""

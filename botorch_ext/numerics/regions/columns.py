@@ -1,0 +1,85 @@
+"""Columns of a box that need more than two bounds: steps on a log scale, and conditional ones."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+# Columns that take evenly spaced values, but are searched and modelled on a log scale.
+
+
+@dataclass(frozen=True)
+class LogGrid:
+    """A column that holds log(low + k · step), for whole k."""
+
+    low: float
+    step: float
+
+
+def to_counts(X: Tensor, grids: Mapping[int, LogGrid]) -> Tensor:
+    """The points with k, which need not be whole, in each of those columns."""
+    if not grids:
+        return X
+    columns = list(X.unbind(-1))
+    for j, grid in grids.items():
+        columns[j] = (columns[j].exp() - grid.low) / grid.step
+    return torch.stack(columns, -1)
+
+
+def from_counts(X: Tensor, grids: Mapping[int, LogGrid]) -> Tensor:
+    """The inverse of `to_counts`, with a negative k taken as 0."""
+    if not grids:
+        return X
+    columns = list(X.unbind(-1))
+    for j, grid in grids.items():
+        columns[j] = (grid.low + grid.step * columns[j].clamp_min(0)).log()
+    return torch.stack(columns, -1)
+
+
+# Conditional columns: those that have no effect while another column has certain values.
+
+
+class Switch(NamedTuple):
+    """The child is inactive while the parent, a discrete column, lies between `low` and `high`."""
+
+    child: int
+    parent: int
+    low: float
+    high: float
+
+
+@dataclass(frozen=True)
+class Switches:
+    """r switches as tensors. Whatever switches a parent off must switch its children off too.
+
+    Attributes:
+        parents: The columns that decide, each after any that decide about it.
+        reads: r columns, the parent of each switch.
+        limits: `2 x r`.
+        children: `r x d`, with a 1 in the column of each switch's child.
+        resting: The d values that inactive columns have.
+    """
+
+    parents: list[int]
+    reads: Tensor
+    limits: Tensor
+    children: Tensor
+    resting: Tensor
+
+    @classmethod
+    def of(cls, switches: Sequence[Switch], resting: Tensor) -> "Switches":
+        """From a list in which a column's own switches come before those of its children."""
+        children, parents, low, high = (list(column) for column in zip(*switches, strict=True))
+        roots = [j for j in parents if j not in children]
+        in_order = dict.fromkeys([*roots, *(j for j in children if j in parents)])
+        eye = torch.eye(len(resting), dtype=resting.dtype, device=resting.device)
+        reads = torch.tensor(parents, device=resting.device)
+        return cls(list(in_order), reads, resting.new_tensor([low, high]), eye[children], resting)
+
+    def is_inactive(self, X: Tensor) -> Tensor:
+        """For each entry of `... x d` points."""
+        values = X[..., self.reads]
+        is_switched = (self.limits[0] <= values) & (values <= self.limits[1])
+        return is_switched.to(self.children) @ self.children > 0

@@ -1,1 +1,0 @@
-"""Niching: a batch of separate local maxima of one criterion."""

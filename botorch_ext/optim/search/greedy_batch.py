@@ -1,0 +1,201 @@
+"""Building a batch point by point, and the ways to allow for the points chosen so far."""
+
+import math
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, contextmanager
+
+import numpy as np
+import torch
+from botorch.acquisition import (
+    AcquisitionFunction,
+    FixedFeatureAcquisitionFunction,
+    ProximalAcquisitionFunction,
+)
+from botorch.acquisition.knowledge_gradient import ProjectedAcquisitionFunction
+from botorch.exceptions import UnsupportedError
+from torch import Tensor
+
+from botorch_ext import _checks as check
+from botorch_ext._botorch import free_columns, mean_of, own_pending_points, with_fixed_columns
+from botorch_ext.acquisition.contracts import FusedCriterion, GreedyCriterion
+from botorch_ext.models.gaussian.conditioning import Draws, normal_draws
+from botorch_ext.optim.search.scoring import best_first
+
+# The one loop that builds a batch point by point.
+#
+# Its callers differ in how the criterion allows for the points chosen so far: by draws (`Gains`),
+# as pending points (`PendingPoints`), or by fantasies (`batch_by_fantasies`). And they differ in
+# who maximises it: this package's multistart, one of BoTorch's optimizers, or a pass over a pool.
+
+# From the `1 x d` point chosen last, or at first None, to the criterion of the next one.
+NextCriterion = Callable[[Tensor | None], AcquisitionFunction]
+# From that criterion to its best point, `1 x d`.
+Maximiser = Callable[[AcquisitionFunction], Tensor]
+
+
+def greedy_batch(next_criterion: NextCriterion, maximise: Maximiser, q: int) -> Tensor:
+    """`q x d` points, each the best given those before it."""
+    batch = [maximise(next_criterion(None))]
+    for _ in range(q - 1):
+        batch.append(maximise(next_criterion(batch[-1])))
+    return torch.cat(batch)
+
+
+# The criteria of the successive points of a greedy batch.
+
+# The default number of joint draws: for a batch of up to `_SMALL_BATCH` points, and for more.
+_SMALL_BATCH = 8
+_DRAWS_IF_SMALL = 64
+_DRAWS_IF_LARGE = 128
+
+
+class Gains:
+    """Draws at a criterion's baseline and pending points, and then at each chosen point.
+
+    Args:
+        criterion: It must have a closed gain.
+        q: How many points will be chosen.
+        num_draws: By default the criterion's own number, or else 64, or 128 for more than 8 points.
+        rng: The source of the draws.
+        like: Some points of the space, for their dtype and device.
+    """
+
+    def __init__(
+        self,
+        criterion: GreedyCriterion,
+        q: int,
+        num_draws: int | None,
+        rng: np.random.Generator,
+        like: Tensor,
+    ) -> None:
+        self.criterion = criterion
+        self.rng = rng
+        known = criterion.drawn_points
+        num_known = 0 if known is None else len(known)
+        # Nothing is drawn at the last point.
+        num_points = num_known + q - 1
+        if num_draws is None:
+            num_draws = criterion.num_draws
+        if num_draws is None:
+            num_draws = _DRAWS_IF_SMALL if num_points < _SMALL_BATCH else _DRAWS_IF_LARGE
+        base_samples = normal_draws(
+            _num_outputs(criterion, like),
+            num_points,
+            check.count("num_draws", num_draws),
+            criterion.output_signs,
+            rng,
+        )
+        self.draws = Draws(
+            criterion.model, criterion.posterior_transform, base_samples.to(like.device)
+        )
+        if known is not None:
+            self.draws.add(known.to(like))
+
+    def given(self, newest: Tensor | None) -> FusedCriterion:
+        """The gain of the next point, after the `1 x d` point chosen last, if there is one."""
+        if newest is not None:
+            self.draws.add(newest)
+        return self.criterion.conditional_gain(self.draws, self.rng)
+
+
+def _num_outputs(criterion: GreedyCriterion, X: Tensor) -> int:
+    if criterion.posterior_transform is None:
+        return criterion.model.num_outputs
+    posterior = criterion.model.posterior(X[:1], posterior_transform=criterion.posterior_transform)
+    return mean_of(posterior).shape[-1]
+
+
+# Reading and adding to the pending points of any criterion, BoTorch's wrappers included.
+
+
+def pending_points(criterion: AcquisitionFunction) -> Tensor | None:
+    """The criterion's pending points, with the columns that it takes itself."""
+    if not isinstance(criterion, FixedFeatureAcquisitionFunction):
+        return own_pending_points(criterion)
+    inner = pending_points(criterion.acq_func)
+    if inner is None:
+        return None
+    free = inner[..., free_columns(criterion)]
+    # A point with other values in the fixed columns is no point of this criterion.
+    return free[(with_fixed_columns(criterion, free) == inner).all(-1)]
+
+
+class PendingPoints(ExitStack):
+    """Adds each chosen point to a criterion's pending ones, for the length of a `with` block."""
+
+    def __init__(self, criterion: AcquisitionFunction) -> None:
+        super().__init__()
+        self.criterion = criterion
+        self._chosen: list[Tensor] = []
+
+    def given(self, newest: Tensor | None) -> AcquisitionFunction:
+        """The criterion of the next point, after the `1 x d` point chosen last, if there is one."""
+        if newest is not None:
+            self._chosen.append(newest)
+            self.close()
+            self.enter_context(_also_pending(self.criterion, torch.cat(self._chosen)))
+        return self.criterion
+
+
+@contextmanager
+def _also_pending(criterion: AcquisitionFunction, X: Tensor) -> Iterator[None]:
+    """Add `k x d` points to the criterion's pending ones, for the length of a `with` block."""
+    if isinstance(criterion, FixedFeatureAcquisitionFunction):
+        with _also_pending(criterion.acq_func, with_fixed_columns(criterion, X)):
+            yield
+        return
+    refusal = UnsupportedError(
+        f"{type(criterion).__name__} takes no pending points, so it cannot give a batch. Use its "
+        "q-form, or wrap it in `NichingAcquisition`."
+    )
+    # These would take the points and then ignore them.
+    if isinstance(criterion, ProximalAcquisitionFunction | ProjectedAcquisitionFunction):
+        raise refusal
+    before = pending_points(criterion)
+    together = X if before is None else torch.cat([before, X])
+    try:
+        criterion.set_X_pending(together)
+    except UnsupportedError as error:
+        raise refusal from error
+    try:
+        yield
+    finally:
+        criterion.set_X_pending(before)
+
+
+# Scoring the same points at each step of a greedy batch, without scoring them all again.
+
+# How many points are scored again at first. The number doubles for as long as it is not enough.
+_FIRST_ROUND = 128
+
+
+class LazyScores:
+    """The gains of `N x d` points, of which only the best are kept up to date.
+
+    What a point adds can only fall as the batch grows, up to the error of the draws. So an old gain
+    is an upper bound, and a point whose old gain is below the best new ones need not be scored.
+    """
+
+    def __init__(self, points: Tensor) -> None:
+        self.points = points
+        self._values: Tensor | None = None
+
+    def update(self, score: Callable[[Tensor], Tensor], num_best: int) -> Tensor:
+        """N values, of which at least the `num_best` largest come from this `score`."""
+        if self._values is None:
+            self._values = score(self.points)
+            return self._values
+        values = self._values
+        is_old = torch.ones_like(values, dtype=torch.bool)
+        num_old = len(values)
+        size = _FIRST_ROUND
+        while is_old[best_first(values, num_best)].any():
+            # Old points of no gain still go before the new ones.
+            priority = values.clamp_min(torch.finfo(values.dtype).min)
+            rows = best_first(priority.masked_fill(~is_old, -math.inf), min(size, num_old))
+            values = values.index_copy(0, rows, score(self.points[rows]))
+            is_old = is_old.index_fill(0, rows, False)
+            num_old -= len(rows)
+            size *= 2
+        self._values = values
+        return values

@@ -1,1 +1,0 @@
-"""What all strategies share: their base class, the problem, and one request for points."""

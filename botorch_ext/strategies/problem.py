@@ -1,0 +1,76 @@
+"""What is optimised: objectives and their directions, outcome constraints, noise and target."""
+
+from dataclasses import dataclass, replace
+
+import torch
+from torch import Tensor
+
+from botorch_ext.models.fitting.estimator import Expectations
+
+
+@dataclass(frozen=True, kw_only=True)
+class Problem:
+    """The meaning of the m outcomes of an evaluation: first the objectives, then the constraints.
+
+    Outcomes are *turned*, multiplied by `signs`, on their way into a strategy. There every
+    objective is maximised. `Strategy.define_problem` builds this from the arguments.
+
+    Attributes:
+        signs: m numbers: −1 for each minimised objective, and +1 for every other outcome.
+        num_constraints: How many outcomes are constraints, which are feasible up to 0.
+        target: The turned objectives to reach, if any.
+        noise_free: Whether the default model starts from the belief that there is no noise.
+        noisy: Whether the user has said that the outcomes are noisy.
+        smooth: Whether the default model starts from long lengthscales.
+    """
+
+    signs: Tensor
+    num_constraints: int = 0
+    target: Tensor | None = None
+    noise_free: bool = False
+    noisy: bool = False
+    smooth: bool = False
+
+    @property
+    def expectations(self) -> Expectations:
+        """What the default model's priors are chosen by."""
+        return Expectations(self.noise_free, self.smooth)
+
+    @property
+    def num_outcomes(self) -> int:
+        """m."""
+        return len(self.signs)
+
+    @property
+    def num_objectives(self) -> int:
+        """How many outcomes, counted from the first, are objectives."""
+        return self.num_outcomes - self.num_constraints
+
+    @property
+    def maximize(self) -> list[bool]:
+        """The user's direction for each objective."""
+        return (self.signs[: self.num_objectives] > 0).tolist()
+
+    def turn(self, Y: Tensor) -> Tensor:
+        """`... x m` outcomes with larger better, from the user's. Turning again gives them back."""
+        return Y * self.signs.to(Y)
+
+    def turned(self) -> "Problem":
+        """The same problem for data and a model whose outcomes are turned already."""
+        return replace(self, signs=torch.ones_like(self.signs))
+
+    def select(self, outcomes: list[int]) -> "Problem":
+        """The problem of some of the outcomes, given in rising order."""
+        objectives = [j for j in outcomes if j < self.num_objectives]
+        target = None if self.target is None else self.target[objectives]
+        return replace(
+            self,
+            signs=self.signs[outcomes],
+            num_constraints=len(outcomes) - len(objectives),
+            target=target,
+        )
+
+    def to(self, like: Tensor) -> "Problem":
+        """The problem on the device of `like`. The target keeps its full precision."""
+        target = None if self.target is None else self.target.to(like.device)
+        return replace(self, signs=self.signs.to(like), target=target)

@@ -1,0 +1,363 @@
+"""One request for points: everything that a strategy knows when it chooses."""
+
+import math
+from dataclasses import dataclass, field, replace
+from functools import partial
+
+import numpy as np
+import torch
+from botorch.acquisition import AcquisitionFunction
+from botorch.models.model import Model
+from torch import Tensor
+
+from botorch_ext.models.fitting.fit import MODELLED_POINTS, RefittedGP
+from botorch_ext.models.frozen.tiers import freeze_if_possible
+from botorch_ext.models.gaussian.conditioning import fantasize
+from botorch_ext.models.gaussian.predictions import posterior_mean
+from botorch_ext.models.gaussian.views import select_outputs, with_signs
+from botorch_ext.numerics.outcomes.scaling import (
+    likeliest_offset,
+    log_warp,
+    ordinary_magnitudes,
+    scaled_target,
+)
+from botorch_ext.numerics.outcomes.thinning import informative_rows
+from botorch_ext.numerics.regions.box import Box
+from botorch_ext.optim.greedy import GreedySearch
+from botorch_ext.optim.search.multistart import CriterionBuilder, first_new, local_maxima_of_each
+from botorch_ext.optim.search.scoring import score
+from botorch_ext.strategies.problem import Problem
+from botorch_ext.strategies.surrogates import ModelFactory, fitted_model
+
+NUM_RESTARTS = 8
+RESTARTS_PER_INSTANCE = 4
+# From this many discrete columns, each step of a restart scores hundreds of neighbours.
+_MANY_DISCRETE_COLUMNS = 16
+_RESTARTS_WITH_MANY_DISCRETE = 2
+
+# Raw samples cover the box, and the surroundings of the best points, where maxima are narrow.
+_GLOBAL_SAMPLES = 512
+LOCAL_SAMPLES = 256
+NUM_INCUMBENTS = 4
+# How many points are tried around an instance's maxima when all of those are taken.
+_NEARBY_SAMPLES = 64
+# The share by which a value may change when it is kept to six digits.
+_STORAGE_ERROR = 5.1e-6
+
+
+@dataclass
+class Report:
+    """What a strategy says besides its points.
+
+    Attributes:
+        converged: Set it to end a run of `minimize`. `Optimizer.converged` shows it.
+    """
+
+    converged: bool = False
+
+
+@dataclass(kw_only=True)
+class Step:
+    """One request for points, as `Strategy.choose` receives it. Every objective is maximised.
+
+    Attributes:
+        source: The user's model, or a factory, which is called only if `model` is read.
+        X: `n x d` evaluated points.
+        Y: Their `n x m` outcomes, turned by `problem`.
+        problem: What the outcomes mean.
+        box: The space.
+        pending: `k x d` points that are being evaluated.
+        rng: The source of all randomness, so that a seed repeats the batch.
+        iteration: How many batches came before this one, the initial design aside.
+        iterations: How many there will be in all, if that is known.
+        budget: How many evaluations there will be in all, if that is known.
+        units: What each column of Y was divided by, if it was too large or small for a model.
+        Yvar: The noise variances of Y, with NaN where unknown, if any were told.
+        is_allowed: Which evaluated points could be the result. By default all. Others, such as
+            those outside the box, with other values of its fixed columns or with an outcome
+            missing, only inform the model.
+        is_measured: Which entries of Y were measured. By default all. The others hold a poor
+            value of their column, which the model does not see.
+        abandoned: Points that will not be run, and must not be proposed again.
+        model_bounds: Those that the model is fitted within, if not the box's.
+        report: For the strategy to write to. Steps derived from this one share it.
+    """
+
+    source: Model | ModelFactory
+    X: Tensor
+    Y: Tensor
+    problem: Problem
+    box: Box
+    pending: Tensor
+    rng: np.random.Generator
+    iteration: int = 0
+    iterations: int | None = None
+    budget: int | None = None
+    units: Tensor | None = None
+    Yvar: Tensor | None = None
+    is_allowed: Tensor | None = None
+    is_measured: Tensor | None = None
+    abandoned: Tensor | None = None
+    model_bounds: Tensor | None = None
+    report: Report = field(default_factory=Report)
+    # `replace` does not copy this, so a step with other data fits a model of its own.
+    _model: Model | None = field(default=None, init=False, repr=False)
+
+    # What is known
+
+    @property
+    def model(self) -> Model:
+        """The fitted model of `Y`, frozen if it can be."""
+        if self._model is None:
+            # Whether given or fitted here, a model knows the outcomes in the user's signs.
+            users_Y = self.problem.turn(self.Y)
+            if self.is_measured is not None:
+                users_Y = users_Y.masked_fill(~self.is_measured, math.nan)
+            model = fitted_model(
+                self.source, self.X, users_Y, self.fitting_bounds, self.rng, self.Yvar
+            )
+            self._model = with_signs(freeze_if_possible(model), self.problem.signs)
+        return self._model
+
+    @property
+    def fitting_bounds(self) -> Tensor:
+        """Those that the model is fitted within."""
+        return self.box.bounds if self.model_bounds is None else self.model_bounds
+
+    @property
+    def allowed(self) -> tuple[Tensor, Tensor]:
+        """The X and Y that there are to beat: those of the allowed points, or failing any, all.
+
+        Under fixed values that no allowed point has, they are the model's predictions at points
+        that do have them.
+        """
+        if self.is_allowed is None:
+            return self.X, self.Y
+        if self.is_allowed.any():
+            return self.X[self.is_allowed], self.Y[self.is_allowed]
+        if not self.has_other_contexts or self.is_flat:
+            return self.X, self.Y
+        X = self._moved_into_context()
+        return X, posterior_mean(self.model, X)
+
+    @property
+    def num_allowed(self) -> int:
+        """How many of the evaluated points are allowed."""
+        return len(self.X) if self.is_allowed is None else int(self.is_allowed.sum())
+
+    @property
+    def has_other_contexts(self) -> bool:
+        """Whether the box fixes a column in which some evaluated points have another value."""
+        return not self._has_fixed_values().all()
+
+    def _has_fixed_values(self) -> Tensor:
+        """Which evaluated points have the values of the box's fixed columns, up to rounding."""
+        box = self.box
+        is_same = torch.isclose(self.X, box.lower, rtol=_STORAGE_ERROR, atol=0)
+        is_same &= ~box.is_discrete | (box.lower == self.X)
+        return (is_same | (box.width > 0) | box.is_inactive(self.X)).all(1)
+
+    def _moved_into_context(self) -> Tensor:
+        """The evaluated points with the fixed values, or other points where constraints forbid."""
+        X = self.box.settled(self.X)
+        X = X[self.box.contains(X)]
+        if 2 * len(X) >= len(self.X):
+            return X
+        # A generator of its own gives the same points whenever they are read.
+        return self.box.points(X, self.box.sample(LOCAL_SAMPLES, np.random.default_rng(0)))
+
+    @property
+    def believer(self) -> Model:
+        """The kriging believer: `model`, conditioned on its predictions at the pending points."""
+        return fantasize(self.model, self.pending)
+
+    @property
+    def best(self) -> Tensor:
+        """The best observed value of a single objective: `best_f` for `model`."""
+        _, Y = self.allowed
+        return Y.max()
+
+    @property
+    def believed_best(self) -> Tensor:
+        """`best`, counting the predictions at the pending points: `best_f` for `believer`."""
+        if not len(self.pending):
+            return self.best
+        return torch.maximum(self.best, posterior_mean(self.model, self.pending).max())
+
+    @property
+    def taken(self) -> Tensor:
+        """The points that must not be proposed: evaluated, pending or abandoned ones.
+
+        Under noise, an evaluated point of a discrete space may be run again.
+        """
+        if self._may_repeat:
+            return self.box.points(self.pending, self.abandoned)
+        return self.box.points(self.X, self.pending, self.abandoned)
+
+    @property
+    def _may_repeat(self) -> bool:
+        return self.problem.noisy and self.box.size < math.inf
+
+    @property
+    def is_flat(self) -> bool:
+        """Whether the outcomes give a model nothing to learn from."""
+        return len(self.Y) < 2 or bool((self.Y.amax(0) == self.Y.amin(0)).all())
+
+    def is_past(self, share: float) -> bool:
+        """Whether this share of the iterations is over; never, if their number is not known."""
+        return self.iterations is not None and self.iteration >= share * self.iterations
+
+    # Derived requests
+
+    def after(self, *points: Tensor) -> "Step":
+        """The same request, and the same model, with further points pending."""
+        step = replace(self, pending=self.box.points(self.pending, *points))
+        step._model = self._model
+        return step
+
+    def avoiding(self, *points: Tensor) -> "Step":
+        """The same request and model with nothing pending. Those points and these stay taken."""
+        abandoned = self.box.points(self.abandoned, self.pending, *points)
+        step = replace(self, pending=self.box.points(), abandoned=abandoned)
+        step._model = self._model
+        return step
+
+    def in_context(self) -> "Step":
+        """The same request, in which only points with the box's fixed values are allowed.
+
+        A fixed variable is a context, such as the lot of a material. What was reached in another
+        context informs the model, but is not the value to beat.
+        """
+        has_values = self._has_fixed_values()
+        if has_values.all():
+            return self
+        is_allowed = has_values if self.is_allowed is None else has_values & self.is_allowed
+        return replace(self, is_allowed=is_allowed)
+
+    def with_data(self, X: Tensor, Y: Tensor) -> "Step":
+        """The same request for other observations, whose noise is not known."""
+        return replace(self, X=X, Y=Y, Yvar=None, is_allowed=None, is_measured=None)
+
+    def thinned(self) -> "Step":
+        """The same request with no more points than the default GP fits quickly.
+
+        They lie densest around the best ones. The others stay taken.
+        """
+        if not isinstance(self.source, RefittedGP) or len(self.X) <= MODELLED_POINTS:
+            return self
+        features = self.box.features(self.X)
+        rows = informative_rows(
+            features, self.Y, self.problem.num_objectives, self.is_allowed, MODELLED_POINTS
+        )
+        if len(rows) == len(self.X):
+            return self
+        abandoned = self.abandoned if self._may_repeat else self.box.points(self.abandoned, self.X)
+        return replace(self.with_rows(rows), abandoned=abandoned)
+
+    def with_rows(self, rows: Tensor) -> "Step":
+        """The same request for some of its observations."""
+        if isinstance(self.source, RefittedGP):
+            self.source.num_results = max(self.source.num_results, len(self.X))
+        names = "X", "Y", "Yvar", "is_allowed", "is_measured"
+        tables = {name: vars(self)[name] for name in names if vars(self)[name] is not None}
+        return replace(self, **{name: table[rows] for name, table in tables.items()})
+
+    def denoised(self) -> "Step":
+        """The same request and model, with the model's predictions in place of the outcomes."""
+        Y = posterior_mean(self.model, self.X)
+        return replace(
+            self, source=self.model, Y=Y, is_measured=None, problem=self.problem.turned()
+        )
+
+    def restricted_to(self, outcomes: list[int]) -> "Step":
+        """The same request for some of the outcomes, given in rising order."""
+        if len(outcomes) == self.problem.num_outcomes:
+            return self
+        problem = self.problem.select(outcomes).turned()
+        model = select_outputs(self.model, outcomes, problem.signs)
+        Y = self.Y[:, outcomes]
+        return replace(self, source=model, Y=Y, Yvar=None, is_measured=None, problem=problem)
+
+    def in_ordinary_range(self) -> "Step":
+        """The same request with huge or tiny outcomes rescaled, unless its model is fitted."""
+        if isinstance(self.source, Model):
+            return self
+        Y, divisors = ordinary_magnitudes(self.Y, self.problem.num_objectives)
+        Yvar = None if self.Yvar is None else self.Yvar / divisors / divisors
+        target = self.problem.target
+        if target is not None:
+            # The target of `Robust` has two entries for one outcome, both in its unit.
+            target = scaled_target(target, divisors.expand(max(len(target), len(divisors))))
+        problem = replace(self.problem, target=target)
+        return replace(self, Y=Y, Yvar=Yvar, units=divisors, problem=problem)
+
+    def warped(self) -> "Step":
+        """The same request with log-warped outcomes, if the model is the default GP."""
+        if not isinstance(self.source, RefittedGP) or self.Yvar is not None:
+            return self
+        gaps = self.Y.amax(0) - self.Y
+        offsets = [
+            likeliest_offset(gap, partial(self.source.whiten, self.X, y, self.fitting_bounds))
+            for gap, y in zip(gaps.split(1, 1), self.Y.split(1, 1), strict=True)
+        ]
+        Y = log_warp(gaps, torch.cat(offsets))
+        return replace(self, Y=Y, problem=replace(self.problem, target=None))
+
+    # Searches
+
+    def sample(self, incumbents: Tensor | None = None) -> Tensor:
+        """Raw samples: first over the box, then near `incumbents`, by default the best points.
+
+        In a pool they are all the rows that are not taken.
+        """
+        if self.box.listing is not None:
+            return self.box.listing.without(self.taken)
+        if incumbents is None:
+            X, Y = self.allowed
+            incumbents = X[Y[:, 0].topk(min(NUM_INCUMBENTS, len(X))).indices]
+        everywhere = self.box.sample(_GLOBAL_SAMPLES, self.rng)
+        nearby = self.box.around(incumbents, LOCAL_SAMPLES, self.rng)
+        return self.box.points(everywhere, nearby)
+
+    def maximize(
+        self,
+        criterion: AcquisitionFunction,
+        q: int = 1,
+        raw_samples: Tensor | None = None,
+        num_draws: int | None = None,
+    ) -> Tensor:
+        """The criterion's best point that is not taken, `1 x d`, or its greedy batch of q."""
+        if raw_samples is None:
+            raw_samples = self.sample()
+        num_restarts = NUM_RESTARTS
+        if len(self.box.discrete) >= _MANY_DISCRETE_COLUMNS:
+            num_restarts = _RESTARTS_WITH_MANY_DISCRETE
+        search = GreedySearch(self.box, raw_samples, num_restarts, self.taken, self.rng, num_draws)
+        return search.batch(criterion, q)
+
+    def best_of_each(self, build: CriterionBuilder, **parameters: Tensor) -> Tensor:
+        """One new point for each of k instances of a criterion, found in one batched search.
+
+        Args:
+            build: Makes the criterion from the parameters, which it takes by name as tensors.
+            **parameters: k values of each.
+
+        Returns:
+            `k x d` points. An instance whose maxima are all taken gives the best point near them.
+        """
+        all_maxima, _ = local_maxima_of_each(
+            build, parameters, self.box, self.sample(), RESTARTS_PER_INSTANCE
+        )
+        batch = self.box.points()
+        for i, candidates in enumerate(all_maxima):
+            taken = self.box.points(self.taken, batch)
+            if not self.box.is_new(candidates, taken).any():
+                instance = build(**{name: values[i] for name, values in parameters.items()})
+                nearby = self.box.around(candidates, _NEARBY_SAMPLES, self.rng)
+                candidates = nearby[score(instance, nearby).argsort(descending=True)]
+            batch = self.box.points(batch, first_new(self.box, candidates, taken, self.rng))
+        return batch
+
+    def top_up(self, X: Tensor, q: int) -> Tensor:
+        """X, followed by new space-filling points until there are q."""
+        return self.box.top_up(X, q, self.taken, self.rng)
