@@ -25,8 +25,7 @@ from torch.utils._python_dispatch import TorchDispatchMode  # noqa: PLC2701
 from benchmarks.speed.tables import Settings, Table
 from botorch_ext import acquisition as A
 from botorch_ext import optim
-from botorch_ext.accel.fitting.by_autograd import AutogradLikelihood
-from botorch_ext.accel.fitting.fused import FusedLikelihood
+from botorch_ext.accel.fitting.likelihoods import AutogradLikelihood, FusedLikelihood
 from botorch_ext.accel.fitting.problem import Problem
 from botorch_ext.models import freeze
 from botorch_ext.models.gaussian.conditioning import Draws

@@ -23,16 +23,19 @@ __all__ = [
 _FOR_IPYTHON = ["load_ipython_extension", "unload_ipython_extension"]
 # The switch's module imports every function that it puts in place of one of BoTorch's.
 _HOMES = dict.fromkeys(__all__ + _FOR_IPYTHON, "botorch_ext.accel.switch") | {
-    "explain": "botorch_ext.accel.drop_in.continuous"
+    "explain": "botorch_ext.accel.drop_in.optimizers"
 }
 
 if TYPE_CHECKING:
-    from botorch_ext.accel.drop_in.alternating import optimize_acqf_mixed_alternating
-    from botorch_ext.accel.drop_in.continuous import explain, optimize_acqf
-    from botorch_ext.accel.drop_in.discrete import optimize_acqf_discrete
-    from botorch_ext.accel.drop_in.lists import optimize_acqf_list
-    from botorch_ext.accel.drop_in.local_search import optimize_acqf_discrete_local_search
-    from botorch_ext.accel.drop_in.mixed import optimize_acqf_mixed
+    from botorch_ext.accel.drop_in.optimizers import (
+        explain,
+        optimize_acqf,
+        optimize_acqf_discrete,
+        optimize_acqf_discrete_local_search,
+        optimize_acqf_list,
+        optimize_acqf_mixed,
+        optimize_acqf_mixed_alternating,
+    )
     from botorch_ext.accel.fitting.fit import fit_gpytorch_mll
     from botorch_ext.accel.report import Report
     from botorch_ext.accel.switch import enabled, install, profile, uninstall

@@ -7,10 +7,16 @@ from contextlib import contextmanager
 from contextvars import ContextVar
 from typing import TypeVar
 
+from torch import Tensor
+
 from botorch_ext.accel.report import Row, record
-from botorch_ext.acquisition.outcomes import Obstacle, tensors_in
+from botorch_ext.acquisition.outcomes import NoClosedForm, tensors_in
 
 T = TypeVar("T")
+
+
+class FallBack(Exception):
+    """Raised to leave a fast route. The user sees its message only as a reason in the report."""
 
 
 class Attempt:
@@ -56,14 +62,21 @@ def accounted(function: str) -> Iterator[Attempt]:
         record(Row(function, route, 1, time.perf_counter() - begin, reasons))
 
 
+def is_plain_box(bounds: object) -> bool:
+    """Whether the bounds are a `2 x d` tensor of finite numbers, with the lower row first."""
+    if not (isinstance(bounds, Tensor) and bounds.is_floating_point() and bounds.dim() == 2):
+        return False
+    return len(bounds) == 2 and bool(bounds.isfinite().all() and (bounds[0] <= bounds[1]).all())
+
+
 def check_no_gradients(**arguments: object) -> None:
-    """Raise an `Obstacle` if a tensor in the arguments requires a gradient.
+    """Raise `FallBack` if a tensor in the arguments requires a gradient.
 
     BoTorch's results are then differentiable by it, and those of the fast routes are not.
     """
     for name, value in arguments.items():
         if any(tensor.requires_grad for tensor in tensors_in(value)):
-            raise Obstacle(f"`{name}` requires a gradient")
+            raise FallBack(f"`{name}` requires a gradient")
 
 
 def fast_or_botorchs(
@@ -71,15 +84,15 @@ def fast_or_botorchs(
 ) -> T:
     """The result of `fast`, unless that is None or raises. It must then have changed nothing.
 
-    An `Obstacle` gives the reason. Any other exception is unexpected, and costs a warning.
+    A `FallBack` gives the reason. Any other exception is unexpected, and costs a warning.
     """
     with accounted(function) as attempt:
         unexpected = None
         try:
             if (result := fast(attempt)) is not None:
                 return result
-        except Obstacle as obstacle:
-            attempt.leave_to_botorch(obstacle)
+        except (FallBack, NoClosedForm) as reason:
+            attempt.leave_to_botorch(reason)
         except Exception as error:
             # If the error is the user's own, BoTorch's function raises it too.
             unexpected = repr(error)

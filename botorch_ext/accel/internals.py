@@ -37,9 +37,9 @@ _MADE_AT_FIRST_CALL = ("sampler", "samples", "batch_size")
 OF_EVERY_MODULE = frozenset(vars(torch.nn.Module()))
 
 
-def outcome_constraints(criterion: AcquisitionFunction) -> list[Callable[[Tensor], Tensor]] | None:
+def outcome_constraints(acqf: AcquisitionFunction) -> list[Callable[[Tensor], Tensor]] | None:
     """Those of a Monte Carlo criterion, which keeps them under one of two names."""
-    return getattr(criterion, "_constraints", None) or getattr(criterion, "constraints", None)
+    return getattr(acqf, "_constraints", None) or getattr(acqf, "constraints", None)
 
 
 def attributes_of(module: torch.nn.Module) -> dict[str, Any]:
@@ -55,9 +55,9 @@ def instance_attributes(value: object) -> dict[str, Any]:
     return {name: held for part in parts if isinstance(part, dict) for name, held in part.items()}
 
 
-def cached_bars(criterion: AcquisitionFunction) -> Tensor | None:
+def best_at_baseline(acqf: AcquisitionFunction) -> Tensor | None:
     """What each draw of noisy q-EI has to beat, if it keeps its draws at the baseline."""
-    return getattr(criterion, "_baseline_best_f", None)
+    return getattr(acqf, "_baseline_best_f", None)
 
 
 def num_boxes(acqf: object) -> int:
@@ -66,53 +66,53 @@ def num_boxes(acqf: object) -> int:
     return 1 if corners is None else corners.shape[-2]
 
 
-def later_values(criterion: Any, batch: Tensor) -> Tensor:
+def later_values(acqf: Any, batch: Tensor) -> Tensor:
     """Incremental qLogNEI at each point but the first, given those before. It changes it."""
-    pending = criterion.X_baseline[len(criterion._X_baseline) :]
+    pending = acqf.X_baseline[len(acqf._X_baseline) :]
     # The baseline has been pruned already.
-    criterion.prune_baseline = False
+    acqf.prune_baseline = False
     values = []
     for i in range(1, len(batch)):
-        criterion.set_X_pending(torch.cat([pending, batch[:i]]))
-        values.append(criterion(batch[None, i : i + 1]))
+        acqf.set_X_pending(torch.cat([pending, batch[:i]]))
+        values.append(acqf(batch[None, i : i + 1]))
     return torch.cat(values)
 
 
-def caches_every_pending_point(criterion: Any) -> bool:
+def caches_every_pending_point(acqf: Any) -> bool:
     """Whether noisy q-EHVI moves each pending point into its baseline at once."""
-    return bool(criterion.cache_pending) and int(criterion._max_iep) == 0
+    return bool(acqf.cache_pending) and int(acqf._max_iep) == 0
 
 
-def baseline_root(criterion: Any) -> Tensor | None:
+def baseline_root(acqf: Any) -> Tensor | None:
     """The Cholesky factor that noisy q-EI drew its baseline with, if it keeps those draws."""
-    return criterion._baseline_L if criterion._cache_root else None
+    return acqf._baseline_L if acqf._cache_root else None
 
 
-def extend_base_samples(criterion: Any, posterior: Posterior, q: int) -> None:
+def extend_base_samples(acqf: Any, posterior: Posterior, q: int) -> None:
     """Have noisy q-EI's sampler hold the baseline's base samples, and those of q more rows."""
-    criterion._set_sampler(q_in=q, posterior=posterior)
+    acqf._set_sampler(q_in=q, posterior=posterior)
 
 
-def utilities_of(criterion: Any, samples: Tensor, X: Tensor) -> Tensor:
+def utilities_of(acqf: Any, samples: Tensor, X: Tensor) -> Tensor:
     """What a `SampleReducingMCAcquisitionFunction` makes of each of `S x b x q x m` samples."""
-    objective = criterion.objective(samples, X=X)
+    objective = acqf.objective(samples, X=X)
     samples = utils.repeat_to_match_aug_dim(target_tensor=samples, reference_tensor=objective)
-    return criterion._apply_constraints(criterion._sample_forward(objective), samples)
+    return acqf._apply_constraints(acqf._sample_forward(objective), samples)
 
 
-def reductions_of(criterion: Any) -> tuple[Any, Any]:
+def reductions_of(acqf: Any) -> tuple[Any, Any]:
     """How it then reduces them: over the points, and over the samples."""
-    return criterion._q_reduction, criterion._sample_reduction
+    return acqf._q_reduction, acqf._sample_reduction
 
 
-def has_fat_tails(criterion: Any) -> bool:
+def has_fat_tails(acqf: Any) -> bool:
     """Whether it smooths the improvement and all its constraints so."""
-    return criterion._fat is True
+    return acqf._fat is True
 
 
-def model_before_fantasies(criterion: Any) -> Model:
+def model_before_fantasies(acqf: Any) -> Model:
     """Max-value entropy search replaces its `model` when it has pending points."""
-    return criterion._init_model
+    return acqf._init_model
 
 
 def path_of(paths: MatheronPathModel) -> SamplePath:
@@ -132,17 +132,17 @@ def path_model(model: Model, path: Any, sample_shape: torch.Size) -> MatheronPat
     return paths
 
 
-def hand_over(copied: torch.nn.Module, criterion: torch.nn.Module) -> None:
+def hand_over(copied: torch.nn.Module, acqf: torch.nn.Module) -> None:
     """Give a criterion what its copy has made at its first call, as BoTorch's would keep it."""
     for name in _MADE_AT_FIRST_CALL:
-        if getattr(criterion, name, False) is None:
-            setattr(criterion, name, getattr(copied, name))
+        if getattr(acqf, name, False) is None:
+            setattr(acqf, name, getattr(copied, name))
 
 
-def copy_onto(criterion: AcquisitionFunction, models: Mapping[Model, Model]) -> AcquisitionFunction:
+def copy_onto(acqf: AcquisitionFunction, models: Mapping[Model, Model]) -> AcquisitionFunction:
     """A copy of the criterion with other models in place of some. It shares the rest."""
-    shared: dict[int, object] = {id(own): models.get(own, own) for own in models_in(criterion)}
-    for part in criterion.modules():
+    shared: dict[int, object] = {id(own): models.get(own, own) for own in models_in(acqf)}
+    for part in acqf.modules():
         if not isinstance(part, AcquisitionFunction):
             continue
         # A result of autograd, such as `best_f` from a posterior mean, cannot be copied.
@@ -155,7 +155,7 @@ def copy_onto(criterion: AcquisitionFunction, models: Mapping[Model, Model]) -> 
         # This is no buffer, so `to` has left it behind.
         if (factor := vars(part).get("_baseline_L")) is not None:
             shared[id(factor)] = factor.detach().to(cast(Tensor, part.X_baseline))
-    return copy.deepcopy(criterion, shared)
+    return copy.deepcopy(acqf, shared)
 
 
 def behaves_as(module: torch.nn.Module, base: type[torch.nn.Module]) -> bool:

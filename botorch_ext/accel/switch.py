@@ -20,19 +20,19 @@ from botorch.generation import MaxPosteriorSampling
 from botorch.optim import optimize, optimize_mixed
 from botorch.utils import sampling
 
-from botorch_ext.accel.constructors.deferral import construct
-from botorch_ext.accel.drop_in.alternating import optimize_acqf_mixed_alternating
-from botorch_ext.accel.drop_in.continuous import optimize_acqf
-from botorch_ext.accel.drop_in.discrete import optimize_acqf_discrete
-from botorch_ext.accel.drop_in.lists import optimize_acqf_list
-from botorch_ext.accel.drop_in.local_search import optimize_acqf_discrete_local_search
-from botorch_ext.accel.drop_in.mixed import optimize_acqf_mixed
+from botorch_ext.accel.drop_in.optimizers import (
+    optimize_acqf,
+    optimize_acqf_discrete,
+    optimize_acqf_discrete_local_search,
+    optimize_acqf_list,
+    optimize_acqf_mixed,
+    optimize_acqf_mixed_alternating,
+)
 from botorch_ext.accel.fallback import is_within_a_call
 from botorch_ext.accel.fitting.fit import fit_gpytorch_mll
+from botorch_ext.accel.hypervolume import construct
 from botorch_ext.accel.report import Report, collecting
-from botorch_ext.accel.sampling.maxima import sample_maxima
-from botorch_ext.accel.sampling.optima import optimize_posterior_samples
-from botorch_ext.accel.sampling.pool import sample_best
+from botorch_ext.accel.sampling import optimize_posterior_samples, sample_best, sample_maxima
 
 # The versions of BoTorch with which the patches of its insides have been tested.
 TESTED_VERSIONS = ("0.18.1",)
@@ -211,8 +211,7 @@ class _Patch:
     is_understood: bool
 
 
-def _function_patch(ours: Callable[..., Any], home: ModuleType) -> _Patch:
-    original = getattr(home, ours.__name__)
+def _function_patch(ours: Callable[..., Any], original: Callable[..., Any]) -> _Patch:
     is_understood = _parameters(original) == _parameters(ours)
     return _Patch(ours.__name__, original, _replacement(original, ours), is_understood)
 
@@ -222,7 +221,12 @@ def _attribute_patch(owner: Any, name: str, ours: Callable[..., Any]) -> _Patch:
     return _Patch(name, original, _replacement(original, functools.partial(ours, original)), True)
 
 
-_FUNCTION_PATCHES = [_function_patch(ours, home) for ours, home in _FUNCTIONS.items()]
+_FUNCTION_PATCHES = [
+    _function_patch(ours, vars(home)[ours.__name__])
+    for ours, home in _FUNCTIONS.items()
+    if ours.__name__ in vars(home)
+]
+# A name that the installed BoTorch lacks has nothing to replace.
 _ATTRIBUTE_PATCHES = {
     owner: _attribute_patch(owner, name, ours)
     for (owner, name), ours in _ATTRIBUTES.items()

@@ -29,7 +29,7 @@ from botorch_ext.numerics.improvement.given_a_draw import (
 # Why a faster route cannot be taken.
 
 
-class Obstacle(Exception):
+class NoClosedForm(Exception):
     """Never reaches the user. Its message completes a sentence in the account of `explain`."""
 
 
@@ -104,7 +104,7 @@ class AffineMap:
 
     @classmethod
     def probe(cls, name: str, function: OutcomeFunction, probes: Probes) -> "AffineMap":
-        """The map, or an `Obstacle` that calls it by `name`."""
+        """The map, or `NoClosedForm` that calls it by `name`."""
         flat = probes.samples.flatten(0, -2)
         centre = flat.mean(0)
         steps = torch.diag(flat.amax(0) - centre)
@@ -120,9 +120,9 @@ class AffineMap:
         return found
 
     def check(self, probes: Probes) -> None:
-        """Raise an `Obstacle` unless the callable agrees with this map on the probes."""
+        """Raise `NoClosedForm` unless the callable agrees with this map on the probes."""
         if not self.agrees(probes.samples, probes.X).all():
-            raise Obstacle(f"{self.name} is not affine in the outcomes, or depends on X")
+            raise NoClosedForm(f"{self.name} is not affine in the outcomes, or depends on X")
 
     @torch.no_grad()
     def agrees(self, samples: Tensor, X: Tensor) -> Tensor:
@@ -146,11 +146,11 @@ def _evaluate(name: str, function: OutcomeFunction, samples: Tensor, X: Tensor) 
     try:
         values = function(samples, X.clone()).detach().double()
     except Exception as error:
-        raise Obstacle(f"{name} failed when it was probed ({error!r})") from error
+        raise NoClosedForm(f"{name} failed when it was probed ({error!r})") from error
     if values.shape == samples.shape[:-1]:
         return values.unsqueeze(-1)
     if values.shape[:-1] != samples.shape[:-1]:
-        raise Obstacle(f"{name} does not give one value for each point")
+        raise NoClosedForm(f"{name} does not give one value for each point")
     return values
 
 
@@ -176,7 +176,7 @@ _LAYOUT_QUERIES = {
 def check_ignores_x(
     objective: Callable[[Tensor, Tensor], Tensor], samples: Tensor, X: Tensor
 ) -> None:
-    """Raise an `Obstacle` unless `objective(samples, X)` is sure not to depend on X's values."""
+    """Raise `NoClosedForm` unless `objective(samples, X)` is sure not to depend on X's values."""
     points = _Points(X.clone())
     watcher = _Watcher(samples.clone())
     try:
@@ -184,11 +184,11 @@ def check_ignores_x(
             objective(watcher.samples, points)
     except Exception as error:
         if not points.was_used:
-            raise Obstacle(f"the objective failed when it was watched ({error!r})") from error
+            raise NoClosedForm(f"the objective failed when it was watched ({error!r})") from error
     if points.was_used:
-        raise Obstacle("the objective depends on X")
+        raise NoClosedForm("the objective depends on X")
     if watcher.has_read_values:
-        raise Obstacle("the objective takes values out of torch, and so may depend on X")
+        raise NoClosedForm("the objective takes values out of torch, and so may depend on X")
 
 
 class _Points(Tensor):
@@ -333,7 +333,7 @@ class Outcomes:
         return reduce(torch.logical_and, (affine.agrees(samples, X) for affine in self.maps))
 
     def check(self, probes: Probes) -> None:
-        """Raise an `Obstacle` unless the callables are the same maps on further probes."""
+        """Raise `NoClosedForm` unless the callables are the same maps on further probes."""
         for affine in self.maps:
             affine.check(probes)
 
@@ -344,10 +344,12 @@ def read_outcomes(
     transform: PosteriorTransform | None,
     probes: Probes,
 ) -> Outcomes:
-    """Probe the callables of a criterion, or raise an `Obstacle`."""
+    """Probe the callables of a criterion, or raise `NoClosedForm`."""
     is_scalarized = type(transform) is ScalarizedPosteriorTransform and not has_hooks(transform)
     if transform is not None and not is_scalarized:
-        raise Obstacle(f"the posterior transform {type(transform).__name__} is not known as affine")
+        raise NoClosedForm(
+            f"the posterior transform {type(transform).__name__} is not known as affine"
+        )
 
     objectives = AffineMap.probe("the objective", partial(_objective, objective, transform), probes)
     check_ignores_x(objectives.function, probes.samples, probes.X)
@@ -356,18 +358,18 @@ def read_outcomes(
         for constraint in constraints or ()
     ]
     if any(len(limit.weights) != 1 for limit in limits):
-        raise Obstacle("a constraint does not give one value for each point")
+        raise NoClosedForm("a constraint does not give one value for each point")
 
     # One-sided constraints go first.
     ranges = sorted(_merge_parallel(limits), key=lambda found: found.lower > -math.inf)
     weights = torch.cat([objectives.weights, *(found.direction for found in ranges)])
     is_used = weights != 0
     if (is_used.sum(0) > 1).any():
-        raise Obstacle("two objectives or constraints share an output, and so are correlated")
+        raise NoClosedForm("two objectives or constraints share an output, and so are correlated")
     if not is_used.any(1).all():
-        raise Obstacle("an objective or a constraint is constant")
+        raise NoClosedForm("an objective or a constraint is constant")
     if any(found.lower >= found.upper for found in ranges):
-        raise Obstacle("the constraints leave nothing feasible")
+        raise NoClosedForm("the constraints leave nothing feasible")
 
     upper_ends = weights.new_tensor([found.upper for found in ranges])
     widths = [found.upper - found.lower for found in ranges if found.lower > -math.inf]

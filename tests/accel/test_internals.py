@@ -28,7 +28,7 @@ def test_a_monte_carlo_criterion_shows_its_constraints_and_smoothing():
 
 def test_noisy_ei_shows_what_each_draw_has_to_beat():
     criterion = qLogNoisyExpectedImprovement(normalized_gp(), X)
-    assert_close(internals.cached_bars(criterion), criterion.baseline_obj.amax(-1))
+    assert_close(internals.best_at_baseline(criterion), criterion.baseline_obj.amax(-1))
 
 
 @pytest.mark.parametrize("max_iep", [0, 2])

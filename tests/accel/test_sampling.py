@@ -17,9 +17,9 @@ from scipy.stats import ks_2samp
 from torch.testing import assert_close
 
 from botorch_ext import accel
-from botorch_ext.accel.sampling import pool
+from botorch_ext.accel import sampling as pool
 from tests.accel.drop_in.cases import BOUNDS
-from tests.accel.twins.test_shortcuts import MODELS, WEIGHTS, like, single
+from tests.accel.test_fast_forwards import MODELS, WEIGHTS, like, single
 from tests.helpers import rand
 
 pytestmark = pytest.mark.filterwarnings("error:A fast route")

@@ -167,7 +167,7 @@ def test_on_an_untested_botorch_the_constructors_are_left_alone(monkeypatch):
 
 def test_a_function_with_other_arguments_is_not_understood():
     later = types.SimpleNamespace(fit_gpytorch_mll=lambda mll, closure=None, precise=True: mll)
-    assert not switch._function_patch(accel.fit_gpytorch_mll, later).is_understood
+    assert not switch._function_patch(accel.fit_gpytorch_mll, later.fit_gpytorch_mll).is_understood
 
 
 def test_the_notebook_extension(monkeypatch, tmp_path):

@@ -1,183 +1,346 @@
-"""What the calls of all BoTorch's optimizers share: trying the routes in turn."""
+"""What the calls of all BoTorch's optimizers share: their arguments, and trying routes in turn."""
 
+import importlib
+import inspect
 from abc import ABC, abstractmethod
-from dataclasses import dataclass, replace
-from typing import ClassVar, Self
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from functools import cache
+from itertools import pairwise
+from typing import Any, ClassVar, Self
 
 import numpy as np
 import torch
-from botorch.acquisition.acquisition import AcquisitionFunction
+from botorch.acquisition import AcquisitionFunction, qLogNoisyExpectedImprovement
+from botorch.acquisition.acquisition import MCSamplerMixin
+from botorch.acquisition.cached_cholesky import CachedCholeskyMCSamplerMixin
+from botorch.exceptions import UnsupportedError
+from gpytorch.models import ExactGP
 from torch import Tensor
 
-from botorch_ext.accel.constructors.deferral import is_deferred
-from botorch_ext.accel.drop_in.closed_form import later_values_of
+from botorch_ext import _checks as check
+from botorch_ext._botorch import is_log, models_in
+from botorch_ext.accel.closed_forms import ClosedForm
 from botorch_ext.accel.drop_in.confirmation import (
+    check_gain_is_feasible,
     confirm_closed_form,
-    confirm_twin,
-    samples_reach_feasible_gain,
-    values_by_user,
+    confirm_copy,
+    users_values,
 )
-from botorch_ext.accel.drop_in.routes import Route, botorchs_route
-from botorch_ext.accel.drop_in.worth import Work, is_worth_a_fast_route
-from botorch_ext.accel.fallback import Attempt, check_no_gradients, fast_or_botorchs
-from botorch_ext.accel.twins.twin import Twin
-from botorch_ext.acquisition.outcomes import Obstacle
+from botorch_ext.accel.drop_in.routes import Route, botorchs_route, find_route
+from botorch_ext.accel.fallback import Attempt, FallBack, check_no_gradients, fast_or_botorchs
+from botorch_ext.accel.frozen_copy import FrozenCopy
+from botorch_ext.accel.hypervolume import is_deferred
+from botorch_ext.accel.internals import later_values, num_boxes
+from botorch_ext.acquisition.contracts import GreedyCriterion
+from botorch_ext.acquisition.outcomes import NoClosedForm
 from botorch_ext.numerics.autodiff import no_grad_allowing_autograd
+from botorch_ext.numerics.regions.box import Box
 from botorch_ext.numerics.sampling import generator
-from botorch_ext.optim.search.greedy_batch import PendingPoints
+from botorch_ext.optim.search.greedy_batch import Gains, PendingPoints
 
-# The points, and their values if those are asked for.
+# The points, and their acquisition values if those are asked for.
 Result = tuple[Tensor, Tensor | None]
+
+# The arguments of BoTorch's optimizers whose meaning the fast routes keep. Any other, such as one
+# that a later BoTorch adds, must be left at its default.
+_KNOWN_ARGUMENTS = frozenset(
+    """
+    acq_function acq_function_sequence q sequential return_acq_values return_best_only
+    return_full_tree bounds choices discrete_choices discrete_dims cat_dims fixed_features
+    fixed_features_list X_avoid unique inequality_constraints equality_constraints
+    nonlinear_inequality_constraints post_processing_func num_restarts raw_samples options
+    batch_initial_conditions gen_candidates ic_generator ic_gen_kwargs timeout_sec max_batch_size
+    max_tries retry_on_optimization_warning
+    """.split()  # noqa: SIM905
+)
+# The values of a sequential batch come from fresh samples, so many times as many as chose it.
+_MORE_DRAWS_FOR_VALUES = 4
+
+# Copying, freezing and confirming take 10 to 15 ms however small the call. The following times are
+# in microseconds on one CPU thread, fitted to the benchmark of small calls. A fast route is taken
+# if it is expected to save this much:
+LEAST_SAVING = 20_000
+# The saving on one call of the acquisition function, and on sampling its baseline again.
+_PER_CALL = 1500
+_PER_BASELINE = 5000
+# The saving on one point: in any case, for each training target, and for each sampled number.
+_PER_POINT = 1
+_PER_TARGET = 1 / 10
+_PER_SAMPLE = 1 / 15
 
 
 @dataclass(frozen=True, kw_only=True)
-class Call(ABC):
-    """The arguments of one of BoTorch's optimizers. A subclass has a field for each further one."""
+class Work:
+    """What BoTorch would do to find each point of a greedy batch.
 
-    # That of BoTorch's function.
+    Attributes:
+        points: How many points it would score.
+        calls: How many further calls of the acquisition function it would make, on a few points.
+    """
+
+    points: int
+    calls: int = 0
+
+    def repays_set_up(self, acqf: AcquisitionFunction, q: int) -> bool:
+        """Whether a fast route should save time on q points. This depends on shapes alone."""
+        if is_deferred(acqf):
+            # BoTorch would first have to split all its sampled fronts into boxes.
+            return True
+        saving = q * (self.calls * _PER_CALL + self.points * _saving_per_point(acqf))
+        if isinstance(acqf, CachedCholeskyMCSamplerMixin):
+            saving += (q - 1) * _PER_BASELINE
+        return saving >= LEAST_SAVING
+
+
+def _saving_per_point(acqf: AcquisitionFunction) -> float:
+    gps = [gp for model in models_in(acqf) for gp in model.modules() if isinstance(gp, ExactGP)]
+    num_targets = sum(gp.train_targets.numel() for gp in gps if gp.train_targets is not None)
+    num_samples = sum(
+        part.sample_shape.numel() * num_boxes(part)
+        for part in acqf.modules()
+        if isinstance(part, MCSamplerMixin)
+    )
+    return _PER_POINT + num_targets * _PER_TARGET + num_samples * _PER_SAMPLE
+
+
+class Call(ABC):
+    """One call of a BoTorch optimizer. Each of that function's parameters is an attribute.
+
+    A subclass names the function, and says how its arguments bear on the routes.
+
+    Attributes:
+        home: The name of the module that defines the function.
+        name: The function's name.
+    """
+
+    home: ClassVar[str]
     name: ClassVar[str]
 
-    acq_function: AcquisitionFunction
-    q: int
-    return_acq_values: bool = True
+    def __init__(self, arguments: Mapping[str, Any]) -> None:
+        self.arguments = arguments
 
-    @abstractmethod
+    def __getattr__(self, parameter: str) -> Any:
+        try:
+            return self.arguments[parameter]
+        except KeyError:
+            raise AttributeError(f"{self.name} has no parameter `{parameter}`") from None
+
+    @classmethod
+    def _function(cls) -> Callable[..., Result]:
+        return getattr(importlib.import_module(cls.home), cls.name)
+
+    @classmethod
+    @cache
+    def signature(cls) -> inspect.Signature:
+        """The signature of the function in the installed BoTorch."""
+        return inspect.signature(cls._function())
+
+    @classmethod
+    def bind(cls, *args: Any, **kwargs: Any) -> Self:
+        """The call with these arguments. Raises `TypeError` where BoTorch's function would."""
+        bound = cls.signature().bind(*args, **kwargs)
+        bound.apply_defaults()
+        if isinstance(box := bound.arguments.get("bounds"), Box):
+            if box.discrete:
+                raise UnsupportedError(
+                    "For a `Box` with discrete columns, use `optimize_acqf_greedy`."
+                )
+            bound.arguments["bounds"] = box.bounds
+        return cls(bound.arguments)
+
+    def replace(self, **changes: Any) -> Self:
+        """The same call with other values for some arguments."""
+        return type(self)({**self.arguments, **changes})
+
     def to_botorch(self) -> Result:
-        """BoTorch's own result."""
+        """The result of BoTorch's own function."""
+        keywords = dict(self.arguments)
+        for name, parameter in self.signature().parameters.items():
+            if parameter.kind is parameter.VAR_KEYWORD:
+                keywords.update(keywords.pop(name))
+        return self._function()(**keywords)
+
+    # What a subclass says about its function
 
     @abstractmethod
-    def route(self) -> Route:
-        """The fastest route that the criterion and the other arguments allow."""
+    def trial_points(self) -> Tensor:
+        """`N x d` points of the space. Raises `FallBack` if the arguments allow no fast route."""
 
     @abstractmethod
-    def by_closed_form(self, route: Route, rng: np.random.Generator) -> Tensor:
-        """The points."""
+    def maximise_gains(
+        self, route: Route, closed_form: ClosedForm, rng: np.random.Generator
+    ) -> Tensor:
+        """The call's points, each the maximum of its exact gain."""
 
-    @property
-    @abstractmethod
-    def has_value_for_each_point(self) -> bool:
-        """Whether a batch's values are those of its points, each with the earlier ones pending."""
+    def check_closed_form(self) -> None:  # noqa: B027
+        """Raise `NoClosedForm` if the arguments rule out building the batch point by point."""
 
     @property
     def botorchs_work(self) -> Work | None:
-        """What BoTorch would do for each point, or None if that is always enough to be worth it."""
+        """What BoTorch would do for each point; None if that always repays our set-up."""
         return None
-
-    def chosen_route(self) -> Route:
-        """`route`, unless the arguments require gradients or the call is too small to gain."""
-        try:
-            check_no_gradients(**vars(self))
-        except Obstacle as obstacle:
-            return botorchs_route(str(obstacle))
-        work = self.botorchs_work
-        can_estimate = isinstance(self.acq_function, AcquisitionFunction) and isinstance(
-            self.q, int
-        )
-        if work and can_estimate and not is_worth_a_fast_route(self.acq_function, work, self.q):
-            return botorchs_route("the call is too small for a fast route to repay its set-up")
-        return self.route()
-
-    def shaped_value(self, values: Tensor, X: Tensor) -> Tensor:
-        """The criterion's values at the points, in the shape that BoTorch gives them."""
-        return values.squeeze(0) if X.dim() == 2 else values
 
     @property
-    def seed(self) -> int | None:
-        """That of the search, if it is not to follow torch's."""
-        return None
+    def has_value_for_each_point(self) -> bool:
+        """Whether the function returns each point's value, given the earlier points."""
+        return False
 
     @property
     def points_per_search(self) -> int:
-        """How many points the criterion is given at once."""
+        """How many points the acquisition function is given at once."""
         return 1
 
-    def on_gain(self, gain: AcquisitionFunction) -> Self:
-        """The call for the closed form of one point."""
-        return replace(self, acq_function=gain)
+    @property
+    def seed(self) -> int | None:
+        """The seed of the search, if it is not to follow torch's generator."""
+        return None
 
-    def botorchs_point(self, gain: AcquisitionFunction) -> Tensor:
-        """BoTorch's function honours all its arguments, and the gain makes its every call cheap."""
-        X, _ = self.on_gain(gain).to_botorch()
-        check_no_gradients(post_processing_func=X)
-        return X
-
-    def by_twin(self, route: Route, twin: Twin) -> Result:
-        """BoTorch's function on the twin. Raises `Obstacle` if that proves to differ."""
-        if twin.unknown_parts:
-            confirm_twin(twin, route.examples(self.points_per_search))
-        X, values = replace(self, acq_function=twin.criterion).to_botorch()
-        return X, self.confirmed_values(twin, X, values)
-
-    def confirmed_values(self, twin: Twin, X: Tensor, values: Tensor | None) -> Tensor | None:
-        """Those of a result, from the user's models if they are one call's."""
-        if not self.has_value_for_each_point or len(X) == 1:
-            theirs = confirm_twin(twin, X)
-            return (
-                values
-                if values is None or theirs.numel() != values.numel()
-                else theirs.view_as(values)
-            )
-        confirm_twin(twin, X[:1])
-        if twin.unknown_parts:
-            with PendingPoints(twin.criterion) as pending:
-                pending.given(X[:-1])
-                confirm_twin(twin, X[-1:])
-        return values
-
-    def run(self) -> Result:
-        """The result by the first route that holds."""
-        return fast_or_botorchs(self.name, self._by_a_fast_route, self.to_botorch)
-
-    def _by_a_fast_route(self, attempt: Attempt) -> Result | None:
-        route = self.chosen_route()
-        result = None
-        if route.reading is not None:
-            result = self._closed_form_result(route)
-        if result is None and route.is_frozen:
-            result = self._twins_result(route)
-        if result is not None and not route.check_state():
-            result = None
-        explanation = route.explain()
-        attempt.took(explanation.route, explanation.obstacles)
-        if result is None:
-            return None
-        assert route.twin is not None
-        if not is_deferred(self.acq_function):
-            route.twin.hand_over()
-        X, values = result
-        return X, self.final_values(X, values) if self.return_acq_values else None
+    def shaped_value(self, values: Tensor, X: Tensor) -> Tensor:
+        """The acquisition values of the points, in the shape that BoTorch's function gives."""
+        return values.squeeze(0) if X.dim() == 2 else values
 
     def final_values(self, X: Tensor, values: Tensor | None) -> Tensor | None:
         """The values to return, once a fast route has held. The caller's grad mode is in force."""
         return values
 
-    @no_grad_allowing_autograd()
-    def _closed_form_result(self, route: Route) -> Result | None:
-        assert route.twin is not None
-        rng = generator(self.seed)
-        X = self.by_closed_form(route, rng)
-        points = X.reshape(-1, X.shape[-1])
-        first_value = confirm_closed_form(route, points)
-        if first_value is None:
-            return None
-        # Several restarts of one point are alternatives, of which the best is what counts.
-        batch = X if X.dim() == 2 else X[int(route.twin.criterion(X).argmax())]
-        if not samples_reach_feasible_gain(route, batch):
-            route.rule_out_closed_form("a feasible improvement is too unlikely for the samples")
-            return None
-        if len(points) == 1 or not self.return_acq_values:
-            return X, self.shaped_value(first_value.view(1), X)
-        if self.has_value_for_each_point:
-            return X, torch.cat([first_value.view(1), later_values_of(route, X, rng)])
-        values = values_by_user(route, X)
-        return None if values is None else (X, self.shaped_value(values, X))
+    def on_gain(self, gain: AcquisitionFunction) -> Self:
+        """The call that maximises one point's gain."""
+        return self.replace(acq_function=gain)
 
-    def _twins_result(self, route: Route) -> Result | None:
-        twin = route.ready_twin(self.points_per_search)
-        if twin is None:
-            return None
+    # The dispatch
+
+    def run(self) -> Result:
+        """The result, by the first route that holds."""
+        return fast_or_botorchs(self.name, self._by_a_fast_route, self.to_botorch)
+
+    def route(self) -> Route:
+        """The fastest route that the acquisition function and the other arguments allow."""
         try:
-            return self.by_twin(route, twin)
-        except Obstacle as obstacle:
-            route.leave_to_botorch(obstacle)
+            self._check_arguments()
+            route = find_route(self.acq_function, self.trial_points())
+        except FallBack as reason:
+            return botorchs_route(reason)
+        try:
+            if route.closed_form is not None:
+                self._check_batch_size(route.closed_form)
+                self.check_closed_form()
+        except NoClosedForm as reason:
+            return route.without_closed_form(reason)
+        return route
+
+    def _check_arguments(self) -> None:
+        parameters = self.signature().parameters
+        for name in self.arguments.keys() - _KNOWN_ARGUMENTS:
+            if self.arguments[name] is not parameters[name].default:
+                raise FallBack(f"the argument `{name}` is not known")
+        check_no_gradients(**self.arguments)
+        if not isinstance(self.acq_function, AcquisitionFunction):
+            raise FallBack("`acq_function` is no `AcquisitionFunction`")
+        work = self.botorchs_work
+        if work and isinstance(self.q, int) and not work.repays_set_up(self.acq_function, self.q):
+            raise FallBack("the call is too small for a fast route to repay its set-up")
+
+    def _check_batch_size(self, closed_form: ClosedForm) -> None:
+        if not (isinstance(self.q, int) and 1 <= self.q <= check.MAX_Q):
+            raise NoClosedForm(f"q is not from 1 to {check.MAX_Q}")
+        if self.q > 1 and not isinstance(closed_form.acqf, GreedyCriterion):
+            raise NoClosedForm("the acquisition function scores one point at a time")
+
+    def _by_a_fast_route(self, attempt: Attempt) -> Result | None:
+        route, result = self._follow(self.route())
+        attempt.took(route.name, route.reasons)
+        if result is None:
             return None
+        assert route.frozen_copy is not None
+        if not is_deferred(self.acq_function):
+            route.frozen_copy.hand_over()
+        X, values = result
+        return X, self.final_values(X, values) if self.return_acq_values else None
+
+    def _follow(self, route: Route) -> tuple[Route, Result | None]:
+        """Try a route, and then the slower ones. Returns the one that held, and its result."""
+        if route.name == "BoTorch":
+            return route, None
+        assert route.frozen_copy is not None
+        try:
+            if route.closed_form is not None:
+                result = self._by_closed_form(route, route.closed_form)
+            else:
+                result = self.maximise_copy(route, route.copy_ready_for(self.points_per_search))
+            route.frozen_copy.check_state()
+        except NoClosedForm as reason:
+            return self._follow(route.without_closed_form(reason))
+        except FallBack as reason:
+            return route.left_to_botorch(reason), None
+        return route, result
+
+    # The closed form
+
+    @no_grad_allowing_autograd()
+    def _by_closed_form(self, route: Route, closed_form: ClosedForm) -> Result:
+        assert route.frozen_copy is not None
+        acqf = route.frozen_copy.acqf
+        rng = generator(self.seed)
+        X = self.maximise_gains(route, closed_form, rng)
+        points = X.reshape(-1, X.shape[-1])
+        first_value = confirm_closed_form(route, points).view(1)
+        # Several restarts of one point are alternatives, of which the best is what counts.
+        batch = X if X.dim() == 2 else X[int(acqf(X).argmax())]
+        check_gain_is_feasible(closed_form, acqf, batch)
+        if len(points) == 1 or not self.return_acq_values:
+            return X, self.shaped_value(first_value, X)
+        if self.has_value_for_each_point:
+            return X, torch.cat([first_value, _later_values(closed_form, acqf, X, rng)])
+        return X, self.shaped_value(users_values(route.frozen_copy, X), X)
+
+    def botorchs_point(self, gain: AcquisitionFunction) -> Tensor:
+        """The maximum of a gain, by BoTorch's function, which honours all the other arguments."""
+        X, _ = self.on_gain(gain).to_botorch()
+        check_no_gradients(post_processing_func=X)
+        return X
+
+    # The frozen route
+
+    def maximise_copy(self, route: Route, frozen_copy: FrozenCopy) -> Result:
+        """Run BoTorch's function on the copy. Raises `FallBack` if the copy proves to differ."""
+        if frozen_copy.unknown_parts:
+            confirm_copy(frozen_copy, route.trial_batches(self.points_per_search))
+        X, values = self.replace(acq_function=frozen_copy.acqf).to_botorch()
+        return X, self.confirmed_values(frozen_copy, X, values)
+
+    def confirmed_values(
+        self, frozen_copy: FrozenCopy, X: Tensor, values: Tensor | None
+    ) -> Tensor | None:
+        """Check the candidates on the user's own models, and return their acquisition values."""
+        if not self.has_value_for_each_point or len(X) == 1:
+            theirs = confirm_copy(frozen_copy, X)
+            if values is None or theirs.numel() != values.numel():
+                return values
+            return theirs.view_as(values)
+        confirm_copy(frozen_copy, X[:1])
+        if frozen_copy.unknown_parts:
+            with PendingPoints(frozen_copy.acqf) as pending:
+                pending.given(X[:-1])
+                confirm_copy(frozen_copy, X[-1:])
+        return values
+
+
+@torch.no_grad()
+def _later_values(
+    closed_form: ClosedForm, acqf: AcquisitionFunction, batch: Tensor, rng: np.random.Generator
+) -> Tensor:
+    """The value of each point but the first, with those before it pending. May change `acqf`.
+
+    Noisy q-EHVI would split all its fronts anew for each point, so its values are the exact gains.
+    """
+    if not closed_form.is_incremental:
+        return torch.cat([acqf(batch[: i + 1].unsqueeze(0)) for i in range(1, len(batch))])
+    if isinstance(acqf, qLogNoisyExpectedImprovement):
+        return later_values(acqf, batch)
+
+    assert isinstance(closed_form.acqf, GreedyCriterion) and closed_form.num_draws is not None
+    num_draws = _MORE_DRAWS_FOR_VALUES * closed_form.num_draws
+    gains = Gains(closed_form.acqf, len(batch), num_draws, rng, batch)
+    logs = [gains.given(before)(X.unsqueeze(0)) for before, X in pairwise(batch.split(1))]
+    return torch.cat(logs) if is_log(acqf) else torch.cat(logs).exp()

@@ -1,6 +1,7 @@
-"""Confirming a fast route against the user's own criterion, on the user's own model.
+"""Confirming a fast route against the user's own acquisition function, on the user's own model.
 
-The readers take only states that they recognise. This catches what those rules cannot foresee.
+A closed form is read only from attributes that are understood. These checks catch what that rule
+cannot foresee.
 """
 
 import math
@@ -10,12 +11,13 @@ from botorch.acquisition.acquisition import AcquisitionFunction, MCSamplerMixin
 from torch import Tensor
 
 from botorch_ext._botorch import is_log
+from botorch_ext.accel.closed_forms import ClosedForm, GivenFormula
 from botorch_ext.accel.drop_in.routes import Route
+from botorch_ext.accel.fallback import FallBack
+from botorch_ext.accel.frozen_copy import FrozenCopy
 from botorch_ext.accel.internals import outcome_constraints
-from botorch_ext.accel.readers.reading import GivenFormula, Reading
-from botorch_ext.accel.twins.twin import Twin
 from botorch_ext.acquisition.gains import ConditionalGain, GivenGain
-from botorch_ext.acquisition.outcomes import Obstacle, Outcomes, Probes
+from botorch_ext.acquisition.outcomes import NoClosedForm, Outcomes, Probes
 from botorch_ext.numerics.autodiff import no_grad_allowing_autograd
 from botorch_ext.numerics.improvement.single_point import log_mean_exp
 from botorch_ext.numerics.sampling import generator
@@ -46,72 +48,61 @@ _USUAL_SAMPLES = 128
 _MORE_SAMPLES_FOR_CHANCE = 4
 
 
-def confirm_twin(twin: Twin, X: Tensor) -> Tensor:
-    """The criterion's values on the user's models, or an `Obstacle` if the twin's differ.
+def confirm_copy(frozen_copy: FrozenCopy, X: Tensor) -> Tensor:
+    """The acquisition values on the user's own models. Raises `FallBack` if the copy's differ.
 
-    For an unknown class the gradients must agree too.
+    For a class that is not in the registry, the gradients must agree too.
     """
-    # The twin comes first, so that a sampler which is made at the first call is the same in both.
-    if twin.unknown_parts:
-        values, gradient = gradient_of_sum(twin.criterion, X)
-        theirs, their_gradient = gradient_of_sum(twin.on_users_models(), X)
+    # The copy comes first, so that a sampler which is made at the first call is the same in both.
+    if frozen_copy.unknown_parts:
+        values, gradient = gradient_of_sum(frozen_copy.acqf, X)
+        theirs, their_gradient = gradient_of_sum(frozen_copy.on_users_models(), X)
         if not _gradients_agree(gradient, their_gradient):
-            raise Obstacle("the criterion has other gradients on the frozen model")
+            raise FallBack("the acquisition function has other gradients on the frozen model")
     else:
         with no_grad_allowing_autograd():
-            values = twin.criterion(X)
-            theirs = twin.on_users_models()(X)
-    if not _agree(values, theirs, is_log(twin.criterion)):
-        raise Obstacle("the frozen model gives other values, as where variances are at their floor")
+            values = frozen_copy.acqf(X)
+            theirs = frozen_copy.on_users_models()(X)
+    if not _agree(values, theirs, is_log(frozen_copy.acqf)):
+        raise FallBack("the frozen model gives other values, as where variances are at their floor")
     return theirs
 
 
-def values_by_user(route: Route, X: Tensor) -> Tensor | None:
-    """The criterion's values on the user's model. None, and no fast route, if the twin's differ."""
-    assert route.twin is not None
-    if not route.is_frozen:
-        return route.twin.criterion(X)
-    try:
-        return confirm_twin(route.twin, X)
-    except Obstacle as obstacle:
-        route.leave_to_botorch(obstacle)
-        return None
+def users_values(frozen_copy: FrozenCopy, X: Tensor) -> Tensor:
+    """The acquisition values on the user's own models, which a copy that is not frozen has too."""
+    return confirm_copy(frozen_copy, X) if frozen_copy.is_frozen else frozen_copy.acqf(X)
 
 
-def confirm_closed_form(route: Route, found: Tensor) -> Tensor | None:
-    """The criterion's value at the first of `k x d` points, unless the closed form fails there."""
-    assert route.reading is not None and route.twin is not None and route.probes is not None
-    reading = route.reading
-    X = torch.cat([found[:_POINTS], route.probes[:_POINTS].to(found)]).unsqueeze(1)
-    try:
-        if reading.outcomes is not None:
-            reading.outcomes.check(Probes(reading.criterion.model, found))
-        values = values_by_user(route, X)
-        if values is None:
-            return None
-        if not _reading_agrees(reading, route.twin.criterion, X, values):
-            raise Obstacle("the criterion's values are not those of its formula")
-    except Obstacle as obstacle:
-        route.rule_out_closed_form(obstacle)
-        return None
+def confirm_closed_form(route: Route, found: Tensor) -> Tensor:
+    """Check the closed form at `k x d` points, and return the acquisition value of the first.
+
+    Raises `NoClosedForm` if the formula differs there, and `FallBack` if the frozen model does.
+    """
+    closed_form = route.closed_form
+    assert closed_form and route.frozen_copy and route.trial_points is not None
+    X = torch.cat([found[:_POINTS], route.trial_points[:_POINTS].to(found)]).unsqueeze(1)
+    if closed_form.outcomes is not None:
+        closed_form.outcomes.check(Probes(closed_form.acqf.model, found))
+    values = users_values(route.frozen_copy, X)
+    if not _closed_form_agrees(closed_form, route.frozen_copy.acqf, X, values):
+        raise NoClosedForm("the acquisition function's values are not those of its formula")
     return values[0]
 
 
-def samples_reach_feasible_gain(route: Route, batch: Tensor) -> bool:
-    """Whether BoTorch's samples would show a feasible improvement at each of `q x d` points.
+def check_gain_is_feasible(
+    closed_form: ClosedForm, acqf: AcquisitionFunction, batch: Tensor
+) -> None:
+    """Raise `NoClosedForm` unless BoTorch's samples would show a feasible gain at `q x d` points.
 
     Where they do not, the value of a constrained Monte Carlo acquisition function is that of its
     smoothing, whose fat tails put feasibility first. The exact gain has Gaussian tails, and there
     prefers a point that is almost surely infeasible to one that almost surely does not improve.
     """
-    assert route.reading is not None and route.twin is not None
-    reading = route.reading
-    acqf = route.twin.criterion
-    if not (isinstance(reading.criterion, GivenGain) and outcome_constraints(acqf)):
-        return True
+    if not (isinstance(closed_form.acqf, GivenGain) and outcome_constraints(acqf)):
+        return
     assert isinstance(acqf, MCSamplerMixin)
     num_samples = max(acqf.sample_shape.numel(), _USUAL_SAMPLES)
-    next_gain = reading.successive(len(batch), generator(0), batch)
+    next_gain = closed_form.successive(len(batch), generator(0), batch)
     previous = None
     for point in batch.split(1):
         gain = next_gain(previous)
@@ -120,28 +111,29 @@ def samples_reach_feasible_gain(route: Route, batch: Tensor) -> bool:
         log_gains = _sampled_gains(gain, mean, sigma, _MORE_SAMPLES_FOR_CHANCE * num_samples)
         chance = (log_gains > _LOG_OF_NO_GAIN).double().mean()
         if chance * num_samples < _LEAST_FEASIBLE_GAINS:
-            return False
+            raise NoClosedForm("a feasible improvement is too unlikely for the samples")
         previous = point
-    return True
 
 
-def _reading_agrees(reading: Reading, twin: AcquisitionFunction, X: Tensor, values: Tensor) -> bool:
-    criterion = reading.criterion
-    if isinstance(criterion, GivenFormula):
-        ours = criterion(X)
-        if is_log(criterion) and not is_log(twin):
+def _closed_form_agrees(
+    closed_form: ClosedForm, acqf: AcquisitionFunction, X: Tensor, values: Tensor
+) -> bool:
+    """Whether the closed form has the `values` that the acquisition function gave at X."""
+    formula = closed_form.acqf
+    if isinstance(formula, GivenFormula):
+        ours = formula(X)
+        if is_log(formula) and not is_log(acqf):
             # BoTorch's plain forms are rounding error far into the tail.
             return ours.max() < math.log(torch.finfo(X.dtype).eps) or _agree(ours.exp(), values)
-        return _agree(ours, values, is_log(twin))
-    if not isinstance(criterion, GivenGain):
-        # One of this package's own criteria is its own closed form.
+        return _agree(ours, values, is_log(acqf))
+    if not isinstance(formula, GivenGain):
+        # One of this package's own acquisition functions is its own closed form.
         return True
-    assert isinstance(twin, MCSamplerMixin)
-    gain = reading.successive(1, generator(0), X[:, 0])(None)
+    assert isinstance(acqf, MCSamplerMixin) and closed_form.outcomes is not None
+    gain = closed_form.successive(1, generator(0), X[:, 0])(None)
     assert isinstance(gain, ConditionalGain)
-    logs = values if is_log(twin) else values.clamp_min(0).log()
-    assert reading.outcomes is not None
-    return _gain_agrees(gain, reading.outcomes, X, logs.double(), twin.sample_shape.numel())
+    logs = values if is_log(acqf) else values.clamp_min(0).log()
+    return _gain_agrees(gain, closed_form.outcomes, X, logs.double(), acqf.sample_shape.numel())
 
 
 def _agree(first: Tensor, second: Tensor, are_logs: bool = False) -> bool:

@@ -15,7 +15,7 @@ from gpytorch.constraints import Interval
 from torch import Tensor
 from torch.nn import Parameter
 
-from botorch_ext.acquisition.outcomes import Obstacle
+from botorch_ext.accel.fallback import FallBack
 
 # A transformed constraint reaches its ends only at infinite raw values. A value stays away from
 # them by this share of its size.
@@ -83,7 +83,7 @@ class Coordinates:
             if raw.requires_grad and raw.numel()
         ]
         if not blocks:
-            raise Obstacle("no parameter is trainable")
+            raise FallBack("no parameter is trainable")
         values, self._least, self._greatest = np.concatenate(blocks, -1)
         self.is_log = np.zeros(values.shape[1], dtype=bool)
         for parameter in self.parameters:
@@ -97,9 +97,9 @@ class Coordinates:
     def _add(self, name: str, raw: Parameter, constraint: Interval | None) -> np.ndarray:
         """Give a parameter its columns. Returns its values and their two limits, stacked."""
         if raw.shape[: len(self.batch_shape)] != self.batch_shape:
-            raise Obstacle("the members of the batch share a parameter")
+            raise FallBack("the members of the batch share a parameter")
         if raw.dtype not in _LOG_LIMITS:
-            raise Obstacle(f"a parameter is {raw.dtype}")
+            raise FallBack(f"a parameter is {raw.dtype}")
         block = np.empty((3, *raw.shape))
         if constraint is None:
             block[0] = as_array(raw)

@@ -1,10 +1,10 @@
-"""`fit_gpytorch_mll`: which calls are understood, and the confirmation of each result."""
+"""`fit_gpytorch_mll`: which calls are understood, the search for the mode, and its confirmation."""
 
 import math
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import botorch.fit
 import numpy as np
@@ -13,14 +13,83 @@ from botorch.models import ModelListGP
 from botorch.optim.fit import fit_gpytorch_mll_scipy
 from gpytorch.mlls import MarginalLogLikelihood, SumMarginalLogLikelihood
 
-from botorch_ext.accel.fallback import Attempt, accounted, fast_or_botorchs
-from botorch_ext.accel.fitting.by_autograd import AutogradLikelihood
+from botorch_ext.accel.fallback import Attempt, FallBack, accounted, fast_or_botorchs
 from botorch_ext.accel.fitting.coordinates import as_array
-from botorch_ext.accel.fitting.fused import FusedLikelihood
+from botorch_ext.accel.fitting.likelihoods import AutogradLikelihood, FusedLikelihood
 from botorch_ext.accel.fitting.problem import Problem, check_exact
-from botorch_ext.accel.fitting.search import find_mode
 from botorch_ext.accel.internals import has_own_fit
-from botorch_ext.acquisition.outcomes import Obstacle
+from botorch_ext.numerics.ascent.newton import Maxima, newton_ascent
+from botorch_ext.numerics.autodiff import low_overhead
+
+# The search for the mode of a marginal likelihood, from the model's own start and from others.
+
+# In the log posterior.
+_TOLERANCE = 1e-4
+# Up to so many points, a few fused searches at once cost little more than one.
+_FEW_POINTS = 128
+# A search that took fewer evaluations than this seldom ended on a lesser maximum.
+_EASY_EVALUATIONS = 14
+# Nor did a fused one on more points than this.
+_MANY_POINTS = 400
+# A prior with this curvature in the log of each lengthscale seldom leaves several maxima.
+_TIGHT_CURVATURE = 2.0
+
+
+class _Start(NamedTuple):
+    """A factor on the model's lengthscales, and a noise as a share of the targets' variance."""
+
+    factor: float
+    noise_share: float
+
+    def of(self, problem: Problem) -> np.ndarray:
+        start = problem.coordinates.start.copy()
+        start[:, problem.coordinates.logs_of("raw_lengthscale")] += math.log(self.factor)
+        start[:, problem.coordinates.logs_of("raw_noise")] = np.log(
+            self.noise_share * problem.variances
+        )
+        return start
+
+
+_SMOOTHER = _Start(factor=2.0, noise_share=0.2)
+_ROUGHER = _Start(factor=0.3, noise_share=0.02)
+
+
+def find_mode(problem: Problem, likelihood: FusedLikelihood | AutogradLikelihood) -> Maxima:
+    """The best of the starts' maxima, for each member of the model's batch."""
+    coordinates = problem.coordinates
+    ascend = partial(
+        newton_ascent,
+        partial(problem.log_prior.added_to, likelihood),
+        lower=coordinates.lower,
+        upper=coordinates.upper,
+        tolerance=_TOLERANCE,
+        is_log=coordinates.is_log,
+    )
+    takes_rivals = isinstance(likelihood, FusedLikelihood) and not problem.log_prior.derived
+    n = problem.targets.shape[-1]
+    with low_overhead(coordinates.device):
+        if takes_rivals and n <= _FEW_POINTS:
+            others = [] if _has_tight_priors(problem) else [_SMOOTHER, _ROUGHER]
+            return ascend(np.stack([coordinates.start, *(start.of(problem) for start in others)]))
+        first = ascend(coordinates.start[None])
+        if first.evaluations < _EASY_EVALUATIONS or (takes_rivals and n > _MANY_POINTS):
+            return first
+        second = ascend(_SMOOTHER.of(problem)[None], to_beat=first.values)
+    is_better = second.values > first.values
+    return Maxima(
+        np.where(is_better[:, None], second.points, first.points),
+        np.where(is_better, second.values, first.values),
+        first.evaluations + second.evaluations,
+    )
+
+
+def _has_tight_priors(problem: Problem) -> bool:
+    coordinates = problem.coordinates
+    curvature = problem.log_prior.curvature_at(coordinates.start)
+    return bool((curvature[:, coordinates.logs_of("raw_lengthscale")] >= _TIGHT_CURVATURE).all())
+
+
+# `fit_gpytorch_mll`: which calls are understood, and the confirmation of each result.
 
 _NAME = "fit_gpytorch_mll"
 # The first is for BoTorch's retries, and BoTorch ignores the second.
@@ -88,23 +157,23 @@ def _fit_each(mll: Any, arguments: dict[str, Any]) -> MarginalLogLikelihood:
 
 def _check_arguments(arguments: dict[str, Any]) -> None:
     for name in arguments.keys() - _IDLE_KEYWORDS - {"optimizer", "optimizer_kwargs"}:
-        raise Obstacle(f"the call has `{name}`")
+        raise FallBack(f"the call has `{name}`")
     if arguments.get("optimizer", fit_gpytorch_mll_scipy) is not fit_gpytorch_mll_scipy:
-        raise Obstacle("the call has its own `optimizer`")
+        raise FallBack("the call has its own `optimizer`")
     if arguments.get("max_attempts", 1) < 1:
-        raise Obstacle("the call allows no attempt")
+        raise FallBack("the call allows no attempt")
     settings = dict(arguments.get("optimizer_kwargs", {}))
     options = settings.pop("options", None) or {}
     for name in settings:
-        raise Obstacle(f"`optimizer_kwargs` has `{name}`")
+        raise FallBack(f"`optimizer_kwargs` has `{name}`")
     for name, value in options.items():
         least, most = _ORDINARY_OPTIONS.get(name, (None, None))
         if least is None or not least <= value <= most:
-            raise Obstacle(f"the optimizer's options set `{name}` to {value}")
+            raise FallBack(f"the optimizer's options set `{name}` to {value}")
 
 
 def _fit_fast(mll: Any, arguments: dict[str, Any], attempt: Attempt) -> Any:
-    """The fitted `mll`; or an `Obstacle`, with its parameters as they were."""
+    """The fitted `mll`; or `FallBack`, with its parameters as they were."""
     _check_arguments(arguments)
     check_exact(mll)
     with _restoring_on_failure(mll.train()):
@@ -132,9 +201,9 @@ def _fit(mll: Any) -> tuple[str, list[str]]:
     reasons = []
     try:
         likelihood = FusedLikelihood(problem)
-    except Obstacle as obstacle:
+    except FallBack as reason:
         likelihood = AutogradLikelihood(problem)
-        reasons.append(f"Not fused: {obstacle}.")
+        reasons.append(f"Not fused: {reason}.")
     mode = find_mode(problem, likelihood)
     problem.coordinates.assign(mode.points)
     _confirm(mll, mode.values)
@@ -143,12 +212,12 @@ def _fit(mll: Any) -> tuple[str, list[str]]:
 
 @torch.no_grad()
 def _confirm(mll: Any, values: np.ndarray) -> None:
-    """Raise an `Obstacle` unless these are the log posteriors of the model as it stands."""
+    """Raise `FallBack` unless these are the log posteriors of the model as it stands."""
     if not np.isfinite(values).all():
-        raise Obstacle("the likelihood is not defined at the start")
+        raise FallBack("the likelihood is not defined at the start")
     model = mll.model
     inputs = model.train_inputs
     theirs = mll(model(*inputs), model.train_targets, *map(model.transform_inputs, inputs))
     errors = as_array(theirs).ravel() - values / model.train_targets.shape[-1]
     if not np.abs(errors).max() <= _ROUNDING[model.train_targets.dtype]:
-        raise Obstacle("GPyTorch gives another value at the parameters found")
+        raise FallBack("GPyTorch gives another value at the parameters found")

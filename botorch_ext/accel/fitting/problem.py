@@ -19,10 +19,10 @@ from gpytorch.mlls import ExactMarginalLogLikelihood
 from gpytorch.models import ExactGP
 from torch import Tensor
 
+from botorch_ext.accel.fallback import FallBack
 from botorch_ext.accel.fitting.coordinates import Coordinates, Hyperparameter, as_array
 from botorch_ext.accel.fitting.priors import LogPrior
 from botorch_ext.accel.internals import behaves_as, has_any_hooks, has_own_fit
-from botorch_ext.acquisition.outcomes import Obstacle
 from botorch_ext.models.settings import lazy_kernels
 
 # GPyTorch does not build the whole matrix of these.
@@ -38,29 +38,29 @@ _LEAST_ROUNDINGS = 100
 
 
 def check_exact(mll: Any) -> None:
-    """Raise an `Obstacle` unless the objective is an exact Gaussian marginal likelihood."""
+    """Raise `FallBack` unless the objective is an exact Gaussian marginal likelihood."""
     if not behaves_as(mll, ExactMarginalLogLikelihood):
-        raise Obstacle(f"{type(mll).__name__} is not `ExactMarginalLogLikelihood` as it comes")
+        raise FallBack(f"{type(mll).__name__} is not `ExactMarginalLogLikelihood` as it comes")
     model = mll.model
     if has_own_fit(mll):
-        raise Obstacle("the model has a fit or a loss of its own")
+        raise FallBack("the model has a fit or a loss of its own")
     if not isinstance(model, ExactGP) or not model.train_inputs or not model.train_targets.numel():
-        raise Obstacle("the model is no `ExactGP` with data")
+        raise FallBack("the model is no `ExactGP` with data")
     if isinstance(mll.likelihood, MultitaskGaussianLikelihood):
-        raise Obstacle("the outputs are correlated")
+        raise FallBack("the outputs are correlated")
     if model.train_targets.device.type == "mps":
-        raise Obstacle("the device has no float64")
+        raise FallBack("the device has no float64")
     for module in mll.modules():
         if has_any_hooks(module):
-            raise Obstacle("the model has hooks")
+            raise FallBack("the model has hooks")
         if isinstance(module, _STRUCTURED_KERNELS):
-            raise Obstacle(f"{type(module).__name__} has a structure that GPyTorch makes use of")
+            raise FallBack(f"{type(module).__name__} has a structure that GPyTorch makes use of")
     settings = gpytorch.settings
     is_large = model.train_targets.shape[-1] > settings.max_cholesky_size.value()
     if is_large and settings.fast_computations.log_prob.on():
-        raise Obstacle("GPyTorch is set to approximate the likelihood")
+        raise FallBack("GPyTorch is set to approximate the likelihood")
     if not torch.is_grad_enabled():
-        raise Obstacle("autograd is off")
+        raise FallBack("autograd is off")
 
 
 def _newton_costs_too_much(members: int, parameters: int, n: int) -> bool:
@@ -73,7 +73,7 @@ def _newton_costs_too_much(members: int, parameters: int, n: int) -> bool:
 
 
 class Problem:
-    """The parts of a marginal likelihood in training mode. Reading them moves its parameters.
+    """The parts of a marginal likelihood in training mode. ClosedForm them moves its parameters.
 
     Attributes:
         prior: The model's at its training inputs.
@@ -89,9 +89,9 @@ class Problem:
         self.coordinates = Coordinates(mll, self.targets.shape[:-1])
         start = self.coordinates.start
         if start.shape[1] > _MOST_PARAMETERS:
-            raise Obstacle(f"the model has more than {_MOST_PARAMETERS} parameters")
+            raise FallBack(f"the model has more than {_MOST_PARAMETERS} parameters")
         if _newton_costs_too_much(len(start), start.shape[1], self.targets.shape[-1]):
-            raise Obstacle("the parameters are too many for so few observations")
+            raise FallBack("the parameters are too many for so few observations")
 
         # Parameters often start at one value, and could then not be told apart by it.
         nudged = start + _NUDGE * np.sqrt(np.arange(2, 2 + start.shape[1]))
@@ -103,9 +103,9 @@ class Problem:
             type(self.prior) is not MultivariateNormal
             or self.prior.mean.shape != self.targets.shape
         ):
-            raise Obstacle("the prior is not one Gaussian over the targets")
+            raise FallBack("the prior is not one Gaussian over the targets")
         if next(self.model.added_loss_terms(), None) is not None:
-            raise Obstacle("the model adds a term to the likelihood")
+            raise FallBack("the model adds a term to the likelihood")
         with torch.no_grad():
             self.log_prior = LogPrior(self.model, self.coordinates, nudged)
             self.covariance = self.lazy_covariance(self.prior)

@@ -18,7 +18,7 @@ from torch import Tensor
 from botorch_ext import _checks as check
 from botorch_ext._botorch import training_inputs
 from botorch_ext.acquisition.contracts import GreedyCriterion
-from botorch_ext.acquisition.outcomes import Obstacle, Outcomes, Probes, read_outcomes
+from botorch_ext.acquisition.outcomes import NoClosedForm, Outcomes, Probes, read_outcomes
 from botorch_ext.acquisition.parameters import as_batch, average_ensemble, cast_result
 from botorch_ext.models.frozen.fused_gp import as_frozen
 from botorch_ext.models.gaussian.predictions import (
@@ -268,7 +268,7 @@ class OutcomeCriterion(GreedyCriterion):
             return False
         try:
             self.outcomes.check(Probes(self.model, X, self.posterior_transform))
-        except Obstacle:
+        except NoClosedForm:
             return False
         return True
 
@@ -289,20 +289,24 @@ class OutcomeCriterion(GreedyCriterion):
             try:
                 with no_grad_allowing_autograd():
                     self._finding = _Finding(callables, self._read())
-            except (Obstacle, UnsupportedError) as obstacle:
+            except (NoClosedForm, UnsupportedError) as obstacle:
                 self._finding = _Finding(callables, None, str(obstacle))
         return self._finding
 
     def _read(self) -> Outcomes:
         X = trial_points(self.model)
         if X is None or not rows_are_independent(self.model):
-            raise Obstacle("the model is a batch of models, or does not show its training inputs")
+            raise NoClosedForm(
+                "the model is a batch of models, or does not show its training inputs"
+            )
         if count_independent_outputs(self.model, X[:2], self.posterior_transform) is None:
-            raise Obstacle("the outputs are not independent Gaussians, one of each for a point")
+            raise NoClosedForm("the outputs are not independent Gaussians, one of each for a point")
         probes = Probes(self.model, X, self.posterior_transform)
         outcomes = read_outcomes(self.objective, self.constraints, None, probes)
         if outcomes.num_objectives != len(self.output_signs):
-            raise Obstacle(f"the objective does not give {len(self.output_signs)} values a point")
+            raise NoClosedForm(
+                f"the objective does not give {len(self.output_signs)} values a point"
+            )
         return outcomes
 
 

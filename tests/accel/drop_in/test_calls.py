@@ -232,7 +232,7 @@ def test_other_criteria_give_batches_by_their_routes(make, route):
 def test_the_frozen_route_keeps_a_criterions_values(make):
     criterion = make()
     points = rand(20, 1, 2, seed=5)
-    twin = find_route(criterion, points[:, 0]).ready_twin(1).criterion
+    twin = find_route(criterion, points[:, 0]).copy_ready_for(1).acqf
     assert_close(twin(points).exp(), criterion(points).exp(), rtol=1e-4, atol=1e-6)
 
 

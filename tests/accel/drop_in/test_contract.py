@@ -1,6 +1,7 @@
 """Whatever BoTorch accepts means the same here, and the values are the criterion's own."""
 
 import copy
+import inspect
 from functools import partial
 
 import botorch.optim
@@ -18,6 +19,8 @@ from torch.testing import assert_close
 
 from botorch_ext import accel, optim
 from botorch_ext.accel.drop_in import routes
+from botorch_ext.accel.drop_in.calls import DiscreteCall
+from botorch_ext.accel.report import collecting
 from tests import helpers
 from tests.accel.drop_in.cases import ANALYTIC, BATCH, BOUNDS, X, Y, first, gp, qei, qnei, sampler
 from tests.helpers import Direct, rand, tensor
@@ -216,10 +219,10 @@ def test_a_state_that_is_not_recognised_has_no_closed_form(name):
 
 @pytest.mark.parametrize("name", ["`fat`", "`sample_reduction`", "`sampler`"])
 def test_one_that_is_taken_for_recognised_is_caught_at_the_point_found(name, monkeypatch):
-    monkeypatch.setattr("botorch_ext.accel.readers.table.check_state", lambda criterion: None)
-    monkeypatch.setattr("botorch_ext.accel.readers.table.behaves_as", isinstance)
+    monkeypatch.setattr("botorch_ext.accel.closed_forms.check_attributes", lambda criterion: None)
+    monkeypatch.setattr("botorch_ext.accel.registry.behaves_as", isinstance)
     criterion = UNUSUAL[name]()
-    assert routes.find_route(criterion, X).reading is not None
+    assert routes.find_route(criterion, X).closed_form is not None
     _, expected = botorch.optim.optimize_acqf(criterion, BOUNDS, 1, 8, 128)
     _, value = optim.optimize_acqf(criterion, BOUNDS, 1, 8, 128)
     assert_close(value, expected, rtol=0, atol=1e-3)
@@ -242,14 +245,14 @@ def test_a_usual_criterion_is_confirmed_whatever_the_draws(name, monkeypatch):
     def fail(self, why):
         pytest.fail(str(why))
 
-    monkeypatch.setattr(routes.Route, "rule_out_closed_form", fail)
-    monkeypatch.setattr(routes.Route, "leave_to_botorch", fail)
+    monkeypatch.setattr(routes.Route, "without_closed_form", fail)
+    monkeypatch.setattr(routes.Route, "left_to_botorch", fail)
     for draws in (8, 128):
         optim.optimize_acqf(BATCH[name](draws), BOUNDS, 1, 2, 32)
 
 
 def test_a_failure_of_a_fast_route_costs_one_warning(monkeypatch):
-    monkeypatch.setattr(routes, "Twin", None)
+    monkeypatch.setattr(routes, "FrozenCopy", None)
     with pytest.warns(RuntimeWarning, match="A fast route.*TypeError") as caught:
         found, _ = optim.optimize_acqf(qei(16), BOUNDS, 1, 2, 8)
     assert found.shape == (1, 2) and [warning.filename for warning in caught] == [__file__]
@@ -308,3 +311,22 @@ def test_where_nothing_is_likely_to_improve_the_point_is_feasible_as_botorchs_is
     assert (limit(found) < 0).all()
     assert values.flatten()[0] > their_value - 0.1
     assert "a feasible improvement is too unlikely" in str(report)
+
+
+def test_a_keyword_of_a_later_botorch_costs_the_fast_route_only_if_it_is_used(monkeypatch):
+    stock = botorch.optim.optimize.optimize_acqf_discrete
+    signature = inspect.signature(stock)
+    added = inspect.Parameter("shift", inspect.Parameter.KEYWORD_ONLY, default=None)
+    later = signature.replace(parameters=[*signature.parameters.values(), added])
+
+    def shifted(shift, **arguments):
+        X, value = stock(**arguments)
+        return X + (shift or 0), value
+
+    monkeypatch.setattr(DiscreteCall, "signature", classmethod(lambda cls: later))
+    monkeypatch.setattr(botorch.optim.optimize, "optimize_acqf_discrete", shifted)
+    with collecting(accel.Report()) as report:
+        plain, _ = accel.optimize_acqf_discrete(ANALYTIC["LogEI"](), 1, X)
+        moved, _ = accel.optimize_acqf_discrete(ANALYTIC["LogEI"](), 1, X, shift=1.0)
+    assert_close(moved, plain + 1)
+    assert {row.route for row in report.rows} == {"closed form", "BoTorch"}

@@ -1,0 +1,376 @@
+"""Closed forms of acquisition functions, read from their attributes.
+
+Each `read_` function takes an acquisition function, the model to use in place of its own, and trial
+outcomes of that model. It returns a `ClosedForm`, or raises `NoClosedForm` with the reason.
+"""
+
+import copy
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+import numpy as np
+import torch
+from botorch.acquisition import AcquisitionFunction, qLogNoisyExpectedImprovement
+from botorch.models.model import Model
+from botorch.sampling import IIDNormalSampler, ListSampler, SobolQMCNormalSampler
+from botorch.utils.safe_math import fatmax, logmeanexp, smooth_amax
+from torch import Tensor
+
+from botorch_ext._botorch import is_log
+from botorch_ext.accel.internals import (
+    OF_EVERY_MODULE,
+    attributes_of,
+    best_at_baseline,
+    caches_every_pending_point,
+    outcome_constraints,
+)
+from botorch_ext.acquisition.base import ClosedFormCriterion
+from botorch_ext.acquisition.contracts import FusedCriterion, GreedyCriterion
+from botorch_ext.acquisition.gains import (
+    FRONT_DRAWS,
+    ConditionalGain,
+    FrontGain,
+    GivenGain,
+    best_so_far,
+)
+from botorch_ext.acquisition.outcomes import NoClosedForm, Outcomes, Probes, read_outcomes
+from botorch_ext.models.gaussian.conditioning import Draws
+from botorch_ext.numerics.autodiff import Formula, Partials
+from botorch_ext.numerics.improvement.single_point import log_ei, log_pi, of_excess
+from botorch_ext.optim.search.greedy_batch import Gains, NextCriterion
+
+# What a reader gives: BoTorch's criterion in the terms of this package's contracts.
+
+
+@dataclass(frozen=True, kw_only=True)
+class ClosedForm:
+    """A criterion in closed form.
+
+    Attributes:
+        criterion: That of one point, or one that knows the gain of each further point.
+        outcomes: The objective and the constraints, if they were found by probing.
+        is_incremental: Whether the original's value leaves out what its pending points gain.
+        num_draws: How many joint draws suit the gain, if not the default.
+    """
+
+    acqf: FusedCriterion | GreedyCriterion
+    outcomes: Outcomes | None = None
+    is_incremental: bool = False
+    num_draws: int | None = None
+
+    def successive(self, q: int, rng: np.random.Generator, like: Tensor) -> NextCriterion:
+        """The criteria of q points in turn. `like` is as in `Gains`."""
+        acqf = self.acqf
+        if isinstance(acqf, GreedyCriterion):
+            return Gains(acqf, q, self.num_draws, rng, like).given
+        return lambda newest: acqf
+
+    @classmethod
+    def of(cls, acqf: GreedyCriterion, outcomes: Outcomes | None = None) -> "ClosedForm":
+        """That of one of this package's batch criteria."""
+        return cls(
+            acqf=acqf,
+            outcomes=outcomes,
+            is_incremental=acqf.is_incremental,
+            num_draws=acqf.num_draws,
+        )
+
+
+class GivenFormula(ClosedFormCriterion):
+    """The criterion of a formula of all the model's outputs."""
+
+    def __init__(self, model: Model, formula: Formula, *, log: bool) -> None:
+        super().__init__(model, allow_multi_output=True)
+        self._given = formula
+        self._log = log
+
+    def formula(self, mean: Tensor, sigma: Tensor) -> Partials:
+        return self._given(mean, sigma)
+
+    log_formula = formula
+
+
+# The states of BoTorch's criteria that the readers recognise.
+#
+# Every attribute of a criterion must be listed here. So one that a subclass or a later BoTorch
+# adds, or a known one with a value of another kind, costs the closed form and never the answer.
+
+# The closed forms have no smoothing. They stand for criteria that smooth by no more than this,
+# which is the largest of BoTorch's defaults.
+_MOST_SMOOTHING = 1.001e-2
+
+# What the readers read, and so take with any value that they do not refuse themselves.
+_READ = """
+    model posterior_transform maximize best_f beta objective objective_index constraints
+    _constraints ref_point cell_lower_bounds cell_upper_bounds X_pending X_baseline _X_baseline
+    _full_X_baseline _X_baseline_and_pending incremental incremental_nehvi cache_pending _max_iep
+"""
+# What is derived from those, or only says how BoTorch computes the same quantity.
+_DERIVED = """
+    con_lower con_upper con_both con_lower_inds con_upper_inds con_both_inds prune_baseline
+    marginalize_dim _cache_root q_in q_out q_subset_indices base_sampler baseline_samples
+    baseline_obj _baseline_L _baseline_best_f alpha p_class p_kwargs partitioning
+    _batch_sample_shape _prev_nehvi _initial_hvs
+"""
+_ANY_VALUE = frozenset((_READ + _DERIVED).split())
+
+
+def is_narrow(width: Any) -> bool:
+    """Whether a smoothing is no wider than BoTorch's defaults."""
+    return not (torch.as_tensor(width) > _MOST_SMOOTHING).any()
+
+
+def _is_tail(fat: Any) -> bool:
+    """None says that a constraint's callable returns a probability."""
+    flags = fat if isinstance(fat, list) else [fat]
+    return all(isinstance(flag, bool) for flag in flags)
+
+
+def _draws_normally(sampler: Any) -> bool:
+    if type(sampler) is ListSampler:
+        return all(map(_draws_normally, sampler.samplers))
+    return sampler is None or type(sampler) in (IIDNormalSampler, SobolQMCNormalSampler)
+
+
+def _is_one_of(functions: tuple[Callable, ...], reduction: Any) -> bool:
+    if type(reduction) is not partial or reduction.args or reduction.func not in functions:
+        return False
+    keywords = reduction.keywords
+    return keywords.keys() <= {"dim", "tau"} and is_narrow(keywords.get("tau", 0.0))
+
+
+def _checks(acqf: AcquisitionFunction) -> dict[str, Callable[[Any], bool]]:
+    """For each other known attribute, whether a value is one that the readers assume."""
+    means = (logmeanexp,) if is_log(acqf) else (torch.mean,)
+    maxima = (fatmax, smooth_amax) if is_log(acqf) else (torch.amax,)
+    return {
+        "sampler": _draws_normally,
+        "_sample_reduction": partial(_is_one_of, means),
+        "_q_reduction": partial(_is_one_of, maxima),
+        **dict.fromkeys(["fat", "_fat"], _is_tail),
+        **dict.fromkeys(["tau_max", "tau_relu", "eta", "_eta"], is_narrow),
+    }
+
+
+def is_known_attribute(acqf: AcquisitionFunction, name: str) -> bool:
+    """Whether one of the criteria that the readers take may hold something of this name."""
+    return name in _ANY_VALUE or name in _checks(acqf) or name in OF_EVERY_MODULE
+
+
+def check_attributes(acqf: AcquisitionFunction) -> None:
+    """Raise `NoClosedForm` unless every attribute is known, and has a value that is understood."""
+    checks = _checks(acqf)
+    attributes = attributes_of(acqf)
+    if not (attributes.get("constraints") or attributes.get("_constraints")):
+        attributes.pop("_eta", None)
+    for name in sorted(attributes.keys() - _ANY_VALUE, reverse=True):
+        if name not in checks:
+            raise NoClosedForm(f"the attribute `{name}` is not known")
+        if not checks[name](attributes[name]):
+            raise NoClosedForm(f"`{name.lstrip('_')}` is not as the closed form assumes")
+
+
+# ClosedForm the arguments that several of BoTorch's criteria share.
+
+
+def single_number(name: str, tensor: Tensor) -> float:
+    """A parameter that must not differ from row to row of X."""
+    if tensor.numel() != 1 or not tensor.isfinite().all():
+        raise NoClosedForm(f"`{name}` is not a single finite number")
+    return float(tensor.detach())
+
+
+def known_points(*sets: Tensor | None) -> Tensor | None:
+    """The baseline and the pending points, each once, or None if there are none."""
+    given = [X.detach() for X in sets if X is not None and X.numel()]
+    if any(X.dim() != 2 for X in given):
+        raise NoClosedForm("the baseline or the pending points have batch dimensions")
+    if not given:
+        return None
+    X = torch.cat(given)
+    return X.cpu().unique(dim=0).to(X.device)
+
+
+# Readers of BoTorch's analytic criteria.
+
+
+def _sign(acqf: Any) -> float:
+    return 1.0 if acqf.maximize else -1.0
+
+
+def _one_output(acqf: Any, probes: Probes) -> Outcomes:
+    if acqf.posterior_transform is None and probes.model.num_outputs == 1:
+        return Outcomes.plain(1, 1, probes.points.device)
+    return read_outcomes(lambda Y, X: Y[..., 0], None, acqf.posterior_transform, probes)
+
+
+def _of_improvement(formula: Formula, acqf: Any, model: Model, outcomes: Outcomes) -> ClosedForm:
+    best_f = outcomes.weights.new_tensor(single_number("best_f", acqf.best_f))
+    lifted = outcomes.lift(of_excess(formula, best_f, _sign(acqf)))
+    return ClosedForm(acqf=GivenFormula(model, lifted, log=True))
+
+
+def read_ei(acqf: Any, model: Model, probes: Probes) -> ClosedForm:
+    """EI and its logarithm."""
+    return _of_improvement(log_ei, acqf, model, _one_output(acqf, probes))
+
+
+def read_pi(acqf: Any, model: Model, probes: Probes) -> ClosedForm:
+    """PI and its logarithm."""
+    return _of_improvement(log_pi, acqf, model, _one_output(acqf, probes))
+
+
+def read_constrained_ei(acqf: Any, model: Model, probes: Probes) -> ClosedForm:
+    """Constrained EI and its logarithm."""
+
+    def beyond(Y: Tensor, output: int, limit: float, side: float) -> Tensor:
+        return side * (Y[..., output] - limit)
+
+    constraints = [
+        partial(beyond, output=output, limit=float(limit), side=side)
+        for output, limits in acqf.constraints.items()
+        for limit, side in zip(limits, (-1.0, 1.0), strict=True)
+        if limit is not None
+    ]
+    index = acqf.objective_index
+    outcomes = read_outcomes(lambda Y, X: Y[..., index], constraints, None, probes)
+    return _of_improvement(log_ei, acqf, model, outcomes)
+
+
+def _confidence_bound(acqf: Any, model: Model, probes: Probes, weight: float) -> ClosedForm:
+    sign = _sign(acqf)
+
+    def formula(mean: Tensor, sigma: Tensor) -> Partials:
+        value = sign * mean + weight * sigma
+        return value, torch.full_like(value, sign), torch.full_like(value, weight)
+
+    lifted = _one_output(acqf, probes).lift(formula)
+    return ClosedForm(acqf=GivenFormula(model, lifted, log=False))
+
+
+def read_ucb(acqf: Any, model: Model, probes: Probes) -> ClosedForm:
+    """μ + √β σ."""
+    return _confidence_bound(acqf, model, probes, single_number("beta", acqf.beta.sqrt()))
+
+
+def read_mean(acqf: Any, model: Model, probes: Probes) -> ClosedForm:
+    """μ."""
+    return _confidence_bound(acqf, model, probes, 0.0)
+
+
+# Readers of q-EI and noisy q-EI in their log and plain forms.
+
+_NUM_DRAWS = 64
+# BoTorch's value for a draw with no feasible point is so many σ below the lowest mean, or 0.
+_INFEASIBLE_SIGMAS = 6
+
+
+def read_qei(acqf: Any, model: Model, probes: Probes) -> ClosedForm:
+    """Each draw's bar is `best_f`, or its best feasible value if that is higher."""
+    outcomes = _read_outcomes(acqf, probes)
+    gain = partial(_gain, outcomes=outcomes, floor=single_number("best_f", acqf.best_f))
+    greedy = GivenGain(model, known_points(acqf.X_pending), gain)
+    return ClosedForm(acqf=greedy, outcomes=outcomes, num_draws=_NUM_DRAWS)
+
+
+def read_qnei(acqf: Any, model: Model, probes: Probes) -> ClosedForm:
+    """The baseline is drawn like pending points, and takes the place of `best_f`."""
+    outcomes = _read_outcomes(acqf, probes)
+    if not acqf.X_baseline.numel():
+        raise NoClosedForm("`X_baseline` is empty")
+    floor = -math.inf
+    if outcome_constraints(acqf):
+        floor = _infeasible_value(acqf, outcomes, probes)
+    known = known_points(acqf.X_baseline, acqf.X_pending)
+    return ClosedForm(
+        acqf=GivenGain(model, known, partial(_gain, outcomes=outcomes, floor=floor)),
+        outcomes=outcomes,
+        is_incremental=isinstance(acqf, qLogNoisyExpectedImprovement) and acqf.incremental,
+        num_draws=_NUM_DRAWS,
+    )
+
+
+def _read_outcomes(acqf: Any, probes: Probes) -> Outcomes:
+    outcomes = read_outcomes(
+        acqf.objective, outcome_constraints(acqf), acqf.posterior_transform, probes
+    )
+    if outcomes.num_objectives != 1:
+        raise NoClosedForm("the objective does not give one value for each point")
+    return outcomes
+
+
+def _infeasible_value(acqf: Any, outcomes: Outcomes, probes: Probes) -> float:
+    best_values = best_at_baseline(acqf)
+    if best_values is not None:
+        return float(best_values.min())
+    mean, sigma = probes.moments
+    margin = _INFEASIBLE_SIGMAS * sigma
+    ends = [outcomes.evaluate((mean + side * margin).double())[0] for side in (-1, 1)]
+    return min(0.0, *(float(end.min()) for end in ends))
+
+
+def _gain(draws: Draws, outcomes: Outcomes, floor: float) -> ConditionalGain:
+    objective, is_feasible = outcomes.evaluate(draws.values)
+    to_beat = best_so_far(objective.masked_fill(~is_feasible, -math.inf), floor)
+    return ConditionalGain(draws, outcomes.lift(of_excess(log_ei, to_beat, 1.0)))
+
+
+# Readers of q-EHVI and noisy q-EHVI, in their log and plain forms.
+
+
+def read_qehvi(acqf: Any, model: Model, probes: Probes) -> ClosedForm:
+    """All draws start from the criterion's own boxes."""
+    outcomes = _read_objectives(acqf, model, probes)
+    corners = acqf.cell_lower_bounds, acqf.cell_upper_bounds
+    if corners[0].dim() != 2:
+        raise NoClosedForm("the partitioning has batch dimensions")
+    greedy = GivenGain(model, known_points(acqf.X_pending), FrontGain(outcomes, *corners))
+    return ClosedForm(acqf=greedy, outcomes=outcomes, num_draws=FRONT_DRAWS)
+
+
+def read_qnehvi(acqf: Any, model: Model, probes: Probes) -> ClosedForm:
+    """All draws start from one box above the reference point, which the baseline then cuts."""
+    outcomes = _read_objectives(acqf, model, probes)
+    if not (acqf.incremental_nehvi and caches_every_pending_point(acqf)):
+        raise NoClosedForm(
+            "`cache_pending`, `max_iep` or `incremental_nehvi` is not at its default"
+        )
+    gain = FrontGain(outcomes, acqf.ref_point.unsqueeze(0))
+    greedy = GivenGain(model, known_points(acqf.X_baseline, acqf.X_pending), gain)
+    return ClosedForm(acqf=greedy, outcomes=outcomes, is_incremental=True, num_draws=FRONT_DRAWS)
+
+
+def _read_objectives(acqf: Any, model: Model, probes: Probes) -> Outcomes:
+    outcomes = read_outcomes(acqf.objective, outcome_constraints(acqf), None, probes)
+    if outcomes.num_objectives != len(acqf.ref_point):
+        raise NoClosedForm("the objective does not give one value for each entry of `ref_point`")
+    return outcomes
+
+
+# The reader of this package's batch criteria, when they have an objective or constraints.
+
+
+def read_own(acqf: Any, model: Model, probes: Probes) -> ClosedForm:
+    """The criterion knows its gain. Here its callables are probed over the space of the search."""
+    if acqf.constraints and not is_narrow(attributes_of(acqf).get("eta", 0.0)):
+        raise NoClosedForm("`eta` is not as the closed form assumes")
+    outcomes = read_outcomes(acqf.objective, acqf.constraints, acqf.posterior_transform, probes)
+    if outcomes.num_objectives != len(acqf.output_signs):
+        raise NoClosedForm(f"the objective does not give {len(acqf.output_signs)} values a point")
+    greedy = copy.deepcopy(acqf, {id(model): model})
+    greedy.adopt(outcomes)
+    return ClosedForm.of(greedy, outcomes)
+
+
+# (the acquisition function, the model to use in place of its own, trial outcomes of that model)
+ReadClosedForm = Callable[[Any, Model, Probes], ClosedForm]
+
+
+def closed_form_by(read: ReadClosedForm, acqf: AcquisitionFunction, probes: Probes) -> ClosedForm:
+    """Read a closed form, once every attribute of one of BoTorch's classes is understood."""
+    if read is not read_own:
+        check_attributes(acqf)
+    return read(acqf, probes.model, probes)

@@ -1,1 +1,0 @@
-"""Building qLogNEHVI more quickly. It relies on BoTorch's insides."""

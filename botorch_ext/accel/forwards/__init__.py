@@ -1,0 +1,1 @@
+"""Fast forwards: one class for each family of BoTorch's acquisition functions."""

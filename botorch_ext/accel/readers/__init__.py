@@ -1,1 +1,0 @@
-"""Readers: the closed form of what one more point adds to one of BoTorch's criteria."""

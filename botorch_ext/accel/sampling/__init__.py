@@ -1,1 +1,0 @@
-"""BoTorch's samplers of maxima, of optima, and of the best among candidates."""
