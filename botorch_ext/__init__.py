@@ -1,4 +1,4 @@
-"""Fast, tail-exact criteria, batch optimizers and targeting methods for BoTorch."""
+"""Fast, tail-exact acquisition functions, batch optimizers and targeting methods for BoTorch."""
 
 from typing import TYPE_CHECKING
 

@@ -1,4 +1,4 @@
-"""What criteria and models must know of BoTorch's objects beyond their declared interface.
+"""What this package must know of BoTorch's objects beyond their declared interface.
 
 Only this module and `accel.internals` read BoTorch's private attributes or probe for optional ones.
 tests/test_botorch_internals.py fails when BoTorch changes any of them.
@@ -21,23 +21,23 @@ from botorch.posteriors import Posterior
 from gpytorch.distributions import MultitaskMultivariateNormal, MultivariateNormal
 from torch import Tensor
 
-# Where BoTorch's wrappers keep the criterion that they wrap.
+# Where BoTorch's wrappers keep the acquisition function that they wrap.
 _INNER_NAMES = ("acq_func", "raw_acqf", "base_value_function")
 # A subclass of a GP that leaves these alone predicts as the GP does.
 _PREDICTING_METHODS = ("forward", "posterior", "transform_inputs", "__call__")
 
 
-# Criteria
+# Acquisition functions
 
 
-def is_log(criterion: Callable[..., Tensor]) -> bool:
-    """Whether a criterion's values are logarithms. A plain function's are not."""
-    return getattr(criterion, "_log", False)
+def is_log(acqf: Callable[..., Tensor]) -> bool:
+    """Whether an acquisition function's values are logarithms. A plain function's are not."""
+    return getattr(acqf, "_log", False)
 
 
-def own_pending_points(criterion: Callable[..., Tensor]) -> Tensor | None:
-    """`X_pending`, which BoTorch's analytic criteria lack."""
-    return getattr(criterion, "X_pending", None)
+def own_pending_points(acqf: Callable[..., Tensor]) -> Tensor | None:
+    """`X_pending`, which BoTorch's analytic acquisition functions lack."""
+    return getattr(acqf, "X_pending", None)
 
 
 def layers_of(acqf: AcquisitionFunction) -> list[AcquisitionFunction]:
@@ -48,18 +48,18 @@ def layers_of(acqf: AcquisitionFunction) -> list[AcquisitionFunction]:
     return [acqf]
 
 
-def innermost(criterion: AcquisitionFunction) -> AcquisitionFunction:
-    """The criterion without any of BoTorch's wrappers."""
-    return layers_of(criterion)[-1]
+def innermost(acqf: AcquisitionFunction) -> AcquisitionFunction:
+    """The acquisition function without any of BoTorch's wrappers."""
+    return layers_of(acqf)[-1]
 
 
-def model_of(criterion: AcquisitionFunction) -> Model:
-    """The criterion's model. Some of BoTorch's wrappers leave it with the criterion they wrap."""
-    return criterion.model if hasattr(criterion, "model") else innermost(criterion).model
+def model_of(acqf: AcquisitionFunction) -> Model:
+    """The model of an acquisition function, or of the one that it wraps."""
+    return acqf.model if hasattr(acqf, "model") else innermost(acqf).model
 
 
 def models_in(module: torch.nn.Module) -> list[Model]:
-    """The outermost models among a criterion's parts, each once."""
+    """The outermost models among an acquisition function's parts, each once."""
     found: list[Model] = []
     for part in module.children():
         found += [part] if isinstance(part, Model) else models_in(part)
@@ -72,7 +72,7 @@ def with_fixed_columns(wrapper: FixedFeatureAcquisitionFunction, X: Tensor) -> T
 
 
 def free_columns(wrapper: FixedFeatureAcquisitionFunction) -> list[int]:
-    """The columns of the wrapped criterion that the wrapper takes from its own points."""
+    """The wrapped acquisition function's columns that the wrapper does not fix."""
     count = wrapper.d - wrapper.get_buffer("values").shape[-1]
     return [column for column, source in enumerate(wrapper._selector) if source < count]
 
@@ -154,7 +154,7 @@ class TaskLayout(NamedTuple):
 
 
 def task_layout(model: Model) -> TaskLayout | None:
-    """That of a multi-task GP; None for any other model."""
+    """The task column and output tasks of a multi-task GP; None for any other model."""
     if not isinstance(model, MultiTaskGP):
         return None
     return TaskLayout(model._task_feature, list(model._output_tasks))
@@ -213,7 +213,7 @@ class EvalOnlyModel(Model):
     @property
     @abstractmethod
     def input_transform(self) -> InputTransform:
-        """That of the model which this one stands for. `posterior` takes untransformed points."""
+        """The original model's input transform. `posterior` takes untransformed points."""
 
     @property
     def train_inputs(self) -> tuple[Tensor]:
@@ -225,17 +225,17 @@ class EvalOnlyModel(Model):
         return self.original_inputs()
 
     def _set_transformed_inputs(self) -> None:
-        """They always are."""
+        """Do nothing: the training inputs of this model are always transformed."""
 
     def _revert_to_original_inputs(self) -> None:
-        """They never are."""
+        """Do nothing: this model never goes back to untransformed training inputs."""
 
 
 # Posteriors
 
 
 def mean_of(posterior: Posterior) -> Tensor:
-    """Every posterior that a criterion can use has a mean, but their base class declares none."""
+    """The mean of a posterior. BoTorch's base class does not declare one."""
     return cast(Any, posterior).mean
 
 

@@ -35,7 +35,7 @@ def device(where: torch.device | None) -> None:
         torch.zeros((), dtype=torch.float64, device=where)
     except TypeError as error:
         raise UnsupportedError(
-            f"The device {where} has no float64, which the tails of the criteria need even for a "
+            f"The device {where} has no float64, which the tails of the formulas need even for a "
             "float32 model. Move the model and the data to the CPU or to CUDA."
         ) from error
 

@@ -50,7 +50,7 @@ _BATCH: dict[str, Any] = {
     "label": "batch",
 }
 _OBSERVED: dict[str, Any] = {"s": 14, "c": "black", "label": "observed"}
-# How many points along each axis a criterion is drawn at, by the number of inputs.
+# How many points along each axis an acquisition function is drawn at, by the number of inputs.
 _GRID_SIZES = {1: 500, 2: 120}
 _PI_EI_SAMPLES = 8192
 # Marks the artists whose labels are the user's own text.
@@ -183,12 +183,12 @@ def criterion(
     *,
     ax: Axes | None = None,
 ) -> Axes:
-    """A single-point criterion over one or two inputs, with the data and a chosen `q x d` batch.
+    """An acquisition function over one or two inputs, with the data and a chosen `q x d` batch.
 
     With one input the mean of the model's first output and two standard deviations are drawn above
-    the criterion, and a log criterion is drawn as its exponential, scaled to a maximum of 1. With
-    two, a log criterion's contours are at its quantiles, so that its tail does not take the whole
-    colour scale.
+    the acquisition function, and a log acquisition function is drawn as its exponential, scaled to
+    a maximum of 1. With two, a log acquisition function's contours are at its quantiles, so that
+    its tail does not take the whole colour scale.
 
     For a slice through more inputs, pass a `FixedFeatureAcquisitionFunction` with the bounds of its
     free columns. All the data are then drawn at those columns, whatever they have in the others.
@@ -308,7 +308,7 @@ def _draw_posterior(
 
 
 def _draw_band(ax: Axes, x: np.ndarray, values: np.ndarray) -> None:
-    """Add a band below what is drawn, with the criterion filled up or down from its zero."""
+    """Add a band below what is drawn, with the acquisition values filled from their zero."""
     label = "criterion"
     # A confidence bound has the outcome's offset, which would flatten it.
     if abs(values).min() > 2 * np.ptp(values):

@@ -42,15 +42,15 @@ from botorch_ext.numerics.autodiff import Formula, Partials
 from botorch_ext.numerics.improvement.single_point import log_ei, log_pi, of_excess
 from botorch_ext.optim.search.greedy_batch import Gains, NextCriterion
 
-# What a reader gives: BoTorch's criterion in the terms of this package's contracts.
+# The result: an acquisition function in the terms of this package's contracts.
 
 
 @dataclass(frozen=True, kw_only=True)
 class ClosedForm:
-    """A criterion in closed form.
+    """An acquisition function in closed form.
 
     Attributes:
-        criterion: That of one point, or one that knows the gain of each further point.
+        acqf: That of one point, or one that knows the gain of each further point.
         outcomes: The objective and the constraints, if they were found by probing.
         is_incremental: Whether the original's value leaves out what its pending points gain.
         num_draws: How many joint draws suit the gain, if not the default.
@@ -62,7 +62,7 @@ class ClosedForm:
     num_draws: int | None = None
 
     def successive(self, q: int, rng: np.random.Generator, like: Tensor) -> NextCriterion:
-        """The criteria of q points in turn. `like` is as in `Gains`."""
+        """The acquisition functions of q points in turn. `like` is as in `Gains`."""
         acqf = self.acqf
         if isinstance(acqf, GreedyCriterion):
             return Gains(acqf, q, self.num_draws, rng, like).given
@@ -70,7 +70,7 @@ class ClosedForm:
 
     @classmethod
     def of(cls, acqf: GreedyCriterion, outcomes: Outcomes | None = None) -> "ClosedForm":
-        """That of one of this package's batch criteria."""
+        """The closed form of one of this package's batch acquisition functions."""
         return cls(
             acqf=acqf,
             outcomes=outcomes,
@@ -80,7 +80,7 @@ class ClosedForm:
 
 
 class GivenFormula(ClosedFormCriterion):
-    """The criterion of a formula of all the model's outputs."""
+    """The acquisition function of a formula of all the model's outputs."""
 
     def __init__(self, model: Model, formula: Formula, *, log: bool) -> None:
         super().__init__(model, allow_multi_output=True)
@@ -93,16 +93,15 @@ class GivenFormula(ClosedFormCriterion):
     log_formula = formula
 
 
-# The states of BoTorch's criteria that the readers recognise.
-#
-# Every attribute of a criterion must be listed here. So one that a subclass or a later BoTorch
-# adds, or a known one with a value of another kind, costs the closed form and never the answer.
+# The attributes of BoTorch's acquisition functions that the closed forms understand. Every
+# attribute must be listed here. So one that a subclass or a later BoTorch adds, or a known one with
+# a value of another kind, costs the closed form and never the answer.
 
-# The closed forms have no smoothing. They stand for criteria that smooth by no more than this,
-# which is the largest of BoTorch's defaults.
+# The closed forms have no smoothing. They stand for acquisition functions that smooth by no more
+# than this, which is the largest of BoTorch's defaults.
 _MOST_SMOOTHING = 1.001e-2
 
-# What the readers read, and so take with any value that they do not refuse themselves.
+# The attributes that the `read_` functions look at, and refuse themselves if need be.
 _READ = """
     model posterior_transform maximize best_f beta objective objective_index constraints
     _constraints ref_point cell_lower_bounds cell_upper_bounds X_pending X_baseline _X_baseline
@@ -143,7 +142,7 @@ def _is_one_of(functions: tuple[Callable, ...], reduction: Any) -> bool:
 
 
 def _checks(acqf: AcquisitionFunction) -> dict[str, Callable[[Any], bool]]:
-    """For each other known attribute, whether a value is one that the readers assume."""
+    """For each other known attribute, a test that its value is what the closed forms assume."""
     means = (logmeanexp,) if is_log(acqf) else (torch.mean,)
     maxima = (fatmax, smooth_amax) if is_log(acqf) else (torch.amax,)
     return {
@@ -156,7 +155,7 @@ def _checks(acqf: AcquisitionFunction) -> dict[str, Callable[[Any], bool]]:
 
 
 def is_known_attribute(acqf: AcquisitionFunction, name: str) -> bool:
-    """Whether one of the criteria that the readers take may hold something of this name."""
+    """Whether an acquisition function with a closed form may have an attribute of this name."""
     return name in _ANY_VALUE or name in _checks(acqf) or name in OF_EVERY_MODULE
 
 
@@ -173,7 +172,7 @@ def check_attributes(acqf: AcquisitionFunction) -> None:
             raise NoClosedForm(f"`{name.lstrip('_')}` is not as the closed form assumes")
 
 
-# ClosedForm the arguments that several of BoTorch's criteria share.
+# ClosedForm the arguments that several of BoTorch's acquisition functions share.
 
 
 def single_number(name: str, tensor: Tensor) -> float:
@@ -194,7 +193,7 @@ def known_points(*sets: Tensor | None) -> Tensor | None:
     return X.cpu().unique(dim=0).to(X.device)
 
 
-# Readers of BoTorch's analytic criteria.
+# BoTorch's analytic acquisition functions.
 
 
 def _sign(acqf: Any) -> float:
@@ -261,7 +260,7 @@ def read_mean(acqf: Any, model: Model, probes: Probes) -> ClosedForm:
     return _confidence_bound(acqf, model, probes, 0.0)
 
 
-# Readers of q-EI and noisy q-EI in their log and plain forms.
+# q-EI and noisy q-EI, in their log and plain forms.
 
 _NUM_DRAWS = 64
 # BoTorch's value for a draw with no feasible point is so many σ below the lowest mean, or 0.
@@ -269,7 +268,7 @@ _INFEASIBLE_SIGMAS = 6
 
 
 def read_qei(acqf: Any, model: Model, probes: Probes) -> ClosedForm:
-    """Each draw's bar is `best_f`, or its best feasible value if that is higher."""
+    """q-EI. Each sample must beat `best_f`, or its own best feasible value if that is higher."""
     outcomes = _read_outcomes(acqf, probes)
     gain = partial(_gain, outcomes=outcomes, floor=single_number("best_f", acqf.best_f))
     greedy = GivenGain(model, known_points(acqf.X_pending), gain)
@@ -318,11 +317,11 @@ def _gain(draws: Draws, outcomes: Outcomes, floor: float) -> ConditionalGain:
     return ConditionalGain(draws, outcomes.lift(of_excess(log_ei, to_beat, 1.0)))
 
 
-# Readers of q-EHVI and noisy q-EHVI, in their log and plain forms.
+# q-EHVI and noisy q-EHVI, in their log and plain forms.
 
 
 def read_qehvi(acqf: Any, model: Model, probes: Probes) -> ClosedForm:
-    """All draws start from the criterion's own boxes."""
+    """All draws start from the acquisition function's own boxes."""
     outcomes = _read_objectives(acqf, model, probes)
     corners = acqf.cell_lower_bounds, acqf.cell_upper_bounds
     if corners[0].dim() != 2:
@@ -350,11 +349,11 @@ def _read_objectives(acqf: Any, model: Model, probes: Probes) -> Outcomes:
     return outcomes
 
 
-# The reader of this package's batch criteria, when they have an objective or constraints.
+# This package's batch acquisition functions, when they have an objective or constraints.
 
 
 def read_own(acqf: Any, model: Model, probes: Probes) -> ClosedForm:
-    """The criterion knows its gain. Here its callables are probed over the space of the search."""
+    """One of this package's q-forms, with its objective and constraints probed over the space."""
     if acqf.constraints and not is_narrow(attributes_of(acqf).get("eta", 0.0)):
         raise NoClosedForm("`eta` is not as the closed form assumes")
     outcomes = read_outcomes(acqf.objective, acqf.constraints, acqf.posterior_transform, probes)

@@ -128,24 +128,25 @@ def _fingerprint(value: Any) -> object:
         return type(value)
 
 
-# A copy of the user's criterion on frozen models.
+# A copy of the user's acquisition function on frozen models.
 
 
 class FrozenCopy:
-    """The constructor raises `FallBack` if the criterion cannot be copied.
+    """The constructor raises `FallBack` if the acquisition function cannot be copied.
 
     Attributes:
-        original: The user's criterion, which is never called or changed before `hand_over`.
-        criterion: The copy.
+        original: The user's acquisition function, which is never called or changed before
+            `hand_over`.
+        acqf: The copy.
         refusal: Why no model is frozen, if none is.
-        shortcuts: Those that its parts have taken, by their names. Its own is under "".
+        fast_forwards: The fast forwards of its parts, by their names. Its own is under "".
     """
 
     def __init__(self, original: AcquisitionFunction) -> None:
         if any(map(has_hooks, original.modules())):
-            raise FallBack("the criterion or its model has hooks")
+            raise FallBack("the acquisition function or its model has hooks")
         self.original = original
-        self.refusal: str | None = "the criterion shows no model"
+        self.refusal: str | None = "the acquisition function shows no model"
         self.fast_forwards: dict[str, FastForward] = {}
         self._frozen: dict[Model, Model] = {}
         self._methods: dict[AcquisitionFunction, dict[str, Callable[..., Any]]] = {}
@@ -153,7 +154,7 @@ class FrozenCopy:
         try:
             self.acqf = internals.copy_onto(original, self._frozen)
         except (RuntimeError, TypeError) as error:
-            raise FallBack(f"the criterion cannot be copied ({error})") from error
+            raise FallBack(f"the acquisition function cannot be copied ({error})") from error
         self._state_at_first = users_state(self.acqf)
 
     @property
@@ -179,7 +180,7 @@ class FrozenCopy:
                 yield name, part
 
     def use_fast_forwards(self) -> list[str]:
-        """Give each part its class's shortcut. Returns the reasons against the others."""
+        """Give each part its class's fast forward. Returns the reasons for any refusal."""
         reasons = []
         for name, part in list(self._parts()):
             support = support_for(part)
@@ -196,13 +197,13 @@ class FrozenCopy:
         return reasons
 
     def replace_methods(self, part: AcquisitionFunction, methods: dict[str, Any]) -> None:
-        """For the copy alone, and not for its own copies."""
+        """Replace methods of one part of this copy. Further copies of it get their class's own."""
         self._methods.setdefault(part, {}).update(methods)
         vars(part).update(methods)
 
     @property
     def unknown_parts(self) -> list[AcquisitionFunction]:
-        """Those that may keep state, or need more of a model than its posterior."""
+        """The acquisition functions within that may keep state, or need more than a posterior."""
         parts = self._parts()
         return [
             part for name, part in parts if name not in self.fast_forwards and not _is_known(part)
@@ -215,7 +216,7 @@ class FrozenCopy:
             raise FallBack(f"this {name} needs fantasy models")
         users_parts = set(map(id, filter(_is_criterion, self.original.modules())))
         if not users_parts.isdisjoint(map(id, reachable(self.acqf))):
-            raise FallBack(f"a function in this {name} refers to the criterion itself")
+            raise FallBack(f"a function in this {name} refers to the acquisition function itself")
         try:
             gradient_of_sum(self.acqf, X)
         except Exception as error:
@@ -239,7 +240,7 @@ class FrozenCopy:
         return acqf
 
     def hand_over(self) -> None:
-        """As in BoTorch, the user's criterion keeps the samplers and paths that gave the values."""
+        """Give the user's object the samplers and paths that gave the values, as BoTorch would."""
         for name, part in self._parts():
             internals.hand_over(part, self.original.get_submodule(name))
 

@@ -58,7 +58,7 @@ class _Fronts(torch.nn.Module):
 
 
 class QuickNoisyHypervolume(qLogNoisyExpectedHypervolumeImprovement):
-    """For three or more objectives. It stands in for the user's criterion within the drop-in.
+    """qLogNEHVI with this package's boxes, which stands in for the user's within a fast route.
 
     Its boxes cover the same region as BoTorch's but are cut otherwise, so its values differ by a
     part of the smoothing.

@@ -19,7 +19,7 @@ from torch import Tensor
 
 from botorch_ext._botorch import has_hooks, models_in
 
-# What a subclass may define without changing the values of a criterion.
+# What a subclass may define without changing the values of an acquisition function.
 _HARMLESS_NAMES = {
     "__abstractmethods__",
     "__annotations__",
@@ -38,7 +38,7 @@ OF_EVERY_MODULE = frozenset(vars(torch.nn.Module()))
 
 
 def outcome_constraints(acqf: AcquisitionFunction) -> list[Callable[[Tensor], Tensor]] | None:
-    """Those of a Monte Carlo criterion, which keeps them under one of two names."""
+    """The constraints of a Monte Carlo acquisition function, under either of their two names."""
     return getattr(acqf, "_constraints", None) or getattr(acqf, "constraints", None)
 
 
@@ -106,7 +106,7 @@ def reductions_of(acqf: Any) -> tuple[Any, Any]:
 
 
 def has_fat_tails(acqf: Any) -> bool:
-    """Whether it smooths the improvement and all its constraints so."""
+    """Whether an acquisition function smooths its improvement and constraints with fat tails."""
     return acqf._fat is True
 
 
@@ -133,14 +133,14 @@ def path_model(model: Model, path: Any, sample_shape: torch.Size) -> MatheronPat
 
 
 def hand_over(copied: torch.nn.Module, acqf: torch.nn.Module) -> None:
-    """Give a criterion what its copy has made at its first call, as BoTorch's would keep it."""
+    """Give an acquisition function what its copy made at the first call, such as a sampler."""
     for name in _MADE_AT_FIRST_CALL:
         if getattr(acqf, name, False) is None:
             setattr(acqf, name, getattr(copied, name))
 
 
 def copy_onto(acqf: AcquisitionFunction, models: Mapping[Model, Model]) -> AcquisitionFunction:
-    """A copy of the criterion with other models in place of some. It shares the rest."""
+    """A copy of the acquisition function with other models in place of some. It shares the rest."""
     shared: dict[int, object] = {id(own): models.get(own, own) for own in models_in(acqf)}
     for part in acqf.modules():
         if not isinstance(part, AcquisitionFunction):

@@ -37,7 +37,7 @@ from botorch_ext.numerics.regions.box import Box
 from botorch_ext.numerics.sampling import generator
 from botorch_ext.optim.search.scoring import gradient_of_sum
 
-# A frozen model for a sampler, which has no criterion to confirm its result by.
+# A frozen model for a sampler, which has no acquisition function to confirm its result by.
 
 _COMPARED_POINTS = 4
 # As a share of σ, by the dtype.
@@ -103,7 +103,7 @@ def sample_maxima(
 
 
 def quartiles_of_maximum(mean: np.ndarray, sigma: np.ndarray) -> np.ndarray:
-    """Those of the largest of independent normal numbers."""
+    """The three quartiles of the largest of independent normal numbers."""
     # The log of its distribution function is concave, so Newton's steps rise to the root.
     level = np.full((3, 1), (mean - sigma).max())
     for _ in range(_NEWTON_STEPS):
@@ -172,7 +172,7 @@ def optimize_posterior_samples(
 def _best_after_ascent(
     objective: Callable[[Tensor], Tensor], X: Tensor, bounds: Tensor, count: int, **settings: Any
 ) -> tuple[Tensor, Tensor]:
-    """So many of the ends of each path's ascents from `paths x starts x d`, and their values."""
+    """Ascend from `paths x starts x d`, and return each path's best `count` ends and values."""
 
     def with_gradient(rows: Tensor) -> tuple[Tensor, Tensor]:
         values, gradient = gradient_of_sum(objective, rows.view(X.shape))
@@ -265,7 +265,7 @@ def _draw_contenders(draws: Draws, X: Tensor, outcomes: Outcomes, replacement: b
 
 
 def _objective_at(draws: Draws, X: Tensor, outcomes: Outcomes) -> tuple[Tensor, Tensor]:
-    """Its means given each draw, `N x S`, and its σ, `N x 1`."""
+    """The objective's mean at N points given each sample, `N x S`, and its σ, `N x 1`."""
     mean, sigma = (moment.double() for moment in draws.predict(X.unsqueeze(1)))
     variance = sigma.square() @ outcomes.weights.square().T
     return outcomes.evaluate(mean)[0][..., 0], variance[..., 0].sqrt()

@@ -185,7 +185,7 @@ def unload_ipython_extension(ipython: Any) -> None:
 
 
 def _replacement(original: Callable[..., Any], ours: Callable[..., Any]) -> Callable[..., Any]:
-    """It has the original's name, so it is pickled as that. A stale one is the original."""
+    """A function that calls ours while the switch is on, and is pickled under BoTorch's name."""
 
     @functools.wraps(original)
     def replacement(*args: Any, **kwargs: Any) -> Any:

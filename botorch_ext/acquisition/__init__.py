@@ -1,4 +1,4 @@
-"""Criteria, as BoTorch acquisition functions. Larger is better."""
+"""Acquisition functions, as BoTorch acquisition functions. Larger is better."""
 
 from botorch_ext.acquisition import input_constructors  # noqa: F401  (registers them)
 from botorch_ext.acquisition.analytic import (

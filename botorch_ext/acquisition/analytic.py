@@ -28,8 +28,9 @@ class MGFI(ImprovementCriterion):
         best_f: The value to beat, in the outcome's own units and sign.
         t: The temperature, at least 0. 0 gives PI, and larger values explore more.
         scale: The unit of the improvement: μ − best_f and σ are divided by it. The standard
-            deviation of the observations makes the criterion independent of their units.
-        maximize: False to look for low outcomes. The criterion itself is always maximised.
+            deviation of the observations makes the acquisition function independent of their units.
+        maximize: False to look for low outcomes. The acquisition function itself is always
+            maximised.
         posterior_transform: Reduces several outputs to one.
 
     Example:
@@ -82,8 +83,9 @@ class LogMGFI(MGFI, log=True):
         best_f: The value to beat, in the outcome's own units and sign.
         t: The temperature, at least 0. 0 gives PI, and larger values explore more.
         scale: The unit of the improvement: μ − best_f and σ are divided by it. The standard
-            deviation of the observations makes the criterion independent of their units.
-        maximize: False to look for low outcomes. The criterion itself is always maximised.
+            deviation of the observations makes the acquisition function independent of their units.
+        maximize: False to look for low outcomes. The acquisition function itself is always
+            maximised.
         posterior_transform: Reduces several outputs to one.
 
     Example:
@@ -117,7 +119,8 @@ class GeneralizedExpectedImprovement(ImprovementCriterion):
         model: A fitted BoTorch model with one output, or with several and a `posterior_transform`.
         best_f: The value to beat, in the outcome's own units and sign.
         g: The order, a whole number. 0 gives PI, 1 gives EI, and larger values explore more.
-        maximize: False to look for low outcomes. The criterion itself is always maximised.
+        maximize: False to look for low outcomes. The acquisition function itself is always
+            maximised.
         posterior_transform: Reduces several outputs to one.
 
     Example:
@@ -183,7 +186,8 @@ class LogGeneralizedExpectedImprovement(GeneralizedExpectedImprovement, log=True
         model: A fitted BoTorch model with one output, or with several and a `posterior_transform`.
         best_f: The value to beat, in the outcome's own units and sign.
         g: The order, a whole number. 0 gives PI, 1 gives EI, and larger values explore more.
-        maximize: False to look for low outcomes. The criterion itself is always maximised.
+        maximize: False to look for low outcomes. The acquisition function itself is always
+            maximised.
         posterior_transform: Reduces several outputs to one.
 
     Example:
@@ -217,7 +221,8 @@ class WeightedExpectedImprovement(ImprovementCriterion):
         model: A fitted BoTorch model with one output, or with several and a `posterior_transform`.
         best_f: The value to beat, in the outcome's own units and sign.
         w: From 0, which only explores, to 1, which only exploits. 0.5 gives half of EI.
-        maximize: False to look for low outcomes. The criterion itself is always maximised.
+        maximize: False to look for low outcomes. The acquisition function itself is always
+            maximised.
         posterior_transform: Reduces several outputs to one.
 
     Example:
@@ -247,7 +252,7 @@ class WeightedExpectedImprovement(ImprovementCriterion):
         w = check.parameter("w", w, 0, 1)
         if self._log and (w > 0.5).any():
             raise ValueError(
-                f"`w` must be at most 0.5 in the log form, since the criterion can be negative "
+                f"`w` must be at most 0.5 in the log form, since weighted EI can be negative "
                 f"above that; got {w.max().item()}. Use `WeightedExpectedImprovement`."
             )
         super().__init__(model, best_f, maximize, posterior_transform, w=w)
@@ -273,7 +278,8 @@ class LogWeightedExpectedImprovement(WeightedExpectedImprovement, log=True):
         model: A fitted BoTorch model with one output, or with several and a `posterior_transform`.
         best_f: The value to beat, in the outcome's own units and sign.
         w: From 0, which only explores, to 0.5, which gives half of EI.
-        maximize: False to look for low outcomes. The criterion itself is always maximised.
+        maximize: False to look for low outcomes. The acquisition function itself is always
+            maximised.
         posterior_transform: Reduces several outputs to one.
 
     Example:

@@ -1,4 +1,4 @@
-"""The way to write a criterion of one point: subclass one of these two, and give its formula."""
+"""Base classes for an acquisition function of one point: subclass one, and give its formula."""
 
 from collections.abc import Callable
 from functools import partial
@@ -33,7 +33,7 @@ Parameters = dict[str, Tensor]
 
 
 class ClosedFormCriterion(AnalyticAcquisitionFunction, FusedCriterion):
-    """A criterion of one point that depends on the model only through μ and σ.
+    """An acquisition function of one point that depends on the model only through μ and σ.
 
     A subclass writes `formula`, or if it is declared with `log=True`, `log_formula`. The method
     gets μ and σ in float64, `batch x 1 x m`, and the parameters by name. It returns the value,
@@ -41,7 +41,7 @@ class ClosedFormCriterion(AnalyticAcquisitionFunction, FusedCriterion):
     derivative by μ, derivative by σ).
 
     That brings ensembles, float32 models, parameters at full precision, and the fast path on a
-    frozen model. The criterion maps `batch x 1 x d` points to `batch` values.
+    frozen model. The acquisition function maps `batch x 1 x d` points to `batch` values.
 
     Args:
         model: A fitted BoTorch model with one output, or with several and a `posterior_transform`.
@@ -86,14 +86,14 @@ class ClosedFormCriterion(AnalyticAcquisitionFunction, FusedCriterion):
     def log_formula(
         self, mean: Tensor, sigma: Tensor, /, *args: Any, **parameters: Any
     ) -> Tensor | Partials:
-        """The log of the criterion."""
+        """The log of the acquisition function."""
         needed = "log_formula" if self._log else "formula"
         raise NotImplementedError(f"{type(self).__name__} needs a method `{needed}`.")
 
     def formula(
         self, mean: Tensor, sigma: Tensor, /, *args: Any, **parameters: Any
     ) -> Tensor | Partials:
-        """The criterion. By default the exponential of `log_formula`."""
+        """The acquisition function. By default the exponential of `log_formula`."""
         logs = self.log_formula(mean, sigma, **parameters)
         return logs.exp() if isinstance(logs, Tensor) else exponentiate(logs)
 
@@ -161,7 +161,7 @@ class ClosedFormCriterion(AnalyticAcquisitionFunction, FusedCriterion):
         self.set_X_pending(X_pending)
 
     def set_X_pending(self, X_pending: Tensor | None = None) -> None:
-        """Refuse pending points, naming the criterion that takes them."""
+        """Refuse pending points, naming the acquisition function that takes them."""
         if X_pending is not None:
             raise self._single_point_error("pending points or `sequential=True`")
 
@@ -180,7 +180,8 @@ class ImprovementCriterion(ClosedFormCriterion):
     Args:
         model: A fitted BoTorch model with one output, or with several and a `posterior_transform`.
         best_f: The value to beat, in the outcome's own units and sign.
-        maximize: False to look for low outcomes. The criterion itself is always maximised.
+        maximize: False to look for low outcomes. The acquisition function itself is always
+            maximised.
         posterior_transform: Reduces several outputs to one.
         **parameters: Numbers, or tensors that broadcast against the batch shape of X.
 

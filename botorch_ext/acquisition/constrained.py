@@ -1,4 +1,4 @@
-"""Multi-objective criteria of a model whose last outputs are constraints, for `Targeted`.
+"""mEI and related acquisition functions, for a model whose last outputs are constraints.
 
 Larger is better in the objectives, which come first. The other outputs are feasible up to 0.
 """
@@ -65,8 +65,8 @@ def log_hypervolume_improvement(
     lower, upper = (torch.from_numpy(corners).to(ref_point.device) for corners in boxes)
 
     def formula(mean: Tensor, sigma: Tensor) -> Partials:
-        value, by_mean, by_sigma = log_ehvi(mean, sigma * sigma_factor, lower, upper)
-        return value, by_mean, by_sigma * sigma_factor
+        value, grad_mean, grad_sigma = log_ehvi(mean, sigma * sigma_factor, lower, upper)
+        return value, grad_mean, grad_sigma * sigma_factor
 
     return _of_one_point(model, formula, len(ref_point), terms=len(lower))
 

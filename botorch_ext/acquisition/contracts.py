@@ -14,11 +14,11 @@ from botorch_ext.models.gaussian.conditioning import Draws
 from botorch_ext.numerics.ascent.quasi_newton import ValueAndGradient
 from botorch_ext.numerics.autodiff import Formula, Partials, cast_finite
 
-# What the optimizers can ask of a criterion, beyond BoTorch's `forward`.
+# What the optimizers can ask of an acquisition function, beyond BoTorch's `forward`.
 
 
 class Criterion(AcquisitionFunction):
-    """A criterion of this package, which bounds its own memory however many points it is given."""
+    """An acquisition function of this package, which bounds its own memory on many points."""
 
     posterior_transform: PosteriorTransform | None
 
@@ -29,11 +29,11 @@ class Criterion(AcquisitionFunction):
 
 
 class FusedCriterion(Criterion):
-    """A criterion of one point that can give its value and gradient without autograd."""
+    """An acquisition function of one point that gives its value and gradient without autograd."""
 
     @abstractmethod
     def fused_objective(self) -> ValueAndGradient | None:
-        """That function of `b x 1 x d` points; None if the model or a subclass rules it out."""
+        """The value and gradient at `b x 1 x d` points; None if they cannot be fused."""
 
     @property
     def is_sampled(self) -> bool:
@@ -42,7 +42,7 @@ class FusedCriterion(Criterion):
 
 
 class GreedyCriterion(Criterion):
-    """A criterion of a batch that knows in closed form what one more point adds to it.
+    """An acquisition function of a batch that knows in closed form what one more point adds to it.
 
     Attributes:
         X_baseline: Evaluated points whose noise-free values are drawn, and set what is to beat.
@@ -68,7 +68,7 @@ class GreedyCriterion(Criterion):
         return False
 
     def gain_holds_at(self, X: Tensor) -> bool:
-        """Whether they are affine around the predictions at `N x d` points too."""
+        """Whether the objective and constraints are still affine at `N x d` further points."""
         return True
 
     @property

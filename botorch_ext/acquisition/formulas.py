@@ -1,4 +1,4 @@
-"""Criteria that the strategies need, and that are no more than a formula."""
+"""Acquisition functions that the strategies need, and that are no more than a formula."""
 
 import torch
 from botorch.acquisition.multioutput_acquisition import MultiOutputAcquisitionFunction
@@ -27,11 +27,11 @@ class LogPIAtRisk(ImprovementCriterion, log=True):
     def log_formula(
         self, delta: Tensor, sigma: Tensor, max_sigma: Tensor, level: Tensor
     ) -> Partials:
-        value, by_delta, by_sigma = log_pi(delta, sigma)
+        value, grad_delta, grad_sigma = log_pi(delta, sigma)
         distance = sigma / max_sigma - level
         penalty = _RISK_PENALTY * distance * distance
         penalty_by_sigma = 2 * _RISK_PENALTY * distance / max_sigma
-        return value - penalty, by_delta.expand_as(distance), by_sigma - penalty_by_sigma
+        return value - penalty, grad_delta.expand_as(distance), grad_sigma - penalty_by_sigma
 
 
 class WeightedSum(ImprovementCriterion):

@@ -28,7 +28,7 @@ from botorch_ext.numerics.improvement.hypervolume import DrawBoxes, log_hypervol
 from botorch_ext.numerics.improvement.single_point import log_mean_exp, log_mei, of_excess
 from botorch_ext.numerics.sampling import sobol_normal
 
-# The single-point criterion that one step of a greedy batch maximises.
+# The single-point acquisition function that one step of a greedy batch maximises.
 
 # The fewest points that are scored at once.
 _LEAST_CHUNK = 8
@@ -100,20 +100,20 @@ def multiplied_gain(
     signs = signs.to(values)
     improvements = ((values - ref_point) * signs).clamp_min(0)
     log_volumes = improvements.log().sum(-1, keepdim=True).masked_fill(~is_feasible, -math.inf)
-    log_bar = best_so_far(log_volumes, -math.inf)
+    log_threshold = best_so_far(log_volumes, -math.inf)
 
     log_gain: Formula = log_mei
-    if (log_bar > -math.inf).any():
-        noise = sobol_normal(log_bar.shape[-2], m - 1, rng).to(values)
+    if (log_threshold > -math.inf).any():
+        noise = sobol_normal(log_threshold.shape[-2], m - 1, rng).to(values)
         # Two Sobol sets in the same order are correlated, and the draws are one already.
         noise = noise[rng.permutation(len(noise)).tolist()]
-        log_gain = partial(log_mei_gain, log_bar=log_bar, noise=noise)
+        log_gain = partial(log_mei_gain, log_threshold=log_threshold, noise=noise)
     formula = of_excess(log_gain, ref_point, signs)
     return ConditionalGain(draws, outcomes.lift(formula), terms=2)
 
 
 class GivenGain(GreedyCriterion):
-    """A criterion that is known only by its gain. Its baseline points count as pending ones."""
+    """An acquisition function known only by its gain. Its baseline points count as pending."""
 
     _log = True
 
@@ -141,7 +141,9 @@ class GivenGain(GreedyCriterion):
         return self._gain(draws)
 
     def forward(self, X: Tensor) -> Tensor:
-        raise NotImplementedError("The value of a whole batch is the original criterion's to give.")
+        raise NotImplementedError(
+            "The value of a whole batch is the original acquisition function's to give."
+        )
 
 
 # The gain in hypervolume, over a front that is drawn along with the batch.
@@ -184,7 +186,7 @@ class FrontGain:
         return further
 
     def knows(self, draws: Draws) -> bool:
-        """Whether it has the boxes of some of their points."""
+        """Whether the boxes have already been cut for some of these samples' points."""
         return draws in self._progress
 
     def _boxes(self, draws: Draws) -> DrawBoxes:

@@ -1,4 +1,4 @@
-"""How Ax, through BoTorch's registry, builds each criterion from a model and its training data.
+"""Input constructors, by which Ax builds each acquisition function from a model and its data.
 
 BoTorch silently drops `objective`, `constraints` and `posterior_transform` for a constructor that
 does not name them, so each one here names all three and refuses those that it cannot honour.
@@ -29,7 +29,8 @@ from botorch_ext.numerics.regions.box import Box
 
 Inputs = dict[str, Any]
 
-# What Ax offers to every constructor. A criterion that has no use for one of these loses nothing.
+# What Ax offers to every constructor. An acquisition function that has no use for one of these
+# loses nothing.
 _CONTEXT = ("training_data", "X_baseline", "bounds", "constraints_tuple", "ref_point")
 # Ax's storage is told of these too, once it is imported.
 REGISTERED: list[type] = []
@@ -50,7 +51,9 @@ def _refuse(options: Inputs, instead: str, *names: str) -> None:
     for name in names:
         value = options.pop(name, None)
         if value is not None and not (isinstance(value, list | Tensor) and len(value) == 0):
-            raise UnsupportedError(f"This criterion cannot take `{name}`. Use {instead}.")
+            raise UnsupportedError(
+                f"This acquisition function cannot take `{name}`. Use {instead}."
+            )
 
 
 def _observations(model: Model, context: Inputs) -> SupervisedDataset:

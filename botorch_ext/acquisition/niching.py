@@ -1,4 +1,4 @@
-"""A wrapper that keeps a single-point criterion away from pending points."""
+"""A wrapper that keeps a single-point acquisition function away from pending points."""
 
 import math
 
@@ -14,7 +14,8 @@ from botorch_ext.numerics.autodiff import cast_finite, savable
 from botorch_ext.numerics.regions.box import Box
 from botorch_ext.numerics.sampling import sobol
 
-# The penalty is this many times the range of the criterion over a sample of the given size.
+# The penalty is this many times the range of the acquisition function over a sample of the given
+# size.
 _DEPTH = 10
 _SAMPLE_SIZE = 256
 
@@ -26,20 +27,20 @@ def niche_radius(bounds: Tensor, q: int) -> float:
 
 
 class NichingAcquisition(AcquisitionFunction):
-    """Any single-point criterion, log or plain, with a smooth penalty around each pending point.
+    """A single-point acquisition function with a smooth penalty around each pending point.
 
-        criterion(x) − depth · Σ_i max(1 − ‖x − x_i‖² / radius², 0)²
+        acquisition function(x) − depth · Σ_i max(1 − ‖x − x_i‖² / radius², 0)²
 
-    The depth is ten times the range of the criterion. `optimize_acqf(..., q=k, sequential=True)`
-    then returns k separate local maxima. Beyond `radius` the criterion is unchanged, so none is
-    shifted. A maximum much wider than `radius` may give a second point on its slope, which
-    `optimize_acqf_niching` avoids.
+    The depth is ten times the range of the acquisition function.
+    `optimize_acqf(..., q=k, sequential=True)` then returns k separate local maxima. Beyond `radius`
+    the acquisition function is unchanged, so none is shifted. A maximum much wider than `radius`
+    may give a second point on its slope, which `optimize_acqf_niching` avoids.
 
     It maps `batch x q x d` points to `batch` values. The value of several points is the mean of
     theirs, each with those before it pending.
 
     Args:
-        acq_function: The criterion.
+        acq_function: The acquisition function.
         bounds: `2 x d`, or a `Box`. Distances are measured with it scaled to the unit cube.
         q: How many points are wanted in all. By default those scored and the pending ones.
         radius: The reach of a penalty. By default ½ √d / q^(1/d).

@@ -296,7 +296,7 @@ class Outcomes:
         return cls(identity, offsets, num_objectives, identity.new_zeros(0), is_identity=True)
 
     def to(self, device: torch.device) -> Self:
-        """The same on a device."""
+        """A copy with its tensors on a device."""
         return replace(
             self,
             weights=self.weights.to(device),
@@ -344,7 +344,7 @@ def read_outcomes(
     transform: PosteriorTransform | None,
     probes: Probes,
 ) -> Outcomes:
-    """Probe the callables of a criterion, or raise `NoClosedForm`."""
+    """Probe the callables of an acquisition function, or raise `NoClosedForm`."""
     is_scalarized = type(transform) is ScalarizedPosteriorTransform and not has_hooks(transform)
     if transform is not None and not is_scalarized:
         raise NoClosedForm(

@@ -1,4 +1,4 @@
-"""Reading the arguments that many criteria share, and handing back their results."""
+"""Reading the arguments that many acquisition functions share, and handing back their results."""
 
 from collections.abc import Sequence
 
@@ -32,18 +32,18 @@ def model_device(model: Model) -> torch.device | None:
     return device
 
 
-def store_parameters(criterion: AcquisitionFunction, **parameters: Tensor) -> None:
-    """Make tensors buffers of the criterion, on its model's device."""
-    device = model_device(criterion.model)
+def store_parameters(acqf: AcquisitionFunction, **parameters: Tensor) -> None:
+    """Make tensors buffers of the acquisition function, on its model's device."""
+    device = model_device(acqf.model)
     for name, tensor in parameters.items():
-        criterion.register_buffer(name, savable(tensor.to(device)))
+        acqf.register_buffer(name, savable(tensor.to(device)))
 
 
 def read_best_f(best_f: float | Tensor, model: Model) -> Tensor:
     """The value to beat, checked and in float64.
 
-    Inside a look-ahead criterion each fantasy model has its own, which depends on the candidates
-    and so keeps its gradient.
+    Inside a look-ahead acquisition function each fantasy model has its own, which depends on the
+    candidates and so keeps its gradient.
     """
     checked = check.parameter("best_f", best_f)
     if isinstance(best_f, Tensor) and best_f.dim() and batch_shape(model):
@@ -57,20 +57,20 @@ def read_ref_point(ref_point: Point, maximize: Directions, m: int | None) -> dic
     return {"ref_point": point, "signs": check.signs(maximize, point.shape[-1])}
 
 
-def show_direction(criterion: AcquisitionFunction, signs: Tensor) -> None:
+def show_direction(acqf: AcquisitionFunction, signs: Tensor) -> None:
     """Set `maximize`, which BoTorch's initialisers read as one bool, if all objectives agree."""
     if (signs == signs[0]).all():
-        vars(criterion)["maximize"] = bool(signs[0] > 0)
+        vars(acqf)["maximize"] = bool(signs[0] > 0)
 
 
-def average_ensemble(criterion: AcquisitionFunction, value: Tensor) -> Tensor:
-    """The mean over the last axis, taken in the plain form even of a log criterion."""
-    return log_mean_exp(value, -1) if is_log(criterion) else value.mean(-1)
+def average_ensemble(acqf: AcquisitionFunction, value: Tensor) -> Tensor:
+    """The mean over the last axis, taken in the plain form even of a log acquisition function."""
+    return log_mean_exp(value, -1) if is_log(acqf) else value.mean(-1)
 
 
-def cast_result(criterion: AcquisitionFunction, value: Tensor, dtype: torch.dtype) -> Tensor:
+def cast_result(acqf: AcquisitionFunction, value: Tensor, dtype: torch.dtype) -> Tensor:
     """A float64 value in the caller's dtype. Logs stay finite."""
-    return cast_finite(value, dtype) if is_log(criterion) else value.to(dtype)
+    return cast_finite(value, dtype) if is_log(acqf) else value.to(dtype)
 
 
 def read_baseline(X_baseline: Tensor, model: Model) -> Tensor:

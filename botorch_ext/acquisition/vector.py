@@ -23,11 +23,11 @@ Criteria = AcquisitionFunction | Sequence[AcquisitionFunction]
 _NUMBERS_PER_SLICE = 16
 
 
-def _single_points(criterion: AcquisitionFunction, X: Tensor) -> Tensor:
+def _single_points(acqf: AcquisitionFunction, X: Tensor) -> Tensor:
     X = as_batch(X)
     if X.shape[-2] != 1:
         raise UnsupportedError(
-            f"{type(criterion).__name__} scores one point at a time; got q={X.shape[-2]}. Use "
+            f"{type(acqf).__name__} scores one point at a time; got q={X.shape[-2]}. Use "
             "`qCriteriaHypervolume` or `optimize_acqf_higa`."
         )
     return X
@@ -66,7 +66,7 @@ class StackedCriteria(MultiOutputAcquisitionFunction):
     def forward(self, X: Tensor) -> Tensor:
         """Score `batch x 1 x d` points."""
         X = _single_points(self, X)
-        return torch.stack([criterion(X) for criterion in self.criteria], -1)
+        return torch.stack([acqf(X) for acqf in self.criteria], -1)
 
 
 class PIEI(MultiOutputAcquisitionFunction):

@@ -200,7 +200,7 @@ class History:
         return [*(trial.x for trial in self.trials), *self.pending.values(), *self.abandoned]
 
     def taken(self, may_repeat: bool = False) -> Tensor:
-        """Those points as the model sees them, without the evaluated ones if they may repeat."""
+        """The known points as the model sees them, without evaluated ones that may repeat."""
         first = len(self.trials) if may_repeat else 0
         return self.space.encode(self.known[first:])
 

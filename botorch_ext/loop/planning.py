@@ -32,7 +32,7 @@ _LATEST = slice(-4000, None)
 
 
 class TrainingData(NamedTuple):
-    """The fields of a `Step` that have a row for each trial. Y is turned."""
+    """The fields of a `Step` that have a row for each trial. In Y, larger is better."""
 
     X: Tensor
     Y: Tensor
@@ -139,7 +139,7 @@ def default_design_size(space: Space, budget: int | None, q: int) -> int:
 
 @dataclass(kw_only=True)
 class Planner:
-    """Its points depend only on the seed and the history, so a resumed run gives the same ones."""
+    """Chooses a run's points from its seed and history alone, so that resuming repeats them."""
 
     history: History
     seed: int

@@ -47,8 +47,8 @@ class _Compared(NamedTuple):
     std: Tensor | None
 
 
-def candidates(trials: list[Trial]) -> list[Trial]:
-    """Those that could be the result: in the space, and with every outcome measured there."""
+def eligible_trials(trials: list[Trial]) -> list[Trial]:
+    """The trials inside the space with every outcome measured, which could be the result."""
     return [trial for trial in trials if trial.whole is not None and trial.is_allowed]
 
 
@@ -58,7 +58,7 @@ def _whole_outcomes(trials: list[Trial], problem: Problem) -> Tensor:
 
 def observed_front(trials: list[Trial], problem: Problem) -> FeasibleFront:
     """The front of the outcomes as they were told."""
-    trials = candidates(trials)
+    trials = eligible_trials(trials)
     Y = _whole_outcomes(trials, problem)
     return _front(trials, Y, problem.signs, problem.num_constraints)
 
@@ -124,7 +124,7 @@ class Summary:
     @cached_property
     def _compared(self) -> _Compared:
         """The trials that could be the result, with their outcomes, or under noise predictions."""
-        trials = candidates(self._in_context)
+        trials = eligible_trials(self._in_context)
         if self._has_own_estimates or not (self.problem.noisy and trials):
             return _Compared(trials, _whole_outcomes(trials, self.problem), None)
         predictor = self.predictor(self.size)
@@ -224,7 +224,7 @@ class Summary:
         successes = [trial for trial in self._in_context if trial.y is not None]
         if self.fixed:
             message += f" {len(successes)} results have the fixed values."
-        if successes and not candidates(successes):
+        if successes and not eligible_trials(successes):
             message += " No point within the space has all its outcomes measured."
         elif self.problem.num_constraints and not self.feasible:
             message += " No feasible point was found."

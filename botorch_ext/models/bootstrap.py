@@ -26,9 +26,9 @@ _TOLERANCE = 1e-3
 class BootstrapGP(EvalOnlyModel, View):
     """The GP of `fit_gp`, with its variance replaced by the parametric bootstrap's squared error.
 
-    EI on this model is bootstrapped EI, and any other criterion can use it too. Each replicate
-    draws new outcomes at X from the fitted GP and is fitted afresh. Its error at a point is
-    averaged in closed form over the true value there, so the variance is smooth, and is the GP's
+    EI on this model is bootstrapped EI, and any other acquisition function can use it too. Each
+    replicate draws new outcomes at X from the fitted GP and is fitted afresh. Its error at a point
+    is averaged in closed form over the true value there, so the variance is smooth, and is the GP's
     own plus the mean squared gap between the refit's prediction and the fitted GP's.
 
     Args:
@@ -88,7 +88,7 @@ class BootstrapGP(EvalOnlyModel, View):
 
     @property
     def input_transform(self) -> InputTransform:
-        """From the bounds to the unit cube."""
+        """The map from the bounds to the unit cube."""
         return self.base.input_transform
 
     def _derive(self, X: Tensor, observation_noise: bool | Tensor) -> Posterior:

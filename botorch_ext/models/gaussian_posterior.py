@@ -135,7 +135,8 @@ class GaussianPosterior(GPyTorchPosterior):
         # Samplers share their draws across the batch, and then one matrix product serves it all.
         is_shared = draws.stride(1) == 0
         if is_shared and m == 1:
-            # Contiguous samples make the reductions of BoTorch's own criteria a sixth faster.
+            # Contiguous samples make the reductions of BoTorch's own acquisition functions a sixth
+            # faster.
             samples = torch.addmm(mean.reshape(-1), draws[0, 0].T, self.root.reshape(b * q, q).T)
             return samples.view(shape)
         if is_shared:

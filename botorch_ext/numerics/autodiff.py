@@ -60,10 +60,10 @@ class _Formula(torch.autograd.Function):
 
     @staticmethod
     @once_differentiable
-    def backward(ctx: Any, by_value: Tensor) -> tuple[Tensor | None, ...]:
+    def backward(ctx: Any, grad_value: Tensor) -> tuple[Tensor | None, ...]:
         gradients = []
         for partial, (shape, dtype) in zip(ctx.saved_tensors, ctx.layouts, strict=True):
-            gradient = (by_value * partial).sum_to_size(shape)
+            gradient = (grad_value * partial).sum_to_size(shape)
             gradients.append(cast_finite(gradient, dtype))
         return None, *gradients
 
@@ -97,15 +97,15 @@ class _Pullback(torch.autograd.Function):
 
     @staticmethod
     @once_differentiable
-    def backward(ctx: Any, by_first: Tensor, by_second: Tensor) -> tuple[None, Tensor, None]:
+    def backward(ctx: Any, grad_first: Tensor, grad_second: Tensor) -> tuple[None, Tensor, None]:
         (X,) = ctx.saved_tensors
         if X.shape[1] <= ctx.rows:
-            gradient = ctx.pullback(by_first, by_second)
+            gradient = ctx.pullback(grad_first, grad_second)
         else:
             parts = []
             for chunk in slices(X.shape[1], ctx.rows):
                 *_, pullback = ctx.function(X[:, chunk])
-                parts.append(pullback(by_first[:, chunk], by_second[:, chunk]))
+                parts.append(pullback(grad_first[:, chunk], grad_second[:, chunk]))
             gradient = torch.cat(parts, 1)
         return None, gradient.sum_to_size(X.shape), None
 

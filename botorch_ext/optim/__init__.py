@@ -1,4 +1,4 @@
-"""Maximisers of criteria."""
+"""Maximisers of acquisition functions."""
 
 import importlib
 from typing import TYPE_CHECKING, Any

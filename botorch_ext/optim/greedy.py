@@ -64,11 +64,11 @@ def optimize_acqf_greedy(
     So its gain is a closed form, averaged over the draws, for `qLogMGFI`,
     `qLogGeneralizedExpectedImprovement`, `qLogMultipliedExpectedImprovement` and
     `qLogHypervolumeGain`. That needs independent Gaussian outputs, and any objective and outcome
-    constraints must be affine and share no output. Otherwise, and for any other criterion that
-    takes pending points, the chosen points are passed as pending ones.
+    constraints must be affine and share no output. Otherwise, and for any other acquisition
+    function that takes pending points, the chosen points are passed as pending ones.
 
     Args:
-        acq_function: The criterion. Its `X_pending` is honoured and left as it is.
+        acq_function: The acquisition function. Its `X_pending` is honoured and left as it is.
         bounds: `2 x d`, or a `Box` with discrete columns.
         q: How many points.
         num_restarts: Local searches for each point.
@@ -82,7 +82,7 @@ def optimize_acqf_greedy(
         **constraints: BoTorch's constraints on the inputs, which are refused.
 
     Returns:
-        The `q x d` points, and the criterion's value for the whole batch.
+        The `q x d` points, and the acquisition function's value for the whole batch.
 
     Example:
         >>> import torch
@@ -127,29 +127,29 @@ class GreedySearch:
     # For `maximize_locally`.
     settings: dict[str, Any] = field(default_factory=dict)
 
-    def batch(self, criterion: AcquisitionFunction, q: int) -> Tensor:
+    def batch(self, acqf: AcquisitionFunction, q: int) -> Tensor:
         """The `q x d` points."""
-        refuse_one_shot("optimize_acqf_greedy", criterion)
-        taken = self.box.points(pending_points(criterion), self.X_avoid)
-        if isinstance(criterion, GreedyCriterion) and _gain_holds(criterion, self.raw_samples):
-            batch = self._by_closed_gain(criterion, q, taken)
-            if criterion.gain_holds_at(batch):
+        refuse_one_shot("optimize_acqf_greedy", acqf)
+        taken = self.box.points(pending_points(acqf), self.X_avoid)
+        if isinstance(acqf, GreedyCriterion) and _gain_holds(acqf, self.raw_samples):
+            batch = self._by_closed_gain(acqf, q, taken)
+            if acqf.gain_holds_at(batch):
                 return batch
-        with self.seeding(criterion), PendingPoints(criterion) as pending:
+        with self.seeding(acqf), PendingPoints(acqf) as pending:
             return greedy_batch(pending.given, _NewPoints(self, taken), q)
 
-    def seeding(self, criterion: AcquisitionFunction) -> AbstractContextManager:
-        """A Monte Carlo criterion takes the seed of its default sampler from torch's generator."""
+    def seeding(self, acqf: AcquisitionFunction) -> AbstractContextManager:
+        """Seed torch's generator, from which a default Monte Carlo sampler takes its own seed."""
         seed = draw_seed(self.rng)
-        if isinstance(criterion, FusedCriterion):
+        if isinstance(acqf, FusedCriterion):
             return nullcontext()
         return seeded_globals(seed, self.box.bounds.device)
 
-    def _by_closed_gain(self, criterion: GreedyCriterion, q: int, taken: Tensor) -> Tensor:
-        gains = Gains(criterion, q, self.num_draws, self.rng, self.raw_samples)
+    def _by_closed_gain(self, acqf: GreedyCriterion, q: int, taken: Tensor) -> Tensor:
+        gains = Gains(acqf, q, self.num_draws, self.rng, self.raw_samples)
         raw_scores = LazyScores(self.raw_samples)
         if gains.draws.points is not None:
-            rough = Gains(criterion, 1, _SCREENING_DRAWS, self.rng, self.raw_samples).given(None)
+            rough = Gains(acqf, 1, _SCREENING_DRAWS, self.rng, self.raw_samples).given(None)
             raw_scores.update(partial(score, rough), num_best=0)
         return greedy_batch(gains.given, _NewPoints(self, taken, raw_scores), q)
 
@@ -170,23 +170,23 @@ class _NewPoints:
         self.raw_scores = raw_scores
         self.runners_up = search.box.points()
 
-    def __call__(self, criterion: AcquisitionFunction) -> Tensor:
+    def __call__(self, acqf: AcquisitionFunction) -> Tensor:
         search = self.search
         box = search.box
         samples = box.points(self.runners_up, search.raw_samples)
         settings = search.settings
         if self.raw_scores is None:
-            values = score(criterion, samples)
+            values = score(acqf, samples)
         else:
             num_best = (search.num_restarts + 1) // 2
-            values = self.raw_scores.update(partial(score, criterion), num_best)
+            values = self.raw_scores.update(partial(score, acqf), num_best)
             if len(self.runners_up):
-                values = torch.cat([score(criterion, self.runners_up), values])
-        if isinstance(criterion, FusedCriterion) and criterion.is_sampled:
+                values = torch.cat([score(acqf, self.runners_up), values])
+        if isinstance(acqf, FusedCriterion) and acqf.is_sampled:
             settings = _SETTINGS_FOR_DRAWS | settings
 
         candidates, _ = multistart(
-            criterion, box, samples, search.num_restarts, search.rng, values, **settings
+            acqf, box, samples, search.num_restarts, search.rng, values, **settings
         )
         point = first_new(box, candidates, self.taken, search.rng)
         self.taken = box.points(self.taken, point)
@@ -195,13 +195,13 @@ class _NewPoints:
         return point
 
 
-def _gain_holds(criterion: GreedyCriterion, X: Tensor) -> bool:
-    """Whether it has a closed gain, and sees independent Gaussians at the first of the points."""
-    if not (criterion.has_closed_gain and rows_are_independent(criterion.model)):
+def _gain_holds(acqf: GreedyCriterion, X: Tensor) -> bool:
+    """Whether the gain has a closed form, and the model is Gaussian at the first of the points."""
+    if not (acqf.has_closed_gain and rows_are_independent(acqf.model)):
         return False
-    if count_independent_outputs(criterion.model, X[:2], criterion.posterior_transform) is None:
+    if count_independent_outputs(acqf.model, X[:2], acqf.posterior_transform) is None:
         return False
-    return criterion.gain_holds_at(X[:_PROBED_POINTS])
+    return acqf.gain_holds_at(X[:_PROBED_POINTS])
 
 
 def distinct_maxima(box: Box, maxima: Tensor) -> Tensor:

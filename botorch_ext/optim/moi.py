@@ -102,12 +102,12 @@ def optimize_acqf_moi(
     pending = box.points(X_pending)
     pending_features = box.features(pending).double().cpu().numpy()
     # Logs give the same dominance and the same "first", and still differ where values underflow.
-    criterion = vector.log_values if isinstance(vector, PIEI) and selection == "first" else vector
+    acqf = vector.log_values if isinstance(vector, PIEI) and selection == "first" else vector
 
     def scored(unit: np.ndarray) -> _Population:
         X = box.from_unit(box.tensor(unit))
         features = box.features(X).double().cpu().numpy()
-        return _Population(unit, features, score(criterion, X).cpu().numpy())
+        return _Population(unit, features, score(acqf, X).cpu().numpy())
 
     population = scored(rng.random((q, box.d)))
     for _ in range(generations):

@@ -28,7 +28,7 @@ from botorch_ext.optim.search.local import maximize_continuous, maximize_locally
 from botorch_ext.optim.search.multistart import LEAST_RADIUS, add_separated, identify_peaks
 from botorch_ext.optim.search.scoring import best_first, evaluate, score
 
-# Separate local maxima of a single-point criterion: niching DR2, and a gradient polish.
+# Separate local maxima of a single-point acquisition function: niching DR2, and a gradient polish.
 
 _RAW_SAMPLES = 1024
 # Besides two for each niche, so many raw samples start a local search.
@@ -40,7 +40,7 @@ _PEAK_TOLERANCE = 1e-10
 
 
 def find_peaks(
-    criterion: AcquisitionFunction,
+    acqf: AcquisitionFunction,
     box: Box,
     q: int,
     pending: Tensor,
@@ -60,7 +60,7 @@ def find_peaks(
     check.choice("polish", polish, (False, True))
 
     def score_outside_pending(X: Tensor) -> Tensor:
-        values = score(criterion, X)
+        values = score(acqf, X)
         return values.masked_fill(box.gaps(X, pending) < radius, -math.inf)
 
     def uniform(n: int) -> Tensor:
@@ -68,12 +68,12 @@ def find_peaks(
 
     raw_samples = box.points(extra_starts, box.sample(_RAW_SAMPLES, rng))
     if polish:
-        raw_values = score(criterion, raw_samples)
+        raw_values = score(acqf, raw_samples)
         starts = _nearest_better_seeds(box, raw_samples, raw_values, 2 * niches + _SPARE_STARTS)
     else:
         starts = box.points(extra_starts, uniform(q))
     population = box.points(starts.repeat(q, 1)[:q], uniform(max(2, q // 2)))
-    scorer = score_outside_pending if len(pending) else partial(score, criterion)
+    scorer = score_outside_pending if len(pending) else partial(score, acqf)
     evolved = evolve_niches(scorer, box, population, q, radius, generations, rng, deadline)
     add = partial(add_separated, box, size=niches, radius=radius)
 
@@ -81,12 +81,12 @@ def find_peaks(
     if may_polish:
         # A free ascent tells peaks from slopes: from a slope it ends at a peak already taken.
         starts = box.points(evolved, starts)
-        peaks, values = maximize_locally(criterion, box, starts, tolerance=_PEAK_TOLERANCE)
-        # Where the criterion is flat, every point is a local maximum and none is a peak.
+        peaks, values = maximize_locally(acqf, box, starts, tolerance=_PEAK_TOLERANCE)
+        # Where the acquisition function is flat, every point is a local maximum and none is a peak.
         values = values.masked_fill(values <= raw_values.min(), -math.inf)
     else:
         peaks = evolved[:q]
-        values = score(criterion, peaks)
+        values = score(acqf, peaks)
     chosen = add(pending, peaks, values, least_radius=radius)
 
     num_peaks = len(chosen)
@@ -94,13 +94,13 @@ def find_peaks(
         corners = box.from_unit(box.tensor(rng.integers(2, size=(_CORNERS, box.d))))
         others = box.points(evolved, raw_samples, corners)
         others = others[box.contains(others)]
-        chosen = add(chosen, others, score(criterion, others), least_radius=LEAST_RADIUS)
+        chosen = add(chosen, others, score(acqf, others), least_radius=LEAST_RADIUS)
         if may_polish and len(chosen) > num_peaks and not box.discrete and not box.is_constrained:
-            polished = _polish(criterion, box, chosen, num_peaks, radius)
+            polished = _polish(acqf, box, chosen, num_peaks, radius)
             chosen = box.points(chosen[:num_peaks], polished)
 
     X = box.top_up(chosen[len(pending) :], q, pending, rng)
-    return X[best_first(score(criterion, X))]
+    return X[best_first(score(acqf, X))]
 
 
 def _nearest_better_seeds(box: Box, X: Tensor, values: Tensor, count: int) -> Tensor:
@@ -114,7 +114,7 @@ def _nearest_better_seeds(box: Box, X: Tensor, values: Tensor, count: int) -> Te
 
 
 def _polish(
-    criterion: AcquisitionFunction, box: Box, chosen: Tensor, first: int, radius: float
+    acqf: AcquisitionFunction, box: Box, chosen: Tensor, first: int, radius: float
 ) -> Tensor:
     """Ascend from the points after `first`, each within a box too small to break the radius."""
     unit = box.to_unit(chosen)
@@ -123,7 +123,7 @@ def _polish(
     lower = box.limits_at(unit - half_width)
     upper = box.limits_at(unit + half_width)
     starts, lower, upper = (t[first:].unsqueeze(1) for t in (chosen, lower, upper))
-    polished, _ = maximize_continuous(criterion, starts, lower, upper)
+    polished, _ = maximize_continuous(acqf, starts, lower, upper)
     return polished.squeeze(1)
 
 
@@ -237,7 +237,7 @@ def optimize_acqf_niching(
     when no such point is found.
 
     Args:
-        acq_function: A single-point criterion.
+        acq_function: A single-point acquisition function.
         bounds: `2 x d`, or a `Box` with discrete columns.
         q: How many points.
         radius: The niche radius in the unit cube. By default ½ √d / q^(1/d).
@@ -307,7 +307,7 @@ def gen_candidates_niching(
 
     Args:
         initial_conditions: The `b x q x d` starts.
-        acquisition_function: The criterion.
+        acquisition_function: The acquisition function.
         lower_bounds: A number, or one for each of the d columns.
         upper_bounds: Likewise.
         options: `radius`, `generations`, `polish` and `seed`, as in `optimize_acqf_niching`. By
@@ -345,7 +345,7 @@ def gen_candidates_niching(
     settings = {key: options[key] for key in ("radius", "generations", "polish") if key in options}
 
     def method(
-        criterion: AcquisitionFunction,
+        acqf: AcquisitionFunction,
         box: Box,
         starts: Tensor,
         *,
@@ -354,7 +354,7 @@ def gen_candidates_niching(
     ) -> Tensor:
         no_pending = box.points()
         return find_peaks(
-            criterion, box, len(starts), no_pending, starts, rng, deadline=deadline, **settings
+            acqf, box, len(starts), no_pending, starts, rng, deadline=deadline, **settings
         )
 
     return run_as_generator(

@@ -141,7 +141,7 @@ class Rounding:
 
 
 def _first_digit(table: np.ndarray) -> np.ndarray:
-    """Its place value."""
+    """The place value of each number's first digit."""
     return 10.0 ** np.floor(np.log10(abs(table).clip(min=1e-300)))
 
 

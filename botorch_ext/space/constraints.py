@@ -74,7 +74,7 @@ def _is_test(constraint: Any) -> bool:
 
 
 def read_tests(constraints: Any) -> list[Test]:
-    """Those of one constraint or several that are not linear."""
+    """The constraints that are not linear, each as a test of one point."""
     tests = filter(_is_test, _listed(constraints))
     return [_TrueOrFalse(test) if callable(test) else _InRange(test) for test in tests]
 

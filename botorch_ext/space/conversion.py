@@ -367,7 +367,7 @@ class Space:
         return entries
 
     def fingerprints(self) -> dict[str, list[str | None]]:
-        """Those of the choices of each variable that has some which JSON cannot hold."""
+        """The digests of the choices, for each variable with some choices that JSON cannot hold."""
         found = {
             name: [fingerprint(choice) for choice in variable.choices]
             for name, variable in zip(self.names or (), self.variables, strict=False)

@@ -202,7 +202,7 @@ def _standardised(column: np.ndarray) -> np.ndarray:
 
 
 def _distinct_columns(scores: np.ndarray) -> np.ndarray | None:
-    """Those that repeat no earlier one; None if they are too many."""
+    """The columns that repeat no earlier one; None if they are too many."""
     directions = scores / np.linalg.norm(scores, axis=0)
     kept: list[int] = []
     for j in range(scores.shape[1]):

@@ -49,7 +49,7 @@ class Auto(Strategy):
 
     Under noise μ + 3σ takes turns with EI over the best prediction, which gives most of the last
     fifth. With or without noise, an exploring point that would only repeat an evaluated one is
-    replaced by the choice of a model that doubts the fit.
+    replaced by the choice of a second GP with shorter lengthscales.
 
     With outcome constraints this is `Targeted`. A run with a budget above 512, or with so many
     results, goes on in a trust region. The method is this package's own.
@@ -180,7 +180,7 @@ def _around(box: Box, centre: Tensor, half_width: Tensor) -> Box:
 
 # In the unit cube. A point so close to an evaluated one explores nothing.
 _REPEAT_RADIUS = 0.002
-# The doubting model sees no two points closer than this.
+# The second GP sees no two points closer than this.
 _SPACING = 0.03
 # It allows for features that are so many times narrower than its fit suggests.
 _SHORTENING = 3.0
@@ -189,30 +189,31 @@ _MARGIN = 0.3
 
 
 def without_repeats(step: Step, X: Tensor) -> Tensor:
-    """The exploring points X, with a doubting model's choice in place of each that repeats one.
+    """The exploring points X, with a second GP's choice in place of each that repeats a result.
 
     A cluster of points around an optimum dominates a fit, and leaves the model sure that nothing
-    lies elsewhere. The doubting model is fitted afresh to the best point of each cluster.
+    lies elsewhere. The second GP has shorter lengthscales, and is fitted afresh to the best point
+    of each cluster.
     """
     box = step.box
     exploring = X[box.gaps(X, step.X) > _REPEAT_RADIUS]
     q = len(X) - len(exploring)
     if not q:
         return X
-    doubting = _doubting(step.after(exploring))
-    if doubting.is_flat or not box.has_room(doubting.taken, q):
+    second = _with_shorter_lengthscales(step.after(exploring))
+    if second.is_flat or not box.has_room(second.taken, q):
         return X
-    doubting = doubting.warped()
+    second = second.warped()
     # The points that it was not fitted to are explored all the same.
-    model = fantasize(doubting.model, step.X[box.is_new(step.X, doubting.X)])
-    best_f = doubting.best + _MARGIN * doubting.Y.std()
+    model = fantasize(second.model, step.X[box.is_new(step.X, second.X)])
+    best_f = second.best + _MARGIN * second.Y.std()
     criterion = qLogGeneralizedExpectedImprovement(model, best_f, 1)
-    if len(doubting.pending):
-        criterion.set_X_pending(doubting.pending)
-    return box.points(exploring, doubting.maximize(criterion, q))
+    if len(second.pending):
+        criterion.set_X_pending(second.pending)
+    return box.points(exploring, second.maximize(criterion, q))
 
 
-def _doubting(step: Step) -> Step:
+def _with_shorter_lengthscales(step: Step) -> Step:
     """The request with spaced points and a model of its own. No evaluated point may be repeated."""
     assert isinstance(step.source, RefittedGP)
     gp = RefittedGP(step.source.categories, shortening=_SHORTENING)

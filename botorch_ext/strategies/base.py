@@ -220,7 +220,7 @@ class Strategy:
     def estimates(self, X: Tensor, Y: Tensor, signs: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         """What a result chooses from: indices into X, their outcomes, and the outcomes' signs.
 
-        Y and the outcomes returned are the user's, not turned.
+        Y and the outcomes returned have the user's signs.
         """
         return torch.arange(len(X), device="cpu"), Y, signs
 

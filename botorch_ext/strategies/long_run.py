@@ -96,7 +96,7 @@ class _Region:
         return X
 
     def points(self, z: np.ndarray, like: Tensor) -> Tensor:
-        """Those of the box nearest to whitened coordinates, with the other columns of `like`."""
+        """The box's points nearest to whitened coordinates, with the other columns of `like`."""
         unit = self.box.to_unit(like)
         unit[:, self.columns] = self.box.tensor(self.ellipsoid.centre + z @ self.ellipsoid.root)
         return self.box.from_unit(unit.clamp(0, 1))
@@ -121,7 +121,7 @@ def _local_model(step: Step, region: _Region) -> Model:
 
 
 def _best_prediction(model: Model, region: _Region, best: Tensor) -> np.ndarray:
-    """Its whitened coordinates, from ascents at the best point and at the region's centre."""
+    """The whitened point of the highest mean, by ascents from the best point and the centre."""
     starts = region.whitened(best.expand(2, -1))
     starts[1, region.columns] = 0.0
     reach = torch.zeros_like(best)

@@ -135,7 +135,7 @@ class Robust(_Repeating):
     def orientation(
         self, m: int, maximize: bool | Sequence[bool], target: Sequence[float] | Tensor | None
     ) -> tuple[Tensor, Tensor | None]:
-        """The sign of the one outcome, and the turned target for its mean and deviation."""
+        """The sign of the one outcome, and the signed target for its mean and deviation."""
         signs, _ = super().orientation(m, maximize, None)
         _, turned_target = self.strategy.orientation(2, [bool(signs > 0), False], target)
         return signs, turned_target

@@ -12,13 +12,13 @@ from botorch_ext.models.fitting.estimator import Expectations
 class Problem:
     """The meaning of the m outcomes of an evaluation: first the objectives, then the constraints.
 
-    Outcomes are *turned*, multiplied by `signs`, on their way into a strategy. There every
+    Minimised objectives are negated, by `signs`, on their way into a strategy. There every
     objective is maximised. `Strategy.define_problem` builds this from the arguments.
 
     Attributes:
         signs: m numbers: −1 for each minimised objective, and +1 for every other outcome.
         num_constraints: How many outcomes are constraints, which are feasible up to 0.
-        target: The turned objectives to reach, if any.
+        target: The objectives to reach, if any, with larger better.
         noise_free: Whether the default model starts from the belief that there is no noise.
         noisy: Whether the user has said that the outcomes are noisy.
         smooth: Whether the default model starts from long lengthscales.
@@ -52,11 +52,11 @@ class Problem:
         return (self.signs[: self.num_objectives] > 0).tolist()
 
     def turn(self, Y: Tensor) -> Tensor:
-        """`... x m` outcomes with larger better, from the user's. Turning again gives them back."""
+        """Negate the minimised objectives of `... x m` outcomes. Doing it twice undoes it."""
         return Y * self.signs.to(Y)
 
     def turned(self) -> "Problem":
-        """The same problem for data and a model whose outcomes are turned already."""
+        """The problem for data and a model whose minimised objectives are already negated."""
         return replace(self, signs=torch.ones_like(self.signs))
 
     def select(self, outcomes: list[int]) -> "Problem":

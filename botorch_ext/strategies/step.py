@@ -63,7 +63,7 @@ class Step:
     Attributes:
         source: The user's model, or a factory, which is called only if `model` is read.
         X: `n x d` evaluated points.
-        Y: Their `n x m` outcomes, turned by `problem`.
+        Y: Their `n x m` outcomes, with minimised objectives negated.
         problem: What the outcomes mean.
         box: The space.
         pending: `k x d` points that are being evaluated.
@@ -121,7 +121,7 @@ class Step:
 
     @property
     def fitting_bounds(self) -> Tensor:
-        """Those that the model is fitted within."""
+        """The bounds that the model is fitted within."""
         return self.box.bounds if self.model_bounds is None else self.model_bounds
 
     @property

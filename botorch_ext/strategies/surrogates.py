@@ -83,7 +83,7 @@ def _fitted_to_own_rows(
 
 
 def takes_noise(factory: ModelFactory) -> bool:
-    """Whether it has a parameter `Yvar`, for `n x m` noise variances with NaN where unknown."""
+    """Whether a factory has a parameter `Yvar`, for `n x m` noise variances with NaN if unknown."""
     try:
         return "Yvar" in inspect.signature(factory).parameters
     except (TypeError, ValueError):

@@ -61,7 +61,7 @@ class FrontForecast:
         return uncertainty < tolerance
 
     def with_attainable_centre(self) -> "FrontForecast":
-        """The same, with the reference point where the Nadir–Ideal line leaves what is dominated.
+        """Move the reference point to where the Nadir–Ideal line leaves the dominated region.
 
         The paper's point is a projection, which lies beyond a concave front. There mEI can only
         hope for a surprise. This one can be beaten until the centre itself has been evaluated.

@@ -40,11 +40,12 @@ _LEAST_GAINING = 8
 _NO_SPREAD = 1e-6
 # The log-gain of such a sample is above this if it gains anything, and far below if it does not.
 _LOG_OF_NO_GAIN = -1e3
-# Under outcome constraints, so many of the criterion's samples must be expected to gain at a point.
+# Under outcome constraints, so many of the acquisition function's samples must be expected to gain
+# at a point.
 _LEAST_FEASIBLE_GAINS = 5
 # Fewer samples than this count as this many. They make BoTorch's choice noisier, and no safer.
 _USUAL_SAMPLES = 128
-# That expectation is estimated from so many times as many samples as the criterion has.
+# That expectation is estimated from so many times as many samples as the acquisition function has.
 _MORE_SAMPLES_FOR_CHANCE = 4
 
 
@@ -182,7 +183,7 @@ def _gain_agrees(
         log_volume = 0.5 * (sigma.square() @ weights.square().T).log().sum(-1).max()
         error = ours[best] + _STANDARD_ERRORS * (log_volume - log_unit).exp() / num_samples
 
-    # The constant is what pending points gain, which only some criteria count.
+    # The constant is what pending points gain, which only some acquisition functions count.
     residuals = theirs - ours
     return bool(residuals.max() - residuals.min() <= _STANDARD_ERRORS * error + _SMOOTHING)
 

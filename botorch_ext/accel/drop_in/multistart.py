@@ -24,7 +24,7 @@ from botorch_ext.optim.generators.arguments import FixedFeatures, given_constrai
 from botorch_ext.optim.generators.lbfgs import gen_candidates_lbfgs, has_scipy_options
 from botorch_ext.optim.greedy import distinct_maxima
 from botorch_ext.optim.search.local import maximize_continuous
-from botorch_ext.optim.search.multistart import RACE, multistart, ranks_of_starts
+from botorch_ext.optim.search.multistart import PRUNING_THRESHOLD, multistart, ranks_of_starts
 from botorch_ext.optim.search.scoring import (
     Scorer,
     best_first,
@@ -33,23 +33,24 @@ from botorch_ext.optim.search.scoring import (
     takes_any_rows,
 )
 
-# The search on a twin, as the `ic_generator` and `gen_candidates` of BoTorch's own optimizer.
+# The search for most acquisition functions.
 
 # Options that say where the starts are to come from.
 _OPTIONS_FOR_STARTS = ("sample_around_best", "topn")
-# About how many numbers a criterion holds for each raw point.
+# About how many numbers an acquisition function holds for each raw point.
 _NUMBERS_PER_POINT = 512
-# A search ends when it expects less than this: in a log criterion, and as a share of its gain.
+# A search ends when it expects less than this: in a log acquisition function, and as a share of its
+# gain.
 _LOG_TOLERANCE = 1e-4
 _RELATIVE_TOLERANCE = 1e-4
 # A search over several points often gains far more than it expects to.
-_JOINT_RACE = 0.01
+_JOINT_PRUNING_THRESHOLD = 0.01
 # The most points that are tried in each place of a joint batch.
 _MOST_EXCHANGES = 64
 
 
 class CopySearch:
-    """Starts from the best raw samples, and a race of quasi-Newton ascents. It confirms each.
+    """Quasi-Newton ascents from the best raw samples, each confirmed on the user's own model.
 
     Args:
         wants_all: Whether the user gets every restart's result, so that none may stop early.
@@ -69,11 +70,11 @@ class CopySearch:
         """Made only if it is needed, so that BoTorch's own starts are those of its own call."""
         return generator(self.seed)
 
-    def race(self, q: int) -> float:
-        """That of `ascend`, for so many points."""
+    def pruning_threshold(self, q: int) -> float:
+        """A restart stops when its expected gain is below this share of its gap to the best one."""
         if self.wants_all:
             return 0.0
-        return RACE if q == 1 else _JOINT_RACE
+        return PRUNING_THRESHOLD if q == 1 else _JOINT_PRUNING_THRESHOLD
 
     def starts(self, **arguments: Any) -> Tensor:
         """An `ic_generator`. BoTorch's own serves unless the raw samples are those of a box."""
@@ -99,13 +100,13 @@ class CopySearch:
         return self.botorchs_starts(**arguments) if starts is None else starts
 
     def botorchs_starts(self, **arguments: Any) -> Tensor:
-        """Those of its default for this criterion."""
+        """The starts that BoTorch's default initialiser gives for this acquisition function."""
         return gen_batch_initial_conditions(**arguments)
 
     def own_starts(
         self, box: Box, q: int, num_restarts: int, raw_samples: int, options: dict[str, Any]
     ) -> Tensor | None:
-        """`num_restarts x q x d`; or None if the criterion is flat at nearly all raw samples."""
+        """`num_restarts x q x d` starts; or None if nearly all raw samples have the same value."""
         X = self.sample(box, raw_samples, q)
         fast_forward = self.frozen_copy.fast_forwards.get("")
         scorers: list[Scorer] = [self.frozen_copy.acqf]
@@ -124,7 +125,7 @@ class CopySearch:
     def best_of(
         self, X: Tensor, scorer: Scorer, count: int, options: dict[str, Any]
     ) -> Tensor | None:
-        """So many of the batches to start from, unless too few differ from the worst."""
+        """`count` of the batches to start from; or None if too few are better than the worst."""
         rows = chunk_rows(X.shape[1] * _NUMBERS_PER_POINT, X.device)
         limit = options.get("init_batch_limit", options.get("batch_limit")) or rows
         values = nan_last(map_rows(scorer, X, min(rows, limit)))
@@ -143,7 +144,7 @@ class CopySearch:
         timeout_sec: float | None,
         **constraints: Any,
     ) -> tuple[Tensor, Tensor]:
-        """A `gen_candidates`. Raises `FallBack` if the twin differs from the user's criterion."""
+        """A `gen_candidates`. Raises `FallBack` if the copy's values differ from the original's."""
         starts = starts.detach()
         if given_constraints(constraints) or has_scipy_options(options):
             X, values = gen_candidates_lbfgs(
@@ -162,7 +163,7 @@ class CopySearch:
                 *read_limits(starts, lower_bounds, upper_bounds, fixed_features),
                 max_iter=int(options.get("maxiter", 300)),
                 tolerance=tolerance_for(acqf),
-                race=self.race(starts.shape[1]),
+                pruning_threshold=self.pruning_threshold(starts.shape[1]),
                 timeout_sec=timeout_sec,
                 with_grad=options.get("with_grad", True),
             )
@@ -211,7 +212,7 @@ class CopySearch:
 
 
 def tolerance_for(acqf: Scorer) -> float:
-    """That of a search on a twin."""
+    """The expected gain below which a search on a frozen copy ends."""
     return _LOG_TOLERANCE if is_log(acqf) else _RELATIVE_TOLERANCE
 
 
@@ -310,7 +311,7 @@ class KnowledgeSearch(CopySearch):
 
     @no_grad_allowing_autograd()
     def evaluate(self, X: Tensor, bounds: Tensor) -> Tensor:
-        """As the criterion's own method, which gives the value of a mixed batch of `q x d`."""
+        """In place of `qKnowledgeGradient.evaluate`: the value of a mixed `q x d` batch."""
         box = Box(bounds)
         offered = torch.cat([self._peaks(box, {}), X, box.sample(_INNER_SAMPLES, self.rng)])
         start = self._with_best_solutions(X.unsqueeze(0), offered.unsqueeze(0))

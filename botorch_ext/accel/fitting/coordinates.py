@@ -53,7 +53,7 @@ class Hyperparameter:
         return self.constraint is not None and self.constraint.enforced
 
     def value(self) -> Tensor:
-        """As the model has it now."""
+        """The parameter's constrained value, as the model has it now."""
         return self.raw if self.constraint is None else self.constraint.transform(self.raw)
 
     def assign(self, value: Tensor) -> None:
@@ -161,20 +161,20 @@ class Coordinates:
     def pull_back(self, pulls: Sequence[tuple[Tensor, Tensor]]) -> np.ndarray:
         """The gradient where the model stands, from some tensors and the gradients by them."""
         pulls = [(tensor, by) for tensor, by in pulls if tensor.requires_grad]
-        by_raw = torch.autograd.grad(
+        grad_raw = torch.autograd.grad(
             [tensor for tensor, _ in pulls],
             [parameter.raw for parameter in self.parameters],
             [by.sum_to_size(tensor.shape).to(tensor.dtype) for tensor, by in pulls],
             materialize_grads=True,
         )
-        by_value = dict(zip(self.parameters, by_raw, strict=True))
+        grad_value = dict(zip(self.parameters, grad_raw, strict=True))
         if transformed := [parameter for parameter in self.parameters if parameter.is_transformed]:
             values = [parameter.value() for parameter in transformed]
             raws = [parameter.raw for parameter in transformed]
             slopes = torch.autograd.grad(values, raws, list(map(torch.ones_like, values)))
             for parameter, slope in zip(transformed, slopes, strict=True):
-                by_value[parameter] = by_value[parameter] / slope
-        rows = [gradient.reshape(len(self.start), -1) for gradient in by_value.values()]
+                grad_value[parameter] = grad_value[parameter] / slope
+        rows = [gradient.reshape(len(self.start), -1) for gradient in grad_value.values()]
         return as_array(torch.cat(rows, -1)) * self.slopes(self._position)
 
 

@@ -157,8 +157,8 @@ class AutogradLikelihood:
         value, used_mean, alpha, inverse = log_density(
             problem.by_member(covariance, n, n), y, given_mean, problem.least_share
         )
-        by_covariance = inverse.baddbmm_(alpha, alpha.mT, beta=-0.5, alpha=0.5)
-        pulls = [(covariance, by_covariance.view(*shape, n))]
+        grad_covariance = inverse.baddbmm_(alpha, alpha.mT, beta=-0.5, alpha=0.5)
+        pulls = [(covariance, grad_covariance.view(*shape, n))]
         if not problem.finds_mean:
             pulls.append((mean, alpha.view(shape)))
         gradient = problem.coordinates.pull_back(pulls)[members]

@@ -14,7 +14,7 @@ from botorch_ext.numerics.ascent.newton import Evaluation, Objective
 
 
 class Coefficients(NamedTuple):
-    """Those of a log density in the value v, up to a constant."""
+    """The coefficients of log v, (log v)², v and v² in a log density, up to a constant."""
 
     log: np.ndarray | float = 0.0
     log_squared: np.ndarray | float = 0.0
@@ -148,7 +148,7 @@ class LogPrior:
         return as_array(total)[members], gradient[members]
 
     def curvature_at(self, x: np.ndarray) -> np.ndarray:
-        """That of the priors with a closed form, by each of `M x D` coordinates."""
+        """The curvature of the closed-form priors, along each of `M x D` coordinates."""
         return self._closed_form(x, np.arange(len(x)))[2]
 
     def _closed_form(self, x: np.ndarray, members: np.ndarray) -> tuple[np.ndarray, ...]:

@@ -118,7 +118,7 @@ class Problem:
         )
 
     def lazy_covariance(self, prior: MultivariateNormal) -> Any | None:
-        """As the attribute `covariance`, for a later prior."""
+        """A prior's covariance, if it is one of the model's kernels that is yet to be evaluated."""
         covariance = prior.lazy_covariance_matrix
         if not isinstance(covariance, LazyEvaluatedKernelTensor) or covariance.params:
             return None
@@ -141,7 +141,7 @@ class Problem:
 
     @property
     def variances(self) -> np.ndarray:
-        """Those of each member's targets, `M x 1`; or 1 if they are all the same."""
+        """The variance of each member's targets, `M x 1`; or 1 if they are all the same."""
         variances = as_array(self.targets).reshape(len(self.coordinates.start), -1).var(1)
         return np.where(variances > 0, variances, 1.0)[:, None]
 

@@ -21,20 +21,20 @@ from botorch_ext.models.frozen.tiers import frozen_posterior
 from botorch_ext.models.gaussian_posterior import GaussianPosterior
 from botorch_ext.numerics.gp.linalg import cholesky
 
-# What a shortcut is, and what all of them read from a criterion and its model.
+# The base class, and what all fast forwards read from an acquisition function and its model.
 
 # At so many training points the noise is compared.
 _NOISE_PROBES = 16
 
 
 class FastForward(ABC):
-    """The values of one of BoTorch's criteria, from the same base samples, for less.
+    """The values of one of BoTorch's acquisition functions, from the same base samples, for less.
 
-    The constructor raises `FallBack` unless it understands the criterion's state. Pending points
-    are read at each call.
+    The constructor raises `FallBack` unless it understands the acquisition function's state.
+    Pending points are read at each call.
 
     Attributes:
-        criterion: The twin, or a part of it, on frozen models.
+        acqf: The frozen copy, or an acquisition function within it.
         least_raw_samples: So many cost little beside the search, whatever the call asks for.
     """
 
@@ -58,7 +58,7 @@ class FastForward(ABC):
 
     @property
     def methods(self) -> dict[str, Callable[..., Any]]:
-        """Those that take the place of the criterion's own."""
+        """The methods that take the place of the acquisition function's own, by name."""
         return {"forward": self.forward}
 
     def with_pending(self, X: Tensor) -> Tensor:
@@ -70,7 +70,7 @@ class FastForward(ABC):
 
 
 def independent_posterior(model: Model) -> FrozenPosterior:
-    """That of a frozen model whose outputs are independent Gaussians."""
+    """The posterior of a frozen model whose outputs are independent Gaussians."""
     frozen = frozen_posterior(model)
     if frozen is None:
         raise FallBack("the model is not frozen into one Gaussian for each output")
@@ -78,12 +78,12 @@ def independent_posterior(model: Model) -> FrozenPosterior:
 
 
 def check_transform(acqf: Any, allows_linear: bool = False) -> None:
-    """Raise `FallBack` if the posterior transform is not one that the shortcut applies."""
+    """Raise `FallBack` if the posterior transform is not one that the fast forward applies."""
     transform = acqf.posterior_transform
     if transform is not None and not (
         allows_linear and type(transform) is ScalarizedPosteriorTransform
     ):
-        raise FallBack(f"the criterion has a {type(transform).__name__}")
+        raise FallBack(f"the acquisition function has a {type(transform).__name__}")
 
 
 def check_sampler(sampler: Any) -> None:
@@ -102,7 +102,7 @@ def standard_normal(batch_dims: int, q: int, m: int, like: Tensor) -> GaussianPo
 
 
 def base_samples(sampler: Any, batch_dims: int, q: int, m: int, like: Tensor) -> Tensor:
-    """Those that it would draw q points of m outputs with, `m x q x S`."""
+    """The base samples that a sampler would draw q points of m outputs with, `m x q x S`."""
     samples = sampler(standard_normal(batch_dims, q, m, like))
     return samples.reshape(-1, q, m).permute(2, 1, 0).contiguous()
 
@@ -130,11 +130,11 @@ def noisy_root(points: Projection, noise: Tensor, cov: Tensor | None = None) -> 
     return cholesky(torch.addcmul(cov, noise.unsqueeze(1), identity), points.prior_variance)
 
 
-# An analytic criterion inside another one, such as EI inside a user's EI per cost.
+# An analytic acquisition function inside another one, such as EI inside a user's EI per cost.
 
 
 class Analytic(FastForward):
-    """The closed form that its reader gives."""
+    """An analytic acquisition function, computed by its closed form."""
 
     def __init__(self, read: ReadClosedForm, acqf: Any, original: Any) -> None:
         super().__init__(acqf, original)

@@ -35,7 +35,7 @@ def _variance_cut(z: Tensor, floor: float) -> Tensor:
 
 
 class _GivenMaxima(FastForward):
-    """The criteria of one point that hold samples of the maximum."""
+    """The acquisition functions of one point that hold samples of the maximum."""
 
     least_raw_samples = 1024
 
@@ -50,12 +50,12 @@ class _GivenMaxima(FastForward):
     def moments(self, X: Tensor) -> tuple[Tensor, Tensor]:
         """The mean of what is maximised and its variance, each `b x 1`."""
         if X.shape[1] != 1:
-            raise ValueError("The criterion scores one point at a time.")
+            raise ValueError("The acquisition function scores one point at a time.")
         mean, sigma = frozen_marginals(self.frozen, X)
         return self.acqf.weight * mean[:, 0], sigma[:, 0].square()
 
     def pending_loadings(self, X: Tensor) -> Tensor:
-        """Those of `b x 1 x d` points on noisy results at the k pending ones, `b x k`."""
+        """The loadings of `b x 1 x d` points on noisy results at the k pending ones, `b x k`."""
         pending = self.frozen.project(self.acqf.X_pending.unsqueeze(0))
         root = noisy_root(pending, self.noise)
         return pending.loadings(root, self.frozen.project(X))[0, :, :, 0]

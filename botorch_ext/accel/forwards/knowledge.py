@@ -36,7 +36,7 @@ class KnowledgeGradient(FastForward):
         self.noise = observation_noise(acqf.model)
         self.has_fidelities = isinstance(acqf, qMultiFidelityKnowledgeGradient)
         if self.has_fidelities and (acqf.valfunc_cls or acqf.valfunc_argfac):
-            raise FallBack("the criterion has a value function of its own")
+            raise FallBack("the acquisition function has a value function of its own")
         check_transform(acqf, allows_linear=acqf.objective is None)
         if acqf.objective is not None:
             check_sampler(acqf.inner_sampler)
@@ -119,7 +119,7 @@ class KnowledgeGradient(FastForward):
         return acqf.objective(samples=samples, X=points).mean(0).squeeze(-1)
 
     def utility(self, X: Tensor, values: Tensor) -> Tensor:
-        """The criterion at `b x q x d` points, from the `S x b` values of their solutions."""
+        """The acquisition values of `b x q x d` points, from their solutions' `S x b` values."""
         acqf = self.acqf
         if acqf.current_value is not None:
             values = values - acqf.current_value

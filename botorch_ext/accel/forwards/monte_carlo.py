@@ -1,4 +1,4 @@
-"""BoTorch's Monte Carlo criteria of one objective, whatever their objective and constraints."""
+"""Fast forwards of BoTorch's Monte Carlo acquisition functions of one objective."""
 
 from collections.abc import Callable
 from functools import partial
@@ -44,7 +44,7 @@ def _reduction_of(acqf: Any) -> Callable[[Tensor], Tensor]:
 
 
 class Sampled(FastForward):
-    """Samples are a mean plus one matrix product. The criterion itself makes a value of them."""
+    """Draws samples with one matrix product, and lets the acquisition function score them."""
 
     def __init__(self, acqf: Any, original: Any) -> None:
         super().__init__(acqf, original)
@@ -90,12 +90,12 @@ class Sampled(FastForward):
 
 
 class SampledGivenBaseline(Sampled):
-    """A noisy criterion's samples continue those at its baseline, which is projected once."""
+    """For noisy q-EI: the samples continue those at the baseline, which is projected only once."""
 
     def __init__(self, acqf: Any, original: Any) -> None:
         super().__init__(acqf, original)
         if internals.baseline_root(acqf) is None or acqf.X_baseline.dim() != 2:
-            raise FallBack("the criterion keeps no factor of one baseline")
+            raise FallBack("the acquisition function keeps no factor of one baseline")
         self.X_baseline: Tensor | None = None
 
     @property

@@ -69,7 +69,7 @@ class _QuickPath(torch.nn.Module):
 
 @torch.no_grad()
 def quick_paths(paths: Any) -> MatheronPathModel:
-    """The same paths with fewer operations; or `FallBack`, unless they are the usual ones."""
+    """Sample paths that give the same values in fewer operations. Other kinds raise `FallBack`."""
     if type(paths) is not MatheronPathModel or is_ensemble(paths.model):
         raise FallBack("the paths are not those of one exact GP or a list of them")
     return internals.path_model(paths.model, _quick(internals.path_of(paths)), paths.sample_shape)
@@ -84,7 +84,7 @@ def _quick(path: Any) -> Any:
 
 
 class Thompson(FastForward):
-    """The paths are BoTorch's own objects on the user's model, so the criterion can keep them."""
+    """Pathwise Thompson sampling. Its paths are BoTorch's own objects, for the user to keep."""
 
     def __init__(self, acqf: Any, original: Any) -> None:
         super().__init__(acqf, original)
@@ -100,7 +100,7 @@ class Thompson(FastForward):
             acqf.batch_size = q
             acqf.samples = self._draw(q)
         if acqf.batch_size != q:
-            raise ValueError("The criterion has drawn another number of paths.")
+            raise ValueError("The acquisition function has drawn another number of paths.")
         if self.paths is None:
             self.paths = quick_paths(acqf.samples)
 

@@ -1,1 +1,1 @@
-"""Monte Carlo criteria of q points, and the closed-form gain of one more point."""
+"""Monte Carlo acquisition functions of q points, and the closed-form gain of one more point."""

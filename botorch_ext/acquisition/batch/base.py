@@ -35,7 +35,8 @@ from botorch_ext.numerics.improvement.batch_maximum import Feasibility, log_step
 from botorch_ext.numerics.improvement.given_a_draw import log_interval_probability
 from botorch_ext.numerics.improvement.single_point import log_pi
 
-# What all Monte Carlo criteria share: pending points, chunks, ensembles and constraints.
+# What all Monte Carlo acquisition functions share: pending points, chunks, ensembles and
+# constraints.
 
 Constraints = list[Callable[[Tensor], Tensor]]
 
@@ -47,10 +48,10 @@ _TYPICAL_DRAWS = 256
 
 
 def gaussian_if_possible(
-    criterion: AcquisitionFunction, X: Tensor, transform: PosteriorTransform | None = None
+    acqf: AcquisitionFunction, X: Tensor, transform: PosteriorTransform | None = None
 ) -> Posterior:
     """The posterior at X, with jitter that scales with the outcome where it is Gaussian."""
-    posterior = criterion.model.posterior(X, posterior_transform=transform)
+    posterior = acqf.model.posterior(X, posterior_transform=transform)
     return as_gaussian(posterior) or posterior
 
 
@@ -93,7 +94,7 @@ def log_feasibility(constraints: Constraints, samples: Tensor, eta: float, fat: 
 
 
 def score_batches(
-    criterion: AcquisitionFunction,
+    acqf: AcquisitionFunction,
     X: Tensor,
     score: Callable[[Tensor], Tensor],
     numbers_per_batch: Callable[[int], int],
@@ -103,16 +104,16 @@ def score_batches(
     """Append the pending points to X and `score` it in chunks.
 
     Args:
-        criterion: Holds the model and the pending points.
+        acqf: Holds the model and the pending points.
         X: `batch x q x d`.
         score: Gives `batch x (ensemble)` float64 values.
         numbers_per_batch: The memory that one batch of a given size takes up.
-        batched: Whether the criterion has parameters that are tied to rows of X.
+        batched: Whether the acquisition function has parameters that are tied to rows of X.
         num_baseline: How many further points `score` draws along with each batch.
     """
     X = as_batch(X)
-    model = criterion.model
-    pending = criterion.X_pending
+    model = acqf.model
+    pending = acqf.X_pending
     q = check.batch_size(X.shape[-2])
     if pending is not None:
         if pending.shape[-1] != X.shape[-1]:
@@ -125,8 +126,8 @@ def score_batches(
             points = torch.cat([points, pending.to(points).expand(*points.shape[:-2], -1, -1)], -2)
         value = score(points)
         if is_ensemble(model) and value.dim() > points.dim() - 2:
-            value = average_ensemble(criterion, value)
-        return cast_result(criterion, value, X.dtype)
+            value = average_ensemble(acqf, value)
+        return cast_result(acqf, value, X.dtype)
 
     if batched or not rows_are_independent(model):
         return score_chunk(X)
@@ -169,7 +170,7 @@ class BatchOutcomes:
     def of(
         cls, posterior: GaussianPosterior, samples: Tensor, outcomes: Outcomes, n: int
     ) -> "BatchOutcomes":
-        """From the posterior at n baseline points and the batch, and `S x batch x _ x m` draws."""
+        """Split a posterior and its samples at n baseline points followed by a batch."""
         weights = outcomes.weights
         offsets = outcomes.offsets
         output_root = posterior.root.double()
@@ -187,7 +188,7 @@ class BatchOutcomes:
         return cls(draws, batch_mean.expand_as(draws), root[..., n:, n:], outcomes.widths)
 
     def objective(self) -> tuple[Tensor, Tensor, Tensor]:
-        """Its draws and means, `S x batch x q`, and its covariance."""
+        """The objective's samples and means, `S x batch x q`, and its covariance."""
         root = self.root[0]
         return self.draws[0].movedim(-1, 0), self.mean[0].movedim(-1, 0), root @ root.mT
 
@@ -221,7 +222,8 @@ class BatchOutcomes:
         return Feasibility(violation.movedim(-1, 0), torch.stack(logs).sum(0).movedim(-1, 0))
 
 
-# Finding out once whether a criterion's objective and constraints leave it a closed form.
+# Finding out once whether an acquisition function's objective and constraints leave it a closed
+# form.
 
 _TRIAL_POINTS = 32
 
@@ -273,7 +275,7 @@ class OutcomeCriterion(GreedyCriterion):
         return True
 
     def _outcomes_for(self, Y: Tensor) -> Outcomes:
-        """Those of `... x m` outputs, for a criterion that has its closed form."""
+        """The known affine map from `... x m` outputs to objectives and constraints."""
         if not self.has_callables:
             return Outcomes.plain(len(self.output_signs), Y.shape[-1], Y.device)
         assert self.outcomes is not None

@@ -1,4 +1,4 @@
-"""The noisy hypervolume gain as a criterion."""
+"""The noisy hypervolume gain as an acquisition function."""
 
 from dataclasses import dataclass
 from functools import cached_property
@@ -164,12 +164,12 @@ class qLogHypervolumeGain(MultiObjectiveMCAcquisitionFunction, OutcomeCriterion)
 
     @property
     def has_closed_gain(self) -> bool:
-        """Whether `conditional_gain` describes this criterion."""
+        """Whether `conditional_gain` describes this acquisition function."""
         is_affine = not self.has_callables or self.outcomes is not None
         return is_affine and keeps_forward(self, qLogHypervolumeGain)
 
     def conditional_gain(self, draws: Draws, rng: np.random.Generator) -> ConditionalGain:
-        """What a further point adds to this criterion, given draws at the batch so far."""
+        """What a further point adds to the acquisition value, given samples at the batch so far."""
         if self._front_gain is None or not self._front_gain.knows(draws):
             self._front_gain = self._new_front_gain(draws)
         return self._front_gain(draws)

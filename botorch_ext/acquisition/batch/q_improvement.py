@@ -38,8 +38,9 @@ class qLogMGFI(BatchUtility):
         X_baseline: For noisy data, in place of `best_f`: the `n x d` points evaluated so far. Each
             draw then has to beat its own best feasible value at them, as in noisy EI.
         scale: The unit of the improvement. The standard deviation of the observations makes the
-            criterion independent of their units.
-        maximize: False to look for low outcomes. The criterion itself is always maximised.
+            acquisition function independent of their units.
+        maximize: False to look for low outcomes. The acquisition function itself is always
+            maximised.
         sampler: By default 256 Sobol draws.
         objective: Maps samples of the outputs to the objective.
         posterior_transform: Reduces several outputs to one.
@@ -133,7 +134,8 @@ class qLogGeneralizedExpectedImprovement(BatchUtility):
         g: The order, one whole number. 0 gives q-PI, 1 gives q-EI, and larger values explore more.
         X_baseline: For noisy data, in place of `best_f`: the `n x d` points evaluated so far. Each
             draw then has to beat its own best feasible value at them, as in noisy EI.
-        maximize: False to look for low outcomes. The criterion itself is always maximised.
+        maximize: False to look for low outcomes. The acquisition function itself is always
+            maximised.
         sampler: By default 256 Sobol draws.
         objective: Maps samples of the outputs to the objective.
         posterior_transform: Reduces several outputs to one.

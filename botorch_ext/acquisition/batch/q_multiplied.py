@@ -113,25 +113,25 @@ class _MultipliedMonteCarlo(MultiObjectiveMCAcquisitionFunction, Criterion):
         if self.constraints:
             at_batch = samples[..., n:, :]
             log_feasible = log_feasibility(self.constraints, at_batch, self.eta, fat=self._log)
-        log_bar = None
+        log_threshold = None
         if n:
             log_volumes = excess[..., :n, :].detach().clamp_min(0).log().sum(-1)
             if self.constraints:
                 is_feasible = is_feasible_in(self.constraints, samples[..., :n, :])
                 log_volumes = log_volumes.masked_fill(~is_feasible, -math.inf)
-            log_bar = log_volumes.amax(-1, keepdim=True)
-        return self._reduce(excess[..., n:, :], log_feasible, log_bar)
+            log_threshold = log_volumes.amax(-1, keepdim=True)
+        return self._reduce(excess[..., n:, :], log_feasible, log_threshold)
 
     @abstractmethod
     def _reduce(
-        self, excess: Tensor, log_feasible: Tensor | None, log_bar: Tensor | None
+        self, excess: Tensor, log_feasible: Tensor | None, log_threshold: Tensor | None
     ) -> Tensor:
         """The `batch` values.
 
         Args:
             excess: Y − R, `S x batch x q x m`.
             log_feasible: `S x batch x q`.
-            log_bar: The log of the baseline's best volume, `S x batch x 1`.
+            log_threshold: The log of the baseline's best volume, `S x batch x 1`.
         """
 
 
@@ -206,13 +206,13 @@ class qMultipliedExpectedImprovement(_MultipliedMonteCarlo):
             self.X_baseline = read_baseline(X_baseline, model)
 
     def _reduce(
-        self, excess: Tensor, log_feasible: Tensor | None, log_bar: Tensor | None
+        self, excess: Tensor, log_feasible: Tensor | None, log_threshold: Tensor | None
     ) -> Tensor:
         # The backward pass of `prod` looks for zeros on the host; a sum of logs does not.
         log_volume = excess.clamp_min(1e-300).log().sum(-1)
         volume = log_volume.exp() * (excess.amin(-1) > 0)
-        if log_bar is not None:
-            volume = (volume - log_bar.exp()).clamp_min(0)
+        if log_threshold is not None:
+            volume = (volume - log_threshold.exp()).clamp_min(0)
         if log_feasible is not None:
             volume = volume * log_feasible.exp()
         return volume.amax(-1).mean(0)
@@ -258,11 +258,11 @@ class qLogMultipliedExpectedImprovement(qMultipliedExpectedImprovement, OutcomeC
     _log = True
 
     def _reduce(
-        self, excess: Tensor, log_feasible: Tensor | None, log_bar: Tensor | None
+        self, excess: Tensor, log_feasible: Tensor | None, log_threshold: Tensor | None
     ) -> Tensor:
         log_volume = log_positive_part(excess).sum(-1)
-        if log_bar is not None:
-            log_volume = log_difference(log_volume, log_bar)
+        if log_threshold is not None:
+            log_volume = log_difference(log_volume, log_threshold)
         if log_feasible is not None:
             log_volume = log_volume + log_feasible
         return log_mean_exp(soft_maximum(log_volume), 0)
@@ -274,13 +274,13 @@ class qLogMultipliedExpectedImprovement(qMultipliedExpectedImprovement, OutcomeC
 
     @property
     def has_closed_gain(self) -> bool:
-        """Whether `conditional_gain` describes this criterion."""
+        """Whether `conditional_gain` describes this acquisition function."""
         if self.batched or not keeps_forward(self, _MultipliedMonteCarlo):
             return False
         return not self.has_callables or self.outcomes is not None
 
     def conditional_gain(self, draws: Draws, rng: np.random.Generator) -> ConditionalGain:
-        """What a further point adds to this criterion, given draws at the batch so far."""
+        """What a further point adds to the acquisition value, given samples at the batch so far."""
         outcomes = self._outcomes_for(draws.values)
         return multiplied_gain(draws, outcomes, self.ref_point, self.signs, rng)
 
@@ -321,7 +321,7 @@ class MultipliedqExpectedImprovement(_MultipliedMonteCarlo):
     """
 
     def _reduce(
-        self, excess: Tensor, log_feasible: Tensor | None, log_bar: Tensor | None
+        self, excess: Tensor, log_feasible: Tensor | None, log_threshold: Tensor | None
     ) -> Tensor:
         improvement = excess.clamp_min(0)
         if log_feasible is not None:

@@ -321,17 +321,17 @@ class BatchUtility(SampleReducingMCAcquisitionFunction, OutcomeCriterion):
 
     @property
     def has_closed_gain(self) -> bool:
-        """Whether `conditional_gain` describes this criterion."""
+        """Whether `conditional_gain` describes this acquisition function."""
         return not (self._must_sample or self.batched) and keeps_forward(self, BatchUtility)
 
     def conditional_gain(self, draws: Draws, rng: np.random.Generator) -> ConditionalGain:
-        """What a further point adds to this criterion, given draws at the batch so far."""
+        """What a further point adds to the acquisition value, given samples at the batch so far."""
         outcomes = self._outcomes_for(draws.values)
         objective, is_feasible = outcomes.evaluate(draws.values)
         n = baseline_size(self.X_baseline)
         to_beat = self._to_beat(objective[..., :n, 0], is_feasible[..., :n, 0])  # ... x S x 1
         improvement = self._sign * (objective[..., n:, :] - to_beat.unsqueeze(-1))
         excess = best_so_far(improvement.masked_fill(~is_feasible[..., n:, :], 0.0), floor=0.0)
-        bar = to_beat + self._sign * excess
-        formula = of_excess(partial(self._log_gain, excess=excess), bar, self._sign)
+        threshold = to_beat + self._sign * excess
+        formula = of_excess(partial(self._log_gain, excess=excess), threshold, self._sign)
         return ConditionalGain(draws, outcomes.lift(formula), self._terms)

@@ -1,4 +1,4 @@
-"""The step of Ax that builds a criterion and maximises it."""
+"""The step of Ax that builds an acquisition function and maximises it."""
 
 from collections.abc import Iterator
 from contextlib import AbstractContextManager, contextmanager, nullcontext
@@ -25,7 +25,7 @@ class DropInAcquisition(Acquisition):
             return super()._construct_botorch_acquisition(*args, **kwargs)
 
     def optimize(self, *args: Any, **kwargs: Any) -> tuple[Tensor, Tensor, Tensor]:
-        """As in Ax."""
+        """Find the next points as Ax's `Acquisition.optimize` does, with the switch on."""
         with self._accelerated():
             return super().optimize(*args, **kwargs)
 

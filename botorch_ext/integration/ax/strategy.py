@@ -24,12 +24,13 @@ def generation_strategy(
 ) -> GenerationStrategy:
     """What Ax would choose, for `Client.set_generation_strategy`, with a faster fit and search.
 
-    The initial design, the transforms, the model and the criterion are Ax's. They are fitted and
-    maximised as under `botorch_ext.accel`, but nothing else in the process is affected.
+    The initial design, the transforms, the model and the acquisition function are Ax's. They are
+    fitted and maximised as under `botorch_ext.accel`, but nothing else in the process is affected.
 
     Args:
         seed: Of the initial design and of each search. By default they follow the client's seed.
-        botorch_acqf_class: A criterion of this package or of BoTorch, in place of Ax's choice.
+        botorch_acqf_class: An acquisition function of this package or of BoTorch, in place of Ax's
+            choice.
         botorch_acqf_options: Its arguments, such as `{"t": 0.5}` for `qLogMGFI`.
         **options: Those of `Client.configure_generation_strategy`, such as `initialization_budget`.
 

@@ -67,7 +67,7 @@ def _switches_by(
 
 
 def _covering(absences: np.ndarray, candidates: list[list[Switch]]) -> list[Switch]:
-    """Those of a few parents, which together explain all the rows; or none."""
+    """Switches on a few parents that together explain all the rows; or none."""
     explains = np.zeros((len(candidates), len(absences)), dtype=bool)
     for row, switches in zip(explains, candidates, strict=True):
         for _, parent, low, high in switches:

@@ -209,7 +209,7 @@ class MAPEstimator:
         return torch.from_numpy(logs).to(self.X), torch.from_numpy(values).to(self.X)
 
     def _log_likelihood(self) -> Objective:
-        """That of all the results, as a function of the log-hyperparameters of some outputs."""
+        """The log likelihood of all results, as a function of the log-hyperparameters."""
         unit = (self.rows.X - self.input_offset) / self.input_scale
         centred = unit - unit.mean(0) * self.to_features.diagonal()
         # A category's own column has no lengthscale, and must not count beside its one-hot code.
@@ -295,7 +295,7 @@ class MAPEstimator:
 
 
 def _rotated(features: Tensor, to_features: Tensor) -> tuple[Tensor, Tensor]:
-    """The same distances from fewer features: n points span at most n of the shared ones."""
+    """Fewer features with the same distances: n points span at most n of the shared ones."""
     is_shared = to_features[0] > 0
     spanned = torch.linalg.qr(features[:, is_shared].T).R.T
     owners = to_features[:, is_shared][:, : spanned.shape[1]]

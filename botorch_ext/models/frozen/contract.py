@@ -16,7 +16,7 @@ def refuse(part: str, found: object) -> NoReturn:
     """Name the part of the model that is in the way."""
     raise UnsupportedError(
         f"`freeze` cannot reproduce the {part} {type(found).__name__}. Use the model unfrozen: "
-        "every criterion and optimizer accepts it."
+        "every acquisition function and optimizer accepts it."
     )
 
 

@@ -39,19 +39,19 @@ class Block:
 
     @cached_property
     def weights(self) -> Tensor:
-        """Those of the training values in the mean at each point, `M x b x q x n`."""
+        """The weights of the training values in the mean at each point, `M x b x q x n`."""
         rows = self.with_data.flatten(1, 2)
         rows = torch.linalg.solve_triangular(self.factor.mT, rows, upper=True, left=False)
         rows = torch.linalg.solve_triangular(self.factor, rows, upper=False, left=False)
         return rows.reshape(self.with_data.shape)
 
     def covariance(self, other: Self) -> Tensor:
-        """As in `Projection`, for the same b."""
+        """The covariance of each of the b batches with the other's batch, `M x b x q x k`."""
         explained = self.weights @ other.with_data.mT
         return (self.kernel(self.features, other.features) - explained) * self.unit.unsqueeze(1)
 
     def first(self, q: int) -> Self:
-        """So many points of each batch."""
+        """The first `count` points of each batch."""
         return replace(self, features=self.features[:, :, :q], with_data=self.with_data[:, :, :q])
 
     def as_one_batch(self) -> Self:
@@ -85,12 +85,12 @@ class Projection:
         return _joined(each).unsqueeze(1)
 
     def first(self, q: int) -> Self:
-        """So many points of each batch."""
+        """The first `count` points of each batch."""
         blocks = tuple(block.first(q) for block in self.blocks)
         return replace(self, mean=self.mean[:, :, :q], blocks=blocks)
 
     def covariance(self, other: Self) -> Tensor:
-        """That of each batch with the other's batch of k points, `M x b x q x k`.
+        """The covariance of each batch with the other's batch of k points, `M x b x q x k`.
 
         Only these points need a solve, and only once. So let them be the fewer, or the fixed.
         """
@@ -196,12 +196,12 @@ class FusedPosterior:
         unexplained = torch.rsub(explained, 1.0).clamp_min_(torch.finfo(v.dtype).eps)
         sigma = unexplained.sqrt().mul_(self.std)
 
-        def pullback(by_mean: Tensor, by_sigma: Tensor) -> Tensor:
+        def pullback(grad_mean: Tensor, grad_sigma: Tensor) -> Tensor:
             weights = self.whitened.mT
             # For one draw an outer product is faster than a matrix product.
-            by_v = by_mean * weights if weights.shape[1] == 1 else torch.bmm(by_mean, weights)
-            by_v.addcmul_(v, (by_sigma * sigma).div_(unexplained), value=-1)
-            return self._by_inputs(self._by_features(by_v, x, decay))
+            grad_v = grad_mean * weights if weights.shape[1] == 1 else torch.bmm(grad_mean, weights)
+            grad_v.addcmul_(v, (grad_sigma * sigma).div_(unexplained), value=-1)
+            return self._by_inputs(self._by_features(grad_v, x, decay))
 
         return mean, sigma, pullback
 
@@ -226,14 +226,16 @@ class FusedPosterior:
         prior_variance = self.std.square().unsqueeze(-1)
         cov = unit_cov.view(members, b, q, q).mul_(prior_variance)
 
-        def pullback(by_mean: Tensor, by_cov: Tensor) -> Tensor:
+        def pullback(grad_mean: Tensor, grad_cov: Tensor) -> Tensor:
             # Each point is in a row and in a column of the covariance.
-            by_correlation = ((by_cov + by_cov.mT) * prior_variance).reshape(members * b, q, q)
-            by_v = by_mean.reshape(members, b * q, 1) * self.whitened.mT
-            by_v.sub_(torch.bmm(by_correlation, v_batches).view(v.shape))
+            grad_correlation = ((grad_cov + grad_cov.mT) * prior_variance).reshape(
+                members * b, q, q
+            )
+            grad_v = grad_mean.reshape(members, b * q, 1) * self.whitened.mT
+            grad_v.sub_(torch.bmm(grad_correlation, v_batches).view(v.shape))
             within = self._correlate(local, local)[1] if local_decay is None else local_decay
-            through_data = self._by_features(by_v, x, decay)
-            through_prior = pull_points(by_correlation * within, local, local).view(x.shape)
+            through_data = self._by_features(grad_v, x, decay)
+            through_prior = pull_points(grad_correlation * within, local, local).view(x.shape)
             return self._by_inputs(through_data + through_prior).unflatten(1, (b, q))
 
         return mean, cov, pullback
@@ -294,14 +296,14 @@ class FusedPosterior:
             result[:, : rows.start, rows] = part[..., : rows.start].mT
         return result
 
-    def _by_features(self, by_v: Tensor, x: Tensor, decay: Tensor) -> Tensor:
+    def _by_features(self, grad_v: Tensor, x: Tensor, decay: Tensor) -> Tensor:
         """The gradient by x, from that by v."""
-        by_k = torch.linalg.solve_triangular(self.factor, by_v, upper=False, left=False)
-        return pull_points(by_k.mul_(decay), x, self.points)
+        grad_k = torch.linalg.solve_triangular(self.factor, grad_v, upper=False, left=False)
+        return pull_points(grad_k.mul_(decay), x, self.points)
 
-    def _by_inputs(self, by_x: Tensor) -> Tensor:
+    def _by_inputs(self, grad_x: Tensor) -> Tensor:
         """The gradient by X, from that by x. One-hot codes have none."""
-        by_X = by_x * self.stretch
+        by_X = grad_x * self.stretch
         return by_X[..., : self.d] if self.categories else by_X
 
     # Further points
@@ -466,7 +468,7 @@ def concatenate(parts: list[FusedPosterior]) -> FusedPosterior:
 
 
 def _padded(part: FusedPosterior, n: int) -> FusedPosterior:
-    """The same posterior with n observations, of which the new ones correlate with nothing."""
+    """A posterior padded to n observations, of which the new ones correlate with nothing."""
     extra = n - part.points.shape[1]
     present = torch.ones_like(part.norms) if part.present is None else part.present
     is_padding = pad(torch.zeros_like(present), (0, extra), value=1.0).squeeze(1)

@@ -22,8 +22,9 @@ from botorch_ext.models.frozen.fused import FusedPosterior
 class FrozenGP(EvalOnlyModel, GPyTorchModel):  # type: ignore[misc]
     """What `freeze` returns for a GP with a fused form: fixed data and hyperparameters.
 
-    It is a `GPyTorchModel` because BoTorch's noisy criteria cache their Cholesky factor only for
-    those. As in BoTorch, a noise tensor is in the units left by the outcome transform.
+    It is a `GPyTorchModel` because BoTorch's noisy acquisition functions cache their Cholesky
+    factor only for those. As in BoTorch, a noise tensor is in the units left by the outcome
+    transform.
     """
 
     def __init__(
@@ -111,7 +112,7 @@ class FrozenGP(EvalOnlyModel, GPyTorchModel):  # type: ignore[misc]
         if torch.is_grad_enabled() and any(t.requires_grad for t in (*X_by_output, Y)):
             raise UnsupportedError(
                 "A frozen model passes no gradient to the points it is conditioned on. Detach "
-                "them, or use the original model for look-ahead criteria."
+                "them, or use the original model for look-ahead methods."
             )
         for X in X_by_output:
             self.state.check_points(X)
@@ -139,7 +140,7 @@ class FrozenGP(EvalOnlyModel, GPyTorchModel):  # type: ignore[misc]
 
     @property
     def input_transform(self) -> AffineInputTransform:
-        """That of the original model's first output."""
+        """The input transform of the original model's first output."""
         offset = self._first_output(self.state.input_offset)
         scale = self._first_output(self.state.input_scale)
         return AffineInputTransform(offset.shape[-1], scale, offset, batch_shape=self.batch_shape)

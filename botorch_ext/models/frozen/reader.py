@@ -52,7 +52,7 @@ def read_fused(model: Model) -> FrozenGP:
 
 
 def _is_plain_gp(model: Any) -> bool:
-    """Whether it is a user's GP whose `forward` hands the points to its kernel as they are."""
+    """Whether a model is a user's GP whose `forward` hands the points to its kernel unchanged."""
     is_exact = isinstance(model, ExactGP) and type(model).__call__ is ExactGP.__call__
     if not is_exact or type(model).posterior is not GPyTorchModel.posterior:
         return False
@@ -128,7 +128,7 @@ def _freeze_single(model: Any) -> FrozenGP:
 
 @dataclass(frozen=True)
 class _Members:
-    """From BoTorch's `batch x m x ...`, with no axis for a lone output, to float64 `M x ...`."""
+    """Reshapes BoTorch's `batch x m x ...` (no m for one output) to float64 `M x ...`."""
 
     m: int
     batch: torch.Size
@@ -243,7 +243,7 @@ def _read_outcomes(transform: Any, members: _Members, like: Tensor) -> tuple[Ten
 
 
 def _batch_shape(model: Any) -> torch.Size:
-    """That of the posterior. Hyperparameters may have batch dimensions that the data lack."""
+    """The posterior's batch shape. Hyperparameters may have batch dimensions that the data lack."""
     shapes = [model.train_targets.shape[:-1], model.covar_module.batch_shape]
     if type(model.mean_module) is ConstantMean:
         shapes.append(model.mean_module.constant.shape)

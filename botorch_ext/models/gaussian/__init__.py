@@ -1,1 +1,1 @@
-"""What criteria and strategies need of any model: moments, draws, fantasies and views."""
+"""What is needed of any BoTorch model: its moments, samples, fantasies and views of its outputs."""

@@ -140,7 +140,8 @@ def gaussian_posterior(
     if gaussian is None:
         raise UnsupportedError(
             "This method needs a Gaussian posterior with independent outputs, and that of "
-            f"{type(model).__name__} is not. Use a GP for each output, or a Monte Carlo criterion."
+            f"{type(model).__name__} is not. Use a GP for each output, or a Monte Carlo "
+            "acquisition function."
         )
     _check_one_row_each(model, X, gaussian.joint[0].shape[-1])
     return gaussian
@@ -151,7 +152,7 @@ def _check_one_row_each(model: Model, X: Tensor, rows: int) -> None:
     if rows != X.shape[-2]:
         raise UnsupportedError(
             f"This {type(model).__name__} predicts {rows // X.shape[-2]} rows for each point, and "
-            "this method needs one. Use a q-criterion, such as `qLogMGFI`, with a risk measure as "
+            "this method needs one. Use a batch form, such as `qLogMGFI`, with a risk measure as "
             "its `objective`."
         )
 

@@ -1,6 +1,7 @@
 """Bounded Newton ascents for the hyperparameters of GPs, several at once.
 
-An evaluation is costly and the variables are few, so the books are kept on the host. Arrays are
+An evaluation is costly and the variables are few, so the optimizer's state stays on the host.
+Arrays are
  `b x D` for b searches, and `b x 1`.
 """
 
@@ -25,7 +26,7 @@ _LARGE_LOSS = 1.0
 _LEAST_SHARE = 0.2
 # A search that trails a rival ends when it expects to gain less than this share of the gap, plus
 # this much: it will not overtake, or is on its way to the same maximum.
-_RACE = 0.1
+_PRUNING_THRESHOLD = 0.1
 _TRAILING_TOLERANCE = 1e-2
 _RIDGE = 1e-9
 _MOST_EVALUATIONS = 500
@@ -56,7 +57,7 @@ Objective = Callable[[np.ndarray, np.ndarray], Evaluation]
 
 @dataclass
 class _Searches:
-    """Those that go on. `rows` says which start each came from."""
+    """The searches that are still going on. `rows` says which start each came from."""
 
     rows: np.ndarray
     x: np.ndarray
@@ -153,7 +154,7 @@ def newton_ascent(
         step = searches.plan_steps()
         best = np.maximum(values.reshape(k, count).max(0), to_beat)
         gap = best[searches.rows % count, None] - searches.value
-        enough = np.where(gap > 0, _TRAILING_TOLERANCE + _RACE * gap, tolerance)
+        enough = np.where(gap > 0, _TRAILING_TOLERANCE + _PRUNING_THRESHOLD * gap, tolerance)
         is_active = (_dot(step, searches.gradient) > enough)[:, 0]
         if not is_active.any():
             break

@@ -327,7 +327,7 @@ def ascend(
     max_iter: int = 300,
     tolerance: float = 1e-7,
     relative: bool = False,
-    race: float = 0.0,
+    pruning_threshold: float = 0.0,
     first_step: float = 0.2,
     timeout_sec: float | None = None,
     separable: Callable[[], bool] = lambda: False,
@@ -344,7 +344,8 @@ def ascend(
         max_iter: The most evaluations after the first.
         tolerance: A search ends when it expects to gain less than this.
         relative: Measure `tolerance` against the gain so far, for values that have units.
-        race: A search also ends when it expects less than this share of its gap to the best one.
+        pruning_threshold: A search also ends when it expects less than this share of its gap to the
+            best one.
         first_step: The length of the first step, as a share of the box.
         timeout_sec: When to return the best points so far.
         separable: Whether `function` takes any subset of the rows, so that searches which have
@@ -369,9 +370,9 @@ def ascend(
             enough = least_gain
             if relative:
                 enough = (searches.value - searches.baseline).mul_(least_gain)
-            if race:
+            if pruning_threshold:
                 best_value = torch.maximum(best_value, searches.value.max())
-                enough = torch.add(enough, best_value - searches.value, alpha=race)
+                enough = torch.add(enough, best_value - searches.value, alpha=pruning_threshold)
             is_active = expected_gain.gt_(enough)
 
             num_active = int(is_active.sum())

@@ -137,11 +137,11 @@ class _Correlation(torch.autograd.Function):
 
     @staticmethod
     @once_differentiable
-    def backward(ctx: Any, by_k: Tensor) -> tuple[None, Tensor | None, Tensor | None]:
-        weights = by_k.reshape(ctx.decay.shape) * ctx.decay
-        by_x = by_z = None
+    def backward(ctx: Any, grad_k: Tensor) -> tuple[None, Tensor | None, Tensor | None]:
+        weights = grad_k.reshape(ctx.decay.shape) * ctx.decay
+        grad_x = grad_z = None
         if ctx.needs_input_grad[1]:
-            by_x = pull_points(weights, ctx.x, ctx.z).view(ctx.shapes[0])
+            grad_x = pull_points(weights, ctx.x, ctx.z).view(ctx.shapes[0])
         if ctx.needs_input_grad[2]:
-            by_z = pull_points(weights.mT, ctx.z, ctx.x).view(ctx.shapes[1])
-        return None, by_x, by_z
+            grad_z = pull_points(weights.mT, ctx.z, ctx.x).view(ctx.shapes[1])
+        return None, grad_x, grad_z

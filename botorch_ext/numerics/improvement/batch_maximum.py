@@ -13,11 +13,11 @@ from botorch_ext.numerics.improvement.single_point import MIN_SIGMA, log_mean_ex
 # Smooth stand-ins for max(x, 0), x > 0 and max, for Monte Carlo draws on the first axis.
 #
 # Widths are shares of the draws' own spread, so the outcome's units do not matter. The tails fall
-# as 1 / x², as in BoTorch's log criteria, so that no draw is without a gradient.
+# as 1 / x², as in BoTorch's log acquisition functions, so that no draw is without a gradient.
 
 _RAMP_WIDTH = 1e-4
 _MAXIMUM_WIDTH = 1e-3
-# Beyond this a bar takes nothing from a value, to the last digit.
+# Beyond this a threshold takes nothing from a value, to the last digit.
 _LARGEST_LOG_RATIO = 50.0
 
 
@@ -34,9 +34,9 @@ def log_positive_part(draws: Tensor) -> Tensor:
     return _log_ramp(draws / width) + width.log()
 
 
-def log_difference(logs: Tensor, log_bar: Tensor) -> Tensor:
-    """log max(x − bar, 0) from the logs of both, smoothed. The bar may be 0."""
-    log_ratio = (logs - log_bar).clamp_max(_LARGEST_LOG_RATIO)
+def log_difference(logs: Tensor, log_threshold: Tensor) -> Tensor:
+    """log max(x − threshold, 0) from the logs of both, smoothed. The threshold may be 0."""
+    log_ratio = (logs - log_threshold).clamp_max(_LARGEST_LOG_RATIO)
     positive_part = _RAMP_WIDTH * _log_ramp(log_ratio / _RAMP_WIDTH).exp()
     return logs + (-torch.expm1(-positive_part)).log()
 

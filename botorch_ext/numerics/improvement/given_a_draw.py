@@ -20,7 +20,7 @@ from botorch_ext.numerics.improvement.single_point import (
 
 # What one more point adds to a batch, given a draw of the points already in it.
 #
-# A draw sets a bar a ≥ b. Here delta is μ − a, and `excess` is a − b.
+# A draw sets a threshold a ≥ b. Here delta is μ − a, and `excess` is a − b.
 
 # Once a draw has improved, PI cannot gain. Crediting this share keeps the search from going flat.
 _PI_FLOOR = 1e-12
@@ -39,7 +39,7 @@ def log_gei_above(delta: Tensor, sigma: Tensor, excess: Tensor, g: int, first: i
     Every term is positive. `first=1` leaves out excess^g, which the draw already has.
     """
     u = delta / sigma
-    logs, by_delta, by_sigma = (partial[first:] for partial in log_moments(u, sigma, g))
+    logs, grad_delta, grad_sigma = (partial[first:] for partial in log_moments(u, sigma, g))
     # Made on the device, since a table copied from the host would wait for it.
     k_plus_1 = orders_to(g + 1, u)[first:]
     power = (g + 1) - k_plus_1
@@ -47,7 +47,7 @@ def log_gei_above(delta: Tensor, sigma: Tensor, excess: Tensor, g: int, first: i
     log_binomials = math.lgamma(g + 1) - k_plus_1.lgamma() - (power + 1).lgamma()
     terms = logs + torch.addcmul(log_binomials, power, excess.log())
     shares = terms.softmax(0)
-    partials = [(shares * partial).sum(0) for partial in (by_delta, by_sigma, power / excess)]
+    partials = [(shares * partial).sum(0) for partial in (grad_delta, grad_sigma, power / excess)]
     return terms.logsumexp(0), *partials
 
 
@@ -71,15 +71,15 @@ def log_mgfi_gain(
     old_share.mul_(1 - _PI_FLOOR)
     new_share = 1 - old_share
     value = earned[0] + new_share.log() + excess * (t / scale)
-    by_delta = (earned[1] - old_share * beats_bar[1]) / new_share
-    by_sigma = (earned[2] - old_share * beats_bar[2]) / new_share
-    return value, by_delta, by_sigma
+    grad_delta = (earned[1] - old_share * beats_bar[1]) / new_share
+    grad_sigma = (earned[2] - old_share * beats_bar[2]) / new_share
+    return value, grad_delta, grad_sigma
 
 
-def log_mei_gain(delta: Tensor, sigma: Tensor, log_bar: Tensor, noise: Tensor) -> Partials:
-    """The log of an unbiased estimate of E[(∏_j (Y_j − R_j)₊ − bar)₊], with delta = μ − R.
+def log_mei_gain(delta: Tensor, sigma: Tensor, log_threshold: Tensor, noise: Tensor) -> Partials:
+    """The log of an unbiased estimate of E[(∏_j (Y_j − R_j)₊ − threshold)₊], with delta = μ − R.
 
-    Where the bar is 0 this is mEI. Elsewhere the last objective is integrated exactly, given
+    Where the threshold is 0 this is mEI. Elsewhere the last objective is integrated exactly, given
     importance samples of the others that all beat R, made from the standard normal `noise`.
     """
     exact = log_mei(delta, sigma)
@@ -95,23 +95,23 @@ def log_mei_gain(delta: Tensor, sigma: Tensor, log_bar: Tensor, noise: Tensor) -
     residual = z - u
     log_weight = log_z + width.log() + 0.5 * (noise * noise - residual * residual)
 
-    # Given the others, the last objective must exceed R by this much to pass the bar.
+    # Given the others, the last objective must exceed R by this much to pass the threshold.
     log_product = (log_z + scale.log()).sum(-1, keepdim=True)
-    needed = (log_bar - log_product).clamp_max(_LARGEST_LOG).exp()
-    value, by_last, by_last_sigma = log_ei(delta[..., -1:] - needed, sigma[..., -1:])
+    needed = (log_threshold - log_product).clamp_max(_LARGEST_LOG).exp()
+    value, grad_last, grad_last_sigma = log_ei(delta[..., -1:] - needed, sigma[..., -1:])
     value = value + log_product + log_weight.sum(-1, keepdim=True)
 
-    by_log_product = 1 + by_last * needed
+    grad_log_product = 1 + grad_last * needed
     log_mode_by_u = (u * u + 8).rsqrt()
     # Minus the derivative of log(width) by u.
     narrowing = width * width * mode_squared * log_mode_by_u
     log_z_by_u = log_mode_by_u - noise * width * narrowing
-    by_u = log_z_by_u * (1 + by_log_product - residual * z) + residual - narrowing
-    by_delta = torch.cat([by_u / scale, by_last], -1)
-    by_sigma = torch.cat([(by_log_product - u * by_u) / scale, by_last_sigma], -1)
+    grad_u = log_z_by_u * (1 + grad_log_product - residual * z) + residual - narrowing
+    grad_delta = torch.cat([grad_u / scale, grad_last], -1)
+    grad_sigma = torch.cat([(grad_log_product - u * grad_u) / scale, grad_last_sigma], -1)
 
-    has_bar = log_bar > -math.inf
-    pairs = zip((value, by_delta, by_sigma), exact, strict=True)
+    has_bar = log_threshold > -math.inf
+    pairs = zip((value, grad_delta, grad_sigma), exact, strict=True)
     return tuple(torch.where(has_bar, estimate, known) for estimate, known in pairs)
 
 
@@ -121,12 +121,14 @@ def weigh_by_feasibility(formula: Formula, count: int) -> Formula:
         return formula
 
     def weighted(mean: Tensor, sigma: Tensor) -> Partials:
-        value, by_mean, by_sigma = formula(mean[..., :-count], sigma[..., :-count])
-        log_feasible, by_slack, by_slack_sigma = log_pi(-mean[..., -count:], sigma[..., -count:])
+        value, grad_mean, grad_sigma = formula(mean[..., :-count], sigma[..., :-count])
+        log_feasible, grad_slack, grad_slack_sigma = log_pi(
+            -mean[..., -count:], sigma[..., -count:]
+        )
         return (
             value + log_feasible.sum(-1, keepdim=True),
-            torch.cat([by_mean, -by_slack], -1),
-            torch.cat([by_sigma, by_slack_sigma], -1),
+            torch.cat([grad_mean, -grad_slack], -1),
+            torch.cat([grad_sigma, grad_slack_sigma], -1),
         )
 
     return weighted
@@ -136,15 +138,15 @@ def average_draws(formula: Formula) -> Formula:
     """Average a log formula of (μ, σ) over the draws on axis −2, which σ does not vary along."""
 
     def averaged(mean: Tensor, sigma: Tensor) -> Partials:
-        logs, by_mean, by_sigma = formula(mean, sigma)
+        logs, grad_mean, grad_sigma = formula(mean, sigma)
         if logs.shape[-2] == 1:
-            return logs, by_mean, by_sigma
+            return logs, grad_mean, grad_sigma
         top = logs.amax(-2, keepdim=True)
         shares = (logs - top).clamp_min_(NEGLIGIBLE_LOG).exp_()
         total = shares.sum(-2, keepdim=True)
         shares.div_(total)
         value = total.div_(logs.shape[-2]).log_().add_(top)
-        return value, shares * by_mean, (shares * by_sigma).sum(-2, keepdim=True)
+        return value, shares * grad_mean, (shares * grad_sigma).sum(-2, keepdim=True)
 
     return averaged
 
@@ -164,8 +166,8 @@ def of_affine_outputs(formula: Formula, weights: Tensor, offsets: Tensor) -> For
 
     def projected(mean: Tensor, sigma: Tensor) -> Partials:
         own_sigma = (sigma.square() @ squares.T).sqrt()
-        value, by_mean, by_sigma = formula(mean @ weights.T + offsets, own_sigma)
-        return value, by_mean @ weights, ((by_sigma / own_sigma) @ squares) * sigma
+        value, grad_mean, grad_sigma = formula(mean @ weights.T + offsets, own_sigma)
+        return value, grad_mean @ weights, ((grad_sigma / own_sigma) @ squares) * sigma
 
     return projected
 
@@ -179,9 +181,9 @@ def log_interval_probability(mean: Tensor, sigma: Tensor, width: Tensor) -> Part
     below_lower = log_pi(-width / 2 - side * from_centre, sigma)
     share_outside = (below_lower[0] - below_upper[0]).clamp_min(NEGLIGIBLE_LOG).exp()
     share_inside = (1 - share_outside).clamp_min(_LEAST_SHARE)
-    by_mean = -side * (below_upper[1] - share_outside * below_lower[1]) / share_inside
-    by_sigma = (below_upper[2] - share_outside * below_lower[2]) / share_inside
-    return below_upper[0] + share_inside.log(), by_mean, by_sigma
+    grad_mean = -side * (below_upper[1] - share_outside * below_lower[1]) / share_inside
+    grad_sigma = (below_upper[2] - share_outside * below_lower[2]) / share_inside
+    return below_upper[0] + share_inside.log(), grad_mean, grad_sigma
 
 
 def weigh_by_intervals(formula: Formula, widths: Tensor) -> Formula:
@@ -191,12 +193,12 @@ def weigh_by_intervals(formula: Formula, widths: Tensor) -> Formula:
         return formula
 
     def weighted(mean: Tensor, sigma: Tensor) -> Partials:
-        value, by_mean, by_sigma = formula(mean[..., :-count], sigma[..., :-count])
+        value, grad_mean, grad_sigma = formula(mean[..., :-count], sigma[..., :-count])
         inside = log_interval_probability(mean[..., -count:], sigma[..., -count:], widths)
         return (
             value + inside[0].sum(-1, keepdim=True),
-            torch.cat([by_mean, inside[1]], -1),
-            torch.cat([by_sigma, inside[2]], -1),
+            torch.cat([grad_mean, inside[1]], -1),
+            torch.cat([grad_sigma, inside[2]], -1),
         )
 
     return weighted

@@ -84,9 +84,9 @@ def log_ehvi(mean: Tensor, sigma: Tensor, lower: Tensor, upper: Tensor) -> Parti
     log_volumes = (at_lower[0] + share_inside.log()).sum(-1, keepdim=True)
 
     weights = log_volumes.softmax(-2) / share_inside
-    by_mean = ((at_lower[1] - share_beyond * at_upper[1]) * weights).sum(-2, keepdim=True)
-    by_sigma = ((at_lower[2] - share_beyond * at_upper[2]) * weights).sum(-2, keepdim=True)
-    return log_volumes.logsumexp(-2, keepdim=True), by_mean, by_sigma
+    grad_mean = ((at_lower[1] - share_beyond * at_upper[1]) * weights).sum(-2, keepdim=True)
+    grad_sigma = ((at_lower[2] - share_beyond * at_upper[2]) * weights).sum(-2, keepdim=True)
+    return log_volumes.logsumexp(-2, keepdim=True), grad_mean, grad_sigma
 
 
 # The expected hypervolume improvement over a front that differs from draw to draw.
@@ -111,7 +111,7 @@ class BoxTable:
     upper: Tensor
 
     def by_member(self, shape: torch.Size) -> "BoxTable":
-        """The same with the draws in the shape `(ensemble) x S`."""
+        """The table with its samples in the shape `(ensemble) x S`."""
         return BoxTable(*(t.unflatten(0, shape) for t in (self.levels, self.lower, self.upper)))
 
 
@@ -131,12 +131,12 @@ def log_hypervolume_gain(mean: Tensor, sigma: Tensor, table: BoxTable) -> Partia
     total = volumes.sum(-1, keepdim=True).clamp_min_(_LEAST_VOLUME)
 
     # A padding box has one index twice, so it adds and takes away the same.
-    by_side = (volumes / total) / sides
-    by_ei = torch.zeros_like(with_infinity).scatter_add_(-1, lower, by_side)
-    by_ei.scatter_add_(-1, upper, by_side.neg_())
-    by_log_ei = by_ei[..., :-1] * ei
-    by_mean, by_sigma = ((by_log_ei * partial).sum(-1) for partial in log_partials)
-    return total.log().squeeze(-1) + unit.sum(-2), by_mean, by_sigma
+    grad_side = (volumes / total) / sides
+    grad_ei = torch.zeros_like(with_infinity).scatter_add_(-1, lower, grad_side)
+    grad_ei.scatter_add_(-1, upper, grad_side.neg_())
+    grad_log_ei = grad_ei[..., :-1] * ei
+    grad_mean, grad_sigma = ((grad_log_ei * partial).sum(-1) for partial in log_partials)
+    return total.log().squeeze(-1) + unit.sum(-2), grad_mean, grad_sigma
 
 
 # The region that a front leaves undominated, as boxes, for many draws of the front at once.

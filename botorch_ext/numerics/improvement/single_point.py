@@ -82,16 +82,17 @@ def log_moments(u: Tensor, sigma: Tensor, g: int) -> tuple[Tensor, Tensor, Tenso
     """log(σ^k M_k(u)) for k = 0 to g on a new first axis, and its partials by delta and σ."""
     a = slopes(u, g)
     orders = orders_to(g, u)
-    by_delta = a / sigma
+    grad_delta = a / sigma
     # Each moment is the one before times σ k / a_k.
-    log_ratios = (orders / by_delta[1:]).log()
+    log_ratios = (orders / grad_delta[1:]).log()
     logs = torch.cat([torch.special.log_ndtr(u).unsqueeze(0), log_ratios]).cumsum(0)
     # The partial by σ is (k − u a_k) / σ, which cancels; a_k a_{k−1} / σ is the same number.
-    by_sigma = by_delta * torch.cat([-u.unsqueeze(0), a[:-1]])
-    return logs, by_delta, by_sigma
+    grad_sigma = grad_delta * torch.cat([-u.unsqueeze(0), a[:-1]])
+    return logs, grad_delta, grad_sigma
 
 
-# Single-point criteria as formulas of (delta, σ). Arguments broadcast against each other.
+# Single-point acquisition functions as formulas of (delta, σ). Arguments broadcast against each
+# other.
 
 # Far below any real uncertainty, yet large enough that (delta / σ)⁴ is finite, so σ = 0 gives
 # the limit value and BoTorch's initialiser can still standardise the log-values.
@@ -108,14 +109,14 @@ def exponentiate(partials: Partials) -> Partials:
     return value, *(value * partial for partial in partials[1:])
 
 
-def of_excess(formula: Formula, bar: Tensor, sign: Tensor | float) -> Formula:
-    """A formula of (delta, σ) as one of (μ, σ), with delta = sign · (μ − bar)."""
+def of_excess(formula: Formula, threshold: Tensor, sign: Tensor | float) -> Formula:
+    """A formula of (delta, σ) as one of (μ, σ), with delta = sign · (μ − threshold)."""
     if isinstance(sign, float) and sign > 0:
-        return lambda mean, sigma: formula(mean - bar, sigma)
+        return lambda mean, sigma: formula(mean - threshold, sigma)
 
     def signed(mean: Tensor, sigma: Tensor) -> Partials:
-        value, by_delta, by_sigma = formula((mean - bar) * sign, sigma)
-        return value, by_delta * sign, by_sigma
+        value, grad_delta, grad_sigma = formula((mean - threshold) * sign, sigma)
+        return value, grad_delta * sign, grad_sigma
 
     return signed
 
@@ -123,8 +124,8 @@ def of_excess(formula: Formula, bar: Tensor, sign: Tensor | float) -> Formula:
 def log_pi(delta: Tensor, sigma: Tensor) -> Partials:
     """log P(I > 0)."""
     u = delta / sigma
-    by_delta = hazard(u) / sigma
-    return torch.special.log_ndtr(u), by_delta, -u * by_delta
+    grad_delta = hazard(u) / sigma
+    return torch.special.log_ndtr(u), grad_delta, -u * grad_delta
 
 
 def log_ei(delta: Tensor, sigma: Tensor) -> Partials:
@@ -133,10 +134,10 @@ def log_ei(delta: Tensor, sigma: Tensor) -> Partials:
     # The cap keeps a_0 from underflowing, so that log Φ = log φ − log a_0.
     capped = u.clamp_max(_CERTAIN)
     a_0 = hazard(capped)
-    by_delta = first_ratio(u, a_0).mul_(sigma).reciprocal_()
-    by_sigma = by_delta * a_0
-    value = torch.rsub(by_sigma.log(), -LOG_SQRT_2PI).addcmul_(capped, capped, value=-0.5)
-    return value, by_delta, by_sigma
+    grad_delta = first_ratio(u, a_0).mul_(sigma).reciprocal_()
+    grad_sigma = grad_delta * a_0
+    value = torch.rsub(grad_sigma.log(), -LOG_SQRT_2PI).addcmul_(capped, capped, value=-0.5)
+    return value, grad_delta, grad_sigma
 
 
 def log_gei(delta: Tensor, sigma: Tensor, g: Tensor, g_max: int) -> Partials:
@@ -145,7 +146,7 @@ def log_gei(delta: Tensor, sigma: Tensor, g: Tensor, g_max: int) -> Partials:
         return log_ei(delta, sigma) if g_max else log_pi(delta, sigma)
 
     def partials_at_own_order(rows: Tensor) -> Tensor:
-        """From rows of (u, σ, g) to rows of (value, by delta, by σ)."""
+        """Map rows of (u, σ, g) to rows of the value and its derivatives by delta and σ."""
         u, row_sigma, order = (column.contiguous() for column in rows.unbind(1))
         index = order.long().unsqueeze(0)
         every_order = log_moments(u, row_sigma, g_max)
@@ -165,8 +166,8 @@ def log_mgfi(delta: Tensor, sigma: Tensor, t: Tensor, scale: Tensor) -> Partials
     v = u + shift
     slope = hazard(v) / sigma
     exponent = torch.addcmul(delta, sigma, shift, value=0.5).mul(rate).sub(t)
-    by_sigma = torch.addcmul(shift * rate, slope, shift - u)
-    return torch.special.log_ndtr(v) + exponent, slope + rate, by_sigma
+    grad_sigma = torch.addcmul(shift * rate, slope, shift - u)
+    return torch.special.log_ndtr(v) + exponent, slope + rate, grad_sigma
 
 
 def _log_exploration(delta: Tensor, sigma: Tensor) -> Partials:
@@ -191,15 +192,15 @@ def log_wei(delta: Tensor, sigma: Tensor, w: Tensor) -> Partials:
     exploration_term = exploration[0] + (1 - 2 * w).log()
     ei_share = torch.sigmoid(ei_term - exploration_term)
     exploration_share = torch.sigmoid(exploration_term - ei_term)
-    by_delta = ei_share * ei[1] + exploration_share * exploration[1]
-    by_sigma = ei_share * ei[2] + exploration_share * exploration[2]
-    return torch.logaddexp(ei_term, exploration_term), by_delta, by_sigma
+    grad_delta = ei_share * ei[1] + exploration_share * exploration[1]
+    grad_sigma = ei_share * ei[2] + exploration_share * exploration[2]
+    return torch.logaddexp(ei_term, exploration_term), grad_delta, grad_sigma
 
 
 def log_mei(delta: Tensor, sigma: Tensor) -> Partials:
     """The log of the product of EIs along the last axis, which is kept with size 1."""
-    value, by_delta, by_sigma = log_ei(delta, sigma)
-    return value.sum(-1, keepdim=True), by_delta, by_sigma
+    value, grad_delta, grad_sigma = log_ei(delta, sigma)
+    return value.sum(-1, keepdim=True), grad_delta, grad_sigma
 
 
 def log_mean_exp(values: Tensor, dim: int) -> Tensor:

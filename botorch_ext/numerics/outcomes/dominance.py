@@ -41,7 +41,7 @@ def hypervolume(Y: Tensor) -> Tensor:
             f"The hypervolume of {q} points in {k} criteria takes {q}^{k - 1} slices, above the "
             f"limit of {MAX_SLICES}; use fewer points or criteria."
         )
-    # Slice along the last criterion. Each slice holds the points that reach above it.
+    # Slice along the last acquisition function. Each slice holds the points that reach above it.
     order = Y[..., -1:].argsort(-2, descending=True)
     Y = Y.gather(-2, order.expand_as(Y))
     heights = Y[..., -1] - torch.nn.functional.pad(Y[..., 1:, -1], (0, 1))
@@ -61,10 +61,11 @@ def layer_weights(logs: Tensor) -> Tensor:
     # gap[i, l] is point l less point i.
     gap = logs.unsqueeze(0) - logs.unsqueeze(1)
     same_layer = (ranks.unsqueeze(0) == ranks.unsqueeze(1)).unsqueeze(-1)
-    # Face j of a point's box is hidden by the points of its layer that are higher in criterion j.
+    # Face j of a point's box is hidden by the points of its layer that are higher in acquisition
+    # function j.
     hides = ((gap > 0) & same_layer).movedim(-1, 0)  # k x q x q
     overlaps = gap.clamp_max(0).exp()
-    # For each j, the overlaps in the k − 1 criteria that follow it, cyclically.
+    # For each j, the overlaps in the k − 1 acquisition functions that follow it, cyclically.
     on_faces = overlaps.repeat(1, 1, 2)[..., 1:].unfold(-1, k - 1, 1)[..., :k, :]
     on_faces = on_faces.movedim(-2, 0)  # k x q x q x (k − 1)
     return 1 - hypervolume(on_faces * hides.unsqueeze(-1)).T

@@ -22,7 +22,7 @@ _SURROUNDINGS = 2
 
 
 def filled_with_worst(Y: Tensor, num_objectives: int) -> Tensor:
-    """Turned `n x m` outcomes with the worst objective, or a broken constraint, in each gap.
+    """`n x m` outcomes, larger better, with the worst objective or a broken constraint in each gap.
 
     A column that has no value is filled with 0.
     """
@@ -84,7 +84,7 @@ def _look_scattered(features: Tensor, has_failed: Tensor) -> bool:
 
 
 def worst_nearby(at_failures: Tensor, at_successes: Tensor, Y: Tensor) -> Tensor:
-    """For each failure, the worst of the successes' turned `n x m` objectives around it.
+    """For each failure, the lowest of the successes' `n x m` objectives around it.
 
     The worst of all would put a cliff beside every failure, and keep the search far from it.
     """

@@ -42,7 +42,7 @@ def informative_rows(
 
 
 def spaced_rows(features: Tensor, y: Tensor, spacing: float) -> Tensor:
-    """From the largest y down, the rows of points farther than `spacing` from all kept so far."""
+    """The rows of points, best first, that are farther than `spacing` from all kept so far."""
     is_close = (distances(features, features) <= spacing).cpu().numpy()
     is_kept = np.zeros(len(y), dtype=bool)
     for row in y.argsort(descending=True, stable=True).tolist():

@@ -70,7 +70,7 @@ class Switches:
 
     @classmethod
     def of(cls, switches: Sequence[Switch], resting: Tensor) -> "Switches":
-        """From a list in which a column's own switches come before those of its children."""
+        """Build the tensors from a list that has each column's conditions before its children's."""
         children, parents, low, high = (list(column) for column in zip(*switches, strict=True))
         roots = [j for j in parents if j not in children]
         in_order = dict.fromkeys([*roots, *(j for j in children if j in parents)])

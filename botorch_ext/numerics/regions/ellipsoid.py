@@ -28,7 +28,7 @@ class Ellipsoid(NamedTuple):
 
     @classmethod
     def of(cls, X: np.ndarray, least_spread: np.ndarray) -> "Ellipsoid":
-        """That of `n x d` points, the best first, and no narrower along each axis than is given."""
+        """The ellipsoid of `n x d` points, best first, with a least width along each axis."""
         n, d = X.shape
         centre = X[: ELITE // 2].mean(0)
         offsets = X - centre

@@ -26,9 +26,10 @@ class Geometry:
 
     Attributes:
         condition: A test that its points must pass, beside the `linear` constraints.
-        listing: All its points, if it has no others. They then meet every constraint.
-        switches: Where some columns are inactive. They then rest at their middle value, so points
-            that differ only in them are one point.
+        listing: The list of all its points, if it has no others, as in a pool. They then meet every
+            constraint.
+        switches: The conditions under which some columns are inactive. They then rest at their
+            middle value, so points that differ only in them are one point.
         descriptors: For some categories, a `choices x r` table. The last columns of a point hold
             the rows of its choices, and so follow the categories like a part of them.
     """

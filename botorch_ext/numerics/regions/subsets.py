@@ -47,7 +47,7 @@ class Listing:
 
     @classmethod
     def of(cls, X: Tensor) -> Self:
-        """That of any points."""
+        """The list of the distinct rows among any points."""
         keys, first = np.unique(row_keys(X), return_index=True)
         return cls(X[torch.from_numpy(first).to(X.device)], keys)
 
@@ -111,7 +111,7 @@ def walk(
     contains: Condition,
     rng: np.random.Generator,
 ) -> Tensor:
-    """As many allowed points as there are `anywhere`, by random walks from allowed starts."""
+    """Random walks from allowed starts, which give as many allowed points as `anywhere` has."""
     n, d = anywhere.shape
     X = starts[rng.integers(len(starts), size=n).tolist()]
     for step in range(_WALKING_STEPS):

@@ -57,11 +57,11 @@ def refuse_constraints(name: str, keywords: Mapping[str, Any]) -> None:
         )
 
 
-def refuse_one_shot(name: str, criterion: AcquisitionFunction) -> None:
+def refuse_one_shot(name: str, acqf: AcquisitionFunction) -> None:
     """For optimizers that score one point at a time."""
-    if isinstance(criterion, OneShotAcquisitionFunction):
+    if isinstance(acqf, OneShotAcquisitionFunction):
         raise UnsupportedError(
-            f"`{name}` cannot take {type(criterion).__name__}, whose points include those of its "
+            f"`{name}` cannot take {type(acqf).__name__}, whose points include those of its "
             "fantasies. Use `optimize_acqf`."
         )
 

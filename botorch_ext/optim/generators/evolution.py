@@ -32,11 +32,11 @@ from botorch_ext.optim.search.scoring import best_first, nan_last, score
 
 
 class PopulationMethod(Protocol):
-    """From b starts to b good points of a single-point criterion, by the `deadline` if it can."""
+    """A search from b starts to b good single points, which ends by the `deadline` if it can."""
 
     def __call__(
         self,
-        criterion: AcquisitionFunction,
+        acqf: AcquisitionFunction,
         box: Box,
         starts: Tensor,
         *,
@@ -46,7 +46,7 @@ class PopulationMethod(Protocol):
 
 
 class _Flattened(AcquisitionFunction):
-    """A criterion of q points as one of a point in q d dimensions, under BoTorch's options."""
+    """An acquisition function of q points, seen as a function of one point in q d dimensions."""
 
     def __init__(self, inner: AcquisitionFunction, q: int, options: dict[str, Any]) -> None:
         super().__init__(model_of(inner))
@@ -68,7 +68,7 @@ class _Flattened(AcquisitionFunction):
 def run_as_generator(
     method: PopulationMethod,
     initial_conditions: Tensor,
-    criterion: AcquisitionFunction,
+    acqf: AcquisitionFunction,
     lower_bounds: Bound,
     upper_bounds: Bound,
     options: dict[str, Any],
@@ -83,7 +83,7 @@ def run_as_generator(
     # `optimize_acqf` keeps the option `seed` for its initialiser, so let the starts carry it.
     rng = generator(options.get("seed", zlib.crc32(X.cpu().numpy().tobytes())))
     is_plain = q == 1 and options.get("callback") is None and options.get("with_grad", True)
-    flat_criterion = criterion if is_plain else _Flattened(criterion, q, options)
+    flat_criterion = acqf if is_plain else _Flattened(acqf, q, options)
 
     batches = {}
     for restarts in _group_by_limits(lower, upper):
@@ -92,16 +92,16 @@ def run_as_generator(
         if flat_box.size > 1:
             found = method(flat_criterion, flat_box, found, rng=rng, deadline=deadline)
         box = Box(flat_box.bounds[:, :d])
-        pending = box.points(pending_points(criterion))
-        # The fantasies of a one-shot criterion may well share a point.
-        may_repeat = box.size == 1 or isinstance(criterion, OneShotAcquisitionFunction)
+        pending = box.points(pending_points(acqf))
+        # The fantasies of a one-shot acquisition function may well share a point.
+        may_repeat = box.size == 1 or isinstance(acqf, OneShotAcquisitionFunction)
         for i, restart in enumerate(restarts):
             batch = found[i].view(q, d)
             batches[restart] = batch if may_repeat else box.distinct(batch, pending, rng)
 
     best = torch.stack([batches[restart] for restart in range(b)])
     with torch.no_grad():
-        values = nan_last(criterion(best))
+        values = nan_last(acqf(best))
     return best.view(initial_conditions.shape), values.view(initial_conditions.shape[:-2])
 
 
@@ -137,7 +137,7 @@ def gen_candidates_evolution(
 
     Args:
         initial_conditions: The `b x q x d` starts.
-        acquisition_function: The criterion.
+        acquisition_function: The acquisition function.
         lower_bounds: A number, or one for each of the d columns.
         upper_bounds: Likewise.
         options: `algorithm` is any single-objective pymoo algorithm, or its class; it searches the
@@ -187,7 +187,7 @@ def gen_candidates_evolution(
 
 
 def _evolve(
-    criterion: AcquisitionFunction,
+    acqf: AcquisitionFunction,
     box: Box,
     starts: Tensor,
     *,
@@ -206,9 +206,9 @@ def _evolve(
 
     def objective(X: Tensor) -> Tensor:
         archive.append(X)
-        return score(criterion, X).unsqueeze(-1)
+        return score(acqf, X).unsqueeze(-1)
 
     run_pymoo(algorithm, objective, 1, box, generations, rng, deadline)
     points = box.points(*archive).cpu().unique(dim=0).to(starts.device)
-    ranked = points[best_first(score(criterion, points))]
+    ranked = points[best_first(score(acqf, points))]
     return box.points(ranked, starts)[: len(starts)]

@@ -46,7 +46,7 @@ _PASSED_OPTIONS = _SCIPY_OPTIONS | {
     "with_grad",
 }
 # A restart on a plateau ends once it expects to gain less than this share of its gap to the best
-# one. SciPy's threshold for the gradient does the same, but in the criterion's units.
+# one. SciPy's threshold for the gradient does the same, but in the acquisition function's units.
 _PLATEAU = 1e-5
 
 
@@ -68,16 +68,16 @@ def gen_candidates_lbfgs(
     gradient is NaN, missing or 0 at every start, it uses a compass search and then differences.
 
     These go to BoTorch's `gen_candidates_scipy` instead: linear and nonlinear constraints, SciPy's
-    own options, and on the CPU BoTorch's Monte Carlo, look-ahead and entropy criteria. Nearly all
-    the time of those is in the criterion, so there is none to save.
+    own options, and on the CPU BoTorch's Monte Carlo, look-ahead and entropy acquisition functions.
+    Nearly all the time of those is in the acquisition function, so there is none to save.
 
     Args:
         initial_conditions: The `b x q x d` starts.
-        acquisition_function: The criterion.
+        acquisition_function: The acquisition function.
         lower_bounds: A number, or one for each of the d columns.
         upper_bounds: Likewise.
         options: `maxiter` (300) bounds the evaluations. A restart ends when it expects to gain less
-            than `tolerance`: 1e-6 for a log criterion, else 1e-9 of its gain so far.
+            than `tolerance`: 1e-6 for a log acquisition function, else 1e-9 of its gain so far.
             `with_grad=False` does without the gradient. `callback`, `method` and SciPy's tolerances
             are as in BoTorch. Unknown options are ignored.
         fixed_features: Columns to hold at a value, as in `optimize_acqf`.
@@ -136,7 +136,7 @@ def gen_candidates_lbfgs(
             return best, value.to(X.dtype).reshape(shape[:-2])
 
     is_closed_form = isinstance(acquisition_function, AnalyticAcquisitionFunction | FusedCriterion)
-    race = 0.0 if is_closed_form else _PLATEAU
+    pruning_threshold = 0.0 if is_closed_form else _PLATEAU
     best, value = maximize_continuous(
         acquisition_function,
         X,
@@ -144,7 +144,7 @@ def gen_candidates_lbfgs(
         upper,
         max_iter=int(options.get("maxiter", 300)),
         tolerance=options.get("tolerance"),
-        race=race,
+        pruning_threshold=pruning_threshold,
         timeout_sec=timeout_sec,
         with_grad=options.get("with_grad", True),
     )
@@ -157,14 +157,14 @@ def has_scipy_options(options: dict[str, Any]) -> bool:
     return is_other_method or any(options.get(key) is not None for key in _SCIPY_OPTIONS)
 
 
-def _prefers_scipy(criterion: AcquisitionFunction, X: Tensor, options: dict[str, Any]) -> bool:
-    """Whether this is one of BoTorch's costly criteria, with no reason to keep it from SciPy."""
+def _prefers_scipy(acqf: AcquisitionFunction, X: Tensor, options: dict[str, Any]) -> bool:
+    """Whether an acquisition function is a costly one of BoTorch's, which SciPy should search."""
     if X.device.type != "cpu" or "tolerance" in options or not options.get("with_grad", True):
         return False
-    criterion = innermost(criterion)
-    if isinstance(criterion, AnalyticAcquisitionFunction):
+    acqf = innermost(acqf)
+    if isinstance(acqf, AnalyticAcquisitionFunction):
         return False
-    classes = [cls for cls in type(criterion).__mro__ if cls is not AcquisitionFunction]
+    classes = [cls for cls in type(acqf).__mro__ if cls is not AcquisitionFunction]
     packages = {cls.__module__.partition(".")[0] for cls in classes}
     return "botorch" in packages and "botorch_ext" not in packages
 

@@ -23,13 +23,14 @@ from botorch_ext.optim.search.scoring import best_first
 
 # The one loop that builds a batch point by point.
 #
-# Its callers differ in how the criterion allows for the points chosen so far: by draws (`Gains`),
-# as pending points (`PendingPoints`), or by fantasies (`batch_by_fantasies`). And they differ in
-# who maximises it: this package's multistart, one of BoTorch's optimizers, or a pass over a pool.
+# Its callers differ in how the acquisition function allows for the points chosen so far: by draws
+# (`Gains`), as pending points (`PendingPoints`), or by fantasies (`batch_by_fantasies`). And they
+# differ in who maximises it: this package's multistart, one of BoTorch's optimizers, or a pass over
+# a pool.
 
-# From the `1 x d` point chosen last, or at first None, to the criterion of the next one.
+# From the `1 x d` point chosen last, or at first None, to the acquisition function of the next one.
 NextCriterion = Callable[[Tensor | None], AcquisitionFunction]
-# From that criterion to its best point, `1 x d`.
+# From that acquisition function to its best point, `1 x d`.
 Maximiser = Callable[[AcquisitionFunction], Tensor]
 
 
@@ -41,7 +42,7 @@ def greedy_batch(next_criterion: NextCriterion, maximise: Maximiser, q: int) -> 
     return torch.cat(batch)
 
 
-# The criteria of the successive points of a greedy batch.
+# The acquisition functions of the successive points of a greedy batch.
 
 # The default number of joint draws: for a batch of up to `_SMALL_BATCH` points, and for more.
 _SMALL_BATCH = 8
@@ -50,44 +51,43 @@ _DRAWS_IF_LARGE = 128
 
 
 class Gains:
-    """Draws at a criterion's baseline and pending points, and then at each chosen point.
+    """The gain of each next point, given samples at the baseline, pending and chosen points.
 
     Args:
-        criterion: It must have a closed gain.
+        acqf: An acquisition function whose gain has a closed form.
         q: How many points will be chosen.
-        num_draws: By default the criterion's own number, or else 64, or 128 for more than 8 points.
+        num_draws: By default the acquisition function's own number, or else 64, or 128 for more
+            than 8 points.
         rng: The source of the draws.
         like: Some points of the space, for their dtype and device.
     """
 
     def __init__(
         self,
-        criterion: GreedyCriterion,
+        acqf: GreedyCriterion,
         q: int,
         num_draws: int | None,
         rng: np.random.Generator,
         like: Tensor,
     ) -> None:
-        self.criterion = criterion
+        self.acqf = acqf
         self.rng = rng
-        known = criterion.drawn_points
+        known = acqf.drawn_points
         num_known = 0 if known is None else len(known)
         # Nothing is drawn at the last point.
         num_points = num_known + q - 1
         if num_draws is None:
-            num_draws = criterion.num_draws
+            num_draws = acqf.num_draws
         if num_draws is None:
             num_draws = _DRAWS_IF_SMALL if num_points < _SMALL_BATCH else _DRAWS_IF_LARGE
         base_samples = normal_draws(
-            _num_outputs(criterion, like),
+            _num_outputs(acqf, like),
             num_points,
             check.count("num_draws", num_draws),
-            criterion.output_signs,
+            acqf.output_signs,
             rng,
         )
-        self.draws = Draws(
-            criterion.model, criterion.posterior_transform, base_samples.to(like.device)
-        )
+        self.draws = Draws(acqf.model, acqf.posterior_transform, base_samples.to(like.device))
         if known is not None:
             self.draws.add(known.to(like))
 
@@ -95,72 +95,72 @@ class Gains:
         """The gain of the next point, after the `1 x d` point chosen last, if there is one."""
         if newest is not None:
             self.draws.add(newest)
-        return self.criterion.conditional_gain(self.draws, self.rng)
+        return self.acqf.conditional_gain(self.draws, self.rng)
 
 
-def _num_outputs(criterion: GreedyCriterion, X: Tensor) -> int:
-    if criterion.posterior_transform is None:
-        return criterion.model.num_outputs
-    posterior = criterion.model.posterior(X[:1], posterior_transform=criterion.posterior_transform)
+def _num_outputs(acqf: GreedyCriterion, X: Tensor) -> int:
+    if acqf.posterior_transform is None:
+        return acqf.model.num_outputs
+    posterior = acqf.model.posterior(X[:1], posterior_transform=acqf.posterior_transform)
     return mean_of(posterior).shape[-1]
 
 
-# Reading and adding to the pending points of any criterion, BoTorch's wrappers included.
+# Reading and adding to the pending points of any acquisition function, BoTorch's wrappers included.
 
 
-def pending_points(criterion: AcquisitionFunction) -> Tensor | None:
-    """The criterion's pending points, with the columns that it takes itself."""
-    if not isinstance(criterion, FixedFeatureAcquisitionFunction):
-        return own_pending_points(criterion)
-    inner = pending_points(criterion.acq_func)
+def pending_points(acqf: AcquisitionFunction) -> Tensor | None:
+    """The acquisition function's pending points, with the columns that it takes itself."""
+    if not isinstance(acqf, FixedFeatureAcquisitionFunction):
+        return own_pending_points(acqf)
+    inner = pending_points(acqf.acq_func)
     if inner is None:
         return None
-    free = inner[..., free_columns(criterion)]
-    # A point with other values in the fixed columns is no point of this criterion.
-    return free[(with_fixed_columns(criterion, free) == inner).all(-1)]
+    free = inner[..., free_columns(acqf)]
+    # A point with other values in the fixed columns is no point of this acquisition function.
+    return free[(with_fixed_columns(acqf, free) == inner).all(-1)]
 
 
 class PendingPoints(ExitStack):
-    """Adds each chosen point to a criterion's pending ones, for the length of a `with` block."""
+    """Adds each chosen point to `X_pending`, for the length of a `with` block."""
 
-    def __init__(self, criterion: AcquisitionFunction) -> None:
+    def __init__(self, acqf: AcquisitionFunction) -> None:
         super().__init__()
-        self.criterion = criterion
+        self.acqf = acqf
         self._chosen: list[Tensor] = []
 
     def given(self, newest: Tensor | None) -> AcquisitionFunction:
-        """The criterion of the next point, after the `1 x d` point chosen last, if there is one."""
+        """The acquisition function for the next point, after any `1 x d` point chosen last."""
         if newest is not None:
             self._chosen.append(newest)
             self.close()
-            self.enter_context(_also_pending(self.criterion, torch.cat(self._chosen)))
-        return self.criterion
+            self.enter_context(_also_pending(self.acqf, torch.cat(self._chosen)))
+        return self.acqf
 
 
 @contextmanager
-def _also_pending(criterion: AcquisitionFunction, X: Tensor) -> Iterator[None]:
-    """Add `k x d` points to the criterion's pending ones, for the length of a `with` block."""
-    if isinstance(criterion, FixedFeatureAcquisitionFunction):
-        with _also_pending(criterion.acq_func, with_fixed_columns(criterion, X)):
+def _also_pending(acqf: AcquisitionFunction, X: Tensor) -> Iterator[None]:
+    """Add `k x d` points to `X_pending`, for the length of a `with` block."""
+    if isinstance(acqf, FixedFeatureAcquisitionFunction):
+        with _also_pending(acqf.acq_func, with_fixed_columns(acqf, X)):
             yield
         return
     refusal = UnsupportedError(
-        f"{type(criterion).__name__} takes no pending points, so it cannot give a batch. Use its "
+        f"{type(acqf).__name__} takes no pending points, so it cannot give a batch. Use its "
         "q-form, or wrap it in `NichingAcquisition`."
     )
     # These would take the points and then ignore them.
-    if isinstance(criterion, ProximalAcquisitionFunction | ProjectedAcquisitionFunction):
+    if isinstance(acqf, ProximalAcquisitionFunction | ProjectedAcquisitionFunction):
         raise refusal
-    before = pending_points(criterion)
+    before = pending_points(acqf)
     together = X if before is None else torch.cat([before, X])
     try:
-        criterion.set_X_pending(together)
+        acqf.set_X_pending(together)
     except UnsupportedError as error:
         raise refusal from error
     try:
         yield
     finally:
-        criterion.set_X_pending(before)
+        acqf.set_X_pending(before)
 
 
 # Scoring the same points at each step of a greedy batch, without scoring them all again.

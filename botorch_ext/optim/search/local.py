@@ -41,7 +41,7 @@ _AFTER_LOSS = 0.4
 
 
 def along_the_edge(
-    criterion: Scorer, box: Box, starts: Tensor, ends: Tensor, is_inside: Tensor
+    acqf: Scorer, box: Box, starts: Tensor, ends: Tensor, is_inside: Tensor
 ) -> Tensor:
     """Allowed points for `b x d` ascents from allowed starts, of which some ended outside.
 
@@ -49,8 +49,8 @@ def along_the_edge(
     gradient, and then along it as far as is allowed.
     """
     X = last_inside(starts, ends, box.settled, box.contains, _BISECTIONS)
-    X = torch.where((score(criterion, X) > score(criterion, starts)).unsqueeze(1), X, starts)
-    values = score(criterion, X)
+    X = torch.where((score(acqf, X) > score(acqf, starts)).unsqueeze(1), X, starts)
+    values = score(acqf, X)
     # Only the tests are costly. The other rows stay, as a parameter may be tied to each.
     rows = values.masked_fill(is_inside, -torch.inf).argsort(descending=True)[:_FINALISTS]
     width = box.width.masked_fill(box.is_discrete, 0.0)
@@ -60,7 +60,7 @@ def along_the_edge(
     rng = np.random.default_rng(0)
     radius = torch.full_like(X[rows, :1], _FIRST_RADIUS)
     for _ in range(_ROUNDS):
-        outward = _uphill(criterion, box, X, width)[rows]
+        outward = _uphill(acqf, box, X, width)[rows]
         across = box.tensor(rng.standard_normal((_TRIALS, *outward.shape))) * (width > 0)
         across = _unit(across - (across * outward).sum(-1, keepdim=True) * outward)
         centres = X[rows] + radius * width * across
@@ -69,7 +69,7 @@ def along_the_edge(
 
         trials = X.repeat(_TRIALS, 1, 1)
         trials[:, rows] = torch.where(box.contains(found).unsqueeze(-1), found, X[rows])
-        best_values, index = score(criterion, trials).max(0)
+        best_values, index = score(acqf, trials).max(0)
         has_gained = (best_values > values).unsqueeze(1)
         X = torch.where(has_gained, trials.take_along_dim(index.view(1, -1, 1), 0)[0], X)
         values = torch.maximum(values, best_values)
@@ -77,9 +77,9 @@ def along_the_edge(
     return X
 
 
-def _uphill(criterion: Scorer, box: Box, X: Tensor, width: Tensor) -> Tensor:
+def _uphill(acqf: Scorer, box: Box, X: Tensor, width: Tensor) -> Tensor:
     """The steepest direction in the unit cube that the bounds allow."""
-    _, gradient = gradient_of_sum(criterion, X.unsqueeze(1))
+    _, gradient = gradient_of_sum(acqf, X.unsqueeze(1))
     gradient = gradient.squeeze(1).nan_to_num(0.0, 0.0, 0.0)
     is_held = torch.where(gradient > 0, box.upper, box.lower) == X
     return _unit((gradient * width).masked_fill(is_held, 0.0))
@@ -91,8 +91,8 @@ def _unit(vectors: Tensor) -> Tensor:
 
 # Local search: from starting points to local maxima.
 
-# A search ends when it expects to gain less than this: in a log criterion, and in a plain one as a
-# share of its gain so far.
+# A search ends when it expects to gain less than this: in a log acquisition function, and in a
+# plain one as a share of its gain so far.
 _LOG_TOLERANCE = 1e-5
 _RELATIVE_TOLERANCE = 1e-9
 # How many moves a search may make for each discrete column.
@@ -100,14 +100,14 @@ _MOVES_PER_COLUMN = 2
 
 
 def maximize_continuous(
-    criterion: Scorer,
+    acqf: Scorer,
     X: Tensor,
     lower: Tensor,
     upper: Tensor,
     *,
     max_iter: int = 300,
     tolerance: float | None = None,
-    race: float = 0.0,
+    pruning_threshold: float = 0.0,
     timeout_sec: float | None = None,
     with_grad: bool = True,
     linear: LinearRows | None = None,
@@ -121,25 +121,25 @@ def maximize_continuous(
     deadline = math.inf if timeout_sec is None else time.monotonic() + timeout_sec
     b, q, _ = X.shape
     x, lower, upper = (t.detach().expand_as(X).reshape(b, 1, -1) for t in (X, lower, upper))
-    separable = cache(partial(takes_any_rows, criterion, X))
-    default_tolerance = _LOG_TOLERANCE if is_log(criterion) else _RELATIVE_TOLERANCE
+    separable = cache(partial(takes_any_rows, acqf, X))
+    default_tolerance = _LOG_TOLERANCE if is_log(acqf) else _RELATIVE_TOLERANCE
     run = partial(
         ascend,
         lower=lower,
         upper=upper,
         max_iter=max_iter,
         tolerance=tolerance or default_tolerance,
-        relative=not is_log(criterion),
-        race=race,
+        relative=not is_log(acqf),
+        pruning_threshold=pruning_threshold,
         linear=linear,
         stretch=stretch,
     )
 
     if with_grad:
         fused = None
-        if q == 1 and isinstance(criterion, FusedCriterion):
-            fused = criterion.fused_objective()
-        by_autograd = _ByAutograd(criterion, q)
+        if q == 1 and isinstance(acqf, FusedCriterion):
+            fused = acqf.fused_objective()
+        by_autograd = _ByAutograd(acqf, q)
         x, value = run(fused or by_autograd, x, timeout_sec=timeout_sec, separable=separable)
         if fused or not by_autograd.has_failed:
             return x.view(X.shape), value
@@ -148,9 +148,9 @@ def maximize_continuous(
         points = trials.reshape(len(trials), *X.shape)
         with no_grad_allowing_autograd():
             if separable():
-                found = map_rows(criterion, points.flatten(0, 1), CHUNK_SIZE)
+                found = map_rows(acqf, points.flatten(0, 1), CHUNK_SIZE)
             else:
-                found = torch.stack([criterion(restarts) for restarts in points])
+                found = torch.stack([acqf(restarts) for restarts in points])
         return nan_last(found.double()).reshape(len(trials), b)
 
     if linear is None:
@@ -161,19 +161,20 @@ def maximize_continuous(
 
 
 class _ByAutograd:
-    """A criterion as a function of `b x 1 x (q d)` rows, noting any unusable gradient."""
+    """An acquisition function of `b x 1 x (q d)` rows, which notes any unusable gradient."""
 
-    def __init__(self, criterion: Scorer, q: int) -> None:
-        self.criterion = criterion
+    def __init__(self, acqf: Scorer, q: int) -> None:
+        self.acqf = acqf
         self.q = q
         # Stays on the device until the ascent is over.
         self.has_failed: Tensor | None = None
 
     def __call__(self, x: Tensor) -> tuple[Tensor, Tensor]:
-        value, gradient = gradient_of_sum(self.criterion, x.reshape(len(x), self.q, -1))
+        value, gradient = gradient_of_sum(self.acqf, x.reshape(len(x), self.q, -1))
         if value.numel() != len(x):
             raise ValueError(
-                f"The criterion must give one value for each of the {len(x)} restarts; got shape "
+                f"The acquisition function must give one value for each of the {len(x)} "
+                "restarts; got shape "
                 f"{tuple(value.shape)}."
             )
         value = value.double().reshape(-1, 1, 1)
@@ -185,7 +186,7 @@ class _ByAutograd:
 
 
 def maximize_locally(
-    criterion: Scorer, box: Box, starts: Tensor, **settings: Any
+    acqf: Scorer, box: Box, starts: Tensor, **settings: Any
 ) -> tuple[Tensor, Tensor]:
     """Take `b x d` points to local maxima: by gradient, and by single moves in discrete columns.
 
@@ -193,11 +194,9 @@ def maximize_locally(
     """
     if box.listing is not None:
         # Its points are all among the raw samples.
-        return starts, score(criterion, starts)
+        return starts, score(acqf, starts)
     if not box.discrete and not box.is_constrained:
-        X, values = maximize_continuous(
-            criterion, starts.unsqueeze(1), box.lower, box.upper, **settings
-        )
+        X, values = maximize_continuous(acqf, starts.unsqueeze(1), box.lower, box.upper, **settings)
         return X.squeeze(1), values
 
     def ascend_holding(X: Tensor, is_held: Tensor) -> Tensor:
@@ -206,38 +205,38 @@ def maximize_locally(
             is_held = is_held | box.is_inactive(start)
         lower = torch.where(is_held, start, box.lower)
         upper = torch.where(is_held, start, box.upper)
-        end, _ = maximize_continuous(criterion, start, lower, upper, linear=box.linear, **settings)
+        end, _ = maximize_continuous(acqf, start, lower, upper, linear=box.linear, **settings)
         end = box.settled(end.squeeze(1))
         is_inside = box.contains(end).unsqueeze(1)
         if box.condition is not None and not is_inside.all():
-            X = along_the_edge(criterion, box, X, end, is_inside.squeeze(1))
+            X = along_the_edge(acqf, box, X, end, is_inside.squeeze(1))
         return torch.where(is_inside, end, X)
 
     if not box.discrete:
         X = ascend_holding(starts, box.is_discrete)
-        return X, score(criterion, X)
+        return X, score(acqf, X)
 
     has_numbers = len(box.categories) < box.num_variables
     has_integers = len(box.categories) < len(box.discrete)
     has_reals = len(box.discrete) < box.num_variables
 
     X = ascend_holding(starts, box.is_category) if has_numbers else starts
-    values = score(criterion, X)
+    values = score(acqf, X)
     if has_integers:
         # They were treated as real, and rounding may have undone all the gain.
-        X, values = _better_of(X, values, starts, score(criterion, starts))
-    X = _discrete_moves(criterion, box, X, values)
+        X, values = _better_of(X, values, starts, score(acqf, starts))
+    X = _discrete_moves(acqf, box, X, values)
     if has_reals:
         X = ascend_holding(X, box.is_discrete)
-    return X, score(criterion, X)
+    return X, score(acqf, X)
 
 
-def _discrete_moves(criterion: Scorer, box: Box, X: Tensor, values: Tensor) -> Tensor:
+def _discrete_moves(acqf: Scorer, box: Box, X: Tensor, values: Tensor) -> Tensor:
     """Move each point to its best neighbour until none gains."""
     for _ in range(_MOVES_PER_COLUMN * len(box.discrete)):
         neighbours = box.neighbours(X)
-        # Moves lead, so that a criterion with a parameter for each row still lines up.
-        best_values, index = score(criterion, neighbours.transpose(0, 1)).max(0)
+        # Moves lead, so that an acquisition function with a parameter for each row still lines up.
+        best_values, index = score(acqf, neighbours.transpose(0, 1)).max(0)
         if not (best_values > values).any():
             break
         best = neighbours.gather(1, index.view(-1, 1, 1).expand(-1, 1, box.d)).squeeze(1)

@@ -16,7 +16,7 @@ from botorch_ext.optim.search.scoring import Scorer, best_first, score
 # Global search for one point: score raw samples, then search locally from the best of them.
 
 # A restart that trails the best by 10 times what it expects to gain will not be the one chosen.
-RACE = 0.1
+PRUNING_THRESHOLD = 0.1
 # Starts come from this top share of the raw samples.
 _TOP_SHARE = 0.25
 # The best candidate is nearly always new, and one of so many else. Each test costs distances.
@@ -26,7 +26,7 @@ _MOST_RANKED = 2**14
 
 
 def multistart(
-    criterion: Scorer,
+    acqf: Scorer,
     box: Box,
     raw_samples: Tensor,
     num_restarts: int,
@@ -39,11 +39,13 @@ def multistart(
     The raw samples are scored, unless their `raw_values` are given.
     """
     if raw_values is None:
-        raw_values = score(criterion, raw_samples)
+        raw_values = score(acqf, raw_samples)
     raw_order = best_first(raw_values, _MOST_RANKED)
     starts = raw_samples[raw_order[ranks_of_starts(len(raw_order), num_restarts, rng)]]
 
-    maxima, values = maximize_locally(criterion, box, starts, race=RACE, **settings)
+    maxima, values = maximize_locally(
+        acqf, box, starts, pruning_threshold=PRUNING_THRESHOLD, **settings
+    )
     order = best_first(values)
     candidates = torch.cat([maxima[order], raw_samples[raw_order]])
     return candidates, torch.cat([values[order], raw_values[raw_order]])
@@ -67,7 +69,8 @@ def first_new(box: Box, candidates: Tensor, taken: Tensor, rng: np.random.Genera
     return box.farthest(taken, 1, rng)
 
 
-# The search for k instances of one criterion, which differ in their parameters, as one batch.
+# The search for k instances of one acquisition function, which differ in their parameters, as one
+# batch.
 
 # Takes each parameter by name, as a tensor that broadcasts against the batch of points.
 CriterionBuilder = Callable[..., AcquisitionFunction]

@@ -11,27 +11,27 @@ from botorch_ext.models.frozen.fused_gp import as_frozen
 from botorch_ext.numerics.autodiff import no_grad_allowing_autograd
 from botorch_ext.numerics.chunks import map_rows
 
-# A criterion, or any function that maps `batch x q x d` points to `batch` values.
+# An acquisition function, or any function that maps `batch x q x d` points to `batch` values.
 Scorer = Callable[[Tensor], Tensor]
 
-# How many points a criterion is given at once, unless it chunks its own work.
+# How many points an acquisition function is given at once, unless it chunks its own work.
 CHUNK_SIZE = 2048
 # Up to so many values, sorting them all costs next to nothing.
 _SORTED_WHOLE = 4096
 
 
 @torch.no_grad()
-def evaluate(criterion: Scorer, X: Tensor) -> Tensor:
-    """A single-point criterion at `N x ... x d` points, as it gives it."""
-    # With further batch dimensions, the criterion's parameters may be tied to the rows.
-    is_whole = isinstance(criterion, FusedCriterion) or X.dim() > 2
+def evaluate(acqf: Scorer, X: Tensor) -> Tensor:
+    """A single-point acquisition function at `N x ... x d` points, as it gives it."""
+    # With further batch dimensions, the acquisition function's parameters may be tied to the rows.
+    is_whole = isinstance(acqf, FusedCriterion) or X.dim() > 2
     size = len(X) if is_whole else CHUNK_SIZE
-    return map_rows(criterion, X.unsqueeze(-2), size)
+    return map_rows(acqf, X.unsqueeze(-2), size)
 
 
-def score(criterion: Scorer, X: Tensor) -> Tensor:
+def score(acqf: Scorer, X: Tensor) -> Tensor:
     """`evaluate` in float64, with NaN ranked last."""
-    return nan_last(evaluate(criterion, X).double())
+    return nan_last(evaluate(acqf, X).double())
 
 
 def nan_last(values: Tensor) -> Tensor:
@@ -47,13 +47,13 @@ def best_first(values: Tensor, most: int | None = None) -> Tensor:
     return rows[best_first(values[rows])]
 
 
-def takes_any_rows(criterion: Scorer, X: Tensor) -> bool:
-    """False if the criterion has a parameter, or a model, for each row of X."""
-    if isinstance(criterion, Criterion) and as_frozen(criterion.model) is not None:
-        return not criterion.batched
+def takes_any_rows(acqf: Scorer, X: Tensor) -> bool:
+    """False if the acquisition function has a parameter, or a model, for each row of X."""
+    if isinstance(acqf, Criterion) and as_frozen(acqf.model) is not None:
+        return not acqf.batched
     try:
         with no_grad_allowing_autograd():
-            return criterion(X[:1]).numel() == 1
+            return acqf(X[:1]).numel() == 1
     except (RuntimeError, AssertionError):
         return False
 

@@ -131,9 +131,9 @@ class CachedPosterior:
             ]
             first, second = (torch.cat(tensors) for tensors in zip(*by_process, strict=True))
 
-        def pullback(by_first: Tensor, by_second: Tensor) -> Tensor:
+        def pullback(grad_first: Tensor, grad_second: Tensor) -> Tensor:
             # A categorical kernel, for one, passes no gradient.
-            pairs = [(first, by_first), (second, by_second)]
+            pairs = [(first, grad_first), (second, grad_second)]
             pairs = [(result, by) for result, by in pairs if result.requires_grad]
             if not pairs:
                 return torch.zeros_like(points)
@@ -241,7 +241,7 @@ class CachedGP(EvalOnlyModel, GPyTorchModel):  # type: ignore[misc]
 
     @property
     def input_transform(self) -> InputTransform:
-        """That of the first GP."""
+        """The input transform of the first GP."""
         part = self.parts[0]
         transform = input_transform_of(part.gp)
         if transform is not None:
@@ -312,7 +312,7 @@ def _gaussian_posterior(parts: list[Part], X: Tensor) -> GPyTorchPosterior:
 
 
 def _independent_posterior(parts: list[Part], X: Tensor) -> GaussianPosterior:
-    """Its moments are computed only when they are asked for."""
+    """A posterior of independent Gaussians, whose moments are computed when they are first read."""
     state = CachedPosterior.of(*parts)
     # The caller may change its points, or leave its grad mode, before the moments are read.
     points = X.to(state.dtype, copy=True)
