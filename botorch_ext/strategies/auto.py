@@ -104,7 +104,7 @@ def _under_noise(step: Step, q: int) -> Tensor:
         return batch
     explorer = SingleCriterion("ucb", _NOISY_UCB_WEIGHT)
     exploring = explorer.choose(denoised.after(batch), q - len(batch))
-    if isinstance(step.source, RefittedGP):
+    if step.default_gp is not None:
         exploring = without_repeats(step.after(batch), exploring)
     return step.box.points(batch, exploring)
 
@@ -113,7 +113,7 @@ def _can_refine_locally(step: Step) -> bool:
     """Not with the user's model, in a pool, or while few points have the fixed values."""
     if step.has_other_contexts and step.num_allowed < int((step.box.width > 0).sum()) + 2:
         return False
-    return isinstance(step.source, RefittedGP) and step.box.listing is None
+    return step.default_gp is not None and step.box.listing is None
 
 
 def _from_local_model(step: Step, q: int) -> Tensor:
@@ -131,7 +131,7 @@ def _from_local_model(step: Step, q: int) -> Tensor:
 
 def _local_step(step: Step, q: int) -> Step | None:
     """The request within the trust region, with the local model; None where there is none."""
-    assert isinstance(step.source, RefittedGP)
+    assert step.default_gp is not None
     box = step.box
     X, Y = step.allowed
     best = int(Y.argmax())
@@ -157,7 +157,7 @@ def _local_step(step: Step, q: int) -> Step | None:
         return None
 
     # The model is fitted over the whole extent of its data, and searched in less.
-    local_gp = RefittedGP(step.source.categories)
+    local_gp = RefittedGP(step.default_gp.categories)
     model_bounds = _around(box, centre, extent).bounds
     fitted = replace(neighbours, source=local_gp, model_bounds=model_bounds).warped()
     return replace(fitted, source=fitted.model, problem=fitted.problem.turned(), box=trust_region)
@@ -215,8 +215,8 @@ def without_repeats(step: Step, X: Tensor) -> Tensor:
 
 def _with_shorter_lengthscales(step: Step) -> Step:
     """The request with spaced points and a model of its own. No evaluated point may be repeated."""
-    assert isinstance(step.source, RefittedGP)
-    gp = RefittedGP(step.source.categories, shortening=_SHORTENING)
+    assert step.default_gp is not None
+    gp = RefittedGP(step.default_gp.categories, shortening=_SHORTENING)
     if step.problem.noisy:
         step = step.denoised()
     rows = spaced_rows(step.box.features(step.X), step.Y[:, 0], _SPACING)

@@ -120,6 +120,14 @@ class Step:
         return self._model
 
     @property
+    def default_gp(self) -> RefittedGP | None:
+        """The factory of this package's own GP; None if the model or its factory is the user's.
+
+        Only with that GP may a strategy warp the outcomes, leave out points or fit further models.
+        """
+        return self.source if isinstance(self.source, RefittedGP) else None
+
+    @property
     def fitting_bounds(self) -> Tensor:
         """The bounds that the model is fitted within."""
         return self.box.bounds if self.model_bounds is None else self.model_bounds
@@ -243,7 +251,7 @@ class Step:
 
         They lie densest around the best ones. The others stay taken.
         """
-        if not isinstance(self.source, RefittedGP) or len(self.X) <= MODELLED_POINTS:
+        if self.default_gp is None or len(self.X) <= MODELLED_POINTS:
             return self
         features = self.box.features(self.X)
         rows = informative_rows(
@@ -256,8 +264,8 @@ class Step:
 
     def with_rows(self, rows: Tensor) -> "Step":
         """The same request for some of its observations."""
-        if isinstance(self.source, RefittedGP):
-            self.source.num_results = max(self.source.num_results, len(self.X))
+        if (gp := self.default_gp) is not None:
+            gp.num_results = max(gp.num_results, len(self.X))
         names = "X", "Y", "Yvar", "is_allowed", "is_measured"
         tables = {name: vars(self)[name] for name in names if vars(self)[name] is not None}
         return replace(self, **{name: table[rows] for name, table in tables.items()})
@@ -293,11 +301,12 @@ class Step:
 
     def warped(self) -> "Step":
         """The same request with log-warped outcomes, if the model is the default GP."""
-        if not isinstance(self.source, RefittedGP) or self.Yvar is not None:
+        gp = self.default_gp
+        if gp is None or self.Yvar is not None:
             return self
         gaps = self.Y.amax(0) - self.Y
         offsets = [
-            likeliest_offset(gap, partial(self.source.whiten, self.X, y, self.fitting_bounds))
+            likeliest_offset(gap, partial(gp.whiten, self.X, y, self.fitting_bounds))
             for gap, y in zip(gaps.split(1, 1), self.Y.split(1, 1), strict=True)
         ]
         Y = log_warp(gaps, torch.cat(offsets))
