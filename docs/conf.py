@@ -36,7 +36,7 @@ napoleon_custom_sections = ["Source"]
 SHOWN_MEMBERS = {
     "Box": "of tensor points sample from_unit to_unit",
     "ClosedFormCriterion": "formula log_formula",
-    "Optimizer": "ask tell abandon predict result pending converged close",
+    "Optimizer": "ask tell retract abandon predict result pending converged close",
     "PIEI": "log_values",
     "Problem": "num_objectives turn",
     "Result": "to_frame",

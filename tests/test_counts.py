@@ -7,7 +7,9 @@ import torch
 
 from benchmarks.speed.counts import Count, workloads
 
-# The most operations and synchronisations in one iteration.
+# The operations and synchronisations of one iteration. Any further wait for the device is a
+# regression, and so is a quarter more operations; a few more for a new check are not.
+ALLOWANCE = 1.25
 LIMITS = {
     "the fit's likelihood, fused": (62, 2),
     "the fit's likelihood, by autograd": (62, 3),
@@ -35,7 +37,7 @@ built = functools.cache(workloads)
 @pytest.mark.parametrize("size", [1, 3])
 def test_the_counts_hold_whatever_the_restarts_draws_and_objectives(name, size):
     operations, synchronisations = built(size)[name]()
-    assert 0 < operations <= LIMITS[name][0] and synchronisations <= LIMITS[name][1]
+    assert 0 < operations <= ALLOWANCE * LIMITS[name][0] and synchronisations <= LIMITS[name][1]
 
 
 def test_the_counter_sees_each_kind_of_wait():

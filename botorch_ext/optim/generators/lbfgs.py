@@ -77,7 +77,7 @@ def gen_candidates_lbfgs(
         lower_bounds: A number, or one for each of the d columns.
         upper_bounds: Likewise.
         options: `maxiter` (300) bounds the evaluations. A restart ends when it expects to gain less
-            than `tolerance`: 1e-6 for a log acquisition function, else 1e-9 of its gain so far.
+            than `tolerance`: 1e-5 for a log acquisition function, else 1e-9 of its gain so far.
             `with_grad=False` does without the gradient. `callback`, `method` and SciPy's tolerances
             are as in BoTorch. Unknown options are ignored.
         fixed_features: Columns to hold at a value, as in `optimize_acqf`.
