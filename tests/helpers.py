@@ -4,14 +4,16 @@ import subprocess
 import sys
 import textwrap
 from pathlib import Path
+from unittest import mock
 
+import numpy
 import torch
 from botorch.acquisition import AcquisitionFunction
 from botorch.models import SingleTaskGP
+from botorch.models import fully_bayesian as saas
 from botorch.models.model import Model
 from botorch.models.transforms import Standardize
 from botorch.posteriors import GPyTorchPosterior
-from botorch.posteriors.fully_bayesian import GaussianMixturePosterior
 from gpytorch.distributions import MultitaskMultivariateNormal, MultivariateNormal
 from linear_operator.operators import BlockDiagLinearOperator, DiagLinearOperator
 
@@ -45,18 +47,21 @@ def gp(X, Y, lengthscale=0.25, noise=1e-3, **kwargs):
     return model.eval()
 
 
-class Mixture(SingleTaskGP):
-    """Three GPs, laid out as BoTorch's fully Bayesian models are. Those need JAX."""
+def fully_bayesian(X, Y, members=slice(None)):
+    """BoTorch's SAAS model with three set samples of its hyperparameters, or some of them.
 
-    _is_ensemble = True
-
-    def __init__(self, X, Y, members=slice(None)):
-        lengthscales = tensor([0.2, 0.3, 0.45])[members]
-        super().__init__(*(t.expand(len(lengthscales), -1, -1) for t in (X, Y)))
-        self.covar_module.lengthscale = lengthscales.view(-1, 1, 1)
-
-    def posterior(self, X, *args, **kwargs):
-        return GaussianMixturePosterior(super().posterior(X.unsqueeze(-3), *args, **kwargs).mvn)
+    Only NUTS needs JAX. The constructor merely copies the data for it, which NumPy can do.
+    """
+    with mock.patch.multiple(saas, _HAS_JAX=True, jnp=numpy, create=True):
+        model = saas.SaasFullyBayesianSingleTaskGP(X, Y, outcome_transform=Standardize(1))
+    samples = {
+        "lengthscale": tensor([0.2, 0.3, 0.45]).view(3, 1, 1).repeat(1, 1, X.shape[-1]),
+        "outputscale": tensor([0.8, 1.0, 1.5]),
+        "mean": tensor([-0.1, 0.0, 0.2]),
+        "noise": tensor([[0.01], [0.02], [0.005]]),
+    }
+    model.load_mcmc_samples({name: values[members] for name, values in samples.items()})
+    return model.eval()
 
 
 class Direct(Model):

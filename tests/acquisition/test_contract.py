@@ -14,9 +14,9 @@ from botorch_ext.optim import gen_candidates_lbfgs
 from tests.acquisition.cases import CASES
 from tests.helpers import (
     Direct,
-    Mixture,
     assert_close,
     data,
+    fully_bayesian,
     gp,
     rand,
     tensor,
@@ -103,7 +103,7 @@ def test_an_ensemble_is_averaged_over_its_members(case):
     X, Y, best, points = problem(case)
 
     def score(members):
-        parts = [Mixture(X, Y[:, [j]], members) for j in range(case.m)]
+        parts = [fully_bayesian(X, Y[:, [j]], members) for j in range(case.m)]
         criterion = case(
             parts[0] if case.m == 1 else ModelListGP(*parts), best + 0.1 * rand(5, case.m)
         )

@@ -10,7 +10,16 @@ from botorch.utils.multi_objective.optimize import optimize_with_nsgaii
 from botorch_ext import acquisition as A
 from botorch_ext.models import freeze
 from botorch_ext.optim import gen_candidates_lbfgs
-from tests.helpers import Mixture, assert_close, data, gp, rand, tensor, unit_box, value_and_grad
+from tests.helpers import (
+    assert_close,
+    data,
+    fully_bayesian,
+    gp,
+    rand,
+    tensor,
+    unit_box,
+    value_and_grad,
+)
 
 X, Y = data(8)
 MODEL, POINTS = gp(X, Y), rand(7, 1, 2, seed=1)
@@ -22,7 +31,7 @@ def stack(model):
 
 
 @pytest.mark.parametrize(
-    "model", [MODEL, freeze(MODEL), Mixture(X, Y)], ids=["gp", "frozen", "mix"]
+    "model", [MODEL, freeze(MODEL), fully_bayesian(X, Y)], ids=["gp", "frozen", "saas"]
 )
 @pytest.mark.parametrize("maximize", [True, False])
 def test_piei_is_botorchs_pi_and_ei(model, maximize):

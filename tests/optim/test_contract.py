@@ -10,7 +10,7 @@ from botorch.optim import optimize_acqf
 from botorch_ext import acquisition as A
 from botorch_ext import optim
 from botorch_ext.models import freeze
-from tests.helpers import Direct, Mixture, assert_close, data, gp, rand, tensor, unit_box
+from tests.helpers import Direct, assert_close, data, fully_bayesian, gp, rand, tensor, unit_box
 
 
 def greedy(cls, *parameters):
@@ -64,7 +64,7 @@ def assert_valid(batch, bounds, q, pending=None):
 
 @every
 @pytest.mark.parametrize(
-    "model", [MODEL, freeze(MODEL), Mixture(X, Y)], ids=["gp", "frozen", "mix"]
+    "model", [MODEL, freeze(MODEL), fully_bayesian(X, Y)], ids=["gp", "frozen", "saas"]
 )
 def test_any_model_gives_distinct_points_in_the_box_away_from_pending_ones(run, model):
     bounds = tensor([[0.0, 0.1, 0.0], [0.32121, 0.1, 1.0]])

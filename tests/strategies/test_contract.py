@@ -11,7 +11,7 @@ from botorch_ext import Categorical, Integer, Optimizer, Real, minimize
 from botorch_ext import strategies as S
 from botorch_ext.models import freeze
 from botorch_ext.optim import Box
-from tests.helpers import Mixture, data, gp, rand, tensor, unit_box
+from tests.helpers import data, fully_bayesian, gp, rand, tensor, unit_box
 from tests.strategies.cases import ALL, MODEL_FREE, SEVERAL, SINGLE
 
 every = pytest.mark.parametrize("name", ALL)
@@ -68,7 +68,7 @@ def test_a_model_that_cannot_be_frozen(name):
     X, Y = data()
     pending = rand(1, 2, seed=5)
     batch = SINGLE[name].propose(
-        Mixture(X, -Y), X, -Y, unit_box(2), 1, maximize=False, X_pending=pending
+        fully_bayesian(X, -Y), X, -Y, unit_box(2), 1, maximize=False, X_pending=pending
     )
     assert_new(batch, 1, unit_box(2), X, pending)
 

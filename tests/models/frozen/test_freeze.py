@@ -33,7 +33,16 @@ from gpytorch.means import ZeroMean
 from botorch_ext.models import fit_gp, freeze
 from botorch_ext.models.frozen.fused import FusedPosterior
 from botorch_ext.numerics.gp.linalg import cholesky
-from tests.helpers import Mixture, assert_close, data, gp, rand, tensor, unit_box, value_and_grad
+from tests.helpers import (
+    assert_close,
+    data,
+    fully_bayesian,
+    gp,
+    rand,
+    tensor,
+    unit_box,
+    value_and_grad,
+)
 
 BOUNDS = 10 * unit_box(3) - 2
 
@@ -256,8 +265,8 @@ def test_a_snapshot_does_not_follow_the_model_and_survives_a_state_dict():
 
 
 def test_other_models_and_wrong_inputs_are_refused():
-    with pytest.raises(UnsupportedError, match="Mixture"):
-        freeze(Mixture(*data()))
+    with pytest.raises(UnsupportedError, match="SaasFullyBayesian"):
+        freeze(fully_bayesian(*data()))
     with pytest.raises(ValueError, match="batch x q x 3"):
         freeze(build()).posterior(rand(4, 1))
 
