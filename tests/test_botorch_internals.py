@@ -36,8 +36,8 @@ def test_a_log_criterion_says_so():
 
 
 def test_pending_points_are_found_where_there_are_any():
-    criterion = qLogExpectedImprovement(normalized_gp(), 0.0, X_pending=X[:2])
-    assert_close(_botorch.own_pending_points(criterion), X[:2])
+    acqf = qLogExpectedImprovement(normalized_gp(), 0.0, X_pending=X[:2])
+    assert_close(_botorch.own_pending_points(acqf), X[:2])
     assert _botorch.own_pending_points(LogExpectedImprovement(normalized_gp(), 0.0)) is None
 
 

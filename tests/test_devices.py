@@ -85,10 +85,10 @@ def test_discrete_columns_are_searched_there(search, device):
 @pytest.mark.parametrize("options", [{}, {"with_grad": False}])
 def test_botorchs_own_criterion_is_climbed_there(options, device):
     X, Y = (t.to(device) for t in data())
-    criterion = qLogNoisyExpectedImprovement(freeze(gp(X, Y)), X, prune_baseline=False)
+    acqf = qLogNoisyExpectedImprovement(freeze(gp(X, Y)), X, prune_baseline=False)
     settings = {"gen_candidates": optim.gen_candidates_lbfgs, "options": options}
-    _, value = optimize_acqf(criterion, unit_box(2).to(device), 1, 4, 64, **settings)
-    assert value >= criterion(rand(200, 1, 2).to(device)).max()
+    _, value = optimize_acqf(acqf, unit_box(2).to(device), 1, 4, 64, **settings)
+    assert value >= acqf(rand(200, 1, 2).to(device)).max()
 
 
 @pytest.mark.parametrize("strategy", [None, S.Targeted(constraints=1)], ids=["auto", "targeted"])
@@ -109,9 +109,9 @@ def test_minimize_runs_there(strategy, device):
 def test_a_categorical_kernel_copies_nothing_from_the_host(stand_in):
     X, Y, box = mixed(stand_in.DEVICE)
     model = fit_gp(X, Y, box)
-    criterion = A.LogMGFI(freeze(model), 1.5, 1.0)
+    acqf = A.LogMGFI(freeze(model), 1.5, 1.0)
     for evaluate in (
-        lambda: value_and_grad(criterion, X.unsqueeze(1)),
+        lambda: value_and_grad(acqf, X.unsqueeze(1)),
         lambda: model.covar_module.forward(X, X),
         lambda: box.gaps(X, X),
     ):

@@ -35,17 +35,17 @@ MODELS = {
 @pytest.mark.parametrize("case", CASES, ids=lambda case: case.cls.__name__)
 def test_a_criterion_in_optimize_acqf(case):
     def best():
-        criterion = case(freeze(gp(*data(m=case.m))), 0.5)
+        acqf = case(freeze(gp(*data(m=case.m))), 0.5)
         options = {"gen_candidates": optim.gen_candidates_lbfgs}
-        return optimize_acqf(criterion, unit_box(2), case.q, 2, 32, **options)
+        return optimize_acqf(acqf, unit_box(2), case.q, 2, 32, **options)
 
     # The copy of the sampler's draws is laid out differently, and so rounds differently.
     assert_close(*both_ways(best), 1e-5)
 
 
-def botorchs(criterion):
+def botorchs(acqf):
     options = {"gen_candidates": optim.gen_candidates_lbfgs}
-    return optimize_acqf(criterion, unit_box(2), 1, 4, 64, **options)
+    return optimize_acqf(acqf, unit_box(2), 1, 4, 64, **options)
 
 
 OPTIMIZERS = {

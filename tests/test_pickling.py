@@ -42,18 +42,18 @@ def test_a_model_and_its_posterior(build):
 
 @pytest.mark.parametrize("case", CASES, ids=lambda case: case.cls.__name__)
 def test_a_criterion(case):
-    criterion = case(models.freeze(gp(*data(m=case.m))), 0.5)
-    expected = criterion(POINTS)
-    assert_close(pickled(criterion)(POINTS), expected, 0)
-    assert_close(copy.deepcopy(criterion)(POINTS), expected, 0)
+    acqf = case(models.freeze(gp(*data(m=case.m))), 0.5)
+    expected = acqf(POINTS)
+    assert_close(pickled(acqf)(POINTS), expected, 0)
+    assert_close(copy.deepcopy(acqf)(POINTS), expected, 0)
 
 
 def test_a_wrapped_criterion():
     model = models.freeze(gp(*data()))
     vector = A.StackedCriteria([A.LogMGFI(model, 0.5, 1.0), A.MGFI(model, 0.5, 2.0)])
     niching = A.NichingAcquisition(vector.criteria[0], Box(unit_box(2)), X_pending=rand(1, 2))
-    for criterion in (vector, niching, A.qCriteriaHypervolume(A.PIEI(model, 0.5))):
-        assert_close(pickled(criterion)(POINTS), criterion(POINTS), 0)
+    for acqf in (vector, niching, A.qCriteriaHypervolume(A.PIEI(model, 0.5))):
+        assert_close(pickled(acqf)(POINTS), acqf(POINTS), 0)
 
 
 REPEATING = {"ocba": strategies.OCBA(), "robust": strategies.Robust(2)}

@@ -75,9 +75,9 @@ def test_what_cannot_be_drawn_is_refused():
     ],
 )
 def test_the_height_of_a_criterion_is_its_distance_from_zero(offset, label, heights):
-    criterion = Landscape(lambda x: x[..., 0] + offset)
-    criterion.model = gp(*data(d=1))
-    ax = plot.criterion(criterion, unit_box(1))
+    acqf = Landscape(lambda x: x[..., 0] + offset)
+    acqf.model = gp(*data(d=1))
+    ax = plot.criterion(acqf, unit_box(1))
     x, y = next(c for c in ax.collections if c.get_label() == label).get_paths()[0].vertices.T
     found = np.array([np.ptp(y[abs(x - place) < 0.0011]) for place in (0, 0.5, 0.75)])
     assert found / found.max() == pytest.approx(np.array(heights) / max(heights), abs=0.01)
@@ -161,9 +161,9 @@ def test_labels_are_shown_as_they_were_written():
 )
 def test_observed_dots_are_the_data(make):
     X, Y = rand(12, 1), 1 + rand(12, 2, seed=1)
-    criterion = Landscape(lambda x: x[..., 0])
-    criterion.model = make(X, Y)
-    dots = drawn(plot.criterion(criterion, unit_box(1)), "observed")
+    acqf = Landscape(lambda x: x[..., 0])
+    acqf.model = make(X, Y)
+    dots = drawn(plot.criterion(acqf, unit_box(1)), "observed")
     assert np.allclose(dots, np.column_stack([X, Y[:, 0]]))
 
 

@@ -139,8 +139,8 @@ def botorch_on_a_pool(experiment: Experiment, seed: int) -> Run:
     rows = torch.randperm(len(X))[:10]
     while len(rows) < experiment.budget:
         model = fit_stock(X[rows], -losses[rows].double(), torch.stack(X.aminmax(dim=0)))
-        criterion = qLogExpectedImprovement(model, -losses[rows].min())
-        batch, _ = optimize_acqf_discrete(criterion, experiment.q, X, X_avoid=X[rows])
+        acqf = qLogExpectedImprovement(model, -losses[rows].min())
+        batch, _ = optimize_acqf_discrete(acqf, experiment.q, X, X_avoid=X[rows])
         rows = torch.cat([rows, (batch.unsqueeze(1) == X).all(-1).nonzero()[:, 1]])
     return None, np.array([experiment.f(row) for row in recipes.iloc[rows].to_dict("records")])
 

@@ -107,32 +107,30 @@ def workloads(size: int = 1) -> dict[str, Callable[[], np.ndarray]]:
     def sampler() -> dict[str, Any]:
         return {"sampler": SobolQMCNormalSampler(torch.Size([64 * size]), seed=0)}
 
-    def climbing(criterion: Any, generate: Any = optim.gen_candidates_lbfgs) -> np.ndarray:
-        return per_iteration(
-            lambda k: generate(starts, criterion, 0.0, 1.0, options={"maxiter": k}), 2
-        )
+    def climbing(acqf: Any, generate: Any = optim.gen_candidates_lbfgs) -> np.ndarray:
+        return per_iteration(lambda k: generate(starts, acqf, 0.0, 1.0, options={"maxiter": k}), 2)
 
     def stock_climbing() -> np.ndarray:
-        criterion, calls = LogExpectedImprovement(stock, best), []
-        criterion.register_forward_hook(lambda *_: calls.append(0))
-        return 2 * Count.of(lambda: gen_candidates_scipy(starts, criterion, 0.0, 1.0)) / len(calls)
+        acqf, calls = LogExpectedImprovement(stock, best), []
+        acqf.register_forward_hook(lambda *_: calls.append(0))
+        return 2 * Count.of(lambda: gen_candidates_scipy(starts, acqf, 0.0, 1.0)) / len(calls)
 
-    def greedy(criterion: Any) -> np.ndarray:
+    def greedy(acqf: Any) -> np.ndarray:
         draws = Draws(
-            criterion.model,
+            acqf.model,
             None,
-            torch.from_numpy(rng.normal(size=(criterion.model.num_outputs, 3, 64 * size))),
+            torch.from_numpy(rng.normal(size=(acqf.model.num_outputs, 3, 64 * size))),
         )
         draws.add(batches[0, :3].detach())
-        return climbing(criterion.conditional_gain(draws, rng))
+        return climbing(acqf.conditional_gain(draws, rng))
 
     def in_polytope() -> np.ndarray:
         shares = box.within(LinearRows(np.ones((1, 6)), np.ones(1), np.ones(1)))
         inside = shares.sample(8 * size, rng)
         return per_iteration(lambda k: maximize_locally(log_ei, shares, inside, max_iter=k), 2)
 
-    def call(criterion: Any) -> np.ndarray:
-        return Count.of(lambda: torch.autograd.grad(criterion(batches).sum(), batches))
+    def call(acqf: Any) -> np.ndarray:
+        return Count.of(lambda: torch.autograd.grad(acqf(batches).sum(), batches))
 
     def niching(k: int) -> None:
         evolve_niches(partial(score, log_ei), box, starts[:, 0], 4, 0.3, k, rng, np.inf)

@@ -59,8 +59,8 @@ def measure(
     def log_ei() -> Any:
         return A.LogGeneralizedExpectedImprovement(freeze(model), Y.max(), 1)
 
-    def drop_in(criterion: Any) -> Any:
-        return optimize_acqf(criterion, bounds, q, 20, 1024, sequential=True)
+    def drop_in(acqf: Any) -> Any:
+        return optimize_acqf(acqf, bounds, q, 20, 1024, sequential=True)
 
     def noisy_ei() -> Any:
         return qLogNoisyExpectedImprovement(model, X, prune_baseline=False)

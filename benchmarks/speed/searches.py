@@ -91,8 +91,8 @@ def frozen(settings: Settings) -> Table:
         X = torch.lerp(*bounds, torch.rand(20, q, 6, **to)).requires_grad_()
 
         def calls(source: Any) -> Tensor:
-            criterion = qLogExpectedImprovement(source, Y.max())
-            return [torch.autograd.grad(criterion(X).sum(), X)[0] for _ in range(30)][-1]
+            acqf = qLogExpectedImprovement(source, Y.max())
+            return [torch.autograd.grad(acqf(X).sum(), X)[0] for _ in range(30)][-1]
 
         times = race(lambda: calls(model), lambda: calls(freeze(model)), relative_error)
         return [f"30 gradients of qLogEI, q = {q}, n = {n}", *times]

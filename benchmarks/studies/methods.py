@@ -81,7 +81,7 @@ def stock_loop(task: Task) -> list[float]:
 
     Y = observe(X)
     for q in task.batches():
-        criterion = qLogExpectedImprovement(fit_stock(X, Y, bounds), Y.max())
-        new = optimize_acqf(criterion, bounds, q, 10, 512)[0]
+        acqf = qLogExpectedImprovement(fit_stock(X, Y, bounds), Y.max())
+        new = optimize_acqf(acqf, bounds, q, 10, 512)[0]
         X, Y = torch.cat([X, new]), torch.cat([Y, observe(new)])
     return (-Y[:, 0]).tolist()

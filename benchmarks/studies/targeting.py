@@ -57,8 +57,8 @@ def peer(case: Case, X: Tensor) -> Tensor:
     for _ in range(case.more):
         Y = -case.problem(X)
         cells = FastNondominatedPartitioning(corner, Y)
-        criterion = qLogExpectedHypervolumeImprovement(fit_stock(X, Y, bounds), corner, cells)
-        X = torch.cat([X, optimize_acqf(criterion, bounds, 1, 10, 512)[0]])
+        acqf = qLogExpectedHypervolumeImprovement(fit_stock(X, Y, bounds), corner, cells)
+        X = torch.cat([X, optimize_acqf(acqf, bounds, 1, 10, 512)[0]])
     return case.problem(X)
 
 

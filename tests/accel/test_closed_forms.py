@@ -18,36 +18,36 @@ from tests.helpers import rand, tensor, value_and_grad
 POINTS = rand(40, 1, 2, seed=7)
 
 
-def closed_form_of(criterion):
-    route = find_route(criterion, POINTS[:, 0])
+def closed_form_of(acqf):
+    route = find_route(acqf, POINTS[:, 0])
     assert not route.reasons
     return route.closed_form
 
 
 @pytest.mark.parametrize("name", ANALYTIC)
 def test_an_analytic_criterion_has_botorchs_values_and_gradients(name):
-    criterion = ANALYTIC[name]()
-    ours = closed_form_of(criterion).acqf
+    acqf = ANALYTIC[name]()
+    ours = closed_form_of(acqf).acqf
 
     def comparable(X):
-        return ours(X).exp() if ours._log and not criterion._log else ours(X)
+        return ours(X).exp() if ours._log and not acqf._log else ours(X)
 
-    expected = value_and_grad(criterion, POINTS)
+    expected = value_and_grad(acqf, POINTS)
     assert_close(value_and_grad(comparable, POINTS), expected, rtol=1e-4, atol=1e-5)
 
 
 @pytest.mark.parametrize("name", BATCH)
 def test_a_gain_is_what_a_point_adds_to_botorchs_criterion(name):
-    criterion = BATCH[name](4096)
+    acqf = BATCH[name](4096)
     chosen = tensor([[0.3, 0.35]])
 
     @torch.no_grad()
     def value(X):
-        return criterion(X).exp() if criterion._log else criterion(X)
+        return acqf(X).exp() if acqf._log else acqf(X)
 
     together = torch.cat([chosen.expand(len(POINTS), 1, 2), POINTS], 1)
     expected = value(together) - value(chosen.unsqueeze(0))
-    gains = Gains(closed_form_of(criterion).acqf, 2, 1024, np.random.default_rng(0), chosen)
+    gains = Gains(closed_form_of(acqf).acqf, 2, 1024, np.random.default_rng(0), chosen)
     gains.given(None)
     actual = gains.given(chosen)(POINTS).exp()
     assert expected.max() > 0.01
@@ -144,15 +144,15 @@ class Renamed(qLogExpectedImprovement):
 
 
 def hooked():
-    criterion = qei(16)
-    criterion.register_forward_hook(lambda module, inputs, value: -value)
-    return criterion
+    acqf = qei(16)
+    acqf.register_forward_hook(lambda module, inputs, value: -value)
+    return acqf
 
 
 def patched():
-    criterion = qei(16)
-    criterion._sample_forward = torch.neg
-    return criterion
+    acqf = qei(16)
+    acqf._sample_forward = torch.neg
+    return acqf
 
 
 def constrained(*constraints, **options):

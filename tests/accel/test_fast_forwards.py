@@ -1,4 +1,4 @@
-"""Each shortcut against BoTorch's own values and gradients, on the same base samples."""
+"""Each fast forward pass against BoTorch's own values and gradients, on the same base samples."""
 
 from functools import partial
 
@@ -128,29 +128,29 @@ CASES = [(c, m) for c in CRITERIA for m in MODELS if not ("Thompson" in c and "s
 
 
 @torch.no_grad()
-def by_differences(criterion, points):
+def by_differences(acqf, points):
     step = 1e-6 if points.dtype == torch.float64 else 1e-3
     steps = step * torch.eye(points[0].numel()).to(points).view(-1, 1, *points.shape[1:])
-    above, below = (criterion((points + side * steps).flatten(0, 1)) for side in (1, -1))
+    above, below = (acqf((points + side * steps).flatten(0, 1)) for side in (1, -1))
     return ((above - below) / (2 * step)).view(-1, len(points)).T.reshape(points.shape)
 
 
-def check(criterion, points, pending=None):
-    twin = FrozenCopy(criterion)
-    assert twin.use_fast_forwards() == [] and "" in twin.fast_forwards
+def check(acqf, points, pending=None):
+    frozen_copy = FrozenCopy(acqf)
+    assert frozen_copy.use_fast_forwards() == [] and "" in frozen_copy.fast_forwards
     tolerance = 1e-5 if points.dtype == torch.float64 else 2e-2
     for X_pending in (None, pending)[: 1 + (pending is not None)]:
         if X_pending is not None:
             torch.manual_seed(1)
-            twin.acqf.set_X_pending(X_pending)
+            frozen_copy.acqf.set_X_pending(X_pending)
             torch.manual_seed(1)
-            criterion.set_X_pending(X_pending)
-        ours = value_and_grad(twin.acqf, points)
-        twin.hand_over()
-        theirs = value_and_grad(criterion, points)
-        if getattr(criterion, "inner_sampler", None) is not None:
+            acqf.set_X_pending(X_pending)
+        ours = value_and_grad(frozen_copy.acqf, points)
+        frozen_copy.hand_over()
+        theirs = value_and_grad(acqf, points)
+        if getattr(acqf, "inner_sampler", None) is not None:
             # BoTorch's own gradient leaves out how the fantasies' variances depend on the points.
-            theirs = theirs[0], by_differences(criterion, points)
+            theirs = theirs[0], by_differences(acqf, points)
         for actual, expected in zip(ours, theirs, strict=True):
             assert_close(
                 actual,
@@ -173,7 +173,7 @@ def test_the_knowledge_gradient_with_fidelities(linear_truncated, traces):
     model = SingleTaskMultiFidelityGP(
         X, Y[:, :1], data_fidelities=[1], linear_truncated=linear_truncated
     )
-    criterion = B.qMultiFidelityKnowledgeGradient(
+    acqf = B.qMultiFidelityKnowledgeGradient(
         model,
         FANTASIES,
         current_value=tensor(0.3),
@@ -181,18 +181,18 @@ def test_the_knowledge_gradient_with_fidelities(linear_truncated, traces):
         project=partial(project_to_target_fidelity, target_fidelities={1: 1.0}, d=2),
         expand=partial(expand_trace_observations, fidelity_dims=[1], num_trace_obs=traces),
     )
-    check(criterion, rand(5, 2 + FANTASIES, 2, seed=11), PENDING)
+    check(acqf, rand(5, 2 + FANTASIES, 2, seed=11), PENDING)
 
 
 def test_the_knowledge_gradient_with_a_sampler_for_each_model():
     samplers = ListSampler(*(IIDNormalSampler(torch.Size([FANTASIES]), seed=i) for i in (1, 2)))
-    criterion = B.qKnowledgeGradient(
+    acqf = B.qKnowledgeGradient(
         ModelListGP(single(), with_sum()),
         FANTASIES,
         samplers,
         posterior_transform=ScalarizedPosteriorTransform(WEIGHTS),
     )
-    check(criterion, rand(5, 2 + FANTASIES, 2, seed=11), PENDING)
+    check(acqf, rand(5, 2 + FANTASIES, 2, seed=11), PENDING)
 
 
 def test_joint_entropy_with_noisy_optima():
@@ -200,8 +200,8 @@ def test_joint_entropy_with_noisy_optima():
 
 
 def test_joint_entropy_at_its_optima():
-    criterion = joint_entropy(single())
-    check(criterion, criterion.optimal_inputs + 0.01)
+    acqf = joint_entropy(single())
+    check(acqf, acqf.optimal_inputs + 0.01)
 
 
 @pytest.mark.parametrize("risk", [CVaR(0.6, 3), VaR(0.6, 3)])
@@ -212,10 +212,10 @@ def test_a_risk_measure_over_scenarios(risk, appends):
         scenarios = AppendFeatures(tensor([[0.1], [0.5], [0.9]]))
     transform = ChainedInputTransform(scenarios=scenarios, scale=Normalize(2, bounds=WIDE))
     d = 2 - appends
-    criterion = B.qLogNoisyExpectedImprovement(
+    acqf = B.qLogNoisyExpectedImprovement(
         single(input_transform=transform), X[:4, :d], sampler(32), risk, prune_baseline=False
     )
-    check(criterion, rand(5, 2, d, seed=11), PENDING[:, :d])
+    check(acqf, rand(5, 2, d, seed=11), PENDING[:, :d])
 
 
 def test_an_objective_that_relies_on_the_layout_of_the_samples():
@@ -227,11 +227,11 @@ def test_an_objective_that_relies_on_the_layout_of_the_samples():
 def test_within_a_wrapper_that_fixes_features(name):
     make, m, q = CRITERIA[name]
     wrapper = B.FixedFeatureAcquisitionFunction(make(single(m)), 2, [0], tensor([0.3]))
-    twin = FrozenCopy(wrapper)
-    assert twin.use_fast_forwards() == [] and list(twin.fast_forwards) == ["acq_func"]
+    frozen_copy = FrozenCopy(wrapper)
+    assert frozen_copy.use_fast_forwards() == [] and list(frozen_copy.fast_forwards) == ["acq_func"]
     points = rand(5, q, 1)
     assert_close(
-        value_and_grad(twin.acqf, points),
+        value_and_grad(frozen_copy.acqf, points),
         value_and_grad(wrapper, points),
         rtol=1e-5,
         atol=1e-6,

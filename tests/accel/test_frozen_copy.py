@@ -1,4 +1,4 @@
-"""Whole calls on twins: of BoTorch's criteria, and of awkward ones that users write."""
+"""Whole calls on frozen copies of BoTorch's acquisition functions, and of users' awkward ones."""
 
 import pickle
 from functools import partial
@@ -40,27 +40,25 @@ def with_route(function, *arguments, **options):
 @pytest.mark.parametrize("fixed", [None, {0: 0.25}])
 def test_a_point_is_as_good_as_botorchs_and_has_the_criterions_value(name, fixed):
     make, m, _ = CRITERIA[name]
-    criterion = make(single(m))
+    acqf = make(single(m))
     arguments = {"bounds": BOUNDS, "q": 1, "fixed_features": fixed, **SEARCH}
-    found, value, row = with_route(accel.optimize_acqf, criterion, **arguments)
+    found, value, row = with_route(accel.optimize_acqf, acqf, **arguments)
     assert row.route == ("frozen" if name[0] in "qP" else "closed form")
-    assert_close(value, criterion(found)[0])
-    _, theirs = botorch.optim.optimize_acqf(criterion, **arguments, **SHORT)
+    assert_close(value, acqf(found)[0])
+    _, theirs = botorch.optim.optimize_acqf(acqf, **arguments, **SHORT)
     assert value >= theirs - 2e-3 * theirs.abs().clamp_min(1)
     assert fixed is None or found[0, 0] == 0.25
-    assert b"botorch_ext" not in pickle.dumps(getattr(criterion, "samples", None))
+    assert b"botorch_ext" not in pickle.dumps(getattr(acqf, "samples", None))
 
 
 @pytest.mark.parametrize("name", ["qUCB", "MES", "GIBBON"])
 def test_each_value_of_a_sequential_batch_is_the_criterions_given_those_before(name):
     make, m, _ = CRITERIA[name]
-    criterion = make(single(m))
-    batch, values, row = with_route(
-        accel.optimize_acqf, criterion, BOUNDS, 3, sequential=True, **SEARCH
-    )
-    assert row.route != "BoTorch" and criterion.X_pending is None
-    criterion.set_X_pending(batch[:2])
-    assert_close(values[2], criterion(batch[2:])[0])
+    acqf = make(single(m))
+    batch, values, row = with_route(accel.optimize_acqf, acqf, BOUNDS, 3, sequential=True, **SEARCH)
+    assert row.route != "BoTorch" and acqf.X_pending is None
+    acqf.set_X_pending(batch[:2])
+    assert_close(values[2], acqf(batch[2:])[0])
 
 
 @pytest.mark.parametrize(
@@ -82,19 +80,17 @@ def test_the_knowledge_gradient_is_as_high_as_botorchs(arguments, monkeypatch):
             "maxiter": 20,
         }
         arguments["batch_initial_conditions"] = 0.6 + 0.4 * rand(2, 1 + FANTASIES, 2)
-    criterion = knowledge(single())
-    tree, value, row = with_route(
-        accel.optimize_acqf, criterion, return_full_tree=True, **arguments
-    )
+    acqf = knowledge(single())
+    tree, value, row = with_route(accel.optimize_acqf, acqf, return_full_tree=True, **arguments)
     assert row.route == "closed form" and len(tree) == arguments["q"] + FANTASIES
-    assert_close(value, criterion(tree)[0])
-    theirs, their_value = botorch.optim.optimize_acqf(criterion, **SHORT | arguments)
+    assert_close(value, acqf(tree)[0])
+    theirs, their_value = botorch.optim.optimize_acqf(acqf, **SHORT | arguments)
     assert value >= their_value - 0.01
-    assert accel.optimize_acqf(criterion, **arguments)[0].shape == theirs.shape
+    assert accel.optimize_acqf(acqf, **arguments)[0].shape == theirs.shape
 
 
 def test_discrete_fidelities():
-    criterion = B.qMultiFidelityKnowledgeGradient(
+    acqf = B.qMultiFidelityKnowledgeGradient(
         SingleTaskMultiFidelityGP(X, Y[:, :1], data_fidelities=[1]),
         FANTASIES,
         current_value=tensor(0.0),
@@ -102,16 +98,16 @@ def test_discrete_fidelities():
         project=partial(project_to_target_fidelity, target_fidelities={1: 1.0}, d=2),
     )
     batch, value, row = with_route(
-        accel.optimize_acqf_mixed, criterion, BOUNDS, 2, 2, [{1: 0.5}, {1: 1.0}], 32
+        accel.optimize_acqf_mixed, acqf, BOUNDS, 2, 2, [{1: 0.5}, {1: 1.0}], 32
     )
     assert row.route == "closed form" and set(batch[:, 1].tolist()) <= {0.5, 1.0}
-    expected = criterion.evaluate(batch, bounds=BOUNDS, num_restarts=4, raw_samples=64)
+    expected = acqf.evaluate(batch, bounds=BOUNDS, num_restarts=4, raw_samples=64)
     assert_close(value, expected, rtol=1e-3, atol=0)
 
 
 def test_a_knowledge_gradient_with_its_own_value_function_is_left_to_botorch():
-    criterion = B.qMultiFidelityKnowledgeGradient(single(), 2, valfunc_cls=B.PosteriorMean)
-    account = accel.explain(criterion, BOUNDS)
+    acqf = B.qMultiFidelityKnowledgeGradient(single(), 2, valfunc_cls=B.PosteriorMean)
+    account = accel.explain(acqf, BOUNDS)
     assert account.route == "BoTorch" and "value function" in str(account)
 
 
@@ -246,15 +242,15 @@ OWN = {
 
 @pytest.mark.parametrize("cls", OWN)
 def test_a_users_class_gets_the_right_answer_or_botorchs_search(cls):
-    criterion = cls(single(), sampler(16))
+    acqf = cls(single(), sampler(16))
     batch, values, row = with_route(
-        accel.optimize_acqf, criterion, BOUNDS, 2, 2, 32, {"maxiter": 8}, sequential=True
+        accel.optimize_acqf, acqf, BOUNDS, 2, 2, 32, {"maxiter": 8}, sequential=True
     )
     route, reason = OWN[cls]
     assert row.route == route and reason in " ".join(row.reasons)
-    assert_close(values[0], criterion(batch[:1])[0])
-    criterion.set_X_pending(batch[:1])
-    assert_close(values[1], criterion(batch[1:])[0])
+    assert_close(values[0], acqf(batch[:1])[0])
+    acqf.set_X_pending(batch[:1])
+    assert_close(values[1], acqf(batch[1:])[0])
 
 
 @pytest.mark.parametrize("cls", [Own, AsksForTheClass, AsksOnlyWithPendingPoints, Counting])
@@ -268,13 +264,13 @@ def test_over_a_pool_it_gets_botorchs_very_points(cls):
 
 @pytest.mark.parametrize("model", MODELS)
 def test_a_users_class_on_any_exact_gp_is_as_good_as_botorchs(model):
-    criterion = Own(MODELS[model]())
-    bounds = BOUNDS.to(next(criterion.parameters()))
-    assert accel.explain(criterion, bounds, 2).route == "frozen" and criterion.sampler is None
-    batch, value, row = with_route(accel.optimize_acqf, criterion, bounds, 2, **SEARCH)
+    acqf = Own(MODELS[model]())
+    bounds = BOUNDS.to(next(acqf.parameters()))
+    assert accel.explain(acqf, bounds, 2).route == "frozen" and acqf.sampler is None
+    batch, value, row = with_route(accel.optimize_acqf, acqf, bounds, 2, **SEARCH)
     assert row.route == "frozen"
-    assert_close(value, criterion(batch)[0])
-    assert value >= botorch.optim.optimize_acqf(criterion, bounds, 2, 2, 32, **SHORT)[1] - 0.01
+    assert_close(value, acqf(batch)[0])
+    assert value >= botorch.optim.optimize_acqf(acqf, bounds, 2, 2, 32, **SHORT)[1] - 0.01
 
 
 class Record:
@@ -357,18 +353,18 @@ def test_a_limit_on_the_batch_holds_for_a_users_class():
             assert len(X) == 1
             return self.model.posterior(X).mean.view(1)
 
-    criterion = OneAtATime(single())
-    found, value = accel.optimize_acqf(criterion, BOUNDS, 1, 2, 8, {"batch_limit": 1})
-    assert_close(value, criterion(found[None])[0])
+    acqf = OneAtATime(single())
+    found, value = accel.optimize_acqf(acqf, BOUNDS, 1, 2, 8, {"batch_limit": 1})
+    assert_close(value, acqf(found[None])[0])
 
 
 @pytest.mark.parametrize("name", ["KG", "MES", "GIBBON", "qLogEI", "qLogNEI"])
-def test_a_shortcut_runs_on_the_device(name, device):
+def test_a_fast_forward_runs_on_the_device(name, device):
     make, m, q = CRITERIA[name]
-    criterion = make(single(m)).to(device)
-    if "posterior_max_values" in vars(criterion):
-        criterion.posterior_max_values = criterion.posterior_max_values.to(device)
-    twin = FrozenCopy(criterion)
-    twin.use_fast_forwards()
-    values = twin.fast_forwards[""].score(rand(3, q, 2).to(device))
+    acqf = make(single(m)).to(device)
+    if "posterior_max_values" in vars(acqf):
+        acqf.posterior_max_values = acqf.posterior_max_values.to(device)
+    frozen_copy = FrozenCopy(acqf)
+    frozen_copy.use_fast_forwards()
+    values = frozen_copy.fast_forwards[""].score(rand(3, q, 2).to(device))
     assert values.device.type == device.type and values.cpu().isfinite().all()

@@ -59,15 +59,15 @@ DEFERRED = ["NEHVI, three", "NEHVI, three, all options"]
 def switched(build):
     torch.manual_seed(0)
     with accel.profile() as report:
-        criterion = build()
+        acqf = build()
     assert [row.route for row in report.rows] in (["deferred"], ["quick pruning"])
-    return criterion
+    return acqf
 
 
 def deferred(build):
-    criterion = switched(build)
-    assert is_deferred(criterion)
-    return criterion
+    acqf = switched(build)
+    assert is_deferred(acqf)
+    return acqf
 
 
 def stock(build):
@@ -88,11 +88,11 @@ def test_it_becomes_what_botorch_builds_and_takes_the_same_random_numbers(name):
     assert list(ours.state_dict()) == list(theirs.state_dict())
     assert_close(ours.state_dict(), theirs.state_dict(), 0)
 
-    def values(criterion):
+    def values(acqf):
         torch.manual_seed(1)
-        before = criterion(POINTS)
-        criterion.set_X_pending(rand(3, 2))
-        return before, criterion(POINTS)
+        before = acqf(POINTS)
+        acqf.set_X_pending(rand(3, 2))
+        return before, acqf(POINTS)
 
     assert_close(values(ours), values(theirs), 0)
 
@@ -102,9 +102,9 @@ def test_it_becomes_what_botorch_builds_and_takes_the_same_random_numbers(name):
     [
         copy.copy,
         copy.deepcopy,
-        lambda criterion: pickle.loads(pickle.dumps(criterion)),
-        lambda criterion: criterion.to(torch.float64),
-        lambda criterion: torch.nn.Sequential(criterion).eval()[0],
+        lambda acqf: pickle.loads(pickle.dumps(acqf)),
+        lambda acqf: acqf.to(torch.float64),
+        lambda acqf: torch.nn.Sequential(acqf).eval()[0],
     ],
 )
 def test_whatever_copies_or_walks_it_gets_the_built_criterion(use):
@@ -114,9 +114,9 @@ def test_whatever_copies_or_walks_it_gets_the_built_criterion(use):
 
 
 def test_an_attribute_that_is_set_first_is_kept():
-    criterion = deferred(three)
-    criterion.tau_relu = 0.5
-    assert criterion.tau_relu == 0.5 and len(criterion.X_baseline) == len(X)
+    acqf = deferred(three)
+    acqf.tau_relu = 0.5
+    assert acqf.tau_relu == 0.5 and len(acqf.X_baseline) == len(X)
     with pytest.raises(AttributeError, match="nothing"):
         _ = deferred(three).nothing
 
@@ -127,11 +127,11 @@ def test_it_is_what_botorch_would_have_built_at_that_moment_whatever_happens_lat
         ref_point = tensor([-1, -1, -1])
         baseline = X.repeat(2, 1)
         with gpytorch.settings.cholesky_jitter(double_value=1e-2):
-            criterion = NEHVI(model, ref_point, baseline, sampler(4))
+            acqf = NEHVI(model, ref_point, baseline, sampler(4))
         model.train().covar_module.lengthscale = 3.0
         ref_point.zero_()
         baseline.zero_()
-        return criterion
+        return acqf
 
     ours = deferred(build_and_change_everything)
     assert_close(ours.state_dict(), stock(build_and_change_everything).state_dict(), 0)
@@ -140,14 +140,14 @@ def test_it_is_what_botorch_would_have_built_at_that_moment_whatever_happens_lat
 def test_boxes_that_pass_gradients_on_are_built_at_once():
     weights = tensor([1, 2, 3]).requires_grad_()
     objective = GenericMCMultiOutputObjective(lambda Y, X=None: Y * weights)
-    criterion = switched(lambda: NEHVI(gp(3), [-1.0] * 3, X, sampler(4), objective))
-    assert not is_deferred(criterion) and criterion.cell_lower_bounds.requires_grad
+    acqf = switched(lambda: NEHVI(gp(3), [-1.0] * 3, X, sampler(4), objective))
+    assert not is_deferred(acqf) and acqf.cell_lower_bounds.requires_grad
 
 
 def test_threads_that_read_it_at_once_build_it_once():
-    criterion = deferred(CASES["NEHVI, three"])
+    acqf = deferred(CASES["NEHVI, three"])
     with accel.profile() as report, ThreadPoolExecutor(4) as pool:
-        found = list(pool.map(lambda _: criterion.cell_lower_bounds, range(4)))
+        found = list(pool.map(lambda _: acqf.cell_lower_bounds, range(4)))
     assert all(bounds is found[0] for bounds in found)
     assert [(row.route, row.calls) for row in report.rows] == [("built when read", 1)]
 
@@ -163,14 +163,14 @@ def test_the_class_is_as_it_was_once_no_shell_is_left():
 
 @pytest.mark.parametrize("name", DEFERRED)
 def test_the_drop_in_needs_none_of_botorchs_boxes_and_gives_its_values(name):
-    criterion = deferred(CASES[name])
+    acqf = deferred(CASES[name])
     theirs = stock(CASES[name])
-    assert_close(built_or_stand_in(criterion)(POINTS).exp(), theirs(POINTS).exp(), 1e-3)
+    assert_close(built_or_stand_in(acqf)(POINTS).exp(), theirs(POINTS).exp(), 1e-3)
     with accel.profile() as report:
-        batch, values = accel.optimize_acqf(criterion, BOUNDS, 2, 4, 64, sequential=True)
-    assert is_deferred(criterion) and [row.route for row in report.rows] == ["closed form"]
+        batch, values = accel.optimize_acqf(acqf, BOUNDS, 2, 4, 64, sequential=True)
+    assert is_deferred(acqf) and [row.route for row in report.rows] == ["closed form"]
     assert_close(values[:1], theirs(batch[:1]), 1e-2)
-    assert_close(criterion(POINTS), theirs(POINTS), 0)
+    assert_close(acqf(POINTS), theirs(POINTS), 0)
 
 
 @pytest.mark.parametrize(
@@ -217,7 +217,7 @@ def test_a_subclass_is_built_at_once():
 
 @pytest.mark.parametrize("name", DEFERRED)
 def test_asking_for_what_it_will_not_have_does_not_build_it(name):
-    criterion = deferred(CASES[name])
-    assert not hasattr(criterion, "outcome_model") and is_deferred(criterion)
+    acqf = deferred(CASES[name])
+    assert not hasattr(acqf, "outcome_model") and is_deferred(acqf)
     built = stock(CASES[name])
     assert all(is_known_attribute(built, held) for held in [*vars(built), *attributes_of(built)])

@@ -85,8 +85,8 @@ def test_a_reference_that_outlives_the_switch_is_botorchs_function():
 def test_a_fall_back_is_exactly_botorchs_with_all_its_inner_calls():
     def run():
         torch.manual_seed(0)
-        criterion = qMultiFidelityKnowledgeGradient(gp(1), 2, valfunc_cls=PosteriorMean)
-        return by_another_name(criterion, BOUNDS, 1, 2, 4, {"maxiter": 2})
+        acqf = qMultiFidelityKnowledgeGradient(gp(1), 2, valfunc_cls=PosteriorMean)
+        return by_another_name(acqf, BOUNDS, 1, 2, 4, {"maxiter": 2})
 
     with accel.profile() as report:
         ours = run()

@@ -39,38 +39,38 @@ def problem(case):
     return X, Y, Y.quantile(0.7, 0), rand(5, case.q, 2, seed=1)
 
 
-def optimise(criterion, q, **kwargs):
+def optimise(acqf, q, **kwargs):
     torch.manual_seed(0)
-    return optimize_acqf(criterion, unit_box(2), q, 4, 64, **kwargs)
+    return optimize_acqf(acqf, unit_box(2), q, 4, 64, **kwargs)
 
 
 @cases()
 @both_forms
 def test_one_value_comes_back_for_each_batch(case, prepare):
     X, Y, best, _ = problem(case)
-    criterion, points = case(prepare(gp(X, Y)), best), rand(3, 4, case.q, 2)
-    values = criterion(X=points)
+    acqf, points = case(prepare(gp(X, Y)), best), rand(3, 4, case.q, 2)
+    values = acqf(X=points)
     assert (values.shape, values.dtype) == ((3, 4), torch.float64)
-    assert_close(criterion(points[1]), values[1])
-    assert_close(criterion(points[1, 2]), values[1, 2:3])
+    assert_close(acqf(points[1]), values[1])
+    assert_close(acqf(points[1, 2]), values[1, 2:3])
 
 
 @cases()
 def test_frozen_and_unfrozen_agree_and_pass_gradcheck(case):
     X, Y, best, points = problem(case)
     model = gp(X, Y)
-    criterion = case(freeze(model), best)
-    assert_close(value_and_grad(criterion, points), value_and_grad(case(model, best), points), 1e-7)
-    assert torch.autograd.gradcheck(criterion, points[:2].requires_grad_(), eps=1e-7, atol=1e-4)
+    acqf = case(freeze(model), best)
+    assert_close(value_and_grad(acqf, points), value_and_grad(case(model, best), points), 1e-7)
+    assert torch.autograd.gradcheck(acqf, points[:2].requires_grad_(), eps=1e-7, atol=1e-4)
 
 
 @cases(lambda case: not case.sampled)
 @pytest.mark.parametrize("maximize", [True, False])
 def test_the_path_without_autograd_agrees_with_autograd(case, maximize):
     X, Y, best, points = problem(case)
-    criterion = case(freeze(gp(X, Y)), best + 0.1 * rand(5, case.m), maximize=maximize)
-    value, gradient = criterion.fused_objective()(points)
-    assert_close((value.flatten(), gradient), value_and_grad(criterion, points), 1e-11)
+    acqf = case(freeze(gp(X, Y)), best + 0.1 * rand(5, case.m), maximize=maximize)
+    value, gradient = acqf.fused_objective()(points)
+    assert_close((value.flatten(), gradient), value_and_grad(acqf, points), 1e-11)
 
 
 @cases()
@@ -88,9 +88,9 @@ def test_a_float32_model_gives_float32_and_is_left_alone(case):
     before = copy.deepcopy(model.state_dict())
     expected = case(gp(X, 4000 * Y), 4000 * best, unit=4000)(points)
     for source in (model, freeze(model)):
-        criterion = case(source, 4000 * best, unit=4000)
+        acqf = case(source, 4000 * best, unit=4000)
         value, gradient = value_and_grad(
-            criterion, torch.cat([points, X[:5, None].expand_as(points)]).float()
+            acqf, torch.cat([points, X[:5, None].expand_as(points)]).float()
         )
         assert value.dtype == gradient.dtype == torch.float32
         assert gradient.isfinite().all()
@@ -104,10 +104,8 @@ def test_an_ensemble_is_averaged_over_its_members(case):
 
     def score(members):
         parts = [fully_bayesian(X, Y[:, [j]], members) for j in range(case.m)]
-        criterion = case(
-            parts[0] if case.m == 1 else ModelListGP(*parts), best + 0.1 * rand(5, case.m)
-        )
-        return criterion(points).exp() if case.log else criterion(points)
+        acqf = case(parts[0] if case.m == 1 else ModelListGP(*parts), best + 0.1 * rand(5, case.m))
+        return acqf(points).exp() if case.log else acqf(points)
 
     assert_close(score(slice(None)), sum(score(slice(i, i + 1)) for i in range(3)) / 3)
 
@@ -124,11 +122,11 @@ def test_a_state_dict_carries_the_parameters_and_the_model(case):
 @cases()
 def test_optimize_acqf_beats_a_sample_with_either_generator(case):
     X, Y, best, _ = problem(case)
-    criterion = case(freeze(gp(X, Y)), best)
-    bar = criterion(rand(200, case.q, 2)).quantile(0.98)
+    acqf = case(freeze(gp(X, Y)), best)
+    bar = acqf(rand(200, case.q, 2)).quantile(0.98)
     for options in ({}, {"gen_candidates": gen_candidates_lbfgs}):
-        point, value = optimise(criterion, case.q, **options)
-        assert_close(criterion(point)[0], value)
+        point, value = optimise(acqf, case.q, **options)
+        assert_close(acqf(point)[0], value)
         assert value >= bar
 
 
@@ -146,11 +144,11 @@ def test_another_device_gives_the_same_values_and_gradients(case, device):
 @pytest.mark.parametrize("distance", [40, 1e4])
 def test_log_forms_lead_the_optimizer_when_the_bar_is_out_of_reach(case, distance):
     X, Y, _, points = problem(case)
-    criterion = case(freeze(gp(X, Y)), Y.amax(0) + distance * Y.std(0))
-    value, gradient = value_and_grad(criterion, points)
+    acqf = case(freeze(gp(X, Y)), Y.amax(0) + distance * Y.std(0))
+    value, gradient = value_and_grad(acqf, points)
     assert value.isfinite().all() and gradient.isfinite().all()
     assert (gradient.abs().amax((1, 2)) > 0).all()
-    assert (gen_candidates_lbfgs(points, criterion, 0.0, 1.0)[1] > value).all()
+    assert (gen_candidates_lbfgs(points, acqf, 0.0, 1.0)[1] > value).all()
 
 
 @cases()
@@ -209,11 +207,11 @@ def test_no_grad_and_other_defaults_make_no_difference(case):
 @cases(lambda case: not case.sampled)
 def test_analytic_forms_refuse_batches_and_name_the_alternative(case):
     X, Y, best, _ = problem(case)
-    criterion = case(gp(X, Y), best)
+    acqf = case(gp(X, Y), best)
     for attempt in (
-        lambda: criterion(rand(3, 2, 2)),
-        lambda: criterion.set_X_pending(rand(1, 2)),
-        lambda: optimise(criterion, 2, sequential=True),
+        lambda: acqf(rand(3, 2, 2)),
+        lambda: acqf.set_X_pending(rand(1, 2)),
+        lambda: optimise(acqf, 2, sequential=True),
     ):
         with pytest.raises(UnsupportedError, match=r"Use `(qLog|Niching)"):
             attempt()
@@ -225,11 +223,11 @@ def test_pending_points_count_as_part_of_the_batch(case):
     model, pending = freeze(gp(X, Y)), rand(2, 2, seed=4)
     together = torch.cat([points, pending.expand(5, 2, 2)], 1)
     assert_close(case(model, best, X_pending=pending)(points), case(model, best)(together))
-    criterion = case(model, best, sampler=SobolQMCNormalSampler(torch.Size([16, 8]), seed=0))
-    assert_close(criterion(points), case(model, best)(points))
-    batch, _ = optimise(criterion, 3, sequential=True, gen_candidates=gen_candidates_lbfgs)
+    acqf = case(model, best, sampler=SobolQMCNormalSampler(torch.Size([16, 8]), seed=0))
+    assert_close(acqf(points), case(model, best)(points))
+    batch, _ = optimise(acqf, 3, sequential=True, gen_candidates=gen_candidates_lbfgs)
     assert torch.pdist(batch).min() > 1e-4
-    assert criterion.X_pending is None
+    assert acqf.X_pending is None
 
 
 @cases()

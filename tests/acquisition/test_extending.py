@@ -55,9 +55,9 @@ def gp():
     return fit_gp(X, (6 * X).sin().prod(-1, keepdim=True), unit_box(2))
 
 
-def value_and_gradient(criterion, X):
+def value_and_gradient(acqf, X):
     X = X.clone().requires_grad_()
-    value = criterion(X)
+    value = acqf(X)
     return value.detach(), torch.autograd.grad(value.sum(), X)[0]
 
 

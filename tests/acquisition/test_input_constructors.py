@@ -27,29 +27,29 @@ def build(cls, m=1, **options):
 @pytest.mark.parametrize("cls", SCALAR)
 def test_every_scalar_criterion_can_be_built_from_data(cls):
     m = 2 if is_for_fronts(cls) else 1
-    criterion, Y = build(cls, m, ref_point=tensor([0.0, 0.0]))
-    assert criterion(rand(3, 1, 2)).shape == (3,)
-    if hasattr(criterion, "best_f"):
-        assert criterion.best_f == Y.max()
+    acqf, Y = build(cls, m, ref_point=tensor([0.0, 0.0]))
+    assert acqf(rand(3, 1, 2)).shape == (3,)
+    if hasattr(acqf, "best_f"):
+        assert acqf.best_f == Y.max()
         assert build(cls, maximize=False)[0].best_f == Y.min()
-    if hasattr(criterion, "scale"):
-        assert_close(criterion.scale, Y.std())
+    if hasattr(acqf, "scale"):
+        assert_close(acqf.scale, Y.std())
 
 
 def test_the_bar_is_the_best_feasible_value_and_constraints_are_kept():
     constraints = [lambda samples: samples[..., 1] + 0.5]
     objective = GenericMCObjective(lambda samples, X=None: samples[..., 0])
-    criterion, Y = build(A.qLogMGFI, 2, objective=objective, constraints=constraints)
-    assert criterion.best_f == Y[Y[:, 1] <= -0.5, 0].max()
-    assert criterion.constraints is constraints
+    acqf, Y = build(A.qLogMGFI, 2, objective=objective, constraints=constraints)
+    assert acqf.best_f == Y[Y[:, 1] <= -0.5, 0].max()
+    assert acqf.constraints is constraints
 
 
 def test_weights_become_directions_for_analytic_mei():
     objective = WeightedMCMultiOutputObjective(tensor([-1.0, 1.0]), outcomes=[1, 0])
-    criterion, _ = build(
+    acqf, _ = build(
         A.LogMultipliedExpectedImprovement, 2, objective=objective, ref_point=tensor([-0.5, 0.2])
     )
-    assert (criterion.ref_point.tolist(), criterion.signs.tolist()) == ([0.2, 0.5], [1, -1])
+    assert (acqf.ref_point.tolist(), acqf.signs.tolist()) == ([0.2, 0.5], [1, -1])
 
 
 @pytest.mark.parametrize("option", [{"constraints": [torch.sum]}, {"X_pending": rand(1, 2)}])

@@ -160,20 +160,20 @@ def test_the_tables_hold_all_that_botorch_has():
 @pytest.mark.parametrize("host", WRAPPERS | OPTIMIZERS)
 @pytest.mark.parametrize("case", ALL, ids=lambda case: case.cls.__name__)
 def test_each_criterion_keeps_its_meaning_in_each_wrapper_and_optimizer(case, host):
-    criterion, X = build(case), rand(6, 1, 2, seed=1)
+    acqf, X = build(case), rand(6, 1, 2, seed=1)
     if host in WRAPPERS:
-        wrapped, expected = WRAPPERS[host](criterion, X)
+        wrapped, expected = WRAPPERS[host](acqf, X)
         assert_close(wrapped(X), expected)
         return
-    point, value = OPTIMIZERS[host](criterion, 1)
-    assert_close(value.view(1), criterion(point))
-    assert value >= criterion(GRID.unsqueeze(1)).median()
+    point, value = OPTIMIZERS[host](acqf, 1)
+    assert_close(value.view(1), acqf(point))
+    assert value >= acqf(GRID.unsqueeze(1)).median()
     if case.sampled or case.cls is A.NichingAcquisition:
-        batch, _ = OPTIMIZERS[host](criterion, 2)
+        batch, _ = OPTIMIZERS[host](acqf, 2)
         assert batch.shape == (2, 2) and torch.pdist(batch) > 1e-4
     else:
         with pytest.raises(UnsupportedError, match=case.cls.__name__):
-            OPTIMIZERS[host](criterion, 2)
+            OPTIMIZERS[host](acqf, 2)
 
 
 def many_draws():
@@ -198,9 +198,9 @@ def test_a_prior_weights_each_point_of_a_batch_as_in_qlogei(options):
 @pytest.mark.parametrize("maximize", [True, False])
 def test_a_prior_of_no_weight_changes_nothing_however_far_out_the_bar_is(case, maximize):
     for best in (0.5, 30.0 if maximize else -30.0):
-        criterion, X = case(gp(*data()), best, maximize=maximize), rand(4, 3, 2, seed=1)
-        wrapped = B.PriorGuidedAcquisitionFunction(criterion, Prior(True), True, 0.0)
-        assert_close(value_and_grad(wrapped, X), value_and_grad(criterion, X), 1e-7)
+        acqf, X = case(gp(*data()), best, maximize=maximize), rand(4, 3, 2, seed=1)
+        wrapped = B.PriorGuidedAcquisitionFunction(acqf, Prior(True), True, 0.0)
+        assert_close(value_and_grad(wrapped, X), value_and_grad(acqf, X), 1e-7)
 
 
 def test_pending_points_pass_through_the_fixed_feature_wrapper():
@@ -217,19 +217,19 @@ def test_our_optimizers_take_wrapped_criteria():
     batch_form = A.qLogMGFI(model, 1.0, 1.0, X_pending=pending)
     singles = [A.LogMGFI(model, 1.0, t) for t in (0.0, 3.0)]
 
-    def fixed(criterion):
-        if isinstance(criterion, list):
-            return list(map(fixed, criterion))
-        return B.FixedFeatureAcquisitionFunction(criterion, 2, [0], [0.25])
+    def fixed(acqf):
+        if isinstance(acqf, list):
+            return list(map(fixed, acqf))
+        return B.FixedFeatureAcquisitionFunction(acqf, 2, [0], [0.25])
 
-    for optimize, criterion in (
+    for optimize, acqf in (
         (optim.optimize_acqf_greedy, batch_form),
         (optim.optimize_acqf_niching, singles[0]),
         (optim.optimize_acqf_higa, singles),
         (optim.optimize_acqf_moi, singles),
     ):
-        _, actual = optimize(fixed(criterion), BOX[:, 1:], 2, seed=0)
-        _, expected = optimize(criterion, BOX, 2, fixed_features={0: 0.25}, seed=0)
+        _, actual = optimize(fixed(acqf), BOX[:, 1:], 2, seed=0)
+        _, expected = optimize(acqf, BOX, 2, fixed_features={0: 0.25}, seed=0)
         assert_close(actual.max(), expected.max(), 0.02)
     assert torch.equal(batch_form.X_pending, pending)
     near = B.ProximalAcquisitionFunction(A.MGFI(model, 1.0, 1.0), HALF)
@@ -280,19 +280,19 @@ def test_a_deterministic_model_gives_the_limit(case):
 @pytest.mark.parametrize("case", CASES, ids=lambda case: case.cls.__name__)
 def test_every_perturbation_counts_or_the_model_is_refused(case):
     (X, Y), shifts, points = data(m=case.m), 0.3 * rand(3, 2, seed=2), rand(4, 1, 2, seed=1)
-    criterion = case(gp(X, Y, input_transform=InputPerturbation(shifts)), 1.0)
+    acqf = case(gp(X, Y, input_transform=InputPerturbation(shifts)), 1.0)
     if not case.sampled:
         with pytest.raises(UnsupportedError, match="3 rows for each point"):
-            criterion(points)
+            acqf(points)
         return
     if case.m > 1:
         # As for qEHVI, BoTorch's own objective asks for a risk measure.
         with pytest.raises(RuntimeError, match="one-to-many input transform"):
-            criterion(points)
+            acqf(points)
         return
-    assert_close(criterion(points), case(gp(X, Y), 1.0)(points + shifts))
-    batch, value = optim.optimize_acqf_greedy(criterion, BOX, 2, 2, 32, seed=0)
-    assert value >= criterion(rand(20, 2, 2)).median() and batch.shape == (2, 2)
+    assert_close(acqf(points), case(gp(X, Y), 1.0)(points + shifts))
+    batch, value = optim.optimize_acqf_greedy(acqf, BOX, 2, 2, 32, seed=0)
+    assert value >= acqf(rand(20, 2, 2)).median() and batch.shape == (2, 2)
 
 
 def test_a_risk_measure_is_an_objective():

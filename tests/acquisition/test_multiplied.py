@@ -78,8 +78,8 @@ def test_the_best_pair_beats_the_target_for_q_mei_and_splits_up_for_mq_ei(cls):
     is_naive = cls is A.MultipliedqExpectedImprovement
     paper, expected = [(0.26, 0.87), (0.26, 0.86)] if is_naive else [(0.43, 0.51), (0.45, 0.525)]
     sampler = SobolQMCNormalSampler(torch.Size([4096]), seed=0)
-    criterion = cls(quadratics(), R, maximize=False, sampler=sampler)
-    best, _ = optimize_acqf(criterion, unit_box(1), 2, 8, 128, gen_candidates=gen_candidates_lbfgs)
+    acqf = cls(quadratics(), R, maximize=False, sampler=sampler)
+    best, _ = optimize_acqf(acqf, unit_box(1), 2, 8, 128, gen_candidates=gen_candidates_lbfgs)
     assert sorted(best.flatten().tolist()) == pytest.approx(expected, abs=0.015)
     pairs = torch.stack([tensor(paper).unsqueeze(-1), best])
     at_paper, at_best = plain(cls, quadratics(), R, pairs, maximize=False)

@@ -70,8 +70,8 @@ def last_acquisition(client):
     return client._generation_strategy.adapter.generator._acquisition
 
 
-def route(criterion, d=2):
-    return explain(criterion, torch.tensor([[0.0] * d, [1.0] * d], dtype=torch.float64), 1).route
+def route(acqf, d=2):
+    return explain(acqf, torch.tensor([[0.0] * d, [1.0] * d], dtype=torch.float64), 1).route
 
 
 @pytest.mark.parametrize(
@@ -97,10 +97,10 @@ def test_the_point_is_as_good_as_axs_by_axs_own_criterion(case):
         if "between" in case:
             assert point["x"] + point["y"] <= 1.1 + 1e-6
 
-    criterion = last_acquisition(theirs).acqf
-    assert type(last_acquisition(ours).acqf) is type(criterion)
+    acqf = last_acquisition(theirs).acqf
+    assert type(last_acquisition(ours).acqf) is type(acqf)
     with torch.no_grad():
-        our_value, their_value = criterion(in_models_space(theirs, points).unsqueeze(1))
+        our_value, their_value = acqf(in_models_space(theirs, points).unsqueeze(1))
     assert our_value > their_value + math.log(0.9)
 
 
@@ -114,11 +114,9 @@ def in_models_space(client, points):
 def test_axs_criteria_take_the_closed_form_with_known_noise_and_a_constraint(objective):
     client = new_client(objective=objective, limits=["weight <= 0.9"])
     advance(client, 5, 1, 2, sem=0.02)
-    criterion = last_acquisition(client).acqf
-    assert isinstance(
-        criterion, qLogNoisyExpectedImprovement | qLogNoisyExpectedHypervolumeImprovement
-    )
-    assert route(criterion) == "closed form"
+    acqf = last_acquisition(client).acqf
+    assert isinstance(acqf, qLogNoisyExpectedImprovement | qLogNoisyExpectedHypervolumeImprovement)
+    assert route(acqf) == "closed form"
 
 
 def test_a_whole_run_finds_the_optimum_of_log_integer_and_choice_parameters():
@@ -176,8 +174,8 @@ def test_options_for_axs_hypervolume_criterion_keep_that_criterion():
 def test_it_takes_our_criteria_with_their_options():
     client = new_client(botorch_acqf_class=qLogMGFI, botorch_acqf_options={"t": 0.25})
     advance(client, 5, 1, 2)
-    criterion = last_acquisition(client).acqf
-    assert (type(criterion), float(criterion.t)) == (qLogMGFI, 0.25)
+    acqf = last_acquisition(client).acqf
+    assert (type(acqf), float(acqf.t)) == (qLogMGFI, 0.25)
 
 
 def test_the_seed_repeats_a_run_whatever_the_global_generator_holds():

@@ -16,17 +16,15 @@ from tests.helpers import Direct, assert_close, data, fully_bayesian, gp, rand, 
 def greedy(cls, *parameters):
     def run(model, best, bounds, q, pending=None, maximize=True, **options):
         extra = {} if cls is qLogExpectedImprovement else {"maximize": maximize}
-        criterion = cls(model, best, *parameters, X_pending=pending, **extra)
-        return optim.optimize_acqf_greedy(criterion, bounds, q, 3, 32, **options)
+        acqf = cls(model, best, *parameters, X_pending=pending, **extra)
+        return optim.optimize_acqf_greedy(acqf, bounds, q, 3, 32, **options)
 
     return run
 
 
 def niching(model, best, bounds, q, pending=None, maximize=True, **options):
-    criterion = A.LogGeneralizedExpectedImprovement(model, best, 1, maximize=maximize)
-    return optim.optimize_acqf_niching(
-        criterion, bounds, q, generations=3, X_pending=pending, **options
-    )
+    acqf = A.LogGeneralizedExpectedImprovement(model, best, 1, maximize=maximize)
+    return optim.optimize_acqf_niching(acqf, bounds, q, generations=3, X_pending=pending, **options)
 
 
 def front(optimizer):
@@ -150,26 +148,25 @@ def test_it_runs_on_another_device(run, device):
 
 @pytest.mark.parametrize("generate", [optim.gen_candidates_niching, optim.gen_candidates_evolution])
 def test_population_generators_follow_botorchs_protocol(generate):
-    criterion = A.qLogMGFI(freeze(MODEL), BEST, 1.0, X_pending=rand(1, 3))
+    acqf = A.qLogMGFI(freeze(MODEL), BEST, 1.0, X_pending=rand(1, 3))
     options = {"generations": 5, "unknown": 1}
     settings = {"gen_candidates": generate, "options": options, "fixed_features": {1: 0.1}}
-    batch, value = optimize_acqf(criterion, BOX, 2, 3, 16, **settings)
+    batch, value = optimize_acqf(acqf, BOX, 2, 3, 16, **settings)
     assert_valid(batch, tensor([[0, 0.1, 0], [1, 0.1, 1]]), 2)
-    assert_close(criterion(batch)[0], value)
+    assert_close(acqf(batch)[0], value)
 
     starts, fixed, state = rand(3, 1, 3), {0: tensor([0.1, 0.2, 0.1])}, torch.get_rng_state()
     first, second = (
-        generate(starts, criterion, 0.0, 1.0, options=options, fixed_features=fixed)
-        for _ in range(2)
+        generate(starts, acqf, 0.0, 1.0, options=options, fixed_features=fixed) for _ in range(2)
     )
     assert_close((first, torch.get_rng_state()), (second, state), 0)
     assert torch.equal(first[0][:, 0, 0], fixed[0])
-    quick, _ = generate(starts, criterion, 0.0, 1.0, options={"generations": 10**9}, timeout_sec=0)
+    quick, _ = generate(starts, acqf, 0.0, 1.0, options={"generations": 10**9}, timeout_sec=0)
     assert_valid(quick[:, 0], BOX, 3)
     with pytest.raises(UnsupportedError, match="equality_constraints"):
         generate(
             starts,
-            criterion,
+            acqf,
             0.0,
             1.0,
             equality_constraints=[(torch.tensor([0]), tensor([1.0]), 0.5)],

@@ -13,17 +13,17 @@ OPTIMA = tensor([[3, 2], [-2.805118, 3.131312], [-3.779310, -3.283186], [3.58442
 SQUARE = 10 * unit_box(2) - 5
 
 
-def by_optimizer(criterion, bounds, q):
-    return optimize_acqf_niching(criterion, bounds, q)[0]
+def by_optimizer(acqf, bounds, q):
+    return optimize_acqf_niching(acqf, bounds, q)[0]
 
 
-def by_generator(criterion, bounds, q):
+def by_generator(acqf, bounds, q):
     settings = {"gen_candidates": gen_candidates_niching, "return_best_only": False}
-    return optimize_acqf(criterion, bounds, 1, q, 64, **settings)[0].squeeze(1)
+    return optimize_acqf(acqf, bounds, 1, q, 64, **settings)[0].squeeze(1)
 
 
-def by_wrapper(criterion, bounds, q):
-    wrapped, settings = NichingAcquisition(criterion, bounds, q=q), {"sequential": True}
+def by_wrapper(acqf, bounds, q):
+    wrapped, settings = NichingAcquisition(acqf, bounds, q=q), {"sequential": True}
     return optimize_acqf(
         wrapped, bounds, q, 10, 256, gen_candidates=gen_candidates_lbfgs, **settings
     )[0]

@@ -36,9 +36,9 @@ def log_mgfi(points, t, scale):
     return log_probability + (delta - 1) * t + (sigma * t) ** 2 / 2
 
 
-def is_maximum(criterion, point):
+def is_maximum(acqf, point):
     """Whether the point is as good as any of the grid."""
-    return criterion(point.view(1, 2)) >= criterion(GRID).max() - 1e-4
+    return acqf(point.view(1, 2)) >= acqf(GRID).max() - 1e-4
 
 
 def lag_behind_front(criteria, points):

@@ -58,12 +58,12 @@ def test_its_batch_has_the_expected_hypervolume_improvement_of_botorchs(q):
     boxes = FastNondominatedPartitioning(ref_point, Y)
     ours = Front(ref_point).propose(model, X, Y, unit_box(2), q, seed=0)
     if q == 1:
-        criterion = ExpectedHypervolumeImprovement(model, ref_point.tolist(), boxes)
+        acqf = ExpectedHypervolumeImprovement(model, ref_point.tolist(), boxes)
     else:
         sampler = SobolQMCNormalSampler(torch.Size([256]), seed=0)
-        criterion = qLogExpectedHypervolumeImprovement(model, ref_point, boxes, sampler)
-    theirs, _ = optimize_acqf(criterion, unit_box(2), q, 4, 128, sequential=True)
-    values = criterion(torch.stack([ours, theirs])).detach()
+        acqf = qLogExpectedHypervolumeImprovement(model, ref_point, boxes, sampler)
+    theirs, _ = optimize_acqf(acqf, unit_box(2), q, 4, 128, sequential=True)
+    values = acqf(torch.stack([ours, theirs])).detach()
     values = values if q == 1 else values.exp()
     assert values[0] > 0.98 * values[1]
 

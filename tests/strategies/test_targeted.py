@@ -118,8 +118,8 @@ def test_the_reference_point_never_passes_an_unmet_target(reference, expected, m
 
     X, Y = data(m=2)
     model = gp(X, Y)
-    criterion = LogMultipliedExpectedImprovement(model, expected)
-    assert criterion(propose(reference)) >= criterion(rand(2000, 1, 2)).max()
+    acqf = LogMultipliedExpectedImprovement(model, expected)
+    assert acqf(propose(reference)) >= acqf(rand(2000, 1, 2)).max()
 
 
 def test_the_papers_batch_maximises_q_mei_jointly():
@@ -152,8 +152,8 @@ def test_without_safeguards_the_reference_point_is_the_papers():
         point = strategy.propose(model, X, Y, unit_box(2), target=[2.5, 2.5], seed=0)
     trim.assert_not_called()
     assert reference.call_args.kwargs == {"scaled": False}
-    criterion = LogMultipliedExpectedImprovement(model, beyond_target)
-    assert criterion(point) >= criterion(rand(2000, 1, 2)).max()
+    acqf = LogMultipliedExpectedImprovement(model, beyond_target)
+    assert acqf(point) >= acqf(rand(2000, 1, 2)).max()
 
 
 def test_the_papers_centre_is_the_plain_orthogonal_projection():

@@ -48,10 +48,10 @@ def log_mgfi(X: Tensor, Y: Tensor, on: Any = log_ei) -> Step:
     return Step(lambda sampler: LogMGFI(model, Y.max(), t=1.0, scale=Y.std()))
 
 
-def own_point(criterion: Any, X: Tensor, Y: Tensor, **parameters: Any) -> Step:
+def own_point(acqf: Any, X: Tensor, Y: Tensor, **parameters: Any) -> Step:
     """Another of them, over the best outcome, or the medians of several."""
     bar = Y.max() if Y.shape[1] == 1 else Y.quantile(0.5, 0)
-    build = partial(criterion, fitted(X, Y), bar, **parameters)
+    build = partial(acqf, fitted(X, Y), bar, **parameters)
     return Step(lambda sampler: build())
 
 

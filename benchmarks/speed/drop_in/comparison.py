@@ -80,34 +80,34 @@ def compare(row: Row, problem: Any, seed: int) -> Comparison:
     batches = []
     for module in (botorch.optim, optim):
         torch.manual_seed(seed)
-        criterion = step.build(sampler=None)
-        call = partial(getattr(module, step.function), criterion, **arguments)
+        acqf = step.build(sampler=None)
+        call = partial(getattr(module, step.function), acqf, **arguments)
         elapsed, (batch, _) = timed(call, seed)
         seconds.append(elapsed)
         batches.append(batch)
 
-    route = route_of(criterion, step, arguments, X)
-    share = share_of_value(step, criterion, *batches)
+    route = route_of(acqf, step, arguments, X)
+    share = share_of_value(step, acqf, *batches)
     return Comparison(seconds[0], seconds[0] / seconds[1], share, route)
 
 
-def route_of(criterion: Any, step: Step, arguments: dict[str, Any], X: Tensor) -> str:
+def route_of(acqf: Any, step: Step, arguments: dict[str, Any], X: Tensor) -> str:
     """The mixed and the discrete function take the route of a sequential batch."""
     if step.function == "optimize_acqf":
-        return optim.explain(criterion, **arguments).route
-    return optim.explain(criterion, unit_box(X), arguments["q"], sequential=True).route
+        return optim.explain(acqf, **arguments).route
+    return optim.explain(acqf, unit_box(X), arguments["q"], sequential=True).route
 
 
 @torch.no_grad()
-def share_of_value(step: Step, criterion: Any, theirs: Tensor, ours: Tensor) -> float:
+def share_of_value(step: Step, acqf: Any, theirs: Tensor, ours: Tensor) -> float:
     """The criterion with fresh draws at our batch, over that at BoTorch's."""
     if torch.equal(theirs, ours):
         return 1.0
     sampler = SobolQMCNormalSampler(torch.Size([JUDGING_DRAWS]), seed=0)
-    if type(criterion) is qLogNoisyExpectedHypervolumeImprovement:
-        their_gain, our_gain = hypervolume_gains(criterion, sampler, theirs, ours)
+    if type(acqf) is qLogNoisyExpectedHypervolumeImprovement:
+        their_gain, our_gain = hypervolume_gains(acqf, sampler, theirs, ours)
         return our_gain / their_gain
-    judge = step.build(sampler=sampler) if step.takes_sampler else criterion
+    judge = step.build(sampler=sampler) if step.takes_sampler else acqf
     their_value = judge(theirs.unsqueeze(0))
     our_value = judge(ours.unsqueeze(0))
     if getattr(judge, "_log", False):
@@ -115,15 +115,15 @@ def share_of_value(step: Step, criterion: Any, theirs: Tensor, ours: Tensor) -> 
     return float(1 + (our_value - their_value) / their_value.abs())
 
 
-def hypervolume_gains(criterion: Any, sampler: Any, *batches: Tensor) -> list[float]:
+def hypervolume_gains(acqf: Any, sampler: Any, *batches: Tensor) -> list[float]:
     """Noisy q-EHVI by its definition. BoTorch would take minutes to split so many fronts."""
-    n = len(criterion.X_baseline)
-    samples = sampler(criterion.model.posterior(torch.cat([criterion.X_baseline, *batches])))
-    outcomes = criterion.objective(samples)
-    for constraint in criterion.constraints or ():
+    n = len(acqf.X_baseline)
+    samples = sampler(acqf.model.posterior(torch.cat([acqf.X_baseline, *batches])))
+    outcomes = acqf.objective(samples)
+    for constraint in acqf.constraints or ():
         is_infeasible = constraint(samples).unsqueeze(-1) > 0
-        outcomes = torch.where(is_infeasible, criterion.ref_point, outcomes)
-    volume = moocore.Hypervolume(criterion.ref_point.numpy(), maximise=True)
+        outcomes = torch.where(is_infeasible, acqf.ref_point, outcomes)
+    volume = moocore.Hypervolume(acqf.ref_point.numpy(), maximise=True)
 
     def mean_volume(draws: Tensor) -> float:
         return sum(map(volume, draws.numpy())) / len(draws)

@@ -44,15 +44,15 @@ def hypervolume(model: Any, X: Tensor, Y: Tensor, sampler: Any = None) -> Any:
 
 
 def watched_ei(model: Any, X: Tensor, Y: Tensor, sampler: Any = None) -> Any:
-    criterion = log_ei(model, X, Y)
-    criterion.register_forward_hook(lambda module, inputs, values: None)
-    return criterion
+    acqf = log_ei(model, X, Y)
+    acqf.register_forward_hook(lambda module, inputs, values: None)
+    return acqf
 
 
 class Case(NamedTuple):
     """`fit` has further arguments of `fit_gpytorch_mll`."""
 
-    criterion: Callable[..., Any]
+    acqf: Callable[..., Any]
     q: int
     problems: tuple[Any, ...] = SINGLE
     fit: dict[str, Any] | None = None
@@ -74,9 +74,9 @@ def iteration(case: Case, X: Tensor, Y: Tensor) -> tuple[Any, Tensor]:
     """The user's program. It returns its criterion too."""
     model = SingleTaskGP(X, Y)
     fit_gpytorch_mll(ExactMarginalLogLikelihood(model.likelihood, model), **case.fit or {})
-    criterion = case.criterion(model, X, Y)
-    batch, _ = optimize_acqf(criterion, unit_box(X), case.q, 20, 1024, sequential=True)
-    return criterion, batch
+    acqf = case.criterion(model, X, Y)
+    batch, _ = optimize_acqf(acqf, unit_box(X), case.q, 20, 1024, sequential=True)
+    return acqf, batch
 
 
 def compare(case: Case, to: dict[str, Any], index: int, n: int = 50) -> tuple[float, ...]:
@@ -84,13 +84,13 @@ def compare(case: Case, to: dict[str, Any], index: int, n: int = 50) -> tuple[fl
     seed = SEEDS[index]
     problem = case.problems[index % len(case.problems)]
     X, Y = (tensor.to(**to) for tensor in observations(problem, n, seed))
-    their_seconds, (criterion, theirs) = timed(partial(iteration, case, X, Y), seed)
+    their_seconds, (acqf, theirs) = timed(partial(iteration, case, X, Y), seed)
     with accel.profile():
         our_seconds, (_, ours) = timed(partial(iteration, case, X, Y), seed)
     if X.is_cuda:
-        criterion = criterion.cpu()
-    judge = Step(partial(case.criterion, criterion.model, X.cpu(), Y.cpu()))
-    return their_seconds, our_seconds, share_of_value(judge, criterion, theirs.cpu(), ours.cpu())
+        acqf = acqf.cpu()
+    judge = Step(partial(case.criterion, acqf.model, X.cpu(), Y.cpu()))
+    return their_seconds, our_seconds, share_of_value(judge, acqf, theirs.cpu(), ours.cpu())
 
 
 def iteration_rows(settings: Settings) -> Iterator[list[Any]]:

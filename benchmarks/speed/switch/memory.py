@@ -31,10 +31,10 @@ def fit(name: str, n: int, is_ours: bool) -> None:
 def knowledge_gradient(n: int, is_ours: bool) -> None:
     """With the options that need least memory in BoTorch."""
     X, Y = observations(Hartmann(6), n, 100)
-    criterion = qKnowledgeGradient(SingleTaskGP(X, Y), 128)
+    acqf = qKnowledgeGradient(SingleTaskGP(X, Y), 128)
     optimize = accel.optimize_acqf if is_ours else botorch.optim.optimize_acqf
     options = {"batch_limit": 1, "maxiter": 3, "num_inner_restarts": 2, "raw_inner_samples": 16}
-    optimize(criterion, unit_box(X), 4, 4, 8, options)
+    optimize(acqf, unit_box(X), 4, 4, 8, options)
 
 
 WORK = {

@@ -30,7 +30,7 @@ HEADER = [
 class Found(NamedTuple):
     """What a search gives."""
 
-    criterion: Any
+    acqf: Any
     batch: Tensor
     value: Tensor
 
@@ -44,11 +44,11 @@ class Run(NamedTuple):
     seconds_without_fit: float
 
 
-def search(row: Row, step: Step, X: Tensor, criterion: Any = None, **changes: Any) -> Found:
+def search(row: Row, step: Step, X: Tensor, acqf: Any = None, **changes: Any) -> Found:
     """Build the criterion, with any maxima that it needs, and optimise it."""
-    criterion = criterion or step.build(sampler=None)
+    acqf = acqf or step.build(sampler=None)
     arguments = arguments_of(row, step, X) | changes
-    return Found(criterion, *getattr(botorch.optim, step.function)(criterion, **arguments))
+    return Found(acqf, *getattr(botorch.optim, step.function)(acqf, **arguments))
 
 
 def iteration(row: Row, seed: int) -> Run:

@@ -232,11 +232,11 @@ def test_other_criteria_give_batches_by_their_routes(make, route):
 def test_the_frozen_route_keeps_a_criterions_values(make):
     criterion = make()
     points = rand(20, 1, 2, seed=5)
-    twin = find_route(criterion, points[:, 0]).copy_ready_for(1).acqf
-    assert_close(twin(points).exp(), criterion(points).exp(), rtol=1e-4, atol=1e-6)
+    frozen_copy = find_route(criterion, points[:, 0]).copy_ready_for(1).acqf
+    assert_close(frozen_copy(points).exp(), criterion(points).exp(), rtol=1e-4, atol=1e-6)
 
 
-def test_a_users_own_wrapper_runs_as_a_twin():
+def test_a_users_own_wrapper_runs_on_a_frozen_copy():
     class Own(FixedFeatureAcquisitionFunction):
         pass
 

@@ -118,23 +118,23 @@ UNSEARCHED = ("no time", "no iterations", "one restart", "as many", "fixed by", 
 @pytest.mark.parametrize("name", CALLS)
 def test_a_call_that_botorch_takes_gives_as_good_a_result_of_the_same_form(name, q, sequential):
     arguments = {"bounds": BOUNDS, "q": q, "sequential": sequential, **SEARCH, **CALLS[name]}
-    criterion = qei(64)
+    acqf = qei(64)
     try:
         theirs, their_values = botorch.optim.optimize_acqf(qei(64), **arguments)
     except Exception as error:
         try:
-            ours, _ = optim.optimize_acqf(criterion, **arguments)
+            ours, _ = optim.optimize_acqf(acqf, **arguments)
         except type(error):
             return
         assert ours.isfinite().all()
         return
-    ours, values = optim.optimize_acqf(criterion, **arguments)
+    ours, values = optim.optimize_acqf(acqf, **arguments)
     assert (ours.shape, ours.dtype) == (theirs.shape, theirs.dtype)
     assert values.shape == their_values.shape
     ours = torch.atleast_2d(ours)
-    assert_close(values.flatten()[-1], criterion(ours)[0], rtol=1e-3, atol=1e-3, check_dtype=False)
+    assert_close(values.flatten()[-1], acqf(ours)[0], rtol=1e-3, atol=1e-3, check_dtype=False)
     if not name.startswith(UNSEARCHED):
-        assert criterion(ours) >= criterion(theirs) - 0.1
+        assert acqf(ours) >= acqf(theirs) - 0.1
     for column in arguments.get("fixed_features", {}) if name != "fixed by restart" else ():
         assert_close(ours[:, column % 2], theirs[:, column % 2])
     for indices, weights, bound in arguments.get("inequality_constraints", ()):
@@ -182,9 +182,9 @@ def test_a_plain_function_is_left_to_botorch():
     assert_close(found, tensor([[0.3, 0.3]]), rtol=0, atol=1e-4)
 
 
-def changed(criterion, **attributes):
-    vars(criterion).update(attributes)
-    return criterion
+def changed(acqf, **attributes):
+    vars(acqf).update(attributes)
+    return acqf
 
 
 class Optimistic(logei.qLogExpectedImprovement):
@@ -219,12 +219,12 @@ def test_a_state_that_is_not_recognised_has_no_closed_form(name):
 
 @pytest.mark.parametrize("name", ["`fat`", "`sample_reduction`", "`sampler`"])
 def test_one_that_is_taken_for_recognised_is_caught_at_the_point_found(name, monkeypatch):
-    monkeypatch.setattr("botorch_ext.accel.closed_forms.check_attributes", lambda criterion: None)
+    monkeypatch.setattr("botorch_ext.accel.closed_forms.check_attributes", lambda acqf: None)
     monkeypatch.setattr("botorch_ext.accel.registry.behaves_as", isinstance)
-    criterion = UNUSUAL[name]()
-    assert routes.find_route(criterion, X).closed_form is not None
-    _, expected = botorch.optim.optimize_acqf(criterion, BOUNDS, 1, 8, 128)
-    _, value = optim.optimize_acqf(criterion, BOUNDS, 1, 8, 128)
+    acqf = UNUSUAL[name]()
+    assert routes.find_route(acqf, X).closed_form is not None
+    _, expected = botorch.optim.optimize_acqf(acqf, BOUNDS, 1, 8, 128)
+    _, value = optim.optimize_acqf(acqf, BOUNDS, 1, 8, 128)
     assert_close(value, expected, rtol=0, atol=1e-3)
 
 
@@ -234,10 +234,10 @@ def test_a_later_botorch_whose_formula_differs_keeps_its_meaning(monkeypatch):
 
     forward = LogExpectedImprovement.forward
     monkeypatch.setattr(LogExpectedImprovement, "forward", shifted)
-    criterion = ANALYTIC["LogEI"]()
-    assert "not those of its formula" in str(optim.explain(criterion, BOUNDS))
-    _, expected = botorch.optim.optimize_acqf(criterion, BOUNDS, 1, 8, 128)
-    assert optim.optimize_acqf(criterion, BOUNDS, 1, 8, 128)[1] >= expected - 1e-3
+    acqf = ANALYTIC["LogEI"]()
+    assert "not those of its formula" in str(optim.explain(acqf, BOUNDS))
+    _, expected = botorch.optim.optimize_acqf(acqf, BOUNDS, 1, 8, 128)
+    assert optim.optimize_acqf(acqf, BOUNDS, 1, 8, 128)[1] >= expected - 1e-3
 
 
 @pytest.mark.parametrize("name", BATCH)
@@ -261,17 +261,17 @@ def test_a_failure_of_a_fast_route_costs_one_warning(monkeypatch):
 @pytest.mark.parametrize("unit", [1, 1e-4, 1e-6, 1e-9])
 @pytest.mark.parametrize("cls", [LogExpectedImprovement, logei.qLogExpectedImprovement])
 def test_the_value_is_the_criterions_in_any_unit_and_with_its_default_sampler(cls, unit):
-    criterion = cls(helpers.gp(X, unit * Y[:, :1]), unit * Y[:, 0].max())
-    found, value = optim.optimize_acqf(criterion, BOUNDS, 1, **SEARCH)
-    assert_close(value, criterion(found)[0])
+    acqf = cls(helpers.gp(X, unit * Y[:, :1]), unit * Y[:, 0].max())
+    found, value = optim.optimize_acqf(acqf, BOUNDS, 1, **SEARCH)
+    assert_close(value, acqf(found)[0])
 
 
 @pytest.mark.parametrize("bounds", [BOUNDS, tensor([[0.8, 0.8], [0.9, 0.9]])])
 def test_sequential_values_of_noisy_ei_are_its_own_even_where_no_sample_improves(bounds):
-    criterion = qnei(64)
-    batch, values = optim.optimize_acqf(criterion, bounds, 3, **SEARCH, sequential=True)
+    acqf = qnei(64)
+    batch, values = optim.optimize_acqf(acqf, bounds, 3, **SEARCH, sequential=True)
     for i in range(3):
-        judge = copy.deepcopy(criterion)
+        judge = copy.deepcopy(acqf)
         judge.set_X_pending(batch[:i])
         assert_close(values[i], judge(batch[i : i + 1])[0], rtol=0, atol=0.02)
 
@@ -283,9 +283,9 @@ def test_a_model_that_takes_only_batches_of_points_is_no_fault():
             _, _, _ = X.shape
             return super().posterior(X, **options)
 
-    criterion = UpperConfidenceBound(OnlyBatches(), 1.0)
-    assert "`n x d`" in str(optim.explain(criterion, BOUNDS))
-    assert_close(optim.optimize_acqf(criterion, BOUNDS, 1, 2, 8)[0], BOUNDS[1:])
+    acqf = UpperConfidenceBound(OnlyBatches(), 1.0)
+    assert "`n x d`" in str(optim.explain(acqf, BOUNDS))
+    assert_close(optim.optimize_acqf(acqf, BOUNDS, 1, 2, 8)[0], BOUNDS[1:])
 
 
 @pytest.mark.parametrize("q", [1, 2])

@@ -103,16 +103,16 @@ GAINS = [
 def test_the_conditional_gain_is_the_rise_in_the_criterion(m, build):
     model, rng = gp(*data(5, m=m)), np.random.default_rng(0)
     given, points = rand(2, 2, seed=3), rand(6, 1, 2, seed=4)
-    criterion = build(freeze(model))
-    criterion.sampler = SobolQMCNormalSampler(torch.Size([2**15]), seed=0)
-    before = criterion(given).exp()
-    rise = criterion(torch.cat([given.expand(6, 2, 2), points], 1)).exp() - before
+    acqf = build(freeze(model))
+    acqf.sampler = SobolQMCNormalSampler(torch.Size([2**15]), seed=0)
+    before = acqf(given).exp()
+    rise = acqf(torch.cat([given.expand(6, 2, 2), points], 1)).exp() - before
     scores, gains = sobol_normal(8192, 2 * m, rng).T.reshape(m, 2, -1), []
     for source in (freeze(model), model):
         draws = Draws(source, None, scores)
         draws.add(given[:1])
         draws.add(given[1:])
-        gains.append(criterion.conditional_gain(draws, np.random.default_rng(1)))
+        gains.append(acqf.conditional_gain(draws, np.random.default_rng(1)))
     value, gradient = value_and_grad(gains[0], points)
     assert_close(value.exp(), rise, 0.03, atol=3e-3 * before.item())
     assert_close(value_and_grad(gains[1], points), (value, gradient), 1e-4)

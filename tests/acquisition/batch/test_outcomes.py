@@ -48,7 +48,7 @@ def draws_of(batch, constraints):
 def test_q_gei_is_the_moment_of_the_best_feasible_improvement(limits, noisy, sign, is_affine):
     objective = FIRST if is_affine else GenericMCObjective(lambda Y, X=None: Y[..., 0].sinh())
     bar = {"X_baseline": X} if noisy else {"best_f": 0.3 * sign}
-    criterion = A.qLogGeneralizedExpectedImprovement(
+    acqf = A.qLogGeneralizedExpectedImprovement(
         gp(3),
         g=2,
         maximize=sign > 0,
@@ -58,17 +58,17 @@ def test_q_gei_is_the_moment_of_the_best_feasible_improvement(limits, noisy, sig
         constraints=LIMITS[limits],
         **bar,
     )
-    assert criterion.has_closed_gain == is_affine
+    assert acqf.has_closed_gain == is_affine
     expected = []
     for batch in BATCHES:
         samples, is_feasible = draws_of(batch, LIMITS[limits])
         values = (sign * objective(samples)).masked_fill(~is_feasible, -torch.inf)
         to_beat = 0.3
         if noisy:
-            to_beat = values[:, : len(X)].amax(1).clamp_min(sign * criterion.infeasible_f)
+            to_beat = values[:, : len(X)].amax(1).clamp_min(sign * acqf.infeasible_f)
         expected.append((values[:, len(X) :].amax(1) - to_beat).clamp_min(0).square().mean())
     expected = torch.stack(expected)
-    assert_close(criterion(BATCHES).exp(), expected, rtol=0.05, atol=0.01 * float(expected.max()))
+    assert_close(acqf(BATCHES).exp(), expected, rtol=0.05, atol=0.01 * float(expected.max()))
 
 
 def test_noisy_q_ei_is_botorchs():
@@ -82,14 +82,14 @@ def test_one_point_is_exact_in_the_tail_with_an_objective_and_a_constraint(best_
     points = BATCHES[:, :1]
     with warnings.catch_warnings():
         warnings.simplefilter("error")
-        criterion = A.qLogMGFI(
+        acqf = A.qLogMGFI(
             gp(3),
             best_f,
             20.0,
             objective=LinearMCObjective(weights),
             constraints=[lambda Y: Y[..., 1] + 15],
         )
-        actual = criterion(points)
+        actual = acqf(points)
     transform = ScalarizedPosteriorTransform(weights)
     alone = A.LogMGFI(gp(3), best_f, 20.0, posterior_transform=transform)(points)
     posterior = gp(3).posterior(points)
@@ -98,24 +98,24 @@ def test_one_point_is_exact_in_the_tail_with_an_objective_and_a_constraint(best_
 
 
 def test_a_repeated_point_adds_nothing_and_the_gradient_is_that_of_the_values():
-    criterion = A.qLogMGFI(gp(3), t=1.0, X_baseline=X, objective=FIRST, constraints=LIMITS["one"])
-    once = criterion(BATCHES[:, :1]).exp()
-    twice = criterion(BATCHES[:, [0, 0]]).exp()
+    acqf = A.qLogMGFI(gp(3), t=1.0, X_baseline=X, objective=FIRST, constraints=LIMITS["one"])
+    once = acqf(BATCHES[:, :1]).exp()
+    twice = acqf(BATCHES[:, [0, 0]]).exp()
     assert_close(twice, once, rtol=0.1, atol=0.02 * float(once.max()))
-    assert torch.autograd.gradcheck(criterion, BATCHES[:2].clone().requires_grad_(), rtol=1e-3)
+    assert torch.autograd.gradcheck(acqf, BATCHES[:2].clone().requires_grad_(), rtol=1e-3)
 
 
 def test_an_objective_that_uses_x_only_far_from_the_data_is_sampled():
     def objective(Y, X):
         return Y[..., 0] + 5 * (X[..., 0] > 1.5)
 
-    criterion = A.qLogGeneralizedExpectedImprovement(
+    acqf = A.qLogGeneralizedExpectedImprovement(
         gp(1), 1.0, 1, objective=GenericMCObjective(objective)
     )
-    assert not criterion.has_closed_gain
+    assert not acqf.has_closed_gain
     far = tensor([[[2.0, 0.5]]])
-    assert_close(criterion(far).exp(), gp(1).posterior(far).mean.view(1) + 4, rtol=0.02, atol=0)
-    batch, _ = optim.optimize_acqf_greedy(criterion, 2 * BOUNDS, 1, 4, 64)
+    assert_close(acqf(far).exp(), gp(1).posterior(far).mean.view(1) + 4, rtol=0.02, atol=0)
+    batch, _ = optim.optimize_acqf_greedy(acqf, 2 * BOUNDS, 1, 4, 64)
     assert batch[0, 0] > 1.5
 
 
@@ -125,20 +125,20 @@ def test_an_objective_that_is_affine_only_near_the_data_is_sampled_elsewhere():
 
     X = rand(8, 1)
     linear = SingleTaskGP(X, X, torch.full_like(X, 1e-4), covar_module=PolynomialKernel(1))
-    criterion = A.qLogGeneralizedExpectedImprovement(
+    acqf = A.qLogGeneralizedExpectedImprovement(
         linear, 1.0, 1, objective=GenericMCObjective(objective)
     )
-    assert criterion.has_closed_gain
+    assert acqf.has_closed_gain
     far = tensor([[[40.0]]])
-    assert_close(criterion(far).exp(), linear.posterior(far).mean.view(1) + 4, rtol=0.02, atol=0)
+    assert_close(acqf(far).exp(), linear.posterior(far).mean.view(1) + 4, rtol=0.02, atol=0)
 
 
 def test_a_replaced_objective_is_probed_again_and_a_copy_keeps_its_values():
-    criterion = A.qLogMGFI(gp(2), 1.0, 1.0, objective=LinearMCObjective(tensor([1, 0])))
-    values = criterion(BATCHES)
-    assert_close(pickle.loads(pickle.dumps(criterion))(BATCHES), values)
-    criterion.objective = LinearMCObjective(tensor([0, 1]))
-    assert criterion.outcomes.weights.tolist() == [[0, 1]]
+    acqf = A.qLogMGFI(gp(2), 1.0, 1.0, objective=LinearMCObjective(tensor([1, 0])))
+    values = acqf(BATCHES)
+    assert_close(pickle.loads(pickle.dumps(acqf))(BATCHES), values)
+    acqf.objective = LinearMCObjective(tensor([0, 1]))
+    assert acqf.outcomes.weights.tolist() == [[0, 1]]
 
 
 @pytest.mark.parametrize(
@@ -146,7 +146,7 @@ def test_a_replaced_objective_is_probed_again_and_a_copy_keeps_its_values():
 )
 def test_noisy_q_mei_counts_the_volume_beyond_the_baselines(cls):
     constraints = [lambda Y: Y[..., 2] - 0.2]
-    criterion = cls(
+    acqf = cls(
         gp(3),
         [-1.0, -1.0],
         X_baseline=X,
@@ -160,23 +160,23 @@ def test_noisy_q_mei_counts_the_volume_beyond_the_baselines(cls):
         volumes = (samples[..., :2] + 1).clamp_min(0).prod(-1) * is_feasible
         expected.append((volumes.amax(1) - volumes[:, : len(X)].amax(1)).mean())
     expected = torch.stack(expected)
-    actual = criterion(BATCHES).exp() if criterion._log else criterion(BATCHES)
+    actual = acqf(BATCHES).exp() if acqf._log else acqf(BATCHES)
     assert_close(actual, expected, rtol=0.05, atol=0.02 * float(expected.max()))
 
 
 def test_the_greedy_optimizer_keeps_the_closed_form(monkeypatch):
-    criterion = A.qLogMGFI(gp(3), t=1.0, X_baseline=X, objective=FIRST, constraints=LIMITS["one"])
+    acqf = A.qLogMGFI(gp(3), t=1.0, X_baseline=X, objective=FIRST, constraints=LIMITS["one"])
     monkeypatch.delattr("botorch_ext.optim.greedy.PendingPoints")
-    _, value = optim.optimize_acqf_greedy(criterion, BOUNDS, 2, 4, 64)
-    assert value > criterion(rand(200, 2, 2)).max()
+    _, value = optim.optimize_acqf_greedy(acqf, BOUNDS, 2, 4, 64)
+    assert value > acqf(rand(200, 2, 2)).max()
 
 
 def test_float32_and_the_device(device):
-    criterion = A.qLogMGFI(gp(3), t=1.0, X_baseline=X, objective=FIRST, constraints=LIMITS["one"])
-    expected = criterion(BATCHES).exp()
-    there = copy.deepcopy(criterion).to(device)(BATCHES.to(device)).exp()
+    acqf = A.qLogMGFI(gp(3), t=1.0, X_baseline=X, objective=FIRST, constraints=LIMITS["one"])
+    expected = acqf(BATCHES).exp()
+    there = copy.deepcopy(acqf).to(device)(BATCHES.to(device)).exp()
     assert_close(there.cpu(), expected, rtol=1e-4, atol=1e-6)
-    single = copy.deepcopy(criterion).float()(BATCHES.float()).exp()
+    single = copy.deepcopy(acqf).float()(BATCHES.float()).exp()
     assert_close(single.double(), expected, rtol=0.05, atol=1e-3)
 
 

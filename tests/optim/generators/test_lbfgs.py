@@ -29,8 +29,8 @@ ROSENBROCK = Landscape(
 BOWL = Landscape(lambda x: -((x - 0.6) ** 2).sum(-1))
 
 
-def optimise(criterion, bounds, q=1, **kwargs):
-    return optimize_acqf(criterion, bounds, q, 4, 32, gen_candidates=gen_candidates_lbfgs, **kwargs)
+def optimise(acqf, bounds, q=1, **kwargs):
+    return optimize_acqf(acqf, bounds, q, 4, 32, gen_candidates=gen_candidates_lbfgs, **kwargs)
 
 
 @pytest.mark.parametrize(("d", "high"), [(2, 2.0), (3, 0.5), (8, 0.7), (80, 0.7)])
@@ -43,9 +43,9 @@ def test_every_restart_reaches_scipys_bounded_optimum(d, high):
 
 def test_a_restart_does_not_depend_on_the_others():
     X, Y = data(20, 3)
-    criterion, starts = LogMGFI(freeze(gp(X, Y)), Y.max(), 1.0), rand(8, 1, 3, seed=1)
-    together = gen_candidates_lbfgs(starts, criterion, 0.0, 1.0)[0]
-    alone = [gen_candidates_lbfgs(start, criterion, 0.0, 1.0)[0] for start in starts]
+    acqf, starts = LogMGFI(freeze(gp(X, Y)), Y.max(), 1.0), rand(8, 1, 3, seed=1)
+    together = gen_candidates_lbfgs(starts, acqf, 0.0, 1.0)[0]
+    alone = [gen_candidates_lbfgs(start, acqf, 0.0, 1.0)[0] for start in starts]
     assert_close(together, torch.stack(alone), 1e-7)
 
 
@@ -122,8 +122,8 @@ def test_it_runs_on_another_device(device):
     X, Y = data()
     model, starts = freeze(gp(X, Y)), rand(3, 1, 2)
     expected = gen_candidates_lbfgs(starts, LogMGFI(model, 1.0, 1.0), 0, 1)
-    criterion = LogMGFI(model.to(device), 1.0, 1.0)
-    actual = gen_candidates_lbfgs(starts.to(device), criterion, 0, 1)
+    acqf = LogMGFI(model.to(device), 1.0, 1.0)
+    actual = gen_candidates_lbfgs(starts.to(device), acqf, 0, 1)
     assert actual[0].device.type == device.type
     assert_close([t.cpu() for t in actual], list(expected), 1e-6)
 
@@ -171,13 +171,13 @@ def test_callback_with_grad_and_use_parallel_mode_are_honoured(generate):
         return torch.from_numpy(-((x.numpy() - 0.6) ** 2).sum(-1))
 
     seen, starts = [], rand(3, 1, 2)
-    for criterion, options, keywords in (
+    for acqf, options, keywords in (
         (BOWL, {"callback": seen.append}, {}),
         (Landscape(no_autograd), {"with_grad": False}, {}),
         *((BOWL, {}, {"use_parallel_mode": mode}) for mode in (True, False, None)),
     ):
         options["generations"] = 30
-        best, value = generate(starts, criterion, 0.0, 1.0, options=options, **keywords)
+        best, value = generate(starts, acqf, 0.0, 1.0, options=options, **keywords)
         assert_close(best[value.argmax()], tensor([[0.6, 0.6]]), 1e-2)
     assert min(abs(point - 0.6).max() for point in seen) < 1e-2
 
@@ -194,34 +194,30 @@ def costly(name):
     model = gp(X, Y)
     if name == "entropy":
         return qLowerBoundMaxValueEntropy(model, rand(100, 2))
-    criterion = qExpectedImprovement(model, Y.max())
-    return (
-        criterion
-        if name == "kinks"
-        else PenalizedAcquisitionFunction(criterion, L2Penalty(X[0]), 0.01)
-    )
+    acqf = qExpectedImprovement(model, Y.max())
+    return acqf if name == "kinks" else PenalizedAcquisitionFunction(acqf, L2Penalty(X[0]), 0.01)
 
 
-def calls_and_result(generate, criterion, starts):
+def calls_and_result(generate, acqf, starts):
     rows = []
-    hook = criterion.register_forward_hook(lambda _, __, value: rows.append(len(value)))
-    result = generate(starts, criterion, 0.0, 1.0)
+    hook = acqf.register_forward_hook(lambda _, __, value: rows.append(len(value)))
+    result = generate(starts, acqf, 0.0, 1.0)
     hook.remove()
     return sum(rows), result
 
 
 @pytest.mark.parametrize("name", ["entropy", "kinks", "wrapped"])
 def test_on_botorchs_costly_criteria_it_takes_botorchs_own_steps(name):
-    criterion, starts = costly(name), rand(5, 1, 2, seed=1)
-    ours = calls_and_result(gen_candidates_lbfgs, criterion, starts)
-    assert_close(ours, calls_and_result(gen_candidates_scipy, criterion, starts), 0)
+    acqf, starts = costly(name), rand(5, 1, 2, seed=1)
+    ours = calls_and_result(gen_candidates_lbfgs, acqf, starts)
+    assert_close(ours, calls_and_result(gen_candidates_scipy, acqf, starts), 0)
 
 
 def test_a_nan_gradient_that_stops_scipy_does_not_stop_it():
-    criterion = costly("kinks")
-    slipped = PenalizedAcquisitionFunction(criterion, Landscape(UNUSABLE["NaN"]), 0.0)
+    acqf = costly("kinks")
+    slipped = PenalizedAcquisitionFunction(acqf, Landscape(UNUSABLE["NaN"]), 0.0)
     starts = rand(5, 1, 2, seed=1)
-    best = gen_candidates_scipy(starts, criterion, 0.0, 1.0)[1].max()
+    best = gen_candidates_scipy(starts, acqf, 0.0, 1.0)[1].max()
     assert gen_candidates_lbfgs(starts, slipped, 0.0, 1.0)[1].max() >= best - 1e-4
 
 
