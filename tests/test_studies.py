@@ -5,7 +5,7 @@ from functools import partial
 import numpy as np
 import pytest
 
-from benchmarks.speed.__main__ import PAGE, TABLES
+from benchmarks.speed.__main__ import PAGES, TABLES
 from benchmarks.studies import targeting
 from benchmarks.studies.protocols import STUDIES, Study
 from benchmarks.studies.ranked import complete
@@ -68,4 +68,5 @@ def test_the_entry_point_lists_commands_and_the_manual_has_a_place_for_each_spee
     assert {"benchmarks.speed", "benchmarks.quality.experiments"} <= set(commands)
     for page in (ROOT / "docs").glob("*.md"):
         assert set(re.findall(r"python -m (benchmarks\.[\w.]+)", page.read_text())) <= set(commands)
-    assert set(re.findall(r"<!-- (\w+) -->", PAGE.read_text())) == {*TABLES, "machine", "end"}
+    marks = [mark for page in PAGES for mark in re.findall(r"<!-- (\w+) -->", page.read_text())]
+    assert sorted(mark for mark in marks if mark != "end") == sorted([*TABLES, "machine"])

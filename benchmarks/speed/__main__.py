@@ -1,4 +1,4 @@
-"""Measure the speed tables. With --write they replace those in docs/benchmarks.md."""
+"""Measure the speed tables. With --write they replace those on the pages that show them."""
 
 import argparse
 import importlib.util
@@ -13,7 +13,8 @@ import torch
 from benchmarks.common import table
 from benchmarks.speed.tables import DEFAULT_THREADS, Settings, set_threads
 
-PAGE = Path(__file__).parents[2] / "docs" / "benchmarks.md"
+ROOT = Path(__file__).parents[2]
+PAGES = [ROOT / "docs" / "benchmarks.md", ROOT / "benchmarks" / "results" / "speed.md"]
 # Each table's function, by its module. Some of those import libraries that take seconds.
 TABLES = {
     "iterations": "switch.iterations",
@@ -56,12 +57,14 @@ def machine(device: str) -> str:
 
 
 def write(name: str, text: str) -> None:
-    """Replace what stands between the page's two marks of that name."""
-    before, mark, rest = PAGE.read_text().partition(f"<!-- {name} -->")
-    _, end, after = rest.partition("<!-- end -->")
-    if not end:
-        raise ValueError(f"{PAGE} has no place for the table {name!r}.")
-    PAGE.write_text(f"{before}{mark}\n\n{text}\n\n{end}{after}")
+    """Replace what stands between the two marks of that name, on the page that has them."""
+    for page in PAGES:
+        before, mark, rest = page.read_text().partition(f"<!-- {name} -->")
+        _, end, after = rest.partition("<!-- end -->")
+        if end:
+            page.write_text(f"{before}{mark}\n\n{text}\n\n{end}{after}")
+            return
+    raise ValueError(f"No page has a place for the table {name!r}.")
 
 
 def main() -> None:
