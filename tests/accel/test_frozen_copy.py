@@ -235,7 +235,7 @@ OWN = {
     AsksOnlyWithPendingPoints: ("BoTorch", "other gradients"),
     HasAnotherGradient: ("BoTorch", "other gradients"),
     UsesTheSlope: ("BoTorch", ""),
-    RefersToItself: ("BoTorch", "refers to the criterion"),
+    RefersToItself: ("BoTorch", "refers to the acquisition function"),
     Fantasizes: ("BoTorch", "fails on the frozen model"),
 }
 
