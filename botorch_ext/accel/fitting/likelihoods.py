@@ -6,19 +6,18 @@ from typing import Any
 import numpy as np
 import torch
 from gpytorch.distributions import MultivariateNormal
-from gpytorch.kernels import MaternKernel, RBFKernel, ScaleKernel
 from gpytorch.likelihoods import GaussianLikelihood, HadamardGaussianLikelihood
 from linear_operator import to_dense, to_linear_operator
 from torch import Tensor
 
-from botorch_ext._botorch import keeps_forward
 from botorch_ext.accel.fallback import FallBack
 from botorch_ext.accel.fitting.coordinates import as_array
 from botorch_ext.accel.fitting.problem import Problem
 from botorch_ext.models.frozen.cached.terms import read_kernel
+from botorch_ext.models.kernel_parser import parse_kernel
 from botorch_ext.models.settings import lazy_kernels
 from botorch_ext.numerics.ascent.newton import Evaluation
-from botorch_ext.numerics.gp.kernels import KERNEL_SCALES, MATERN_NAMES
+from botorch_ext.numerics.gp.kernels import KERNEL_SCALES
 from botorch_ext.numerics.gp.likelihood import StationaryGPs, log_density
 
 # The likelihood of a GP with one RBF or Matérn kernel, without GPyTorch and without autograd.
@@ -80,13 +79,14 @@ class FusedLikelihood:
         block += 1.0 if len(block) == 1 else np.eye(width)
 
     def _read_kernel(self, kernel: Any, f: int) -> str:
-        while type(kernel) is ScaleKernel and keeps_forward(kernel, ScaleKernel):
-            self._read(kernel.raw_outputscale, kernel.outputscale[..., None, None], slice(f, f + 1))
-            kernel = kernel.base_kernel
-        if type(kernel) not in (RBFKernel, MaternKernel) or not keeps_forward(kernel, type(kernel)):
-            raise FallBack(f"{type(kernel).__name__} has no formula")
-        self._read(kernel.raw_lengthscale, kernel.lengthscale, slice(0, f))
-        return "rbf" if type(kernel) is RBFKernel else MATERN_NAMES[kernel.nu]
+        """Read the outputscales and the lengthscales, and return the kernel's name."""
+        parsed = parse_kernel(kernel)
+        for scale in parsed.scales:
+            self._read(scale.raw_outputscale, scale.outputscale[..., None, None], slice(f, f + 1))
+        if parsed.stationary_name is None:
+            raise FallBack(f"{type(parsed.base).__name__} has no formula")
+        self._read(parsed.base.raw_lengthscale, parsed.base.lengthscale, slice(0, f))
+        return parsed.stationary_name
 
     def _read_noise(self, n: int, f: int) -> Tensor | None:
         """Returns the known variances."""

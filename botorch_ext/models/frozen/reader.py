@@ -13,7 +13,6 @@ from botorch.models.transforms.input import (
     ChainedInputTransform,
     InputStandardize,
 )
-from gpytorch.kernels import MaternKernel, RBFKernel, ScaleKernel
 from gpytorch.lazy import LazyEvaluatedKernelTensor
 from gpytorch.likelihoods import FixedNoiseGaussianLikelihood, GaussianLikelihood
 from gpytorch.likelihoods.noise_models import HomoskedasticNoise
@@ -34,9 +33,10 @@ from botorch_ext._botorch import (
 from botorch_ext.models.frozen.contract import refuse
 from botorch_ext.models.frozen.fused import concatenate, factorize
 from botorch_ext.models.frozen.fused_gp import FrozenGP
+from botorch_ext.models.kernel_parser import parse_kernel
 from botorch_ext.models.mixed_kernel import MixedKernel
 from botorch_ext.models.settings import lazy_kernels
-from botorch_ext.numerics.gp.kernels import MATERN_NAMES, Categories
+from botorch_ext.numerics.gp.kernels import Categories
 
 
 def read_fused(model: Model) -> FrozenGP:
@@ -189,17 +189,15 @@ def _selector(columns: Tensor, like: Tensor) -> Tensor:
 
 def _read_kernel(outer: Any, like: Tensor) -> tuple[str, Categories, Tensor, Tensor]:
     """The kernel's name, its categories, its lengthscales and its variance."""
-    kernel = outer
+    parsed = parse_kernel(outer)
+    kernel = parsed.base
     outputscale = like.new_ones(())
-    while type(kernel) is ScaleKernel:
-        outputscale = outputscale * kernel.outputscale.double()
-        kernel = kernel.base_kernel
+    for scale in parsed.scales:
+        outputscale = outputscale * scale.outputscale.double()
     categories: Categories = ()
-    if type(kernel) is RBFKernel:
-        name = "rbf"
-    elif type(kernel) is MaternKernel:
-        name = MATERN_NAMES[kernel.nu]
-    elif type(kernel) is MixedKernel and outer.active_dims is None:
+    if parsed.stationary_name is not None:
+        name = parsed.stationary_name
+    elif parsed.base_class is MixedKernel and outer.active_dims is None:
         name = kernel.kernel
         categories = kernel.categories
     else:

@@ -368,3 +368,15 @@ def test_a_large_matrix_gets_more_jitter_only_where_it_needs_it():
     factors = cholesky(matrices, torch.ones(1, 1, dtype=torch.float64))
     errors = (factors @ factors.mT - matrices).abs().amax((1, 2))
     assert errors[0] < 1e-11 and errors[1] < 1e-6
+
+
+@pytest.mark.parametrize("replaced", ["scale", "base"])
+def test_a_kernel_with_its_own_forward_is_not_read_by_its_class(replaced):
+    model = SingleTaskGP(*data(), covar_module=ScaleKernel(RBFKernel()))
+    kernel = model.covar_module if replaced == "scale" else model.covar_module.base_kernel
+    kernel.forward = MaternKernel(nu=0.5).double().forward
+    points = rand(4, 2, seed=3)
+    expected = model.posterior(points)
+    posterior = freeze(model).posterior(points)
+    assert_close(posterior.mean, expected.mean)
+    assert_close(posterior.variance, expected.variance)

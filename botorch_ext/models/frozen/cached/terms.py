@@ -19,16 +19,13 @@ from gpytorch.kernels import (
     AdditiveKernel,
     IndexKernel,
     Kernel,
-    MaternKernel,
     ProductKernel,
-    RBFKernel,
-    ScaleKernel,
 )
 from linear_operator import to_dense
 from torch import Tensor
 
-from botorch_ext._botorch import keeps_forward
-from botorch_ext.numerics.gp.kernels import KERNEL_SCALES, MATERN_NAMES, correlate, correlation
+from botorch_ext.models.kernel_parser import ParsedKernel, parse_kernel
+from botorch_ext.numerics.gp.kernels import KERNEL_SCALES, correlate, correlation
 
 
 def active_columns(kernel: Kernel, X: Tensor) -> Tensor:
@@ -52,19 +49,23 @@ class Term(torch.nn.Module):
 
 def read_kernel(kernel: Kernel) -> Term:
     """The term that gives what `kernel.forward` does."""
-    kind = type(kernel)
-    if not keeps_forward(kernel, kind):
-        return _Called(kernel)
-    if kind is ScaleKernel:
-        return _Scaled(kernel)
+    parsed = parse_kernel(kernel)
+    term = _read_base(parsed)
+    for scale in reversed(parsed.scales):
+        term = _Scaled(term, scale.outputscale)
+    return term
+
+
+def _read_base(parsed: ParsedKernel) -> Term:
+    """The term of a kernel without its outputscales."""
+    kernel = parsed.base
+    kind = parsed.base_class
+    if parsed.stationary_name is not None:
+        return _Stationary(kernel, parsed.stationary_name)
     if kind is AdditiveKernel:
         return _Combined(kernel, operator.add)
     if kind is ProductKernel:
         return _Combined(kernel, operator.mul)
-    if kind is RBFKernel:
-        return _Stationary(kernel, "rbf")
-    if kind is MaternKernel:
-        return _Stationary(kernel, MATERN_NAMES[kernel.nu])
     if kind is CategoricalKernel:
         return _Categorical(kernel)
     if kind in (IndexKernel, PositiveIndexKernel) and not kernel.batch_shape:
@@ -99,14 +100,14 @@ class _Categorical(_Called):
 
 
 class _Scaled(Term):
-    """A `ScaleKernel` has taken over the active columns of its base kernel."""
+    """A term times an outputscale. A `ScaleKernel` has taken over its base's active columns."""
 
     scale: Tensor
 
-    def __init__(self, kernel: Any) -> None:
+    def __init__(self, base: Term, outputscale: Tensor) -> None:
         super().__init__()
-        self.base = read_kernel(kernel.base_kernel)
-        self.register_buffer("scale", kernel.outputscale[..., None, None])
+        self.base = base
+        self.register_buffer("scale", outputscale[..., None, None])
 
     def between(self, left: Tensor, right: Tensor) -> Tensor:
         return self.scale * self.base.between(left, right)
