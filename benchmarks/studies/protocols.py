@@ -33,10 +33,10 @@ def mgfi(full: bool) -> Study:
     The reduced form refits the hyperparameters only when the data have grown by 5%.
     """
 
-    def with_kernel(*acqf: Any, **options: Any) -> Method:
+    def with_kernel(*arguments: Any, **options: Any) -> Method:
         def run(task: Task) -> list[float]:
             fit = partial(fit_gp, kernel="matern32") if full else RefittedGP((), kernel="matern32")
-            return ours(S.SingleCriterion(*acqf, **options), model_factory=fit)(task)
+            return ours(S.SingleCriterion(*arguments, **options), model_factory=fit)(task)
 
         return run
 

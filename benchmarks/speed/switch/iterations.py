@@ -52,7 +52,7 @@ def watched_ei(model: Any, X: Tensor, Y: Tensor, sampler: Any = None) -> Any:
 class Case(NamedTuple):
     """`fit` has further arguments of `fit_gpytorch_mll`."""
 
-    acqf: Callable[..., Any]
+    build_acqf: Callable[..., Any]
     q: int
     problems: tuple[Any, ...] = SINGLE
     fit: dict[str, Any] | None = None
@@ -74,7 +74,7 @@ def iteration(case: Case, X: Tensor, Y: Tensor) -> tuple[Any, Tensor]:
     """The user's program. It returns its criterion too."""
     model = SingleTaskGP(X, Y)
     fit_gpytorch_mll(ExactMarginalLogLikelihood(model.likelihood, model), **case.fit or {})
-    acqf = case.criterion(model, X, Y)
+    acqf = case.build_acqf(model, X, Y)
     batch, _ = optimize_acqf(acqf, unit_box(X), case.q, 20, 1024, sequential=True)
     return acqf, batch
 
@@ -89,7 +89,7 @@ def compare(case: Case, to: dict[str, Any], index: int, n: int = 50) -> tuple[fl
         our_seconds, (_, ours) = timed(partial(iteration, case, X, Y), seed)
     if X.is_cuda:
         acqf = acqf.cpu()
-    judge = Step(partial(case.criterion, acqf.model, X.cpu(), Y.cpu()))
+    judge = Step(partial(case.build_acqf, acqf.model, X.cpu(), Y.cpu()))
     return their_seconds, our_seconds, share_of_value(judge, acqf, theirs.cpu(), ours.cpu())
 
 

@@ -76,16 +76,16 @@ def on_their_model(row: Row, seed: int, theirs: Run) -> tuple[str, float, float]
 
 def share(row: Row, run: Run, ours: Found, X: Tensor) -> float:
     theirs = run.found
-    if isinstance(ours.criterion, PathwiseThompsonSampling):
+    if isinstance(ours.acqf, PathwiseThompsonSampling):
         # BoTorch gets the path that we drew.
-        theirs = search(row, run.step, X, ours.criterion)
-    if isinstance(ours.criterion, qKnowledgeGradient):
+        theirs = search(row, run.step, X, ours.acqf)
+    if isinstance(ours.acqf, qKnowledgeGradient):
         # The fantasies are the same. Without a `current_value` the criterion includes that.
         level = 0.0
-        if ours.criterion.current_value is None:
-            level = float(search(row, run.step, X, PosteriorMean(ours.criterion.model), q=1).value)
+        if ours.acqf.current_value is None:
+            level = float(search(row, run.step, X, PosteriorMean(ours.acqf.model), q=1).value)
         return 1 + float((ours.value - theirs.value) / (theirs.value - level).abs())
-    return share_of_value(run.step, theirs.criterion, theirs.batch, ours.batch)
+    return share_of_value(run.step, theirs.acqf, theirs.batch, ours.batch)
 
 
 def warm_up(row: Row) -> None:
