@@ -58,7 +58,7 @@ def warn_of_outside(space: Space, rows: dict[int, Row], stacklevel: int) -> None
     )
 
 
-# The state that `Optimizer` and `minimize` both drive: a problem, its history and its journal.
+# The run
 
 _SEED_BITS = 48
 

@@ -124,9 +124,7 @@ def find_labels(names: Sequence[str], labels: Sequence[Any], argument: str) -> l
     return found
 
 
-# Reading a table as people keep it: its columns, its blank rows, and what each cell stands for.
-#
-# `Pool`, descriptors and `tell` all read through this module, and so follow the same rules.
+# Sheets, and the values in their cells
 
 _TIMES = (datetime.date, datetime.timedelta, np.datetime64, np.timedelta64)
 # Digits with a decimal comma, separators of thousands, or a unit.

@@ -92,9 +92,7 @@ def _box_variables(box: Box) -> list[Variable]:
     return variables
 
 
-# A space, and the conversions between its points and what the model sees.
-#
-# A point travels as a *row* of floats: a number's value, and a choice's position.
+# The space
 
 # The error of a sum of floats, as a share of its terms.
 _ROUNDING = 1e-12

@@ -54,7 +54,7 @@ _KNOWN_ARGUMENTS = frozenset(
     max_tries retry_on_optimization_warning
     """.split()  # noqa: SIM905
 )
-# The values of a sequential batch come from fresh samples, so many times as many as chose it.
+# A sequential batch is valued on fresh samples: this many for each sample that chose the batch.
 _MORE_DRAWS_FOR_VALUES = 4
 
 # Copying, freezing and confirming take 10 to 15 ms however small the call. The following times are
