@@ -39,8 +39,8 @@ class MGFI(ImprovementCriterion):
         >>> from botorch_ext.acquisition import MGFI
         >>> X = torch.rand(10, 2, dtype=torch.float64)
         >>> Y = X.sin().sum(-1, keepdim=True)
-        >>> criterion = MGFI(SingleTaskGP(X, Y), Y.max(), t=1.0, scale=Y.std())
-        >>> criterion(torch.rand(5, 1, 2, dtype=torch.float64)).shape
+        >>> acqf = MGFI(SingleTaskGP(X, Y), Y.max(), t=1.0, scale=Y.std())
+        >>> acqf(torch.rand(5, 1, 2, dtype=torch.float64)).shape
         torch.Size([5])
 
     Source:
@@ -94,8 +94,8 @@ class LogMGFI(MGFI, log=True):
         >>> from botorch_ext.acquisition import LogMGFI
         >>> X = torch.rand(10, 2, dtype=torch.float64)
         >>> Y = X.sin().sum(-1, keepdim=True)
-        >>> criterion = LogMGFI(SingleTaskGP(X, Y), Y.max(), t=1.0, scale=Y.std())
-        >>> criterion(torch.rand(5, 1, 2, dtype=torch.float64)).shape
+        >>> acqf = LogMGFI(SingleTaskGP(X, Y), Y.max(), t=1.0, scale=Y.std())
+        >>> acqf(torch.rand(5, 1, 2, dtype=torch.float64)).shape
         torch.Size([5])
 
     Source:
@@ -129,8 +129,8 @@ class GeneralizedExpectedImprovement(ImprovementCriterion):
         >>> from botorch_ext.acquisition import GeneralizedExpectedImprovement
         >>> X = torch.rand(10, 2, dtype=torch.float64)
         >>> Y = X.sin().sum(-1, keepdim=True)
-        >>> criterion = GeneralizedExpectedImprovement(SingleTaskGP(X, Y), Y.max(), g=2)
-        >>> criterion(torch.rand(5, 1, 2, dtype=torch.float64)).shape
+        >>> acqf = GeneralizedExpectedImprovement(SingleTaskGP(X, Y), Y.max(), g=2)
+        >>> acqf(torch.rand(5, 1, 2, dtype=torch.float64)).shape
         torch.Size([5])
 
     Source:
@@ -196,8 +196,8 @@ class LogGeneralizedExpectedImprovement(GeneralizedExpectedImprovement, log=True
         >>> from botorch_ext.acquisition import LogGeneralizedExpectedImprovement
         >>> X = torch.rand(10, 2, dtype=torch.float64)
         >>> Y = X.sin().sum(-1, keepdim=True)
-        >>> criterion = LogGeneralizedExpectedImprovement(SingleTaskGP(X, Y), Y.max(), g=2)
-        >>> criterion(torch.rand(5, 1, 2, dtype=torch.float64)).shape
+        >>> acqf = LogGeneralizedExpectedImprovement(SingleTaskGP(X, Y), Y.max(), g=2)
+        >>> acqf(torch.rand(5, 1, 2, dtype=torch.float64)).shape
         torch.Size([5])
 
     Source:
@@ -231,8 +231,8 @@ class WeightedExpectedImprovement(ImprovementCriterion):
         >>> from botorch_ext.acquisition import WeightedExpectedImprovement
         >>> X = torch.rand(10, 2, dtype=torch.float64)
         >>> Y = X.sin().sum(-1, keepdim=True)
-        >>> criterion = WeightedExpectedImprovement(SingleTaskGP(X, Y), Y.max(), w=0.7)
-        >>> criterion(torch.rand(5, 1, 2, dtype=torch.float64)).shape
+        >>> acqf = WeightedExpectedImprovement(SingleTaskGP(X, Y), Y.max(), w=0.7)
+        >>> acqf(torch.rand(5, 1, 2, dtype=torch.float64)).shape
         torch.Size([5])
 
     Source:
@@ -288,8 +288,8 @@ class LogWeightedExpectedImprovement(WeightedExpectedImprovement, log=True):
         >>> from botorch_ext.acquisition import LogWeightedExpectedImprovement
         >>> X = torch.rand(10, 2, dtype=torch.float64)
         >>> Y = X.sin().sum(-1, keepdim=True)
-        >>> criterion = LogWeightedExpectedImprovement(SingleTaskGP(X, Y), Y.max(), w=0.3)
-        >>> criterion(torch.rand(5, 1, 2, dtype=torch.float64)).shape
+        >>> acqf = LogWeightedExpectedImprovement(SingleTaskGP(X, Y), Y.max(), w=0.3)
+        >>> acqf(torch.rand(5, 1, 2, dtype=torch.float64)).shape
         torch.Size([5])
 
     Source:

@@ -38,8 +38,8 @@ class MultipliedExpectedImprovement(ClosedFormCriterion, MultiObjectiveAnalyticA
         >>> from botorch_ext.acquisition import MultipliedExpectedImprovement
         >>> X = torch.rand(10, 2, dtype=torch.float64)
         >>> Y = torch.stack([X[:, 0], 1 - X.square().sum(-1)], -1)
-        >>> criterion = MultipliedExpectedImprovement(SingleTaskGP(X, Y), ref_point=[0.5, 0.5])
-        >>> criterion(torch.rand(5, 1, 2, dtype=torch.float64)).shape
+        >>> acqf = MultipliedExpectedImprovement(SingleTaskGP(X, Y), ref_point=[0.5, 0.5])
+        >>> acqf(torch.rand(5, 1, 2, dtype=torch.float64)).shape
         torch.Size([5])
 
     Source:
@@ -83,8 +83,8 @@ class LogMultipliedExpectedImprovement(MultipliedExpectedImprovement, log=True):
         >>> from botorch_ext.acquisition import LogMultipliedExpectedImprovement
         >>> X = torch.rand(10, 2, dtype=torch.float64)
         >>> Y = torch.stack([X[:, 0], 1 - X.square().sum(-1)], -1)
-        >>> criterion = LogMultipliedExpectedImprovement(SingleTaskGP(X, Y), ref_point=[0.5, 0.5])
-        >>> criterion(torch.rand(5, 1, 2, dtype=torch.float64)).shape
+        >>> acqf = LogMultipliedExpectedImprovement(SingleTaskGP(X, Y), ref_point=[0.5, 0.5])
+        >>> acqf(torch.rand(5, 1, 2, dtype=torch.float64)).shape
         torch.Size([5])
 
     Source:

@@ -54,8 +54,8 @@ class NichingAcquisition(AcquisitionFunction):
         >>> X = torch.rand(10, 2, dtype=torch.float64)
         >>> Y = X.sin().sum(-1, keepdim=True)
         >>> bounds = torch.tensor([[0.0, 0.0], [1.0, 1.0]], dtype=torch.float64)
-        >>> criterion = NichingAcquisition(LogMGFI(SingleTaskGP(X, Y), Y.max(), 1.0), bounds)
-        >>> optimize_acqf(criterion, bounds, 3, 2, 32, sequential=True)[0].shape
+        >>> acqf = NichingAcquisition(LogMGFI(SingleTaskGP(X, Y), Y.max(), 1.0), bounds)
+        >>> optimize_acqf(acqf, bounds, 3, 2, 32, sequential=True)[0].shape
         torch.Size([3, 2])
 
     Source:

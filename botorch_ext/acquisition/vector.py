@@ -48,8 +48,8 @@ class StackedCriteria(MultiOutputAcquisitionFunction):
         >>> X = torch.rand(10, 2, dtype=torch.float64)
         >>> Y = X.sin().sum(-1, keepdim=True)
         >>> model = SingleTaskGP(X, Y)
-        >>> criteria = StackedCriteria([PosteriorMean(model), PosteriorStandardDeviation(model)])
-        >>> criteria(X.unsqueeze(1)).shape
+        >>> acqf = StackedCriteria([PosteriorMean(model), PosteriorStandardDeviation(model)])
+        >>> acqf(X.unsqueeze(1)).shape
         torch.Size([10, 2])
 
     Source:
@@ -157,8 +157,8 @@ class qCriteriaHypervolume(AcquisitionFunction):
         >>> from botorch_ext.acquisition import PIEI, qCriteriaHypervolume
         >>> X = torch.rand(10, 2, dtype=torch.float64)
         >>> Y = X.sin().sum(-1, keepdim=True)
-        >>> criterion = qCriteriaHypervolume(PIEI(SingleTaskGP(X, Y), Y.max()))
-        >>> criterion(torch.rand(5, 3, 2, dtype=torch.float64)).shape
+        >>> acqf = qCriteriaHypervolume(PIEI(SingleTaskGP(X, Y), Y.max()))
+        >>> acqf(torch.rand(5, 3, 2, dtype=torch.float64)).shape
         torch.Size([5])
 
     Source:

@@ -93,8 +93,8 @@ def optimize_acqf_greedy(
         >>> X = torch.rand(10, 2, dtype=torch.float64)
         >>> Y = X.sin().sum(-1, keepdim=True)
         >>> bounds = torch.tensor([[0.0, 0.0], [1.0, 1.0]], dtype=torch.float64)
-        >>> criterion = qLogMGFI(freeze(SingleTaskGP(X, Y)), Y.max(), t=1.0)
-        >>> optimize_acqf_greedy(criterion, bounds, q=4)[0].shape
+        >>> acqf = qLogMGFI(freeze(SingleTaskGP(X, Y)), Y.max(), t=1.0)
+        >>> optimize_acqf_greedy(acqf, bounds, q=4)[0].shape
         torch.Size([4, 2])
 
     Source:

@@ -79,8 +79,8 @@ def optimize_acqf_moi(
         >>> X = torch.rand(10, 2, dtype=torch.float64)
         >>> Y = X.sin().sum(-1, keepdim=True)
         >>> bounds = torch.tensor([[0.0, 0.0], [1.0, 1.0]], dtype=torch.float64)
-        >>> criteria = PIEI(SingleTaskGP(X, Y), Y.max())
-        >>> optimize_acqf_moi(criteria, bounds, q=3, iterations=30)[0].shape
+        >>> acqf = PIEI(SingleTaskGP(X, Y), Y.max())
+        >>> optimize_acqf_moi(acqf, bounds, q=3, iterations=30)[0].shape
         torch.Size([3, 2])
 
     Source:

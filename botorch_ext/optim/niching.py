@@ -261,8 +261,8 @@ def optimize_acqf_niching(
         >>> X = torch.rand(10, 2, dtype=torch.float64)
         >>> Y = X.sin().sum(-1, keepdim=True)
         >>> bounds = torch.tensor([[0.0, 0.0], [1.0, 1.0]], dtype=torch.float64)
-        >>> criterion = LogMGFI(SingleTaskGP(X, Y), Y.max(), t=1.0)
-        >>> optimize_acqf_niching(criterion, bounds, q=3)[0].shape
+        >>> acqf = LogMGFI(SingleTaskGP(X, Y), Y.max(), t=1.0)
+        >>> optimize_acqf_niching(acqf, bounds, q=3)[0].shape
         torch.Size([3, 2])
 
     Source:
@@ -331,9 +331,9 @@ def gen_candidates_niching(
         >>> X = torch.rand(10, 2, dtype=torch.float64)
         >>> Y = X.sin().sum(-1, keepdim=True)
         >>> bounds = torch.tensor([[0.0, 0.0], [1.0, 1.0]], dtype=torch.float64)
-        >>> criterion = LogMGFI(SingleTaskGP(X, Y), Y.max(), t=1.0)
+        >>> acqf = LogMGFI(SingleTaskGP(X, Y), Y.max(), t=1.0)
         >>> options = {"gen_candidates": gen_candidates_niching}
-        >>> optimize_acqf(criterion, bounds, 1, 4, 64, **options)[0].shape
+        >>> optimize_acqf(acqf, bounds, 1, 4, 64, **options)[0].shape
         torch.Size([1, 2])
 
     Source:

@@ -67,8 +67,8 @@ class qLogHypervolumeGain(MultiObjectiveMCAcquisitionFunction, OutcomeCriterion)
         >>> from botorch_ext.acquisition import qLogHypervolumeGain
         >>> X = torch.rand(10, 2, dtype=torch.float64)
         >>> Y = torch.stack([X[:, 0], 1 - X.square().sum(-1)], -1)
-        >>> criterion = qLogHypervolumeGain(SingleTaskGP(X, Y), [0.0, -1.0], X_baseline=X)
-        >>> criterion(torch.rand(5, 3, 2, dtype=torch.float64)).shape
+        >>> acqf = qLogHypervolumeGain(SingleTaskGP(X, Y), [0.0, -1.0], X_baseline=X)
+        >>> acqf(torch.rand(5, 3, 2, dtype=torch.float64)).shape
         torch.Size([5])
 
     Source:

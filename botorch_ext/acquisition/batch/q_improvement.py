@@ -54,8 +54,8 @@ class qLogMGFI(BatchUtility):
         >>> from botorch_ext.acquisition import qLogMGFI
         >>> X = torch.rand(10, 2, dtype=torch.float64)
         >>> Y = X.sin().sum(-1, keepdim=True)
-        >>> criterion = qLogMGFI(SingleTaskGP(X, Y), Y.max(), t=1.0, scale=Y.std())
-        >>> criterion(torch.rand(5, 3, 2, dtype=torch.float64)).shape
+        >>> acqf = qLogMGFI(SingleTaskGP(X, Y), Y.max(), t=1.0, scale=Y.std())
+        >>> acqf(torch.rand(5, 3, 2, dtype=torch.float64)).shape
         torch.Size([5])
 
     Source:
@@ -149,8 +149,8 @@ class qLogGeneralizedExpectedImprovement(BatchUtility):
         >>> from botorch_ext.acquisition import qLogGeneralizedExpectedImprovement
         >>> X = torch.rand(10, 2, dtype=torch.float64)
         >>> Y = X.sin().sum(-1, keepdim=True)
-        >>> criterion = qLogGeneralizedExpectedImprovement(SingleTaskGP(X, Y), Y.max(), g=1)
-        >>> criterion(torch.rand(5, 3, 2, dtype=torch.float64)).shape
+        >>> acqf = qLogGeneralizedExpectedImprovement(SingleTaskGP(X, Y), Y.max(), g=1)
+        >>> acqf(torch.rand(5, 3, 2, dtype=torch.float64)).shape
         torch.Size([5])
 
     Source:

@@ -170,8 +170,8 @@ class qMultipliedExpectedImprovement(_MultipliedMonteCarlo):
         >>> from botorch_ext.acquisition import qMultipliedExpectedImprovement
         >>> X = torch.rand(10, 2, dtype=torch.float64)
         >>> Y = torch.stack([X[:, 0], 1 - X.square().sum(-1)], -1)
-        >>> criterion = qMultipliedExpectedImprovement(SingleTaskGP(X, Y), ref_point=[0.5, 0.5])
-        >>> criterion(torch.rand(5, 3, 2, dtype=torch.float64)).shape
+        >>> acqf = qMultipliedExpectedImprovement(SingleTaskGP(X, Y), ref_point=[0.5, 0.5])
+        >>> acqf(torch.rand(5, 3, 2, dtype=torch.float64)).shape
         torch.Size([5])
 
     Source:
@@ -246,8 +246,8 @@ class qLogMultipliedExpectedImprovement(qMultipliedExpectedImprovement, OutcomeC
         >>> from botorch_ext.acquisition import qLogMultipliedExpectedImprovement
         >>> X = torch.rand(10, 2, dtype=torch.float64)
         >>> Y = torch.stack([X[:, 0], 1 - X.square().sum(-1)], -1)
-        >>> criterion = qLogMultipliedExpectedImprovement(SingleTaskGP(X, Y), ref_point=[0.5, 0.5])
-        >>> criterion(torch.rand(5, 3, 2, dtype=torch.float64)).shape
+        >>> acqf = qLogMultipliedExpectedImprovement(SingleTaskGP(X, Y), ref_point=[0.5, 0.5])
+        >>> acqf(torch.rand(5, 3, 2, dtype=torch.float64)).shape
         torch.Size([5])
 
     Source:
@@ -311,8 +311,8 @@ class MultipliedqExpectedImprovement(_MultipliedMonteCarlo):
         >>> from botorch_ext.acquisition import MultipliedqExpectedImprovement
         >>> X = torch.rand(10, 2, dtype=torch.float64)
         >>> Y = torch.stack([X[:, 0], 1 - X.square().sum(-1)], -1)
-        >>> criterion = MultipliedqExpectedImprovement(SingleTaskGP(X, Y), ref_point=[0.5, 0.5])
-        >>> criterion(torch.rand(5, 3, 2, dtype=torch.float64)).shape
+        >>> acqf = MultipliedqExpectedImprovement(SingleTaskGP(X, Y), ref_point=[0.5, 0.5])
+        >>> acqf(torch.rand(5, 3, 2, dtype=torch.float64)).shape
         torch.Size([5])
 
     Source:

@@ -161,9 +161,9 @@ def gen_candidates_evolution(
         >>> X = torch.rand(10, 2, dtype=torch.float64)
         >>> Y = X.sin().sum(-1, keepdim=True)
         >>> bounds = torch.tensor([[0.0, 0.0], [1.0, 1.0]], dtype=torch.float64)
-        >>> criterion = LogMGFI(SingleTaskGP(X, Y), Y.max(), t=1.0)
+        >>> acqf = LogMGFI(SingleTaskGP(X, Y), Y.max(), t=1.0)
         >>> options = {"gen_candidates": gen_candidates_evolution}
-        >>> optimize_acqf(criterion, bounds, 1, 4, 64, **options)[0].shape
+        >>> optimize_acqf(acqf, bounds, 1, 4, 64, **options)[0].shape
         torch.Size([1, 2])
 
     Source:
