@@ -87,9 +87,8 @@ def sample_maxima(
         if posterior_transform is not None or candidate_set.dim() != 2 or model.num_outputs != 1:
             raise FallBack("there is a posterior transform, a batch, or more than one output")
         _, frozen = confirmed_posterior(model, candidate_set)
-        mean, sigma = (
-            t.flatten().double().cpu().numpy() for t in frozen_marginals(frozen, candidate_set)
-        )
+        moments = frozen_marginals(frozen, candidate_set.unsqueeze(1))
+        mean, sigma = (moment.flatten().double().cpu().numpy() for moment in moments)
         signed = mean if maximize else -mean
         low, median, high = quartiles_of_maximum(signed, sigma.clip(_LEAST_SIGMA))
         scale = (low - high) / (math.log(math.log(4 / 3)) - math.log(math.log(4)))
@@ -174,17 +173,16 @@ def _best_after_ascent(
 ) -> tuple[Tensor, Tensor]:
     """Ascend from `paths x starts x d`, and return each path's best `count` ends and values."""
 
-    def with_gradient(rows: Tensor) -> tuple[Tensor, Tensor]:
-        values, gradient = gradient_of_sum(objective, rows.view(X.shape))
-        return values.double().reshape(-1, 1, 1), gradient.view(rows.shape)
+    def with_gradient(x: Tensor) -> tuple[Tensor, Tensor]:
+        values, gradient = gradient_of_sum(objective, x.transpose(0, 1))
+        return values.double().view(X.shape[:2]).T.unsqueeze(-1), gradient.transpose(0, 1)
 
-    rows = X.reshape(-1, 1, X.shape[-1])
-    lower, upper = (bound.expand_as(rows) for bound in bounds)
+    # Each path is a problem of its own.
     ends, values = ascend(
-        with_gradient, rows, lower, upper, tolerance=_TOLERANCE, relative=True, **settings
+        with_gradient, X.transpose(0, 1), *bounds, tolerance=_TOLERANCE, relative=True, **settings
     )
-    best = values.view(X.shape[:2]).topk(min(count, X.shape[1]))
-    return ends.view(X.shape).take_along_dim(best.indices.unsqueeze(-1), 1), best.values
+    best = values.T.topk(min(count, X.shape[1]))
+    return ends.transpose(0, 1).take_along_dim(best.indices.unsqueeze(-1), 1), best.values
 
 
 # `MaxPosteriorSampling`, without drawing the candidates that cannot win.
@@ -222,7 +220,7 @@ def sample_best(
         probes = Probes(model, X[:: max(1, len(X) // _PROBED_POINTS)])
         outcomes = read_outcomes(strategy.objective, None, strategy.posterior_transform, probes)
 
-        shape = frozen.num_members, len(X), num_samples
+        shape = frozen.axes.outputs, len(X), num_samples
         draws = Draws(model, None, torch.randn(shape, dtype=frozen.dtype, device=frozen.device))
         _draw_contenders(draws, X, outcomes, strategy.replacement)
         assert draws.points is not None

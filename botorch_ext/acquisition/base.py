@@ -26,6 +26,7 @@ from botorch_ext.models.frozen.tiers import frozen_posterior
 from botorch_ext.models.gaussian.predictions import mean_and_sigma
 from botorch_ext.numerics.ascent.quasi_newton import ValueAndGradient
 from botorch_ext.numerics.autodiff import Formula, Partials, apply_formula
+from botorch_ext.numerics.axes import select_problems
 from botorch_ext.numerics.improvement.single_point import exponentiate, of_excess
 
 # Parameters by name, in float64 and shaped to broadcast against μ.
@@ -111,12 +112,26 @@ class ClosedFormCriterion(AnalyticAcquisitionFunction, FusedCriterion):
         return cast_result(self, value, X.dtype)
 
     def fused_objective(self) -> ValueAndGradient | None:
-        """Value and gradient at `b x 1 x d` points without autograd, if the model allows that."""
+        """Value and gradient at `b x R x d` points without autograd, if the model allows that."""
+        return self._fused(None)
+
+    def fused_objective_for(self, problems: Tensor) -> ValueAndGradient | None:
+        """`fused_objective` for the problems with these indices."""
+        return self._fused(problems)
+
+    def _fused(self, problems: Tensor | None) -> ValueAndGradient | None:
         frozen = frozen_posterior(self.model)
         is_unchanged = keeps_forward(self, ClosedFormCriterion) and not has_hooks(self)
         if frozen is None or self.posterior_transform or not is_unchanged:
             return None
-        return fuse(frozen, self._bind(self._shaped_parameters(frozen.device)))
+        parameters = self._shaped_parameters(frozen.device, bool(frozen.axes.ensemble))
+        if problems is not None:
+            axis = -3 - len(frozen.axes.ensemble)
+            frozen = frozen.select_problems(problems)
+            parameters = {
+                name: select_problems(t, problems, axis) for name, t in parameters.items()
+            }
+        return fuse(frozen, self._bind(parameters), self._log)
 
     @property
     def batched(self) -> bool:
@@ -130,7 +145,7 @@ class ClosedFormCriterion(AnalyticAcquisitionFunction, FusedCriterion):
     def _shaped_parameters(
         self, device: torch.device, has_ensemble_axis: bool = False
     ) -> Parameters:
-        # μ is `batch x (ensemble) x 1 x m`.
+        # μ is `batch x (E) x 1 x m`.
         inner_axes = [1, 1] if has_ensemble_axis else [1]
         parameters = {}
         for name, tensor in self.named_buffers(recurse=False):

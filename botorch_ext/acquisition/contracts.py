@@ -13,6 +13,7 @@ from botorch_ext.models.frozen.contract import FrozenPosterior
 from botorch_ext.models.gaussian.conditioning import Draws
 from botorch_ext.numerics.ascent.quasi_newton import ValueAndGradient
 from botorch_ext.numerics.autodiff import Formula, Partials, cast_finite
+from botorch_ext.numerics.improvement.given_a_draw import average_members
 
 # What the optimizers can ask of an acquisition function, beyond BoTorch's `forward`.
 
@@ -33,7 +34,11 @@ class FusedCriterion(Criterion):
 
     @abstractmethod
     def fused_objective(self) -> ValueAndGradient | None:
-        """The value and gradient at `b x 1 x d` points; None if they cannot be fused."""
+        """The value and gradient at `b x R x d` points; None if they cannot be fused."""
+
+    def fused_objective_for(self, problems: Tensor) -> ValueAndGradient | None:
+        """`fused_objective` for the problems with these indices; None if it takes only all."""
+        return None
 
     @property
     def is_sampled(self) -> bool:
@@ -89,18 +94,24 @@ class GreedyCriterion(Criterion):
 # Chaining a formula's derivatives to a frozen model's, so that no autograd graph is built.
 
 
-def fuse(frozen: FrozenPosterior, formula: Formula) -> ValueAndGradient:
-    """The value and gradient of a formula of (μ, σ), each `b x S x m`, at `b x 1 x d` points."""
+def fuse(frozen: FrozenPosterior, formula: Formula, is_log: bool) -> ValueAndGradient:
+    """The value, `b x R x 1`, and the gradient of a formula at `b x R x d` points.
+
+    Args:
+        frozen: The posterior.
+        formula: Takes μ and σ, `b x (R) x (E) x S x m`, and reduces their last two axes to size 1.
+        is_log: Whether the formula gives logs, so that an ensemble is averaged in logs.
+    """
     dtype = frozen.dtype
+    axes = frozen.axes
+    if axes.ensemble:
+        formula = average_members(formula, is_log)
 
     def evaluate(x: Tensor) -> tuple[Tensor, Tensor]:
-        # The model puts the outputs first, and the formula puts them last.
-        mean, sigma, pullback = frozen.marginals(x.transpose(0, 1).to(dtype))
-        value, *partials = formula(mean.permute(1, 2, 0).double(), sigma.permute(1, 2, 0).double())
-        gradient = pullback(*[cast_finite(partial.permute(2, 0, 1), dtype) for partial in partials])
-        if len(gradient) > 1:
-            gradient = gradient.sum(0, keepdim=True)
-        return value, gradient.transpose(0, 1)
+        mean, sigma, pullback = frozen.marginals(axes.flatten_points(x).to(dtype))
+        value, *partials = formula(axes.unflatten(mean).double(), axes.unflatten(sigma).double())
+        gradient = pullback(*[cast_finite(axes.flatten(partial), dtype) for partial in partials])
+        return value.view(len(x), -1, 1), axes.sum_gradients(gradient)
 
     return evaluate
 

@@ -19,7 +19,7 @@ from botorch_ext.acquisition.contracts import FusedCriterion, GreedyCriterion, f
 from botorch_ext.acquisition.outcomes import Outcomes
 from botorch_ext.acquisition.parameters import as_batch
 from botorch_ext.models.gaussian.conditioning import Draws
-from botorch_ext.models.gaussian.predictions import unfrozen_chunk_size
+from botorch_ext.models.gaussian.predictions import problem_shape, unfrozen_chunk_size
 from botorch_ext.numerics.ascent.quasi_newton import ValueAndGradient
 from botorch_ext.numerics.autodiff import Formula, apply_formula, cast_finite
 from botorch_ext.numerics.chunks import chunk_rows, map_rows
@@ -70,19 +70,23 @@ class ConditionalGain(FusedCriterion):
         X = as_batch(X)
 
         def score(points: Tensor) -> Tensor:
-            by_ensemble_member = apply_formula(self.formula, *self.draws.predict(points)).flatten(1)
-            return cast_finite(log_mean_exp(by_ensemble_member, 1), X.dtype)
+            logs = apply_formula(self.formula, *self.draws.predict(points))
+            by_member = logs.reshape(*points.shape[:-2], -1)
+            return cast_finite(log_mean_exp(by_member, -1), X.dtype)
 
         values = self.draws.values
         numbers_per_point = values[..., :1, :].numel() * self.terms
         size = chunk_rows(numbers_per_point, X.device, least=_LEAST_CHUNK)
         if self.draws.frozen is None:
             size = min(size, unfrozen_chunk_size(self.model, values.shape[-2] + 1, X))
-        return map_rows(score, X.flatten(0, -3), size).view(X.shape[:-2])
+        return map_rows(score, X.reshape(-1, *problem_shape(self.model), *X.shape[-2:]), size).view(
+            X.shape[:-2]
+        )
 
     def fused_objective(self) -> ValueAndGradient | None:
         """Value and gradient without autograd, on a frozen model."""
-        return None if self.draws.frozen is None else fuse(self.draws.frozen, self.formula)
+        frozen = self.draws.frozen
+        return None if frozen is None else fuse(frozen, self.formula, is_log=True)
 
 
 def best_so_far(values: Tensor, floor: float) -> Tensor:

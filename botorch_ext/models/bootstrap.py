@@ -76,11 +76,11 @@ class BootstrapGP(EvalOnlyModel, View):
         refitted_logs, _ = refitter.fit(logs.repeat_interleave(count, 0), _TOLERANCE)
         with_refitted_logs = refitter.frozen(refitted_logs).state
         with_true_logs = replace(
-            fitted.select([j for j in range(m) for _ in range(count)]),
+            fitted.select_outputs([j for j in range(m) for _ in range(count)]),
             whitened=whitened.mT.reshape(m * count, n, 1),
         )
         both = concatenate([with_true_logs, with_refitted_logs])
-        self.replicates = FrozenGP(both, 2 * m * count)
+        self.replicates = FrozenGP(both)
 
     def original_inputs(self) -> Tensor:
         """The training inputs."""

@@ -207,7 +207,7 @@ def _differenced_gradient(log_values: LogValues, box: Box, X: Tensor, step_size:
 
     def weighted(trials: Tensor) -> Tensor:
         logs = score(log_values, trials.reshape(-1, box.d))
-        return (logs.view(len(trials), *weights.shape) * weights).sum(-1)
+        return (logs.view(len(trials), *weights.shape) * weights).sum(-1, keepdim=True)
 
     _, gradient = central_differences(weighted, box.lower, box.upper, step_size.unsqueeze(1))(X)
     return gradient

@@ -72,7 +72,7 @@ class FastForward(ABC):
 def independent_posterior(model: Model) -> FrozenPosterior:
     """The posterior of a frozen model whose outputs are independent Gaussians."""
     frozen = frozen_posterior(model)
-    if frozen is None:
+    if frozen is None or frozen.axes.batch_shape:
         raise FallBack("the model is not frozen into one Gaussian for each output")
     return frozen
 

@@ -46,7 +46,7 @@ class KnowledgeGradient(FastForward):
         if type(acqf.sampler) is ListSampler:
             self.samplers = list(acqf.sampler.samplers)
         elif isinstance(original.model, ModelListGP):
-            self.samplers *= self.frozen.num_members
+            self.samplers *= self.frozen.axes.outputs
         for sampler in self.samplers:
             check_sampler(sampler)
         self.normal: Tensor | None = None
@@ -130,7 +130,7 @@ class KnowledgeGradient(FastForward):
     def _normal(self, q: int) -> Tensor:
         """The fantasies' base samples, `M x q x S`."""
         if self.normal is None or self.normal.shape[1] != q:
-            m = self.frozen.num_members // len(self.samplers)
+            m = self.frozen.axes.outputs // len(self.samplers)
             each = [base_samples(sampler, 1, q, m, self.noise) for sampler in self.samplers]
             self.normal = torch.cat(each)
         return self.normal

@@ -64,12 +64,12 @@ class Sampled(FastForward):
         """`count` is how many of the samples are used."""
         X = self.with_pending(X)
         points = self.frozen.project(self.expand(X))
-        members, b, q = points.mean.shape
+        m, b, q = points.mean.shape
         weights, normal = self.weights_and_normal(points)
-        mean = points.mean.reshape(members, b * q, 1)
+        mean = points.mean.reshape(m, b * q, 1)
         samples = torch.baddbmm(mean, weights.flatten(1, 2), normal[..., :count])
         # With the samples last in memory, a sum over a few points or outputs is many times faster.
-        samples = samples.view(members, b, q, -1).permute(3, 1, 2, 0)
+        samples = samples.view(m, b, q, -1).permute(3, 1, 2, 0)
         try:
             utilities = internals.utilities_of(self.acqf, samples, X)
         except RuntimeError:
@@ -82,10 +82,10 @@ class Sampled(FastForward):
 
     def weights_and_normal(self, points: Projection) -> tuple[Tensor, Tensor]:
         """`M x b x q x k` and `M x k x S`, whose product is the samples less their mean."""
-        members, _, q = points.mean.shape
+        m, _, q = points.mean.shape
         if self.normal is None or self.normal.shape[1] != q:
             draw = self.acqf.get_posterior_samples
-            self.normal = base_samples(draw, 1, q, members, points.mean)
+            self.normal = base_samples(draw, 1, q, m, points.mean)
         return cholesky(points.covariance(points), points.prior_variance), self.normal
 
 
@@ -110,7 +110,7 @@ class SampledGivenBaseline(Sampled):
 
     def weights_and_normal(self, points: Projection) -> tuple[Tensor, Tensor]:
         acqf = self.acqf
-        members, _, q = points.mean.shape
+        m, _, q = points.mean.shape
         if self.X_baseline is not acqf.X_baseline:
             self.X_baseline = acqf.X_baseline
             with torch.no_grad():
@@ -118,12 +118,12 @@ class SampledGivenBaseline(Sampled):
             self.normal = None
         k = self.baseline.mean.shape[-1]
         if self.normal is None or self.normal.shape[1] != k + q:
-            together = standard_normal(1, k + q, members, points.mean)
+            together = standard_normal(1, k + q, m, points.mean)
             internals.extend_base_samples(acqf, together, q)
-            self.normal = base_samples(acqf.sampler, 1, k + q, members, points.mean)
+            self.normal = base_samples(acqf.sampler, 1, k + q, m, points.mean)
 
         root = internals.baseline_root(acqf)
         assert root is not None
-        loadings = self.baseline.loadings(root.reshape(members, 1, k, k), points).mT
+        loadings = self.baseline.loadings(root.reshape(m, 1, k, k), points).mT
         cov = points.covariance(points) - loadings @ loadings.mT
         return torch.cat([loadings, cholesky(cov, points.prior_variance)], -1), self.normal

@@ -16,6 +16,7 @@ from botorch_ext.models.frozen.fused import factorize
 from botorch_ext.models.frozen.fused_gp import FrozenGP
 from botorch_ext.numerics.ascent.newton import Evaluation, Objective, newton_ascent
 from botorch_ext.numerics.autodiff import low_overhead
+from botorch_ext.numerics.axes import Axes
 from botorch_ext.numerics.gp.kernels import KERNEL_SCALES, Categories, embed, feature_map
 from botorch_ext.numerics.gp.likelihood import StationaryGPs
 
@@ -37,7 +38,7 @@ class LogNormal:
 
 
 class Priors(NamedTuple):
-    """One for each kind of hyperparameter."""
+    """The prior of each kind of hyperparameter."""
 
     lengthscale: LogNormal
     outputscale: LogNormal
@@ -88,13 +89,17 @@ _COLD_NOISE = 1e-2
 class MAPEstimator:
     """Checked training data, and the hyperparameters that are most probable given them.
 
-    Hyperparameters travel as `m x (d + 2)` logs: lengthscales, outputscale, noise. They refer to
+    X is `n x (R) x d`, Y and `Yvar` are `n x (R) x m`, and the bounds are `2 x (R) x d`. Each
+    output of each problem is a GP of its own, in the order of `axes`.
+
+    Hyperparameters travel as `M x (d + 2)` logs: lengthscales, outputscale, noise. They refer to
     inputs scaled by `input_offset` and `input_scale`, and outcomes by `Y_mean` and `Y_scale`. The
     noise is that of the results for which `Yvar` is NaN or not given.
 
-    A NaN in Y is an outcome that was not measured, of which its GP knows nothing. Unless `merges`
-    is False, the results at each point become one of the `rows`, and the cost follows their number.
-    With `shares_lengthscale`, one lengthscale comes first in place of those of all numeric columns.
+    A NaN in Y is an outcome that was not measured, of which its GP knows nothing. For a single
+    problem, unless `merges` is False, the results at each point become one of the `rows`, and the
+    cost follows their number. With `shares_lengthscale`, one lengthscale comes first in place of
+    those of all numeric columns.
     """
 
     def __init__(
@@ -117,8 +122,9 @@ class MAPEstimator:
         self.dtype = X.dtype
         self.X = X.detach().double()
         self.Y = Y.detach().double()
-        self.n, self.d = X.shape
-        self.m = Y.shape[1]
+        self.n = len(X)
+        self.d = X.shape[-1]
+        self.axes = Axes(Y.shape[-1], tuple(X.shape[1:-1]))
         self.priors = default_priors(self.d, X.dtype, expected)
 
         self.to_features = feature_map(self.d, categories, self.X)
@@ -140,14 +146,13 @@ class MAPEstimator:
         self.Y_scale = self._outcome_scale()
         self.fixed_noise = None if Yvar is None else self._scaled_noise(Yvar)
 
-        labels = self.X if merges else self.X.new_ones(self.n, 1).cumsum(0)
+        merges = merges and not self.axes.problems
         standardised = (self.Y - self.Y_mean) / self.Y_scale
-        self.rows = merge_results(self.X, standardised, self.fixed_noise, labels)
+        self.rows = merge_results(self.X, standardised, self.fixed_noise, merges)
         # Only where every row has the learned noise can one number stand for all of them.
         self._is_plain = bool((self.rows.learned_share == 1).all())
         if len(self.rows.X) > check.MAX_OBSERVATIONS:
-            first_rows, _ = group_rows(labels)
-            check.observations(len(first_rows))
+            check.observations(len(group_rows(self.X)[0]) if merges else self.n)
 
     def _outcome_scale(self) -> Tensor:
         is_gap = self.Y.isnan()
@@ -165,7 +170,7 @@ class MAPEstimator:
         return scale
 
     def _scaled_noise(self, Yvar: Tensor) -> Tensor:
-        """`n x m`, in units of the outcomes' variance."""
+        """The known noise variances, in units of the outcomes' variance."""
         given = check.as_double("Yvar", Yvar).to(self.X.device)
         if given.shape != self.Y.shape:
             raise ValueError(
@@ -185,7 +190,7 @@ class MAPEstimator:
         return torch.from_numpy(self._of_priors(lambda prior: prior.mode)).to(shift).log() + shift
 
     def fit(self, start: Tensor | None = None, tolerance: float = 1e-4) -> tuple[Tensor, Tensor]:
-        """The most probable log-hyperparameters, and the m log posteriors there."""
+        """The most probable log-hyperparameters, and the M log posteriors there."""
         mode = self.prior_mode.cpu().numpy()
         precision = self._of_priors(lambda prior: prior.log_std) ** -2
         low = np.log(self._of_priors(lambda prior: prior.low))
@@ -193,13 +198,13 @@ class MAPEstimator:
         if self.fixed_noise is not None and not self.fixed_noise.isnan().any():
             low[-1] = high[-1] = mode[-1]
         if start is None:
-            starts = np.tile([*mode[:-1], math.log(_COLD_NOISE)], (self.m, 1))
+            starts = np.tile([*mode[:-1], math.log(_COLD_NOISE)], (self.axes.num_gps, 1))
         else:
             starts = start.double().cpu().numpy()
         log_likelihood = self._log_likelihood()
 
-        def log_posterior(logs: np.ndarray, outputs: np.ndarray) -> Evaluation:
-            _, value, gradient, curvature, _ = log_likelihood(logs, outputs)
+        def log_posterior(logs: np.ndarray, gps: np.ndarray) -> Evaluation:
+            _, value, gradient, curvature, _ = log_likelihood(logs, gps)
             pull = (mode - logs) * precision
             value = value + 0.5 * (pull * (logs - mode)).sum(-1, keepdims=True)
             return Evaluation(logs, value, gradient + pull, curvature + np.diag(precision))
@@ -217,38 +222,48 @@ class MAPEstimator:
         to_features = self.to_features
         if self._to_columns is not None:
             features, to_features = _rotated(features, self._to_columns @ to_features)
-        gps = StationaryGPs(
+        by_gp = self.axes.flatten_outcomes
+        data = StationaryGPs(
             kernel=self.kernel,
-            features=features[None] * KERNEL_SCALES[self.kernel],
-            y=self.rows.Y.T.unsqueeze(-1),
+            features=self._points_by_gp(features) * KERNEL_SCALES[self.kernel],
+            y=by_gp(self.rows.Y),
         )
         if not self._is_plain:
-            known_noise = self.rows.known_noise.T.unsqueeze(-1)
-            learned_share = self.rows.learned_share.T.unsqueeze(-1)
-            gps = replace(gps, known_noise=known_noise, learned_share=learned_share)
+            known_noise = by_gp(self.rows.known_noise)
+            learned_share = by_gp(self.rows.learned_share)
+            data = replace(data, known_noise=known_noise, learned_share=learned_share)
         # The mean is not among the hyperparameters here.
         to_logs = block_diag(to_features.cpu().numpy(), np.eye(2, 3))
-        num_repeats = self.rows.num_repeats.cpu().numpy()
-        scatter = self.rows.scatter.cpu().numpy()
+        num_repeats = self._numbers_by_gp(self.rows.num_repeats).view(-1).cpu().numpy()
+        scatter = self._numbers_by_gp(self.rows.scatter).view(-1).cpu().numpy()
 
-        def log_likelihood(logs: np.ndarray, outputs: np.ndarray) -> Evaluation:
-            value, gradient, curvature, _ = gps.likelihood(logs @ to_logs, outputs)
+        def log_likelihood(logs: np.ndarray, gps: np.ndarray) -> Evaluation:
+            value, gradient, curvature, _ = data.likelihood(logs @ to_logs, gps)
             # The scatter of replicates about their means says more about the noise.
             log_noise = logs[:, -1]
-            misfit = scatter[outputs] * np.exp(-log_noise)
-            value[:, 0] -= 0.5 * (num_repeats[outputs] * log_noise + misfit)
-            gradient[:, -2] -= 0.5 * (num_repeats[outputs] - misfit)
+            misfit = scatter[gps] * np.exp(-log_noise)
+            value[:, 0] -= 0.5 * (num_repeats[gps] * log_noise + misfit)
+            gradient[:, -2] -= 0.5 * (num_repeats[gps] - misfit)
             curvature[:, -2, -2] += 0.5 * misfit
             return Evaluation(logs, value, gradient @ to_logs.T, to_logs @ curvature @ to_logs.T)
 
         return log_likelihood
 
+    def _points_by_gp(self, X: Tensor) -> Tensor:
+        """From `k x (R) x f` to `(M or 1) x k x f`. Without R, all problems get the same."""
+        by_problem = X.reshape(len(X), -1, X.shape[-1]).expand(-1, self.axes.num_problems, -1)
+        return self.axes.flatten_points(by_problem)
+
+    def _numbers_by_gp(self, values: Tensor) -> Tensor:
+        """From `(R) x m` to `M x 1 x 1`."""
+        return self.axes.flatten_outcomes(values.unsqueeze(0))
+
     def _row_noise(self, learned: Tensor) -> Tensor:
-        """The variances of the rows, `M x 1 x (k or 1)`, given the learned one, `M x 1 x 1`."""
+        """The variances of the rows, `M x (k or 1) x 1`, given the learned one, `M x 1 x 1`."""
         if self._is_plain:
             return learned
-        known = self.rows.known_noise.T.unsqueeze(1)
-        return torch.addcmul(known, self.rows.learned_share.T.unsqueeze(1), learned)
+        by_gp = self.axes.flatten_outcomes
+        return torch.addcmul(by_gp(self.rows.known_noise), by_gp(self.rows.learned_share), learned)
 
     def frozen(self, logs: Tensor) -> FrozenGP:
         """The frozen model, without the milliseconds that building the BoTorch one takes."""
@@ -257,36 +272,42 @@ class MAPEstimator:
         lengthscales = values[..., :-2]
         if self._to_columns is not None:
             lengthscales = lengthscales @ self._to_columns
+        X, input_offset, input_scale = (
+            self._points_by_gp(points).expand(self.axes.num_gps, -1, -1)
+            for points in (self.rows.X, self.input_offset[None], self.input_scale[None])
+        )
         state = factorize(
+            self.axes,
             self.kernel,
             self.categories,
-            X=self.rows.X.expand(self.m, -1, -1),
-            Y=(self.Y_mean + self.Y_scale * self.rows.Y).T.unsqueeze(-1),
-            input_offset=self.input_offset.expand(self.m, 1, -1),
-            input_scale=self.input_scale.expand(self.m, 1, -1),
-            lengthscale=lengthscales * self.input_scale,
+            X=X,
+            Y=self.axes.flatten_outcomes(self.Y_mean + self.Y_scale * self.rows.Y),
+            input_offset=input_offset,
+            input_scale=input_scale,
+            lengthscale=lengthscales * input_scale,
             outputscale=values[..., -2:-1],
-            noise=self._row_noise(noise).mT,
+            noise=self._row_noise(noise),
             fixed_noise=self.fixed_noise is not None,
-            prior_mean=self.Y_mean.view(-1, 1, 1),
-            outcome_scale=self.Y_scale.view(-1, 1, 1),
+            prior_mean=self._numbers_by_gp(self.Y_mean),
+            outcome_scale=self._numbers_by_gp(self.Y_scale),
             dtype=self.dtype,
         )
         # A new observation has the noise of a single result, and not that of a row's mean.
         if self.fixed_noise is not None:
-            of_each = torch.where(self.fixed_noise.isnan(), noise.view(-1), self.fixed_noise)
-            noise = of_each.mean(0).view(-1, 1, 1)
+            known = self.axes.flatten_outcomes(self.fixed_noise)
+            noise = torch.where(known.isnan(), noise, known).mean(1, keepdim=True)
         state = replace(state, noise=noise.to(self.dtype, copy=True))
-        return FrozenGP(state.with_best_mean(), self.m)
+        return FrozenGP(state.with_best_mean())
 
     def whiten(self, logs: Tensor, columns: Tensor) -> Tensor:
-        """`n x c` values in coordinates where one outcome's prior correlation is the identity.
+        """`n x (R) x c` values in coordinates where the one outcome's prior is uncorrelated.
 
         Every result must have the learned noise. Replicates give further rows: their deviations.
         """
         means = self.rows.means(columns)
-        factor = self.frozen(logs).state.factor[0]
-        whitened = torch.linalg.solve_triangular(factor, means, upper=False)
+        factor = self.frozen(logs).state.factor.view(*self.axes.problems, len(means), -1)
+        whitened = torch.linalg.solve_triangular(factor, means.movedim(0, -2), upper=False)
+        whitened = whitened.movedim(-2, 0)
         if self._is_plain:
             return whitened
         relative_noise = (logs[0, -1] - logs[0, -2]).exp().to(columns)
@@ -297,9 +318,10 @@ class MAPEstimator:
 def _rotated(features: Tensor, to_features: Tensor) -> tuple[Tensor, Tensor]:
     """Fewer features with the same distances: n points span at most n of the shared ones."""
     is_shared = to_features[0] > 0
-    spanned = torch.linalg.qr(features[:, is_shared].T).R.T
-    owners = to_features[:, is_shared][:, : spanned.shape[1]]
+    shared = features[..., is_shared].movedim(0, -1)
+    spanned = torch.linalg.qr(shared).R.movedim(-1, 0)
+    owners = to_features[:, is_shared][:, : spanned.shape[-1]]
     return (
-        torch.cat([spanned, features[:, ~is_shared]], 1),
+        torch.cat([spanned, features[..., ~is_shared]], -1),
         torch.cat([owners, to_features[:, ~is_shared]], 1),
     )

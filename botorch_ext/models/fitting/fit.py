@@ -88,8 +88,8 @@ def _read_start(model: Model, estimator: MAPEstimator) -> Tensor:
         state = read_fused(model).state
     except UnsupportedError as error:
         raise ValueError(f"`warm_start` must be a model that `freeze` accepts. {error}") from error
-    found = state.num_members, state.d
-    wanted = estimator.m, estimator.d
+    found = state.axes.num_gps, state.d
+    wanted = estimator.axes.num_gps, estimator.d
     if found != wanted or state.categories != estimator.categories:
         raise ValueError(
             f"`warm_start` has (outputs, inputs) = {found} and categories {state.categories}; the "
@@ -145,7 +145,8 @@ def _build_model(estimator: MAPEstimator, logs: Tensor) -> SingleTaskGP:
     dtype = estimator.dtype
     priors = estimator.priors
     X = estimator.X.to(dtype, copy=True)
-    batch = torch.Size([estimator.m]) if estimator.m > 1 else torch.Size()
+    m = estimator.axes.outputs
+    batch = torch.Size([m]) if m > 1 else torch.Size()
     kernel = _build_kernel(estimator, batch, X)
 
     likelihood = None
@@ -167,7 +168,7 @@ def _build_model(estimator: MAPEstimator, logs: Tensor) -> SingleTaskGP:
             likelihood=likelihood,
             covar_module=kernel,
             input_transform=Normalize(estimator.d, bounds=bounds),
-            outcome_transform=Standardize(estimator.m, min_stdv=least_scale),
+            outcome_transform=Standardize(m, min_stdv=least_scale),
         )
 
     def assign(parameter: Any, value: Tensor, prior: LogNormal | None = None) -> None:
@@ -205,7 +206,7 @@ class WarmStart(TypedDict):
     """All that one fit hands to the next, in plain lists and numbers so that a journal can hold it.
 
     Attributes:
-        logs: The log-hyperparameters of each output.
+        logs: The log-hyperparameters of each GP: each output of each problem.
         fitted_at: How many observations there were at the last fit.
         restarted_at: How many there were at the last fit from cold.
     """
@@ -258,20 +259,20 @@ class RefittedGP:
         if previous_logs := self._previous(estimator)["logs"]:
             logs = estimator.X.new_tensor(previous_logs)
         else:
-            logs = estimator.prior_mode.expand(estimator.m, -1)
+            logs = estimator.prior_mode.expand(estimator.axes.num_gps, -1)
         return estimator.whiten(logs, columns)
 
     def _estimator(
         self, X: Tensor, Y: Tensor, bounds: Tensor, Yvar: Tensor | None, expected: Expectations
     ) -> MAPEstimator:
-        is_wide = X.shape[1] > _MOST_LENGTHSCALES
+        is_wide = X.shape[-1] > _MOST_LENGTHSCALES
         return MAPEstimator(
             X, Y, bounds, Yvar, self.kernel, self.categories, expected, shares_lengthscale=is_wide
         )
 
     def _previous(self, estimator: MAPEstimator) -> WarmStart:
         """The warm start, or an empty one unless it has the estimator's hyperparameters."""
-        shape = estimator.m, estimator.num_lengthscales + 2
+        shape = estimator.axes.num_gps, estimator.num_lengthscales + 2
         if self.warm_start is not None and np.shape(self.warm_start["logs"]) == shape:
             return self.warm_start
         return WarmStart(logs=[], fitted_at=0, restarted_at=0)

@@ -19,6 +19,8 @@ _NO_INFORMATION = 1e24
 class MergedResults:
     """k rows of m outcomes. A row's noise variance is `known_noise + learned_share · v`.
 
+    With several problems, an axis R comes before d and m.
+
     Attributes:
         X: `k x d`.
         Y: `k x m` means; 0 where there is no result.
@@ -39,7 +41,7 @@ class MergedResults:
 
     def means(self, values: Tensor) -> Tensor:
         """The plain mean of `n x c` values in each row."""
-        counts = _sum_by_row(torch.ones_like(values[:, :1]), self.row_of, len(self.X))
+        counts = _sum_by_row(torch.ones_like(values[..., :1]), self.row_of, len(self.X))
         return _sum_by_row(values, self.row_of, len(self.X)) / counts
 
 
@@ -51,20 +53,23 @@ def group_rows(table: Tensor) -> tuple[Tensor, Tensor]:
     return torch.from_numpy(first).to(table.device), torch.from_numpy(group).to(table.device)
 
 
-def merge_results(X: Tensor, Y: Tensor, Yvar: Tensor | None, labels: Tensor) -> MergedResults:
-    """Merge those of n results that have the same labels.
+def merge_results(X: Tensor, Y: Tensor, Yvar: Tensor | None, merges: bool) -> MergedResults:
+    """Merge those of n results that are at the same point.
 
     Args:
         X: `n x d`.
         Y: `n x m` standardised outcomes, with NaN where one was not measured.
         Yvar: Their noise variances, above 0, with NaN where the noise is to be learned.
-        labels: `n x any`. Results with the same labels must have the same X.
+        merges: False keeps a row for each result, as several problems need.
     """
     if Yvar is None:
         Yvar = torch.full_like(Y, torch.nan)
     is_learned = Yvar.isnan()
-    # Results of known and of unknown noise at one point stay apart, as their weights depend on v.
-    first, row_of = group_rows(torch.cat([labels, is_learned.to(labels)], 1))
+    if merges:
+        # Results of known and of unknown noise stay apart, as their weights depend on v.
+        first, row_of = group_rows(torch.cat([X, is_learned.to(X)], 1))
+    else:
+        first = row_of = torch.arange(len(X), device="cpu").to(X.device)
     k = len(first)
 
     weights = torch.where(is_learned, 1.0, 1 / Yvar).masked_fill(Y.isnan(), 0.0)
@@ -88,4 +93,4 @@ def merge_results(X: Tensor, Y: Tensor, Yvar: Tensor | None, labels: Tensor) -> 
 
 
 def _sum_by_row(values: Tensor, row_of: Tensor, k: int) -> Tensor:
-    return values.new_zeros(k, values.shape[1]).index_add_(0, row_of, values)
+    return values.new_zeros(k, *values.shape[1:]).index_add_(0, row_of, values)

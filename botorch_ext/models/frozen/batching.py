@@ -1,4 +1,4 @@
-"""Between BoTorch's batch shapes and the flat members of a `FrozenPosterior`."""
+"""Between BoTorch's batch shapes and the flat GPs of a `FrozenPosterior`."""
 
 import torch
 from torch import Tensor
@@ -6,23 +6,6 @@ from torch import Tensor
 from botorch_ext.models.frozen.fused import FusedPosterior
 from botorch_ext.models.gaussian_posterior import GaussianPosterior
 from botorch_ext.numerics.autodiff import apply_with_pullback
-
-
-def member_indices(num_outputs: int, batch_shape: torch.Size) -> Tensor:
-    """The member of each output of each model, `m x batch`. Outputs come first in the order."""
-    members = torch.arange(num_outputs * batch_shape.numel(), device="cpu")
-    return members.view(num_outputs, *batch_shape)
-
-
-def broadcast(
-    state: FusedPosterior, num_outputs: int, batch_shape: torch.Size, to: torch.Size
-) -> FusedPosterior:
-    """The members repeated so that the models have a larger batch shape."""
-    if to == batch_shape:
-        return state
-    outputs_last = member_indices(num_outputs, batch_shape).movedim(0, -1)
-    members = outputs_last.expand(*to, -1).movedim(-1, 0)
-    return state.select(members.flatten().tolist())
 
 
 class Prediction:
@@ -34,15 +17,9 @@ class Prediction:
         points: `(M or 1) x b x q x d`, with b the remaining batch dimensions, flattened.
     """
 
-    def __init__(
-        self,
-        state: FusedPosterior,
-        num_outputs: int,
-        model_batch: torch.Size,
-        X: Tensor,
-        observation_noise: bool | Tensor,
-    ) -> None:
-        self.m = num_outputs
+    def __init__(self, state: FusedPosterior, X: Tensor, observation_noise: bool | Tensor) -> None:
+        self.m = state.axes.outputs
+        model_batch = state.axes.problems
         self.q, d = X.shape[-2:]
         self.observation_noise = observation_noise
         # The caller may change its points, or leave its grad mode, before the moments are read.
@@ -52,13 +29,13 @@ class Prediction:
         if model_batch:
             self.batch = torch.broadcast_shapes(X.shape[:-2], model_batch)
             self.model_batch = self.batch[-len(model_batch) :]
-            self.state = broadcast(state, num_outputs, model_batch, self.model_batch)
+            self.state = state.broadcast(self.model_batch)
             points = points.expand(*self.batch, self.q, d)
             points = points.reshape(-1, self.model_batch.numel(), self.q, d).transpose(0, 1)
-            self.points = points.repeat(num_outputs, 1, 1, 1)
+            self.points = points.repeat(self.m, 1, 1, 1)
         else:
             self.batch = X.shape[:-2]
-            self.model_batch = model_batch
+            self.model_batch = torch.Size()
             self.state = state
             self.points = points.reshape(1, self.batch.numel(), self.q, d)
         self.noise = self._noise()
@@ -66,7 +43,7 @@ class Prediction:
     def posterior(self) -> GaussianPosterior:
         """The lazy posterior."""
         shape = torch.Size((*self.batch, self.q, self.m))
-        prior_variance = self._per_member(self.state.std.square()).unsqueeze(-1)
+        prior_variance = self._per_gp(self.state.std.square()).unsqueeze(-1)
         return GaussianPosterior(shape, prior_variance, self._joint, self._marginals)
 
     def _marginals(self) -> tuple[Tensor, Tensor]:
@@ -74,7 +51,7 @@ class Prediction:
         with torch.set_grad_enabled(self.grad_enabled):
             flat = self.points.flatten(1, 2)
             mean, sigma = apply_with_pullback(state.marginals, flat, state.chunk_size())
-            by_batch = state.num_members, self.points.shape[1], self.q
+            by_batch = state.axes.num_gps, self.points.shape[1], self.q
             variance = self._unflatten(sigma.view(by_batch)).square()
             if self.noise is not None:
                 variance = variance + self.noise
@@ -96,8 +73,8 @@ class Prediction:
         if isinstance(self.observation_noise, Tensor):
             noise = self.observation_noise.expand(*self.batch, self.q, self.m).movedim(-1, 0)
         else:
-            noise = self._per_member(self.state.noise)
-        return noise * self._per_member(self.state.std.square() / self.state.outputscale)
+            noise = self._per_gp(self.state.noise)
+        return noise * self._per_gp(self.state.std.square() / self.state.outputscale)
 
     def _unflatten(self, tensor: Tensor) -> Tensor:
         """From `M x b x ...` to `m x batch x ...`."""
@@ -106,7 +83,7 @@ class Prediction:
             tensor = tensor.unflatten(0, (self.m, -1)).transpose(1, 2)
         return tensor.reshape(self.m, *self.batch, *trailing)
 
-    def _per_member(self, tensor: Tensor) -> Tensor:
+    def _per_gp(self, tensor: Tensor) -> Tensor:
         """From `M x 1 x 1` to a shape that broadcasts to `m x batch x q`."""
         shared = [1] * (len(self.batch) - len(self.model_batch))
         return tensor.view(self.m, *shared, *self.model_batch, 1)

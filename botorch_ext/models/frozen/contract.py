@@ -8,8 +8,7 @@ from torch import Tensor
 
 from botorch_ext.models.frozen.fused import Projection
 from botorch_ext.numerics.autodiff import WithPullback
-
-# The error for a model that cannot be frozen.
+from botorch_ext.numerics.axes import Axes
 
 
 def refuse(part: str, found: object) -> NoReturn:
@@ -20,20 +19,17 @@ def refuse(part: str, found: object) -> NoReturn:
     )
 
 
-# What the layers above need of a frozen model.
-
-
 class FrozenPosterior(Protocol):
     """The posterior of M independent GPs with fixed data and hyperparameters.
 
     Predictions come with a pullback, so their gradients need no autograd. After `fantasize` there
     are S means, one for each draw, and still one covariance. Nothing is changed in place.
-    A pullback's result is to be summed over its first axis.
+    Tensors have the M GPs on their first axis, and `axes` converts to and from that.
     """
 
     @property
-    def num_members(self) -> int:
-        """M."""
+    def axes(self) -> Axes:
+        """Which output, problem and ensemble member each GP is."""
 
     @property
     def dtype(self) -> torch.dtype: ...
@@ -52,7 +48,7 @@ class FrozenPosterior(Protocol):
         """How many q-batches to predict at once."""
 
     def marginals(self, X: Tensor) -> WithPullback:
-        """Means, `M x N x S`, and σ, `M x N x 1`, at `1 x N x d` points."""
+        """Means, `M x N x S`, and σ, `M x N x 1`, at points from `Axes.flatten_points`."""
 
     def joint(self, X: Tensor) -> WithPullback:
         """Means, `M x b x q`, and covariances, `M x b x q x q`, at `1 x b x q x d`."""
@@ -60,8 +56,11 @@ class FrozenPosterior(Protocol):
     def project(self, X: Tensor) -> Projection:
         """`b x q x d` points, for their covariance with others. There must be one mean."""
 
+    def select_problems(self, indices: Tensor) -> Self:
+        """The posterior of some of its R problems."""
+
     def fantasize(self, X: Tensor, base_samples: Tensor) -> tuple[Self, Tensor]:
-        """Draw the noise-free function at `1 x k x d` points, and condition on each draw.
+        """Draw the noise-free function at k flattened points, and condition on each draw.
 
         `base_samples` are standard normal, `M x k x S`. Also returns the draws, in that shape.
         """

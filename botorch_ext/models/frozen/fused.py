@@ -11,6 +11,7 @@ from torch.nn.functional import pad
 
 from botorch_ext import _checks as check
 from botorch_ext.numerics.autodiff import WithPullback
+from botorch_ext.numerics.axes import Axes
 from botorch_ext.numerics.chunks import chunk_rows, slices
 from botorch_ext.numerics.gp.kernels import (
     KERNEL_SCALES,
@@ -29,7 +30,7 @@ from botorch_ext.numerics.gp.linalg import cholesky, cholesky_once, extend_facto
 
 @dataclass(frozen=True, kw_only=True)
 class Block:
-    """b batches of q points, for M members of a model that share their code."""
+    """b batches of q points, for M GPs of a model that share their kernel function."""
 
     features: Tensor  # M x b x q x f, the points as the kernel sees them
     with_data: Tensor  # M x b x q x n, their prior covariance with the training points
@@ -51,11 +52,11 @@ class Block:
         return (self.kernel(self.features, other.features) - explained) * self.unit.unsqueeze(1)
 
     def first(self, q: int) -> Self:
-        """The first `count` points of each batch."""
+        """The first q points of each batch."""
         return replace(self, features=self.features[:, :, :q], with_data=self.with_data[:, :, :q])
 
     def as_one_batch(self) -> Self:
-        """With b = 1."""
+        """All the points as a single batch, with b = 1."""
         features = self.features.flatten(1, 2).unsqueeze(1)
         return replace(self, features=features, with_data=self.with_data.flatten(1, 2).unsqueeze(1))
 
@@ -66,7 +67,7 @@ class Projection:
 
     Attributes:
         mean: `M x b x q`.
-        blocks: Those of the M members, in order.
+        blocks: The blocks of the M GPs, in order.
     """
 
     mean: Tensor
@@ -74,18 +75,18 @@ class Projection:
 
     @classmethod
     def of_all(cls, parts: list[Self]) -> Self:
-        """The members of several projections of the same points."""
+        """The GPs of several projections of the same points, as one projection."""
         blocks = tuple(block for part in parts for block in part.blocks)
         return cls(_joined([part.mean for part in parts]), blocks)
 
     @property
     def prior_variance(self) -> Tensor:
-        """About that of a point, `M x 1 x 1 x 1`: what rounding errors are relative to."""
+        """About the prior variance of a point, `M x 1 x 1 x 1`, which scales rounding errors."""
         each = [block.factor[:, :1, :1].square() * block.unit for block in self.blocks]
         return _joined(each).unsqueeze(1)
 
     def first(self, q: int) -> Self:
-        """The first `count` points of each batch."""
+        """The first q points of each batch."""
         blocks = tuple(block.first(q) for block in self.blocks)
         return replace(self, mean=self.mean[:, :, :q], blocks=blocks)
 
@@ -107,12 +108,12 @@ class Projection:
         Returns:
             `M x b x q x k`.
         """
-        members, b, k = other.mean.shape
+        num_gps, b, k = other.mean.shape
         if root.shape[1] == b:
             return torch.linalg.solve_triangular(root, self.covariance(other), upper=False)
         blocks = tuple(block.as_one_batch() for block in other.blocks)
-        together = replace(other, mean=other.mean.reshape(members, 1, -1), blocks=blocks)
-        return self.loadings(root, together).reshape(members, -1, b, k).transpose(1, 2)
+        together = replace(other, mean=other.mean.reshape(num_gps, 1, -1), blocks=blocks)
+        return self.loadings(root, together).reshape(num_gps, -1, b, k).transpose(1, 2)
 
 
 def _joined(tensors: list[Tensor]) -> Tensor:
@@ -121,11 +122,12 @@ def _joined(tensors: list[Tensor]) -> Tensor:
 
 # An exact GP as a few tensors, and its predictions with hand-written gradients.
 #
-# The leading axis, M, runs over *members*: every output of every model in a batch. The kernel
-# matrix is divided by the prior variance, and both transforms are folded into the tensors. With L
-# its Cholesky factor, a prediction at x needs only v = L⁻¹k(x):
+# The leading axis runs over the M independent GPs of `Axes`. The kernel matrix is divided by the
+# prior variance, and both transforms are folded into the tensors. With L its Cholesky factor, a
+# prediction at x needs only v = L⁻¹k(x):
 #
-# mean = offset + v · whitened variance = std² (1 − ‖v‖²)
+#     mean = offset + v · whitened
+#     variance = std² (1 − ‖v‖²)
 
 # Fewer points than this would starve the triangular solve.
 _LEAST_POINTS = 256
@@ -137,7 +139,8 @@ _LEAST_BLOCK = 64
 class FusedPosterior:
     """A `FrozenPosterior` for RBF and Matérn kernels. State dicts store the tensors by name."""
 
-    kernels: tuple[str, ...]  # one name for all members, or one each
+    axes: Axes
+    kernels: tuple[str, ...]  # one name for all outputs, or one each
     categories: Categories
     train_X: Tensor  # M x n x d, in the user's units
     input_offset: Tensor  # M x 1 x d; with the next, the input transform of the original model
@@ -146,7 +149,7 @@ class FusedPosterior:
     stretch: Tensor  # M x 1 x f, from the user's units to the kernel's features
     points: Tensor  # M x n x f, the features of the training inputs
     norms: Tensor  # M x 1 x n, their squared lengths
-    present: Tensor | None  # M x 1 x n; 0 pads the members that have fewer observations
+    present: Tensor | None  # M x 1 x n; 0 pads the outputs that have fewer observations
     factor: Tensor  # M x n x n, L
     whitened: Tensor  # M x n x S, L⁻¹(y − offset) for S sets of observed values
     offset: Tensor  # M x 1 x 1, prior mean
@@ -158,10 +161,6 @@ class FusedPosterior:
     @property
     def d(self) -> int:
         return self.center.shape[-1]
-
-    @property
-    def num_members(self) -> int:
-        return len(self.std)
 
     @property
     def dtype(self) -> torch.dtype:
@@ -181,8 +180,8 @@ class FusedPosterior:
 
     def chunk_size(self, q: int = 1) -> int:
         """How many q-batches to predict at once."""
-        members, n, f = self.points.shape
-        numbers_per_batch = KERNEL_TEMPORARIES * members * q * (max(n, f) + q)
+        num_gps, n, f = self.points.shape
+        numbers_per_batch = KERNEL_TEMPORARIES * num_gps * q * (max(n, f) + q)
         return chunk_rows(numbers_per_batch, self.device, least=max(1, _LEAST_POINTS // q))
 
     # Predictions
@@ -207,16 +206,16 @@ class FusedPosterior:
 
     def joint(self, X: Tensor) -> WithPullback:
         """Means, `M x b x q`, and covariances, `M x b x q x q`, at `(M or 1) x b x q x d`."""
-        members = self.num_members
+        num_gps = self.axes.num_gps
         b, q = X.shape[1:3]
         x, v, decay = self._whiten(X.flatten(1, 2))
-        mean = torch.baddbmm(self.offset, v, self.whitened).view(members, b, q)
+        mean = torch.baddbmm(self.offset, v, self.whitened).view(num_gps, b, q)
 
-        x_batches = x.reshape(members * b, q, x.shape[-1])
-        v_batches = v.reshape(members * b, q, v.shape[-1])
+        x_batches = x.reshape(num_gps * b, q, x.shape[-1])
+        v_batches = v.reshape(num_gps * b, q, v.shape[-1])
         # Measured from the batch's first point, close points keep their small distances.
         local = x_batches - x_batches[:, :1]
-        block = chunk_rows(members * b * q, X.device, least=_LEAST_BLOCK)
+        block = chunk_rows(num_gps * b * q, X.device, least=_LEAST_BLOCK)
         local_decay = None
         if q <= block:
             prior, local_decay = self._correlate(local, local)
@@ -224,14 +223,14 @@ class FusedPosterior:
         else:
             unit_cov = self._correlation_by_blocks(local, v_batches, block)
         prior_variance = self.std.square().unsqueeze(-1)
-        cov = unit_cov.view(members, b, q, q).mul_(prior_variance)
+        cov = unit_cov.view(num_gps, b, q, q).mul_(prior_variance)
 
         def pullback(grad_mean: Tensor, grad_cov: Tensor) -> Tensor:
             # Each point is in a row and in a column of the covariance.
             grad_correlation = ((grad_cov + grad_cov.mT) * prior_variance).reshape(
-                members * b, q, q
+                num_gps * b, q, q
             )
-            grad_v = grad_mean.reshape(members, b * q, 1) * self.whitened.mT
+            grad_v = grad_mean.reshape(num_gps, b * q, 1) * self.whitened.mT
             grad_v.sub_(torch.bmm(grad_correlation, v_batches).view(v.shape))
             within = self._correlate(local, local)[1] if local_decay is None else local_decay
             through_data = self._by_features(grad_v, x, decay)
@@ -274,13 +273,13 @@ class FusedPosterior:
     def _correlate(
         self, x: Tensor, z: Tensor, z_norms: Tensor | None = None
     ) -> tuple[Tensor, Tensor]:
-        """`correlate`, with each member's own kernel."""
+        """`correlate`, with each output's own kernel."""
         if len(self.kernels) == 1:
             return correlate(self.kernels[0], x, z, z_norms)
-        members = slices(len(x), len(x) // len(self.kernels))
+        by_output = slices(len(x), len(x) // len(self.kernels))
         parts = [
             correlate(kernel, x[rows], z[rows])
-            for kernel, rows in zip(self.kernels, members, strict=True)
+            for kernel, rows in zip(self.kernels, by_output, strict=True)
         ]
         k, decay = zip(*parts, strict=True)
         return torch.cat(k), torch.cat(decay)
@@ -297,12 +296,12 @@ class FusedPosterior:
         return result
 
     def _by_features(self, grad_v: Tensor, x: Tensor, decay: Tensor) -> Tensor:
-        """The gradient by x, from that by v."""
+        """The gradient by the features x, given the gradient by v."""
         grad_k = torch.linalg.solve_triangular(self.factor, grad_v, upper=False, left=False)
         return pull_points(grad_k.mul_(decay), x, self.points)
 
     def _by_inputs(self, grad_x: Tensor) -> Tensor:
-        """The gradient by X, from that by x. One-hot codes have none."""
+        """The gradient by the inputs X, given that by the features. One-hot codes have none."""
         by_X = grad_x * self.stretch
         return by_X[..., : self.d] if self.categories else by_X
 
@@ -326,7 +325,7 @@ class FusedPosterior:
         outcome units, `M x k x k`.
         """
         x, v, _ = self._whiten(X)
-        members, k, _ = v.shape
+        num_gps, k, _ = v.shape
         local = x - x[:, :1]
         prior, _ = self._correlate(local, local)
         unit_cov = torch.baddbmm(prior, v, v.mT, alpha=-1)
@@ -341,7 +340,7 @@ class FusedPosterior:
             present = torch.cat([present, torch.ones_like(norms)], 2)
         extended = replace(
             self,
-            train_X=torch.cat([self.train_X, X.expand(members, k, -1)], 1),
+            train_X=torch.cat([self.train_X, X.expand(num_gps, k, -1)], 1),
             points=torch.cat([self.points, x], 1),
             norms=torch.cat([self.norms, norms], 2),
             present=present,
@@ -365,17 +364,43 @@ class FusedPosterior:
         return replace(self, offset=self.offset + shift, whitened=self.whitened - shift * ones)
 
     def multiplied(self, signs: Tensor) -> Self:
-        """Each member multiplied by +1 or −1."""
-        signs = signs.to(self.std).view(-1, 1, 1)
+        """The posterior with each of the m outputs multiplied by +1 or −1."""
+        signs = signs.to(self.std).view(-1, 1).expand(-1, self.axes.num_gps // len(signs))
+        signs = signs.reshape(-1, 1, 1)
         return replace(self, offset=self.offset * signs, whitened=self.whitened * signs)
 
-    def select(self, members: list[int]) -> Self:
-        """The given members, in that order; one may be named several times."""
+    def select_outputs(self, outputs: list[int]) -> Self:
+        """The posterior of the given outputs, in that order. One may be named several times."""
         kernels = self.kernels
         if len(kernels) > 1:
-            kernels = tuple(kernels[i] for i in members)
-        selected = {name: tensor[members] for name, tensor in self.tensors().items()}
-        return replace(self, kernels=kernels, **selected)
+            kernels = tuple(kernels[j] for j in outputs)
+        axes = replace(self.axes, outputs=len(outputs))
+        return replace(self._regrouped(axes, lambda tensor: tensor[outputs]), kernels=kernels)
+
+    def select_problems(self, indices: Tensor) -> Self:
+        """The posterior of some of its R problems."""
+        axes = replace(self.axes, problems=(len(indices),))
+        return self._regrouped(axes, lambda tensor: tensor.index_select(1, indices))
+
+    def broadcast(self, problems: tuple[int, ...]) -> Self:
+        """The posterior with its problems repeated to fill a larger batch shape."""
+        if problems == self.axes.problems:
+            return self
+        new_axes = (None,) * (len(problems) - len(self.axes.problems))
+
+        def repeat(tensor: Tensor) -> Tensor:
+            return tensor[:, *new_axes].expand(-1, *problems, -1, -1)
+
+        return self._regrouped(replace(self.axes, problems=tuple(problems)), repeat)
+
+    def _regrouped(self, axes: Axes, change: Callable[[Tensor], Tensor]) -> Self:
+        """Apply `change` to every tensor as `m x (R) x rows x columns`, which gives new axes."""
+        shape = self.axes.outputs, *self.axes.problems
+        changed: dict[str, Any] = {
+            name: change(tensor.unflatten(0, shape)).flatten(0, -3)
+            for name, tensor in self.tensors().items()
+        }
+        return replace(self, axes=axes, **changed)
 
     def tensors(self) -> dict[str, Any]:
         """The tensor fields by name."""
@@ -386,6 +411,7 @@ class FusedPosterior:
 
 
 def factorize(
+    axes: Axes,
     kernel: str,
     categories: Categories,
     *,
@@ -406,7 +432,7 @@ def factorize(
     X (`M x n x d`), Y (`M x n x 1`), `lengthscale` (`M x 1 x d`) and `prior_mean` are in the user's
     units; `outputscale` and `noise` (`M x (n or 1) x 1`) are in units of `outcome_scale`².
     """
-    members, n, d = X.shape
+    num_gps, n, d = X.shape
     to_features = feature_map(d, categories, X)
     # Centring keeps the expanded square of the distance accurate. Category codes stay as they are.
     center = (X.mean(1, keepdim=True) * to_features.diagonal()).to(dtype)
@@ -414,9 +440,9 @@ def factorize(
     points = embed(X - center, categories) * stretch
     norms = (points * points).sum(-1).unsqueeze(-2)
 
-    factor = torch.empty(members, n, n, dtype=dtype, device=X.device)
+    factor = torch.empty(num_gps, n, n, dtype=dtype, device=X.device)
     whitened = []
-    for part in slices(members, chunk_rows(n * n, X.device)):
+    for part in slices(num_gps, chunk_rows(n * n, X.device)):
         matrix, _ = correlate(kernel, points[part], points[part], norms[part])
         diagonal = 1 + noise[part] / outputscale[part]
         matrix.diagonal(0, 1, 2).copy_(diagonal.squeeze(-1))
@@ -430,6 +456,7 @@ def factorize(
 
     num_fixed = n if fixed_noise else 0
     return FusedPosterior(
+        axes=axes,
         kernels=(kernel,),
         categories=categories,
         train_X=stored(X),
@@ -451,20 +478,21 @@ def factorize(
 
 
 def concatenate(parts: list[FusedPosterior]) -> FusedPosterior:
-    """One posterior for the members of several, padding those with fewer observations."""
+    """One posterior for the outputs of several, padding those with fewer observations."""
     n = max(part.points.shape[1] for part in parts)
     if any(part.points.shape[1] < n or part.present is not None for part in parts):
         parts = [_padded(part, n) for part in parts]
 
     kernels: tuple[str, ...] = ()
     for part in parts:
-        kernels += part.kernels * (part.num_members // len(part.kernels))
+        kernels += part.kernels * (part.axes.outputs // len(part.kernels))
     if len(set(kernels)) == 1:
         kernels = kernels[:1]
 
     each = [part.tensors() for part in parts]
     merged: dict[str, Any] = {name: torch.cat([t[name] for t in each]) for name in each[0]}
-    return replace(parts[0], kernels=kernels, **merged)
+    axes = replace(parts[0].axes, outputs=sum(part.axes.outputs for part in parts))
+    return replace(parts[0], axes=axes, kernels=kernels, **merged)
 
 
 def _padded(part: FusedPosterior, n: int) -> FusedPosterior:

@@ -15,8 +15,9 @@ from botorch.sampling import MCSampler
 from torch import Tensor
 
 from botorch_ext._botorch import EvalOnlyModel
-from botorch_ext.models.frozen.batching import Prediction, broadcast, member_indices
+from botorch_ext.models.frozen.batching import Prediction
 from botorch_ext.models.frozen.fused import FusedPosterior
+from botorch_ext.numerics.axes import Axes
 
 
 class FrozenGP(EvalOnlyModel, GPyTorchModel):  # type: ignore[misc]
@@ -27,12 +28,10 @@ class FrozenGP(EvalOnlyModel, GPyTorchModel):  # type: ignore[misc]
     transform.
     """
 
-    def __init__(
-        self, state: FusedPosterior, num_outputs: int, batch_shape: tuple[int, ...] = ()
-    ) -> None:
+    def __init__(self, state: FusedPosterior) -> None:
         super().__init__()
-        self._num_outputs = num_outputs
-        self._batch_shape = torch.Size(batch_shape)
+        self._num_outputs = state.axes.outputs
+        self._batch_shape = torch.Size(state.axes.problems)
         self._kernels = state.kernels
         self._categories = state.categories
         for name, tensor in {"present": None, **state.tensors()}.items():
@@ -43,7 +42,10 @@ class FrozenGP(EvalOnlyModel, GPyTorchModel):  # type: ignore[misc]
     def state(self) -> FusedPosterior:
         """The buffers, as they are now."""
         buffers: dict[str, Any] = self._buffers
-        return FusedPosterior(self._kernels, self._categories, **buffers)
+        axes = Axes(self._num_outputs, tuple(self._batch_shape))
+        # Earlier releases pickled a kernel for each GP, where one for each output is enough.
+        kernels = self._kernels[:: max(len(self._kernels) // axes.outputs, 1)]
+        return FusedPosterior(axes, kernels, self._categories, **buffers)
 
     @property
     def batch_shape(self) -> torch.Size:
@@ -64,15 +66,12 @@ class FrozenGP(EvalOnlyModel, GPyTorchModel):  # type: ignore[misc]
             return subset.posterior(X, None, observation_noise, posterior_transform)
         state = self.state
         state.check_points(X)
-        prediction = Prediction(state, self.num_outputs, self.batch_shape, X, observation_noise)
-        posterior = prediction.posterior()
+        posterior = Prediction(state, X, observation_noise).posterior()
         return posterior if posterior_transform is None else posterior_transform(posterior, X=X)
 
     def subset_output(self, idcs: list[int]) -> "FrozenGP":
         """The model of the outputs `idcs` alone."""
-        members = member_indices(self.num_outputs, self.batch_shape)[list(idcs)]
-        state = self.state.select(members.flatten().tolist())
-        return FrozenGP(state, len(idcs), self.batch_shape)
+        return FrozenGP(self.state.select_outputs(list(idcs)))
 
     def condition_on_observations(  # type: ignore[override]
         self, X: Tensor | list[Tensor], Y: Tensor, noise: Tensor | None = None
@@ -89,23 +88,23 @@ class FrozenGP(EvalOnlyModel, GPyTorchModel):  # type: ignore[misc]
         self._check_observations(X_by_output, Y)
         k, d = X_by_output[0].shape[-2:]
         batch = torch.broadcast_shapes(X_by_output[0].shape[:-2], Y.shape[:-2], self.batch_shape)
-        state = broadcast(self.state, m, self.batch_shape, batch)
+        state = self.state.broadcast(batch)
 
-        def by_member(values: Tensor) -> Tensor:
+        def by_gp(values: Tensor) -> Tensor:
             """From `batch x k x m` to `M x k x 1`."""
             return values.expand(*batch, k, m).movedim(-1, 0).reshape(-1, k, 1).to(state.std)
 
         points = torch.stack([x.expand(*batch, k, d) for x in X_by_output])
         points = points.view(-1, k, d).to(state.std)
-        new_noise = state.noise if noise is None else by_member(noise)
-        state = state.condition(points, by_member(Y), new_noise)
+        new_noise = state.noise if noise is None else by_gp(noise)
+        state = state.condition(points, by_gp(Y), new_noise)
 
         # As in BoTorch, the mean of the fixed noise levels serves for a new observation.
         num_added = k * state.noise_count.sign()
         share = num_added / (state.noise_count + k)
         mean_noise = state.noise + share * (new_noise.mean(1, keepdim=True) - state.noise)
         state = replace(state, noise=mean_noise, noise_count=state.noise_count + num_added)
-        return FrozenGP(state, m, batch)
+        return FrozenGP(state)
 
     def _check_observations(self, X_by_output: list[Tensor], Y: Tensor) -> None:
         m = self.num_outputs
@@ -145,8 +144,8 @@ class FrozenGP(EvalOnlyModel, GPyTorchModel):  # type: ignore[misc]
         scale = self._first_output(self.state.input_scale)
         return AffineInputTransform(offset.shape[-1], scale, offset, batch_shape=self.batch_shape)
 
-    def _first_output(self, members: Tensor) -> Tensor:
-        return members.unflatten(0, (self.num_outputs, *self.batch_shape))[0]
+    def _first_output(self, by_gp: Tensor) -> Tensor:
+        return by_gp.unflatten(0, (self.num_outputs, *self.batch_shape))[0]
 
     def load_state_dict(  # type: ignore[override]
         self, state_dict: Mapping[str, Any], strict: bool = True, assign: bool = False

@@ -36,6 +36,7 @@ from botorch_ext.models.frozen.fused_gp import FrozenGP
 from botorch_ext.models.kernel_parser import parse_kernel
 from botorch_ext.models.mixed_kernel import MixedKernel
 from botorch_ext.models.settings import lazy_kernels
+from botorch_ext.numerics.axes import Axes
 from botorch_ext.numerics.gp.kernels import Categories
 
 
@@ -81,8 +82,7 @@ def _freeze_list(model: Any) -> FrozenGP:
     layouts = {(p.batch_shape, p.state.categories, p.state.d, p.state.dtype) for p in parts}
     if len(layouts) > 1:
         refuse("mix of batch shapes, dtypes or input columns in this", model)
-    state = concatenate([part.state for part in parts])
-    return FrozenGP(state, model.num_outputs, parts[0].batch_shape)
+    return FrozenGP(concatenate([part.state for part in parts]))
 
 
 def _freeze_single(model: Any) -> FrozenGP:
@@ -92,42 +92,43 @@ def _freeze_single(model: Any) -> FrozenGP:
     check.observations(n)
     if n == 0:
         refuse("empty training set of this", model)
-    members = _Members(model.num_outputs, _batch_shape(model))
+    flat = _Flattener(model.num_outputs, _batch_shape(model))
 
     transform = input_transform_of(model)
-    input_offset, input_scale = map(members.of_inputs, _read_inputs(transform, train_X))
+    input_offset, input_scale = map(flat.of_inputs, _read_inputs(transform, train_X))
     kernel, categories, lengthscale, outputscale = _read_kernel(model.covar_module, train_X)
     for column, _ in categories:
         if input_offset[..., column].any() or (input_scale[..., column] != 1).any():
             refuse("scaling of categorical columns by", transform)
     noise, is_fixed = _read_noise(model.likelihood)
-    constant = members.of_scalars(_read_mean(model.mean_module, train_X))
-    outcome_mean, outcome_scale = _read_outcomes(outcome_transform_of(model), members, constant)
+    constant = flat.of_scalars(_read_mean(model.mean_module, train_X))
+    outcome_mean, outcome_scale = _read_outcomes(outcome_transform_of(model), flat, constant)
 
-    X = members.of_matrices(train_X, n, d)
+    X = flat.of_matrices(train_X, n, d)
     if has_transformed_inputs(model):
         X = input_offset + input_scale * X
-    targets = members.of_matrices(model.train_targets.unsqueeze(-1), n, 1)
+    targets = flat.of_matrices(model.train_targets.unsqueeze(-1), n, 1)
     state = factorize(
+        Axes(flat.m, tuple(flat.batch)),
         kernel,
         categories,
         X=X,
         Y=outcome_mean + outcome_scale * targets,
         input_offset=input_offset,
         input_scale=input_scale,
-        lengthscale=members.of_matrices(lengthscale, 1, d) * input_scale,
-        outputscale=members.of_scalars(outputscale),
-        noise=members.of_matrices(noise.unsqueeze(-1), noise.shape[-1], 1),
+        lengthscale=flat.of_matrices(lengthscale, 1, d) * input_scale,
+        outputscale=flat.of_scalars(outputscale),
+        noise=flat.of_matrices(noise.unsqueeze(-1), noise.shape[-1], 1),
         fixed_noise=is_fixed,
         prior_mean=outcome_mean + outcome_scale * constant,
         outcome_scale=outcome_scale,
         dtype=model.train_targets.dtype,
     )
-    return FrozenGP(state, members.m, members.batch)
+    return FrozenGP(state)
 
 
 @dataclass(frozen=True)
-class _Members:
+class _Flattener:
     """Reshapes BoTorch's `batch x m x ...` (no m for one output) to float64 `M x ...`."""
 
     m: int
@@ -231,13 +232,13 @@ def _read_mean(mean: Any, like: Tensor) -> Tensor:
     return mean.constant
 
 
-def _read_outcomes(transform: Any, members: _Members, like: Tensor) -> tuple[Tensor, Tensor]:
+def _read_outcomes(transform: Any, flat: _Flattener, like: Tensor) -> tuple[Tensor, Tensor]:
     """The mean and the scale by which the targets were standardised, `M x 1 x 1`."""
     if transform is None:
         return torch.zeros_like(like), torch.ones_like(like)
     if type(transform) is not Standardize or not standardizes_every_output(transform):
         refuse("outcome transform", transform)
-    return members.of_outcomes(transform.means), members.of_outcomes(transform.stdvs)
+    return flat.of_outcomes(transform.means), flat.of_outcomes(transform.stdvs)
 
 
 def _batch_shape(model: Any) -> torch.Size:

@@ -5,7 +5,7 @@ from botorch.models.model import Model
 
 from botorch_ext.models.frozen.cached.cached_gp import CachedGP, verify
 from botorch_ext.models.frozen.contract import FrozenPosterior, refuse
-from botorch_ext.models.frozen.fused_gp import FrozenGP, as_frozen
+from botorch_ext.models.frozen.fused_gp import FrozenGP
 from botorch_ext.models.frozen.reader import read_fused
 from botorch_ext.numerics.autodiff import no_grad_allowing_autograd
 
@@ -76,8 +76,5 @@ def freeze_if_possible(model: Model) -> Model:
 
 
 def frozen_posterior(model: Model) -> FrozenPosterior | None:
-    """The posterior with one member for each output, if the model is frozen and has such a one."""
-    if type(model) is CachedGP:
-        return model.state
-    fused = as_frozen(model)
-    return None if fused is None else fused.state
+    """The model's posterior, if the model is frozen and its outputs are independent Gaussians."""
+    return model.state if type(model) in (FrozenGP, CachedGP) else None  # type: ignore[return-value]

@@ -40,13 +40,13 @@ class Draws:
     """S noise-free draws at a growing set of k points, and predictions given each draw.
 
     On a frozen model a point is a rank-one update. Any other Gaussian model gives the joint
-    posterior of each candidate with the k points.
+    posterior of each candidate with the k points, and must be that of a single problem.
 
     Args:
         base_samples: Standard normal numbers, `m x (most points) x S`.
 
     Attributes:
-        values: The draws in float64, `(ensemble) x S x k x m`.
+        values: The draws in float64, `(R) x (E) x S x k x m`.
         frozen: The frozen posterior given the draws, if the model has one.
     """
 
@@ -62,25 +62,33 @@ class Draws:
 
     @torch.no_grad()
     def add(self, X: Tensor) -> None:
-        """Draw at further points, `j x d`."""
+        """Draw at further points, `j x (R) x d`."""
         before = 0 if self.points is None else len(self.points)
         self.points = X if self.points is None else torch.cat([self.points, X])
         base_samples = self.base_samples[:, : len(self.points)]
 
         if self.frozen is not None:
-            base_samples = base_samples[:, before:].to(self.frozen.device, self.frozen.dtype)
-            self.frozen, new = self.frozen.fantasize(X.to(base_samples).unsqueeze(0), base_samples)
-            new = new.permute(2, 1, 0).double()
-            self.values = torch.cat([self.values, new], 1) if before else new
+            axes = self.frozen.axes
+            points = X.reshape(len(X), axes.num_problems, -1).to(
+                self.frozen.device, self.frozen.dtype
+            )
+            # All problems and ensemble members take the same standard normal numbers.
+            base_samples = base_samples[:, None, before:].to(points)
+            base_samples = base_samples.expand(-1, axes.num_gps // axes.outputs, -1, -1)
+            self.frozen, new = self.frozen.fantasize(
+                axes.flatten_points(points), base_samples.flatten(0, 1)
+            )
+            new = axes.unflatten(new).movedim(0, -2).double()
+            self.values = torch.cat([self.values, new], -2) if before else new
             return
 
         mean, cov = gaussian_posterior(self.model, self.points, self.transform).joint
-        self._factor = conditioning_factor(cov).movedim(0, -3).double()  # (ensemble) x m x k x k
+        self._factor = conditioning_factor(cov).movedim(0, -3).double()  # (E) x m x k x k
         values = mean.movedim(0, -2).unsqueeze(-1) + self._factor @ base_samples
         self.values = values.transpose(-1, -3)
 
     def predict(self, X: Tensor) -> tuple[Tensor, Tensor]:
-        """Means, `N x (ensemble) x S x m`, and σ, `N x (ensemble) x 1 x m`, at `N x 1 x d`."""
+        """Means, `N x (R) x (E) x S x m`, and σ with 1 for S, at `N x (R) x 1 x d` points."""
         if self.frozen is not None:
             return frozen_marginals(self.frozen, X)
         if self.points is None:
@@ -88,8 +96,8 @@ class Draws:
 
         together = torch.cat([self.points.expand(len(X), -1, -1), X], 1)
         mean, cov = gaussian_posterior(self.model, together, self.transform).joint
-        own_mean = mean[..., -1].movedim(0, -1).double()  # N x (ensemble) x m
-        own_column = cov[..., -1:].movedim(0, -3).double()  # N x (ensemble) x m x (k + 1) x 1
+        own_mean = mean[..., -1].movedim(0, -1).double()  # N x (E) x m
+        own_column = cov[..., -1:].movedim(0, -3).double()  # N x (E) x m x (k + 1) x 1
         loadings = torch.linalg.solve_triangular(self._factor, own_column[..., :-1, :], upper=False)
         shift = (loadings * self.base_samples[:, : len(self.points)]).sum(-2)
         variance = own_column[..., -1, 0] - loadings.square().sum((-2, -1))

@@ -1,5 +1,7 @@
 """Means, variances and covariances of any BoTorch model, in whatever units its outcomes have."""
 
+from typing import cast
+
 import torch
 from botorch.acquisition.objective import PosteriorTransform
 from botorch.exceptions import UnsupportedError
@@ -10,6 +12,7 @@ from torch import Tensor
 
 from botorch_ext._botorch import batch_shape, is_by_output, mean_of, training_inputs, variance_of
 from botorch_ext.models.frozen.contract import FrozenPosterior
+from botorch_ext.models.frozen.fused import FusedPosterior
 from botorch_ext.models.frozen.tiers import frozen_posterior
 from botorch_ext.models.gaussian_posterior import GaussianPosterior
 from botorch_ext.numerics.autodiff import apply_with_pullback
@@ -22,10 +25,14 @@ _TYPICAL_OBSERVATIONS = 256
 _GPYTORCH_CHUNKS = 32
 
 
+def problem_shape(model: Model) -> torch.Size:
+    """The model's batch shape without its ensemble: (R,), or () for a single problem."""
+    return batch_shape(model)[:-1] if is_ensemble(model) else batch_shape(model)
+
+
 def rows_are_independent(model: Model) -> bool:
     """Whether the rows of X may be scored in separate calls: no model is tied to a row."""
-    ensemble_dims = 1 if is_ensemble(model) else 0
-    return len(batch_shape(model)) <= ensemble_dims
+    return not problem_shape(model)
 
 
 def unfrozen_chunk_size(model: Model, q: int, X: Tensor) -> int:
@@ -43,21 +50,33 @@ def floored_sigma(variance: Tensor) -> Tensor:
 
 
 def frozen_marginals(frozen: FrozenPosterior, X: Tensor) -> tuple[Tensor, Tensor]:
-    """Means, `N x S x m`, and σ, `N x 1 x m`, at the N points of `batch x 1 x d`, with autograd."""
-    flat = X.reshape(1, -1, X.shape[-1]).to(frozen.dtype)
-    mean, sigma = apply_with_pullback(frozen.marginals, flat, frozen.chunk_size())
-    return mean.permute(1, 2, 0), sigma.permute(1, 2, 0)
+    """Means, `N x (R) x (E) x S x m`, and σ, with 1 for S, through autograd.
+
+    X is `batch x (R) x 1 x d`, and `batch` is flattened to N.
+    """
+    axes = frozen.axes
+    points = X.reshape(-1, axes.num_problems, X.shape[-1]).to(frozen.dtype)
+    mean, sigma = apply_with_pullback(
+        frozen.marginals, axes.flatten_points(points), frozen.chunk_size()
+    )
+    return axes.unflatten(mean), axes.unflatten(sigma)
 
 
 def mean_and_sigma(
     model: Model, X: Tensor, transform: PosteriorTransform | None = None
 ) -> tuple[Tensor, Tensor]:
-    """μ and σ in float64, `batch x (ensemble) x 1 x m`, at `batch x 1 x d` points."""
+    """μ and σ in float64, `batch x (E) x 1 x m`, at `batch x 1 x d` points."""
     frozen = frozen_posterior(model)
     if frozen is not None and transform is None:
         frozen.check_points(X)
+        if problems := frozen.axes.problems:
+            batch = torch.broadcast_shapes(X.shape[:-2], problems)
+            X = X.expand(*batch, *X.shape[-2:])
+            if batch[-len(problems) :] != problems:
+                # A batch of one model serves any number of rows.
+                frozen = cast(FusedPosterior, frozen).broadcast(batch[-len(problems) :])
         mean, sigma = frozen_marginals(frozen, X)
-        shape = *X.shape[:-1], model.num_outputs
+        shape = *X.shape[:-2], *frozen.axes.ensemble, 1, model.num_outputs
         return mean.view(shape).double(), sigma.view(shape).double()
 
     def stacked_moments(points: Tensor) -> Tensor:

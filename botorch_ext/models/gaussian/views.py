@@ -102,8 +102,8 @@ def select_outputs(model: Model, outputs: list[int], signs: Tensor) -> Model:
     frozen = as_frozen(model)
     if frozen is None:
         return _SelectedOutputs(model, outputs, signs)
-    state = frozen.state if is_whole else frozen.state.select(outputs)
-    return FrozenGP(state.multiplied(signs), len(outputs))
+    state = frozen.state if is_whole else frozen.state.select_outputs(outputs)
+    return FrozenGP(state.multiplied(signs))
 
 
 def with_signs(model: Model, signs: Tensor) -> Model:
@@ -115,7 +115,7 @@ def side_by_side(models: list[Model]) -> Model:
     """One model whose outputs are those of several, which have one each."""
     states = [frozen.state for frozen in map(as_frozen, models) if frozen is not None]
     if len(states) == len(models):
-        return FrozenGP(concatenate(states), len(models))
+        return FrozenGP(concatenate(states))
     return _SideBySide(ModelList(*models), len(models))
 
 

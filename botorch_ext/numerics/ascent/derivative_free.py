@@ -8,7 +8,7 @@ from torch import Tensor
 
 from botorch_ext.numerics.ascent.quasi_newton import ValueAndGradient
 
-# Maps `trials x b x 1 x D` points to `trials x b` float64 values, with NaN as −inf.
+# Maps `trials x b x R x D` points to `trials x b x R` float64 values, with NaN as −inf.
 Values = Callable[[Tensor], Tensor]
 
 # The first and the last step of a compass search, as shares of the box.
@@ -21,7 +21,7 @@ def _widths(lower: Tensor, upper: Tensor) -> Tensor:
 
 
 def _axis_neighbours(x: Tensor, steps: Tensor, lower: Tensor, upper: Tensor) -> Tensor:
-    """x moved up along each axis in turn and then down, `2D x b x 1 x D`, within the bounds."""
+    """x moved up along each axis in turn and then down, `2D x b x R x D`, within the bounds."""
     axes = torch.eye(x.shape[-1], dtype=x.dtype, device=x.device)[:, None, None]
     return (x + torch.cat([axes, -axes]) * steps).clamp(lower, upper)
 
@@ -29,7 +29,7 @@ def _axis_neighbours(x: Tensor, steps: Tensor, lower: Tensor, upper: Tensor) -> 
 def compass_search(
     function: Values, x: Tensor, lower: Tensor, upper: Tensor, max_iter: int, deadline: float
 ) -> Tensor:
-    """Move each of `b x 1 x D` points to its best neighbour along an axis, or else halve its step.
+    """Move each of `b x R x D` points to its best neighbour along an axis, or else halve its step.
 
     The steps begin long, so it also climbs functions that are flat between jumps.
     """
@@ -41,8 +41,8 @@ def compass_search(
             break
         trials = _axis_neighbours(x, step * widths, lower, upper)
         best_value, index = function(trials).max(0)
-        best = trials.gather(0, index.view(1, -1, 1, 1).expand(1, *x.shape))[0]
-        better = (best_value > value).view(-1, 1, 1)
+        best = trials.gather(0, index[None, ..., None].expand(1, *x.shape))[0]
+        better = (best_value > value).unsqueeze(-1)
         x = torch.where(better, best, x)
         step = torch.where(better, step, step / 2)
         value = torch.maximum(value, best_value)
@@ -62,7 +62,7 @@ def central_differences(
         values = function(torch.cat([x.unsqueeze(0), trials]))
         above, below = values[1:].chunk(2)
         spans = (x + steps).clamp(lower, upper) - (x - steps).clamp(lower, upper)
-        gradient = (above - below).T.unsqueeze(1) / spans
-        return values[0].view(-1, 1, 1), gradient.nan_to_num(0.0, 0.0, 0.0)
+        gradient = (above - below).movedim(0, -1) / spans
+        return values[0].unsqueeze(-1), gradient.nan_to_num(0.0, 0.0, 0.0)
 
     return evaluate

@@ -1,8 +1,7 @@
 """Bounded Newton ascents for the hyperparameters of GPs, several at once.
 
 An evaluation is costly and the variables are few, so the optimizer's state stays on the host.
-Arrays are
- `b x D` for b searches, and `b x 1`.
+Arrays are `b x D` for b searches, and `b x 1`.
 """
 
 from collections.abc import Callable
@@ -51,7 +50,7 @@ class Evaluation(NamedTuple):
     is_guess: bool = False
 
 
-# From points, and the problem that each belongs to.
+# From points, and for each the index of the function, of M, that it belongs to.
 Objective = Callable[[np.ndarray, np.ndarray], Evaluation]
 
 
@@ -101,7 +100,7 @@ class _Searches:
 
 
 class Maxima(NamedTuple):
-    """The best point, `M x D`, and value of each of M problems, and the evaluations they took."""
+    """The best point, `M x D`, and value of each of M functions, and the evaluations they took."""
 
     points: np.ndarray
     values: np.ndarray

@@ -78,7 +78,8 @@ class LimitedInverse:
 
 # The state of many quasi-Newton searches within bounds, and one step of them all.
 
-# Maps `b x 1 x D` points to float64 values, `b x 1 x 1`, and their gradients.
+# Maps `b x R x D` points, which are b restarts for each of R problems, to float64 values,
+# `b x R x 1`, and their gradients.
 ValueAndGradient = Callable[[Tensor], tuple[Tensor, Tensor]]
 
 # What a step's length is multiplied by for the next: after a success, and after a failure.
@@ -90,6 +91,8 @@ _HESSIAN_GROWTH = 4.0
 
 class Searches:
     """The searches that are still carried along, in float64 and in the unit cube.
+
+    They are the rows of `b x 1 x D` tensors, whatever their problems.
 
     Attributes:
         z: Their positions, between `floor` and `ceiling`. 0 and 1 map to `at_zero` and `at_one`.
@@ -310,7 +313,7 @@ class ConstrainedSearches(Searches):
 # Many bounded quasi-Newton ascents at once, each with its own curvature and step length.
 #
 # One iteration is one batched evaluation. A search whose step failed tries a shorter one while the
-# others move on, so nobody waits for a line search, and the host reads one number per iteration.
+# others move on, so nobody waits for a line search, and the host waits once in an iteration.
 
 # Searches that have ended are dropped once no more than this share is still active.
 _DROP_AT = 0.6
@@ -331,10 +334,13 @@ def ascend(
     first_step: float = 0.2,
     timeout_sec: float | None = None,
     separable: Callable[[], bool] = lambda: False,
+    for_problems: Callable[[Tensor], ValueAndGradient | None] = lambda indices: None,
     linear: LinearRows | None = None,
     stretch: Tensor | None = None,
 ) -> tuple[Tensor, Tensor]:
-    """Maximise from each of the `b x 1 x D` starts, and return the points and their values.
+    """Maximise from `b x R x D` starts, and return the points and their `b x R` values.
+
+    The R problems are independent: the searches of one never look at those of another.
 
     Args:
         function: It is called in inference mode.
@@ -345,25 +351,29 @@ def ascend(
         tolerance: A search ends when it expects to gain less than this.
         relative: Measure `tolerance` against the gain so far, for values that have units.
         pruning_threshold: A search also ends when it expects less than this share of its gap to the
-            best one.
+            best one of its problem.
         first_step: The length of the first step, as a share of the box.
         timeout_sec: When to return the best points so far.
-        separable: Whether `function` takes any subset of the rows, so that searches which have
-            ended can be left out. Asked at most once.
+        separable: Whether `function` takes any subset of the b restarts, so that searches which
+            have ended can be left out. Asked at most once.
+        for_problems: Gives the function of the problems with the given indices, so that those which
+            have ended can be left out; or None if it cannot.
         linear: Constraints that the starts meet, and that every step keeps to about 1e-9.
         stretch: For each of the D variables, how many times further than the others it may have to
             move for the same gain.
     """
     deadline = math.inf if timeout_sec is None else time.monotonic() + timeout_sec
-    separable = cache(separable)
+    lower, upper = lower.expand_as(x), upper.expand_as(x)
+    as_rows = partial(torch.reshape, shape=(-1, 1, x.shape[-1]))
     with low_overhead(x.device):
+        grid = _Grid(function, x, cache(separable), for_problems)
         kind: Callable[..., Searches] = partial(Searches, stretch=stretch)
         if linear is not None:
             kind = partial(ConstrainedSearches, linear=linear)
-        searches = kind(function, x.clamp(lower, upper), lower, upper, first_step)
+        starts = x.clamp(lower, upper)
+        searches = kind(grid.evaluate, *map(as_rows, (starts, lower, upper)), first_step)
         tolerance = max(tolerance, _ROUNDING_ERRORS * torch.finfo(x.dtype).eps)
         least_gain = searches.value.new_full((), tolerance)
-        best_value = searches.value.new_full((), -math.inf)
 
         for _ in range(max_iter):
             expected_gain = searches.plan_steps()
@@ -371,18 +381,79 @@ def ascend(
             if relative:
                 enough = (searches.value - searches.baseline).mul_(least_gain)
             if pruning_threshold:
-                best_value = torch.maximum(best_value, searches.value.max())
-                enough = torch.add(enough, best_value - searches.value, alpha=pruning_threshold)
+                enough = torch.add(enough, grid.gaps(searches.value), alpha=pruning_threshold)
             is_active = expected_gain.gt_(enough)
-
-            num_active = int(is_active.sum())
-            if not num_active or time.monotonic() > deadline:
+            counts = grid.count(is_active)
+            if not any(counts) or time.monotonic() > deadline:
                 break
-            if num_active <= _DROP_AT * len(is_active) and separable():
-                kept = is_active.view(-1).topk(num_active).indices
+            if (kept := grid.shrink(is_active, counts)) is not None:
                 searches.keep(kept)
                 is_active = is_active.index_select(0, kept)
             searches.take_steps(is_active)
-
         points, values = searches.results()
-    return points.to(x.dtype).clamp(lower, upper), values.view(-1).clone()
+    return points.view(x.shape).to(x.dtype).clamp(lower, upper), values.view(x.shape[:2]).clone()
+
+
+class _Grid:
+    """The rows of `Searches` as b restarts of R problems. Both numbers fall as searches end."""
+
+    def __init__(
+        self,
+        function: ValueAndGradient,
+        x: Tensor,
+        separable: Callable[[], bool],
+        for_problems: Callable[[Tensor], ValueAndGradient | None],
+    ) -> None:
+        self.function = function
+        self.separable = separable
+        self.for_problems = for_problems
+        self.b = len(x)
+        # Which of the original problems are left.
+        self.problems = list(range(x.shape[1]))
+        self.may_drop_problems = True
+        # Each problem's best value so far, that of dropped restarts included.
+        self.best = x.new_full((x.shape[1],), -math.inf, dtype=torch.float64)
+
+    def evaluate(self, rows: Tensor) -> tuple[Tensor, Tensor]:
+        if rows.shape[0] == self.b:
+            return self.function(rows)
+        value, gradient = self.function(rows.view(self.b, -1, rows.shape[-1]))
+        return value.reshape(-1, 1, 1), gradient.reshape(rows.shape)
+
+    def gaps(self, value: Tensor) -> Tensor:
+        """How far each row's value is below the best of its problem."""
+        by_problem = value.view(self.b, -1)
+        self.best = torch.maximum(self.best, by_problem.amax(0))
+        return (self.best - by_problem).view(-1, 1, 1)
+
+    def count(self, is_active: Tensor) -> list[float]:
+        """The number of active restarts of each problem. This is the one wait for the device."""
+        return is_active.view(self.b, -1).sum(0).tolist()
+
+    def shrink(self, is_active: Tensor, counts: list[float]) -> Tensor | None:
+        """The rows of a smaller grid that holds all active searches, if one is worth making."""
+        b = int(max(counts))
+        columns = [i for i, count in enumerate(counts) if count or not self.may_drop_problems]
+        enough = _DROP_AT * self.b * len(counts)
+        if b * len(columns) <= enough and not self.separable():
+            b = self.b
+        if b * len(columns) > enough:
+            return None
+
+        by_problem = is_active.view(self.b, -1)
+        rows = torch.arange(by_problem.numel(), device="cpu").to(is_active.device).view(self.b, -1)
+        if b < self.b:
+            rows = rows.gather(0, by_problem.topk(b, 0).indices)
+        if len(columns) < len(counts):
+            problems = [self.problems[i] for i in columns]
+            kept, indices = torch.tensor([columns, problems], device="cpu").to(rows.device)
+            function = self.for_problems(indices)
+            if function is None:
+                self.may_drop_problems = False
+                return self.shrink(is_active, counts)
+            self.function = function
+            self.problems = problems
+            self.best = self.best.index_select(0, kept)
+            rows = rows.index_select(1, kept)
+        self.b = b
+        return rows.view(-1)

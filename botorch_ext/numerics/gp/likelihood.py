@@ -70,7 +70,7 @@ def log_density(
 
 
 class Likelihood(NamedTuple):
-    """On the host, with derivatives by the p hyperparameters.
+    """Log likelihoods on the host, with their derivatives by the p hyperparameters.
 
     Attributes:
         value: `b x 1`.
@@ -88,7 +88,7 @@ class Likelihood(NamedTuple):
 
 @dataclass(frozen=True, kw_only=True)
 class StationaryGPs:
-    """The data of M GPs with an RBF or Matérn kernel. A tensor with one member serves all.
+    """The data of the M GPs of an `Axes`, with an RBF or Matérn kernel. Tensors may have 1 for M.
 
     Their p = f + 3 hyperparameters are the logs of each feature's lengthscale, of the outputscale
     and of the learned noise, and then the constant mean.
@@ -111,11 +111,9 @@ class StationaryGPs:
     finds_mean: bool = True
     least_share: float = 0.0
 
-    def likelihood(self, hyperparameters: np.ndarray, members: np.ndarray) -> Likelihood:
-        """At b rows of hyperparameters, each for one of the members."""
-        numbers = np.column_stack(
-            [np.exp(hyperparameters[:, :-1]), hyperparameters[:, -1], members]
-        )
+    def likelihood(self, hyperparameters: np.ndarray, gps: np.ndarray) -> Likelihood:
+        """The likelihoods at b rows of hyperparameters. `gps` says which GP each row is for."""
+        numbers = np.column_stack([np.exp(hyperparameters[:, :-1]), hyperparameters[:, -1], gps])
         together = chunk_rows(_MATRICES * self.y.shape[1] ** 2, self.y.device)
         # For each chunk, one copy goes to the device and one comes back.
         chunks = (torch.from_numpy(numbers[rows, None]) for rows in slices(len(numbers), together))
@@ -137,20 +135,20 @@ class StationaryGPs:
     def _packed(self, numbers: Tensor) -> Tensor:
         """The value, the mean, the gradient and the curvature in one row."""
         f = self.features.shape[-1]
-        lengthscales, outputscale, learned_noise, mean, members = numbers.split_with_sizes(
+        lengthscales, outputscale, learned_noise, mean, gps = numbers.split_with_sizes(
             [f, 1, 1, 1, 1], -1
         )
 
-        def of_members(tensor: Tensor) -> Tensor:
-            return tensor if len(tensor) == 1 else tensor.index_select(0, members.view(-1).long())
+        def of_gps(tensor: Tensor) -> Tensor:
+            return tensor if len(tensor) == 1 else tensor.index_select(0, gps.view(-1).long())
 
         if self.learned_share is not None:
-            learned_noise = learned_noise * of_members(self.learned_share)
+            learned_noise = learned_noise * of_gps(self.learned_share)
         noise = learned_noise
         if self.known_noise is not None:
-            noise = noise + of_members(self.known_noise)
-        points = of_members(self.features) / lengthscales
-        y = of_members(self.y)
+            noise = noise + of_gps(self.known_noise)
+        points = of_gps(self.features) / lengthscales
+        y = of_gps(self.y)
 
         k, decay = correlate(self.kernel, points, points)
         covariance = k.mul_(outputscale)

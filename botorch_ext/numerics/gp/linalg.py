@@ -61,9 +61,11 @@ def cholesky(matrix: Tensor, scale: Tensor) -> Tensor:
 
 
 def cholesky_once(matrix: Tensor, scale: Tensor) -> Tensor:
-    """`cholesky` of a large matrix, with jitter only if it needs it."""
+    """The Cholesky factors of large matrices, with jitter only for those that need it."""
     factor, info = torch.linalg.cholesky_ex(matrix)
-    return cholesky(matrix, scale) if info.any() else factor
+    if not info.any():
+        return factor
+    return torch.where(info[..., None, None] > 0, cholesky(matrix, scale), factor)
 
 
 def noise_floor(dtype: torch.dtype) -> float:
@@ -76,8 +78,8 @@ def noise_floor(dtype: torch.dtype) -> float:
 
 def extend_factor(factor: Tensor, rows: Tensor, corner: Tensor) -> Tensor:
     """The factor of k more points, from `M x n x n`, `M x k x n` and `M x k x k` blocks."""
-    members, k, n = rows.shape
-    extended = rows.new_zeros(members, n + k, n + k)
+    num_gps, k, n = rows.shape
+    extended = rows.new_zeros(num_gps, n + k, n + k)
     extended[:, :n, :n] = factor
     extended[:, n:, :n] = rows
     extended[:, n:, n:] = corner

@@ -11,6 +11,7 @@ from torch import Tensor
 from botorch_ext.numerics.autodiff import Formula, Partials
 from botorch_ext.numerics.improvement.single_point import (
     log_ei,
+    log_mean_exp,
     log_mei,
     log_mgfi,
     log_moments,
@@ -65,14 +66,14 @@ def log_mgfi_gain(
 ) -> Partials:
     """The log of the gain in e^{−t} E[e^{tI / scale}; I > 0]."""
     earned = log_mgfi(delta, sigma, t, scale)
-    beats_bar = log_pi(delta, sigma)
+    beats_threshold = log_pi(delta, sigma)
     # A draw that has improved already earns e^{t excess} wherever the new point beats it.
-    old_share = (beats_bar[0] - t - earned[0]).clamp_max(0).exp() * (excess > 0)
+    old_share = (beats_threshold[0] - t - earned[0]).clamp_max(0).exp() * (excess > 0)
     old_share.mul_(1 - _PI_FLOOR)
     new_share = 1 - old_share
     value = earned[0] + new_share.log() + excess * (t / scale)
-    grad_delta = (earned[1] - old_share * beats_bar[1]) / new_share
-    grad_sigma = (earned[2] - old_share * beats_bar[2]) / new_share
+    grad_delta = (earned[1] - old_share * beats_threshold[1]) / new_share
+    grad_sigma = (earned[2] - old_share * beats_threshold[2]) / new_share
     return value, grad_delta, grad_sigma
 
 
@@ -110,9 +111,9 @@ def log_mei_gain(delta: Tensor, sigma: Tensor, log_threshold: Tensor, noise: Ten
     grad_delta = torch.cat([grad_u / scale, grad_last], -1)
     grad_sigma = torch.cat([(grad_log_product - u * grad_u) / scale, grad_last_sigma], -1)
 
-    has_bar = log_threshold > -math.inf
+    has_threshold = log_threshold > -math.inf
     pairs = zip((value, grad_delta, grad_sigma), exact, strict=True)
-    return tuple(torch.where(has_bar, estimate, known) for estimate, known in pairs)
+    return tuple(torch.where(has_threshold, estimate, known) for estimate, known in pairs)
 
 
 def weigh_by_feasibility(formula: Formula, count: int) -> Formula:
@@ -147,6 +148,19 @@ def average_draws(formula: Formula) -> Formula:
         shares.div_(total)
         value = total.div_(logs.shape[-2]).log_().add_(top)
         return value, shares * grad_mean, (shares * grad_sigma).sum(-2, keepdim=True)
+
+    return averaged
+
+
+def average_members(formula: Formula, is_log: bool) -> Formula:
+    """Average a formula of (μ, σ) over the members of an ensemble, on axis −3."""
+
+    def averaged(mean: Tensor, sigma: Tensor) -> Partials:
+        values, *partials = formula(mean, sigma)
+        if not is_log:
+            return values.mean(-3), *(partial / values.shape[-3] for partial in partials)
+        shares = values.softmax(-3)
+        return log_mean_exp(values, -3), *(shares * partial for partial in partials)
 
     return averaged
 

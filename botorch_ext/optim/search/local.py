@@ -3,7 +3,7 @@
 import math
 import time
 from functools import cache, partial
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 import torch
@@ -11,6 +11,7 @@ from torch import Tensor
 
 from botorch_ext._botorch import is_log
 from botorch_ext.acquisition.contracts import FusedCriterion
+from botorch_ext.models.gaussian.predictions import problem_shape
 from botorch_ext.numerics.ascent.derivative_free import central_differences, compass_search
 from botorch_ext.numerics.ascent.quasi_newton import ascend
 from botorch_ext.numerics.autodiff import no_grad_allowing_autograd
@@ -113,14 +114,15 @@ def maximize_continuous(
     linear: LinearRows | None = None,
     stretch: Tensor | None = None,
 ) -> tuple[Tensor, Tensor]:
-    """Quasi-Newton ascent from `b x q x d` starts, within bounds that broadcast to them.
+    """Quasi-Newton ascent from `b x (R) x q x d` starts, within bounds that broadcast to them.
 
     Where the gradient proves to be NaN, missing or 0 at every start, it goes on without one. The
-    keywords are those of `ascend`. Returns the points and their b values.
+    keywords are those of `ascend`. Returns the points and their `b x (R)` values.
     """
     deadline = math.inf if timeout_sec is None else time.monotonic() + timeout_sec
-    b, q, _ = X.shape
-    x, lower, upper = (t.detach().expand_as(X).reshape(b, 1, -1) for t in (X, lower, upper))
+    problems = X.shape[1:-2]
+    grid = len(X), problems.numel()
+    x, lower, upper = (t.detach().expand_as(X).reshape(*grid, -1) for t in (X, lower, upper))
     separable = cache(partial(takes_any_rows, acqf, X))
     default_tolerance = _LOG_TOLERANCE if is_log(acqf) else _RELATIVE_TOLERANCE
     run = partial(
@@ -137,12 +139,17 @@ def maximize_continuous(
 
     if with_grad:
         fused = None
-        if q == 1 and isinstance(acqf, FusedCriterion):
-            fused = acqf.fused_objective()
-        by_autograd = _ByAutograd(acqf, q)
-        x, value = run(fused or by_autograd, x, timeout_sec=timeout_sec, separable=separable)
+        # Without a problem axis in X, a batch of models is tied to its rows.
+        is_fusable = isinstance(acqf, FusedCriterion) and problem_shape(acqf.model) == problems
+        if X.shape[-2] == 1 and is_fusable:
+            fused = cast(FusedCriterion, acqf).fused_objective()
+        by_autograd = _ByAutograd(acqf, X.shape[1:])
+        options: dict[str, Any] = {"timeout_sec": timeout_sec, "separable": separable}
+        if fused:
+            options["for_problems"] = cast(FusedCriterion, acqf).fused_objective_for
+        x, value = run(fused or by_autograd, x, **options)
         if fused or not by_autograd.has_failed:
-            return x.view(X.shape), value
+            return x.view(X.shape), value.view(X.shape[:-2])
 
     def values(trials: Tensor) -> Tensor:
         points = trials.reshape(len(trials), *X.shape)
@@ -151,33 +158,36 @@ def maximize_continuous(
                 found = map_rows(acqf, points.flatten(0, 1), CHUNK_SIZE)
             else:
                 found = torch.stack([acqf(restarts) for restarts in points])
-        return nan_last(found.double()).reshape(len(trials), b)
+        return nan_last(found.double()).reshape(len(trials), *grid)
 
     if linear is None:
         x = compass_search(values, x.clamp(lower, upper), lower, upper, max_iter, deadline)
     by_differences = central_differences(values, lower, upper)
     x, value = run(by_differences, x, timeout_sec=deadline - time.monotonic())
-    return x.view(X.shape), value
+    return x.view(X.shape), value.view(X.shape[:-2])
 
 
 class _ByAutograd:
-    """An acquisition function of `b x 1 x (q d)` rows, which notes any unusable gradient."""
+    """An acquisition function of `b x R x (q d)` points, which notes any unusable gradient.
 
-    def __init__(self, acqf: Scorer, q: int) -> None:
+    Args:
+        shape: That of one restart as the acquisition function takes it, `(R) x q x d`.
+    """
+
+    def __init__(self, acqf: Scorer, shape: torch.Size) -> None:
         self.acqf = acqf
-        self.q = q
+        self.shape = shape
         # Stays on the device until the ascent is over.
         self.has_failed: Tensor | None = None
 
     def __call__(self, x: Tensor) -> tuple[Tensor, Tensor]:
-        value, gradient = gradient_of_sum(self.acqf, x.reshape(len(x), self.q, -1))
-        if value.numel() != len(x):
+        value, gradient = gradient_of_sum(self.acqf, x.reshape(len(x), *self.shape))
+        if value.numel() != x.shape[:2].numel():
             raise ValueError(
                 f"The acquisition function must give one value for each of the {len(x)} "
-                "restarts; got shape "
-                f"{tuple(value.shape)}."
+                f"restarts; got shape {tuple(value.shape)}."
             )
-        value = value.double().reshape(-1, 1, 1)
+        value = value.double().reshape(len(x), -1, 1)
         gradient = gradient.reshape(x.shape)
         if self.has_failed is None:
             self.has_failed = (gradient == 0).all()

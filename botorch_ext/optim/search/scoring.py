@@ -48,12 +48,15 @@ def best_first(values: Tensor, most: int | None = None) -> Tensor:
 
 
 def takes_any_rows(acqf: Scorer, X: Tensor) -> bool:
-    """False if the acquisition function has a parameter, or a model, for each row of X."""
+    """False if the acquisition function has a parameter, or a model, for each row of X.
+
+    X is `b x (R) x q x d`.
+    """
     if isinstance(acqf, Criterion) and as_frozen(acqf.model) is not None:
         return not acqf.batched
     try:
         with no_grad_allowing_autograd():
-            return acqf(X[:1]).numel() == 1
+            return acqf(X[:1]).numel() == X.shape[1:-2].numel()
     except (RuntimeError, AssertionError):
         return False
 

@@ -43,6 +43,7 @@ from botorch_ext.numerics.autodiff import (
     no_grad_allowing_autograd,
     savable,
 )
+from botorch_ext.numerics.axes import Axes
 from botorch_ext.numerics.chunks import chunk_rows
 from botorch_ext.numerics.gp.kernels import KERNEL_TEMPORARIES
 
@@ -51,25 +52,26 @@ from botorch_ext.numerics.gp.kernels import KERNEL_TEMPORARIES
 # A call of a GPyTorch kernel costs so much that fewer points than this are not worth one.
 _LEAST_POINTS = 256
 
-# From a process and its points to two moments, each with the process's members first.
+# From a process and its points to two moments, each with the process's GPs first.
 _Moments = Callable[[Process, Tensor], tuple[Tensor, Tensor]]
 
 
 @dataclass(frozen=True)
 class CachedPosterior:
-    """The members of one or several processes, in order. All of them see the same points."""
+    """The GPs of one or several processes, in order. They are one problem, and see its points."""
 
+    axes: Axes
     parts: tuple[Part, ...]
     processes: tuple[Process, ...]
 
     @classmethod
     def of(cls, *parts: Part) -> Self:
         """The posterior of the parts, without their final transforms."""
-        return cls(parts, tuple(part.process for part in parts))
-
-    @property
-    def num_members(self) -> int:
-        return sum(process.num_members for process in self.processes)
+        if is_ensemble(parts[0].gp):
+            axes = Axes(len(parts), ensemble=tuple(parts[0].batch_shape))
+        else:
+            axes = Axes(sum(part.batch_shape.numel() for part in parts))
+        return cls(axes, parts, tuple(part.process for part in parts))
 
     @property
     def dtype(self) -> torch.dtype:
@@ -91,7 +93,7 @@ class CachedPosterior:
     def chunk_size(self, q: int = 1) -> int:
         """How many q-batches to predict at once."""
         n = max(process.factor.shape[-1] for process in self.processes)
-        numbers_per_batch = KERNEL_TEMPORARIES * self.num_members * q * (n + q)
+        numbers_per_batch = KERNEL_TEMPORARIES * self.axes.num_gps * q * (n + q)
         return chunk_rows(numbers_per_batch, self.device, least=max(1, _LEAST_POINTS // q))
 
     def marginals(self, X: Tensor) -> WithPullback:
@@ -110,9 +112,13 @@ class CachedPosterior:
             [process.project(part.with_tasks(points)) for part, process in pairs]
         )
 
+    def select_problems(self, indices: Tensor) -> Self:
+        """The posterior itself, which has a single problem."""
+        return self
+
     def fantasize(self, X: Tensor, base_samples: Tensor) -> tuple[Self, Tensor]:
         """Draw the noise-free function at `1 x k x d` points, and condition on each draw."""
-        by_process = base_samples.split([process.num_members for process in self.processes])
+        by_process = base_samples.split([process.num_gps for process in self.processes])
         processes = []
         draws = []
         with no_grad_allowing_autograd():
@@ -186,8 +192,8 @@ class CachedGP(EvalOnlyModel, GPyTorchModel):  # type: ignore[misc]
 
     @property
     def state(self) -> CachedPosterior | None:
-        """The posterior with one member for each output, if those are independent Gaussians."""
-        is_other = self._is_ensemble or any(
+        """The frozen posterior, if the outputs are independent Gaussians."""
+        is_other = any(
             part.has_correlated_outputs or part.final_transform is not None for part in self.parts
         )
         return None if is_other else CachedPosterior.of(*self.parts)
@@ -290,8 +296,8 @@ def _joint(parts: list[Part], X: Tensor) -> tuple[Tensor, Tensor]:
     q, d = X.shape[-2:]
     points = X.to(state.dtype).reshape(1, batch.numel(), q, d)
     mean, cov = apply_with_pullback(state.joint, points, state.chunk_size(q))
-    members, _, rows = mean.shape
-    return mean.view(members, *batch, rows), cov.view(members, *batch, rows, rows)
+    num_gps, _, rows = mean.shape
+    return mean.view(num_gps, *batch, rows), cov.view(num_gps, *batch, rows, rows)
 
 
 def _gaussian_posterior(parts: list[Part], X: Tensor) -> GPyTorchPosterior:
@@ -317,7 +323,7 @@ def _independent_posterior(parts: list[Part], X: Tensor) -> GaussianPosterior:
     # The caller may change its points, or leave its grad mode, before the moments are read.
     points = X.to(state.dtype, copy=True)
     grad_enabled = torch.is_grad_enabled()
-    outputs_first = state.num_members, *X.shape[:-1]
+    outputs_first = state.axes.outputs, *X.shape[:-1]
 
     def joint() -> tuple[Tensor, Tensor]:
         with torch.set_grad_enabled(grad_enabled):
@@ -332,7 +338,7 @@ def _independent_posterior(parts: list[Part], X: Tensor) -> GaussianPosterior:
     # The first entry of a factor, squared, is a prior variance with noise.
     prior_variance = torch.cat([(part.factor[:, :1, :1] * part.scale).square() for part in parts])
     scale = prior_variance.view(-1, *[1] * X.dim())
-    shape = torch.Size((*X.shape[:-1], state.num_members))
+    shape = torch.Size((*X.shape[:-1], state.axes.outputs))
     return GaussianPosterior(shape, scale, joint, marginals)
 
 

@@ -37,7 +37,8 @@ from botorch_ext.numerics.gp.linalg import cholesky, cholesky_once, extend_facto
 # The leading axis, M, runs over the GP's own batch: its outputs, or the members of its ensemble.
 # With L the factor of the noisy kernel matrix, a prediction at x needs only v = L⁻¹k(x):
 #
-# mean = prior mean + v · whitened variance = k(x, x) − ‖v‖²
+#     mean = prior mean + v · whitened
+#     variance = k(x, x) − ‖v‖²
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -54,7 +55,7 @@ class Process:
     scale: Tensor  # M x 1 x 1
 
     @property
-    def num_members(self) -> int:
+    def num_gps(self) -> int:
         return len(self.factor)
 
     def marginals(self, X: Tensor) -> tuple[Tensor, Tensor]:
@@ -74,7 +75,7 @@ class Process:
         v = v.unflatten(1, (b, q))
         features = features.unflatten(1, (b, q))
         cov = self._by_batch(features, features) - v @ v.mT
-        mean = self._in_outcome_units(mean).view(self.num_members, b, q)
+        mean = self._in_outcome_units(mean).view(self.num_gps, b, q)
         return mean, cov * self.scale.square().unsqueeze(-1)
 
     def project(self, X: Tensor) -> Projection:
@@ -157,9 +158,9 @@ def prior_at(gp: Any, inputs: Tensor, batch_shape: torch.Size) -> tuple[Tensor, 
             prior = gp.forward(inputs)
         mean = prior.mean
         features = prior.lazy_covariance_matrix.x1
-    members = batch_shape.numel()
+    num_gps = batch_shape.numel()
     num_points, f = features.shape[-2:]
-    return mean.reshape(members, num_points, 1), features.reshape(members, num_points, f)
+    return mean.reshape(num_gps, num_points, 1), features.reshape(num_gps, num_points, f)
 
 
 # One GP of a cached model: what is read from it once, and the points and outcomes it deals in.
@@ -204,13 +205,13 @@ class Part(torch.nn.Module):
         (train_inputs,) = gp.train_inputs
         with lazy_kernels():
             prior = gp.forward(train_inputs)
-        self.batch_shape = _members_shape(gp, prior.batch_shape, self.tasks is not None)
+        self.batch_shape = _gps_shape(gp, prior.batch_shape, self.tasks is not None)
         self.kernel = read_kernel(_kernel_of(gp, prior.lazy_covariance_matrix))
 
-        members = self.batch_shape.numel()
+        num_gps = self.batch_shape.numel()
         n = train_inputs.shape[-2]
         prior_mean, features = prior_at(gp, train_inputs, self.batch_shape)
-        matrix = gp.likelihood(prior, [train_inputs]).covariance_matrix.reshape(members, n, n)
+        matrix = gp.likelihood(prior, [train_inputs]).covariance_matrix.reshape(num_gps, n, n)
         factor = cholesky_once(matrix, largest_variance(matrix))
         residuals = gp.train_targets.reshape(-1, n, 1) - prior_mean
         whitened = torch.linalg.solve_triangular(factor, residuals, upper=False)
@@ -218,8 +219,8 @@ class Part(torch.nn.Module):
         self.register_buffer("factor", factor)
         self.register_buffer("whitened", whitened)
 
-        shift = factor.new_zeros(members, 1, 1)
-        scale = factor.new_ones(members, 1, 1)
+        shift = factor.new_zeros(num_gps, 1, 1)
+        scale = factor.new_ones(num_gps, 1, 1)
         self.final_transform = outcome_transform_of(gp)
         _check_outcome_transform(self.final_transform)
         if type(self.final_transform) is Standardize:
@@ -298,10 +299,10 @@ def _check_outcome_transform(transform: torch.nn.Module | None) -> None:
         refuse("outcome transform", transform)
 
 
-def _members_shape(gp: Any, batch_shape: torch.Size, has_tasks: bool) -> torch.Size:
+def _gps_shape(gp: Any, batch_shape: torch.Size, has_tasks: bool) -> torch.Size:
     """The GP's batch shape, which must be that of its outputs or of its ensemble."""
-    has_members = is_ensemble(gp) or (gp.num_outputs > 1 and not has_tasks)
-    if len(batch_shape) != int(has_members):
+    is_batched = is_ensemble(gp) or (gp.num_outputs > 1 and not has_tasks)
+    if len(batch_shape) != int(is_batched):
         refuse("batch shape of this", gp)
     return batch_shape
 
