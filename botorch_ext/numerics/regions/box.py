@@ -1,22 +1,34 @@
-"""Choosing points of a region: random, nearby, new and space-filling ones."""
+"""The region that an optimizer searches: which points it has, and how to choose among them."""
 
 import itertools
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from functools import cached_property
+from typing import Any, Self
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from botorch_ext.numerics.chunks import chunk_rows, map_rows
-from botorch_ext.numerics.gp.kernels import distances, embed
-from botorch_ext.numerics.regions.columns import from_counts, to_counts
+from botorch_ext import _checks as check
+from botorch_ext.numerics.regions.columns import LogGrid, Switch, Switches, from_counts, to_counts
 from botorch_ext.numerics.regions.geometry import SAME_POINT, Geometry
-from botorch_ext.numerics.regions.polytope import EmptyRegion
-from botorch_ext.numerics.regions.subsets import first_points, is_among, last_inside, row_keys, walk
+from botorch_ext.numerics.regions.polytope import EmptyRegion, LinearRows, Region
+from botorch_ext.numerics.regions.subsets import (
+    Condition,
+    Listing,
+    first_points,
+    is_among,
+    last_inside,
+    row_keys,
+    walk,
+)
 from botorch_ext.numerics.sampling import sobol
 
+# The attributes of a box that rule out some of the points within its bounds.
+_RESTRICTIONS = ("linear", "condition", "listing", "switches")
+# The most points of a grid that are listed.
+_MOST_LISTED = 100_000
 # How many other choices of one category a local search tries in a step. All of them would take time
 # quadratic in their number.
 _MOST_MOVES = 128
@@ -44,6 +56,11 @@ class Box(Geometry):
         log_grids: Discrete columns on a log scale. The loop makes these from its variables.
         descriptors: Numbers for the choices of some categories. The loop makes these too.
 
+    Attributes:
+        linear: Linear constraints on its points, if any.
+        condition: A test that its points must pass, if any.
+        listing: None, unless the box is a `ListedBox` and has only the points of this list.
+
     Example:
         >>> import torch
         >>> from botorch_ext.optim import Box
@@ -51,23 +68,188 @@ class Box(Geometry):
         12
     """
 
+    linear: LinearRows | None = None
+    condition: Condition | None = None
+    listing: Listing | None = None
+
+    def __init__(
+        self,
+        bounds: "Tensor | Box",
+        integers: Sequence[int] = (),
+        categories: Sequence[int] = (),
+        *,
+        log_grids: Mapping[int, LogGrid] | None = None,
+        descriptors: Mapping[int, Tensor] | None = None,
+    ) -> None:
+        if not isinstance(bounds, Box):
+            super().__init__(bounds, integers, categories, log_grids or {}, descriptors or {})
+            return
+        box = bounds
+        integers = [*integers, *box.discrete]
+        categories = [*categories, *box.category_columns]
+        super().__init__(box.bounds, integers, categories, box.log_grids, box.descriptors)
+        self.__setstate__({name: getattr(box, name) for name in _RESTRICTIONS})
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        # A copy of a listed box is listed, as is one that an earlier release pickled as a `Box`.
+        vars(self).update(state)
+        if self.listing is not None:
+            self.__class__ = ListedBox
+
     @classmethod
     def of(cls, bounds: "Tensor | Box") -> "Box":
         """`bounds` as a box."""
         return bounds if isinstance(bounds, Box) else cls(bounds)
 
+    # Boxes derived from this one
+
+    def with_bounds(self, bounds: Tensor) -> Self:
+        """The same columns and constraints within other bounds. A held category is a number."""
+        is_changed = (bounds != self.bounds).any(0).tolist()
+        categories = [j for j in self.category_columns if not is_changed[j]]
+        box = type(self)(
+            bounds,
+            self.discrete,
+            categories,
+            log_grids=self.log_grids,
+            descriptors=self.descriptors,
+        )
+        box.__setstate__({name: getattr(self, name) for name in _RESTRICTIONS})
+        return box
+
+    def fix(self, features: Mapping[int, float | Tensor] | None) -> Self:
+        """The box with some columns held at a value each, which may lie outside their bounds."""
+        if not features:
+            return self
+        bounds = self.bounds.clone()
+        for column, value in features.items():
+            if not -self.d <= column < self.d:
+                raise ValueError(f"`fixed_features` names column {column}, but X has {self.d}.")
+            name = f"fixed_features[{column}]"
+            is_whole = column % self.d in set(self.discrete) - set(self.log_grids)
+            number = check.parameter(name, value, whole=is_whole)
+            if number.numel() != 1:
+                raise ValueError(f"`{name}` must be a single number here; got {value}.")
+            bounds[:, column] = number.to(bounds).view(())
+        return self.with_bounds(bounds)
+
+    def within(self, linear: LinearRows | None, condition: Condition | None = None) -> "Box":
+        """The part of the box that meets constraints, in place of any that it has.
+
+        Where a grid that is tested can be listed, it is, and the test is not needed again.
+        """
+        box = type(self)(self)
+        box.linear = linear
+        box.condition = condition
+        if condition is not None and box._grid is not None:
+            return self.of_points(Listing.of(box._grid))
+        return box
+
+    def switched_by(self, switches: Sequence[Switch]) -> Self:
+        """The box with these switches in place of its own. Switches exclude constraints."""
+        box = type(self)(self)
+        box.switches = None
+        if switches:
+            box.switches = Switches.of(switches, box.from_unit(torch.full_like(self.lower, 0.5)))
+        return box
+
+    def of_points(self, listing: Listing) -> "Box":
+        """The box with these points and no others."""
+        box = Box(self)
+        box.__setstate__({"linear": None, "condition": None, "listing": listing})
+        return box
+
+    # Which points it has
+
+    @property
+    def is_constrained(self) -> bool:
+        """Whether some points within its bounds and on its steps may not be its own."""
+        return not (self.linear is None and self.condition is None and self.listing is None)
+
+    @cached_property
+    def region(self) -> Region | None:
+        """What the linear constraints leave, if there are any."""
+        if self.linear is None:
+            return None
+        return Region(self.linear, self.bounds, self.is_discrete)
+
+    def contains(self, X: Tensor) -> Tensor:
+        """Whether each of `... x d` points meets the constraints, linear ones up to rounding."""
+        meets = torch.ones_like(X[..., 0], dtype=torch.bool)
+        if self.region is not None:
+            meets = self.region.contains(X)
+        if self.condition is None:
+            return meets
+        return meets.masked_scatter(meets, self.condition(X[meets]))
+
+    def holds(self, X: Tensor) -> Tensor:
+        """Whether each of `N x d` points is one of the box's, up to rounding."""
+        gaps = (self.to_unit(self.snap(X)) - self.to_unit(X)).abs()
+        is_near = gaps.amax(-1) <= SAME_POINT
+        if self.condition is None:
+            return is_near & self.contains(X)
+        # The test is never given a point from outside.
+        return is_near.masked_scatter(is_near, self.contains(X[is_near]))
+
+    @cached_property
+    def size(self) -> float:
+        """How many points there are: infinite with a continuous column that is free to vary.
+
+        Under constraints a large grid is not counted, and this is an upper bound.
+        """
+        if (self.linear is not None or self.switches is not None) and self._grid is not None:
+            return len(self._grid)
+        return self._grid_size
+
+    @cached_property
+    def _grid_size(self) -> float:
+        levels = self._levels
+        if self.region is not None:
+            is_pinned = self.region.pinned_columns
+            levels = [1 if is_pinned[j] else count for j, count in enumerate(levels)]
+        return math.inf if math.inf in levels else math.prod(levels)
+
+    @cached_property
+    def _grid(self) -> Tensor | None:
+        """All the points of a discrete box, unless they are too many to list."""
+        if self.switches is not None:
+            return self._conditional_grid(self.switches.parents)
+        shape = [1 if count == math.inf else int(count) for count in self._levels]
+        if self._grid_size == math.inf or math.prod(shape) > _MOST_LISTED:
+            return None
+        counts = self.tensor(list(itertools.product(*map(range, shape))))
+        X = self.described(self.project(from_counts(self._first_counts + counts, self.log_grids)))
+        return X[self.contains(X)] if self.is_constrained else X
+
+    def _conditional_grid(self, parents: list[int]) -> Tensor | None:
+        """Each column in turn takes all its values, in the points so far where it is active."""
+        # The longest come first, since they end the listing soonest.
+        others = sorted(set(range(self.d)) - set(parents), key=lambda j: -self._levels[j])
+        X = self.snap(self.bounds[:1])
+        for j in parents + others:
+            is_inactive = self.is_inactive(X)[:, j]
+            if is_inactive.all():
+                continue
+            active = to_counts(X[~is_inactive], self.log_grids)
+            if len(X) + len(active) * (self._levels[j] - 1) > _MOST_LISTED:
+                return None
+            counts = active.unsqueeze(1).repeat(1, int(self._levels[j]), 1)
+            counts[..., j] = self._first_counts[j] + self.tensor(np.arange(counts.shape[1]))
+            expanded = self.snap(from_counts(counts.flatten(0, 1), self.log_grids))
+            X = torch.cat([X[is_inactive], expanded])
+        return X
+
     def count(self, X: Tensor) -> int:
         """How many distinct points of the box there are among `N x d`."""
         return len(np.unique(row_keys(X[self.holds(X)])))
+
+    # Choosing points
 
     def sample(self, n: int, rng: np.random.Generator) -> Tensor:
         """n quasi-random points; all of them, if a discrete box has no more.
 
         Constraints may leave fewer.
         """
-        if self.listing is not None:
-            rows = rng.choice(len(self.listing), min(n, len(self.listing)), replace=False)
-            return self.listing.points[rows.tolist()]
         is_listed = self.discrete and (self.is_constrained or self.size <= n)
         if is_listed and self._grid is not None:
             return self._grid[rng.permutation(len(self._grid))[:n].tolist()]
@@ -86,7 +268,7 @@ class Box(Geometry):
 
     @cached_property
     def _first_points(self) -> Tensor:
-        """Some that pass the condition."""
+        """Some points that pass the condition."""
         assert self.condition is not None
         X = first_points(self.condition, self._sample_untested)
         if not len(X):
@@ -97,8 +279,6 @@ class Box(Geometry):
         """Raise `EmptyRegion` unless a point is found that meets the constraints."""
         if self.region is not None:
             self.region.check_not_empty()
-        if self.listing is not None and not len(self.listing):
-            raise EmptyRegion("No listed point meets the constraints.")
         if self.condition is not None:
             self._first_points  # noqa: B018
 
@@ -109,6 +289,15 @@ class Box(Geometry):
         except EmptyRegion:
             return False
         return self.size >= self.count(taken) + q
+
+    def project(self, X: Tensor) -> Tensor:
+        """`... x d` points moved toward the linear constraints, in continuous columns."""
+        return X if self.region is None else self.region.project(X)
+
+    def limits_at(self, unit: Tensor) -> Tensor:
+        """`from_unit` for bounds, in which each column stands alone and so none is inactive."""
+        box = self if self.switches is None else self.switched_by([])
+        return box.from_unit(unit)
 
     def settled(self, X: Tensor) -> Tensor:
         """`... x d` points on the box's steps, and moved toward its linear constraints."""
@@ -158,35 +347,14 @@ class Box(Geometry):
         moved = self.project(moved)
         return torch.where(self.contains(moved).unsqueeze(-1), moved, X.unsqueeze(1))
 
-    def features(self, X: Tensor) -> Tensor:
-        """Coordinates for distances: the unit cube, with different categories 1 apart."""
-        if not self.categories:
-            return self.to_unit(X)
-        codes = embed(X, self.categories)[..., self.d :]
-        # A code beyond the last is that of a choice which the space no longer has.
-        beyond = (X - self.upper).clamp_min(0)
-        return torch.cat([torch.where(self.is_category, beyond, self.to_unit(X)), codes], -1)
-
-    def gaps(self, X: Tensor, others: Tensor) -> Tensor:
-        """The distance from each point to the nearest of `others`; infinite if there are none."""
-        if not len(others):
-            return torch.full_like(X[:, 0], math.inf)
-        features = self.features(others)
-        rows = chunk_rows(len(others), X.device, least=_LEAST_POOL)
-        return map_rows(lambda some: distances(self.features(some), features).amin(-1), X, rows)
-
     def is_new(self, X: Tensor, taken: Tensor) -> Tensor:
         """Whether each point differs from all those taken by more than rounding."""
-        if self.listing is not None:
-            return ~is_among(X, taken)
         return self.gaps(X, taken) > self._least_gap
 
     @property
     def _least_gap(self) -> float:
         if self.size == math.inf:
             return SAME_POINT
-        if self.listing is not None:
-            return 0
         return _SAME_GRID_POINT if self.log_grids or self.linear is not None else 0
 
     def farthest(self, taken: Tensor, n: int, rng: np.random.Generator) -> Tensor:
@@ -245,19 +413,67 @@ class Box(Geometry):
         X = X.clone()
         rows = X.isfinite().all(1).nonzero()[:, 0]
         for i in rows[~self.contains(X[rows])].tolist():
-            if self.listing is None:
-                others = self.sample(_LEAST_POOL, rng)
-            else:
-                others = self.listing.without(self.points(taken, X))
-            if not len(others):
-                X[i] = math.nan
-                continue
-            nearest = others[self.gaps(others, X[i : i + 1]).argmin()]
-            if self.listing is None:
-                # A category has no halfway.
-                goal = torch.where(self.is_category, nearest, X[i])
-                nearest = last_inside(
-                    nearest[None], goal[None], self.settled, self.contains, _BISECTIONS
-                )[0]
-            X[i] = nearest
+            X[i] = self._nearest_inside(X[i : i + 1], self.points(taken, X), rng)
         return X
+
+    def _nearest_inside(self, x: Tensor, taken: Tensor, rng: np.random.Generator) -> Tensor:
+        """A point of the box near the `1 x d` point x, or NaN if none is found."""
+        nearest = self._nearest_of(self.sample(_LEAST_POOL, rng), x)
+        if nearest.isnan().any():
+            return nearest
+        # A category has no halfway.
+        goal = torch.where(self.is_category, nearest, x)
+        return last_inside(nearest[None], goal, self.settled, self.contains, _BISECTIONS)[0]
+
+    def _nearest_of(self, X: Tensor, x: Tensor) -> Tensor:
+        return X[self.gaps(X, x).argmin()] if len(X) else torch.full_like(x[0], math.nan)
+
+
+class ListedBox(Box):
+    """A box that has only the points of a list, such as a pool. They meet every constraint."""
+
+    listing: Listing
+
+    def with_bounds(self, bounds: Tensor) -> Self:
+        """The listed points that lie within other bounds."""
+        box = super().with_bounds(bounds)
+        X = self.listing.points
+        box.listing = self.listing.where(((bounds[0] <= X) & (bounds[1] >= X)).all(1))
+        return box
+
+    def within(self, linear: LinearRows | None, condition: Condition | None = None) -> Box:
+        """The listed points that meet the constraints."""
+        constrained = Box(self.bounds, self.discrete, log_grids=self.log_grids)
+        constrained.linear = linear
+        constrained.condition = condition
+        return self.of_points(self.listing.where(constrained.contains(self.listing.points)))
+
+    def contains(self, X: Tensor) -> Tensor:
+        """Whether each of `... x d` points is listed."""
+        return self.listing.contains(X)
+
+    @cached_property
+    def size(self) -> float:
+        """How many points are listed."""
+        return len(self.listing)
+
+    def check_not_empty(self) -> None:
+        """Raise `EmptyRegion` if no point is listed."""
+        if not len(self.listing):
+            raise EmptyRegion("No listed point meets the constraints.")
+
+    def sample(self, n: int, rng: np.random.Generator) -> Tensor:
+        """n of the listed points at random, or all if there are no more."""
+        rows = rng.choice(len(self.listing), min(n, len(self.listing)), replace=False)
+        return self.listing.points[rows.tolist()]
+
+    def is_new(self, X: Tensor, taken: Tensor) -> Tensor:
+        """Whether each point differs from all those taken. Listed points carry no rounding."""
+        return ~is_among(X, taken)
+
+    @property
+    def _least_gap(self) -> float:
+        return 0
+
+    def _nearest_inside(self, x: Tensor, taken: Tensor, rng: np.random.Generator) -> Tensor:
+        return self._nearest_of(self.listing.without(taken), x)

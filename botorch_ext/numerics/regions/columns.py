@@ -79,7 +79,7 @@ class Switches:
         return cls(list(in_order), reads, resting.new_tensor([low, high]), eye[children], resting)
 
     def is_inactive(self, X: Tensor) -> Tensor:
-        """For each entry of `... x d` points."""
+        """Whether each entry of `... x d` points has no effect."""
         values = X[..., self.reads]
         is_switched = (self.limits[0] <= values) & (values <= self.limits[1])
         return is_switched.to(self.children) @ self.children > 0

@@ -38,7 +38,7 @@ class Ellipsoid(NamedTuple):
         return cls(centre, axes * np.sqrt(variances.clip(min=1e-30)) @ axes.T)
 
     def whitened(self, X: np.ndarray) -> np.ndarray:
-        """The z of each point."""
+        """Each point's coordinates z, in which the ellipsoid is the unit ball."""
         return np.linalg.solve(self.root, (X - self.centre).T).T
 
 

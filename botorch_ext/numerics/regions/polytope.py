@@ -213,7 +213,7 @@ _PINNED = 1e-9
 
 
 class Region:
-    """What `linear` leaves of `2 x d` bounds. It works on the host.
+    """The part of `2 x d` bounds that linear constraints leave. It computes on the host.
 
     Attributes:
         is_constrained: Which columns the constraints name.
