@@ -40,7 +40,7 @@ from botorch_ext.acquisition.outcomes import NoClosedForm, Outcomes, Probes, rea
 from botorch_ext.models.gaussian.conditioning import Draws
 from botorch_ext.numerics.autodiff import Formula, Partials
 from botorch_ext.numerics.improvement.single_point import log_ei, log_pi, of_excess
-from botorch_ext.optim.search.greedy_batch import Gains, NextCriterion
+from botorch_ext.optim.search.greedy_batch import Gains, NextAcqf
 
 # The result: an acquisition function in the terms of this package's contracts.
 
@@ -61,7 +61,7 @@ class ClosedForm:
     is_incremental: bool = False
     num_draws: int | None = None
 
-    def successive(self, q: int, rng: np.random.Generator, like: Tensor) -> NextCriterion:
+    def successive(self, q: int, rng: np.random.Generator, like: Tensor) -> NextAcqf:
         """The acquisition functions of q points in turn. `like` is as in `Gains`."""
         acqf = self.acqf
         if isinstance(acqf, GreedyCriterion):
@@ -123,7 +123,7 @@ def is_narrow(width: Any) -> bool:
 
 
 def _is_tail(fat: Any) -> bool:
-    """None says that a constraint's callable returns a probability."""
+    """Whether `fat` chooses a tail. None says that a constraint's callable is a probability."""
     flags = fat if isinstance(fat, list) else [fat]
     return all(isinstance(flag, bool) for flag in flags)
 
@@ -172,11 +172,11 @@ def check_attributes(acqf: AcquisitionFunction) -> None:
             raise NoClosedForm(f"`{name.lstrip('_')}` is not as the closed form assumes")
 
 
-# ClosedForm the arguments that several of BoTorch's acquisition functions share.
+# Reading the arguments that several of BoTorch's acquisition functions share.
 
 
 def single_number(name: str, tensor: Tensor) -> float:
-    """A parameter that must not differ from row to row of X."""
+    """Read a parameter that must not differ from row to row of X."""
     if tensor.numel() != 1 or not tensor.isfinite().all():
         raise NoClosedForm(f"`{name}` is not a single finite number")
     return float(tensor.detach())
@@ -213,17 +213,17 @@ def _of_improvement(formula: Formula, acqf: Any, model: Model, outcomes: Outcome
 
 
 def read_ei(acqf: Any, model: Model, probes: Probes) -> ClosedForm:
-    """EI and its logarithm."""
+    """The closed form of EI or of its logarithm."""
     return _of_improvement(log_ei, acqf, model, _one_output(acqf, probes))
 
 
 def read_pi(acqf: Any, model: Model, probes: Probes) -> ClosedForm:
-    """PI and its logarithm."""
+    """The closed form of PI or of its logarithm."""
     return _of_improvement(log_pi, acqf, model, _one_output(acqf, probes))
 
 
 def read_constrained_ei(acqf: Any, model: Model, probes: Probes) -> ClosedForm:
-    """Constrained EI and its logarithm."""
+    """The closed form of constrained EI or of its logarithm."""
 
     def beyond(Y: Tensor, output: int, limit: float, side: float) -> Tensor:
         return side * (Y[..., output] - limit)
@@ -251,12 +251,12 @@ def _confidence_bound(acqf: Any, model: Model, probes: Probes, weight: float) ->
 
 
 def read_ucb(acqf: Any, model: Model, probes: Probes) -> ClosedForm:
-    """μ + √β σ."""
+    """The closed form of the upper confidence bound, μ + √β σ."""
     return _confidence_bound(acqf, model, probes, single_number("beta", acqf.beta.sqrt()))
 
 
 def read_mean(acqf: Any, model: Model, probes: Probes) -> ClosedForm:
-    """μ."""
+    """The closed form of the posterior mean."""
     return _confidence_bound(acqf, model, probes, 0.0)
 
 
@@ -268,7 +268,7 @@ _INFEASIBLE_SIGMAS = 6
 
 
 def read_qei(acqf: Any, model: Model, probes: Probes) -> ClosedForm:
-    """q-EI. Each sample must beat `best_f`, or its own best feasible value if that is higher."""
+    """The gain in q-EI. A sample must beat `best_f` and its own best feasible value."""
     outcomes = _read_outcomes(acqf, probes)
     gain = partial(_gain, outcomes=outcomes, floor=single_number("best_f", acqf.best_f))
     greedy = GivenGain(model, known_points(acqf.X_pending), gain)
@@ -276,7 +276,7 @@ def read_qei(acqf: Any, model: Model, probes: Probes) -> ClosedForm:
 
 
 def read_qnei(acqf: Any, model: Model, probes: Probes) -> ClosedForm:
-    """The baseline is drawn like pending points, and takes the place of `best_f`."""
+    """The gain in noisy q-EI, whose baseline is sampled and takes the place of `best_f`."""
     outcomes = _read_outcomes(acqf, probes)
     if not acqf.X_baseline.numel():
         raise NoClosedForm("`X_baseline` is empty")
@@ -321,7 +321,7 @@ def _gain(draws: Draws, outcomes: Outcomes, floor: float) -> ConditionalGain:
 
 
 def read_qehvi(acqf: Any, model: Model, probes: Probes) -> ClosedForm:
-    """All draws start from the acquisition function's own boxes."""
+    """The gain in q-EHVI. All samples start from the acquisition function's own boxes."""
     outcomes = _read_objectives(acqf, model, probes)
     corners = acqf.cell_lower_bounds, acqf.cell_upper_bounds
     if corners[0].dim() != 2:
@@ -331,7 +331,7 @@ def read_qehvi(acqf: Any, model: Model, probes: Probes) -> ClosedForm:
 
 
 def read_qnehvi(acqf: Any, model: Model, probes: Probes) -> ClosedForm:
-    """All draws start from one box above the reference point, which the baseline then cuts."""
+    """The gain in noisy q-EHVI: the baseline cuts one box above the reference point."""
     outcomes = _read_objectives(acqf, model, probes)
     if not (acqf.incremental_nehvi and caches_every_pending_point(acqf)):
         raise NoClosedForm(

@@ -146,7 +146,7 @@ def with_distance(
 
 
 def worst(objectives: np.ndarray, selection: str) -> int:
-    """Who leaves: a member of the last front."""
+    """The individual that leaves the population: a member of the last front."""
     ranks = host_ranks(objectives.clip(-1e300, 1e300))
     last = np.flatnonzero(ranks == ranks.max())
     if selection == "first":

@@ -15,9 +15,8 @@ from botorch_ext.strategies.base import Strategy
 from botorch_ext.strategies.long_run import in_trust_region, is_long_run
 from botorch_ext.strategies.single import SingleCriterion
 from botorch_ext.strategies.step import Step
+from botorch_ext.strategies.surrogates import Fitted
 from botorch_ext.strategies.targeted import Targeted
-
-# The default for one objective.
 
 # The share of the run after which the local model gives most of the points.
 _LOCAL_PHASE = 0.8
@@ -88,7 +87,7 @@ class Auto(Strategy):
 
 
 def _num_refining(step: Step, q: int) -> int:
-    """Half the batch, with an odd point in every second one. Late on, three quarters."""
+    """How many points refine the best one: half on average, and late on three quarters."""
     if step.is_past(_LOCAL_PHASE):
         return q - q // 4
     return (q + step.iteration % 2) // 2
@@ -110,7 +109,7 @@ def _under_noise(step: Step, q: int) -> Tensor:
 
 
 def _can_refine_locally(step: Step) -> bool:
-    """Not with the user's model, in a pool, or while few points have the fixed values."""
+    """Whether a local model may be used: with the default GP, enough points, and no pool."""
     if step.has_other_contexts and step.num_allowed < int((step.box.width > 0).sum()) + 2:
         return False
     return step.default_gp is not None and step.box.listing is None
@@ -160,7 +159,7 @@ def _local_step(step: Step, q: int) -> Step | None:
     local_gp = RefittedGP(step.default_gp.categories)
     model_bounds = _around(box, centre, extent).bounds
     fitted = replace(neighbours, source=local_gp, model_bounds=model_bounds).warped()
-    return replace(fitted, source=fitted.model, problem=fitted.problem.turned(), box=trust_region)
+    return replace(fitted, source=Fitted(fitted.model), box=trust_region)
 
 
 def _nearest_rows(X: Tensor, distance: Tensor, count: int) -> Tensor:
@@ -207,10 +206,10 @@ def without_repeats(step: Step, X: Tensor) -> Tensor:
     # The points that it was not fitted to are explored all the same.
     model = fantasize(second.model, step.X[box.is_new(step.X, second.X)])
     best_f = second.best + _MARGIN * second.Y.std()
-    criterion = qLogGeneralizedExpectedImprovement(model, best_f, 1)
+    acqf = qLogGeneralizedExpectedImprovement(model, best_f, 1)
     if len(second.pending):
-        criterion.set_X_pending(second.pending)
-    return box.points(exploring, second.maximize(criterion, q))
+        acqf.set_X_pending(second.pending)
+    return box.points(exploring, second.maximize(acqf, q))
 
 
 def _with_shorter_lengthscales(step: Step) -> Step:

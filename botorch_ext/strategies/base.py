@@ -24,8 +24,6 @@ from botorch_ext.strategies.problem import Problem
 from botorch_ext.strategies.step import Step
 from botorch_ext.strategies.surrogates import ModelFactory
 
-# The base class of all strategies.
-
 
 class Strategy:
     """A method that turns data and a model into the next q points. It keeps no state.
@@ -157,7 +155,7 @@ class Strategy:
         return step.box.distinct(X, step.taken, step.rng)
 
     def _global_generators(self, step: Step) -> AbstractContextManager[None]:
-        """Seeded from the step for a user's strategy, which may call BoTorch or `optimize_acqf`."""
+        """Seed the global generators for a user's strategy, which may call BoTorch."""
         if type(self).__module__.startswith("botorch_ext."):
             return nullcontext()
         # A child generator leaves the numbers of `step.rng` as they are.
@@ -186,11 +184,11 @@ class Strategy:
         self, m: int, maximize: bool | Sequence[bool], target: Sequence[float] | Tensor | None
     ) -> Problem:
         """The problem of m outcomes, or a `ValueError` if this strategy cannot take it."""
-        signs, turned_target = self.orientation(m, maximize, target)
+        signs, signed_target = self.orientation(m, maximize, target)
         return Problem(
             signs=signs,
             num_constraints=self.constraints,
-            target=turned_target,
+            target=signed_target,
             noise_free=self.expects_no_noise,
             smooth=self.expects_smoothness,
         )
@@ -198,7 +196,7 @@ class Strategy:
     def orientation(
         self, m: int, maximize: bool | Sequence[bool], target: Sequence[float] | Tensor | None
     ) -> tuple[Tensor, Tensor | None]:
-        """The `signs` and the `target` of that problem."""
+        """The `signs` and the `target` of the problem that `define_problem` builds."""
         objectives = m - self.constraints
         if not 1 <= objectives <= self.most_objectives:
             several = self.most_objectives > 1
@@ -260,7 +258,7 @@ def batch_by_fantasies(
     Args:
         step: The request. Its pending points get fantasies too.
         q: How many points.
-        build: Makes the criterion from the model and the `n x m` outcomes, fantasies included.
+        build: Makes the acquisition function from the model and the outcomes, fantasies included.
         lie: The outcomes to assume at every point. By default the model's predictions there.
         incumbents: As in `Step.sample`.
     """
@@ -269,7 +267,7 @@ def batch_by_fantasies(
     raw_samples = step.sample(incumbents)
     chosen: list[Tensor] = []
 
-    def next_criterion(newest: Tensor | None) -> AcquisitionFunction:
+    def next_acqf(newest: Tensor | None) -> AcquisitionFunction:
         nonlocal model, Y
         X = step.pending if newest is None else newest
         if len(X):
@@ -278,8 +276,8 @@ def batch_by_fantasies(
             Y = torch.cat([Y, fantasies])
         return build(model, Y)
 
-    def maximise(criterion: AcquisitionFunction) -> Tensor:
-        chosen.append(step.after(*chosen).maximize(criterion, 1, raw_samples))
+    def maximise(acqf: AcquisitionFunction) -> Tensor:
+        chosen.append(step.after(*chosen).maximize(acqf, 1, raw_samples))
         return chosen[-1]
 
-    return greedy_batch(next_criterion, maximise, q)
+    return greedy_batch(next_acqf, maximise, q)

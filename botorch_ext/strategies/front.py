@@ -100,8 +100,8 @@ class Front(Strategy):
         is_plain = q == 1 and not len(step.pending) and not step.problem.noisy
         if is_plain or count_independent_outputs(step.model, X[:2]) is None:
             return _by_believer(estimated, ref_point, q, incumbents)
-        criterion = _hypervolume_gain(step, ref_point, front)
-        return step.maximize(criterion, q, step.sample(incumbents), num_draws=FRONT_DRAWS)
+        acqf = _hypervolume_gain(step, ref_point, front)
+        return step.maximize(acqf, q, step.sample(incumbents), num_draws=FRONT_DRAWS)
 
 
 def _reference(front: np.ndarray, objectives: np.ndarray, is_wide: bool) -> np.ndarray:

@@ -19,7 +19,8 @@ from botorch_ext.numerics.improvement.single_point import log_ei, log_pi
 from botorch_ext.optim.search.multistart import add_separated, local_maxima_of_each
 from botorch_ext.strategies.base import Strategy
 from botorch_ext.strategies.schedules import Scale, checked_scale, scale_at
-from botorch_ext.strategies.step import RESTARTS_PER_INSTANCE, Step
+from botorch_ext.strategies.search import RESTARTS_PER_INSTANCE
+from botorch_ext.strategies.step import Step
 
 # In the unit cube: maxima of generalised EI that are closer than this count as one.
 _SAME_MAXIMUM = 0.02
@@ -106,7 +107,7 @@ class MGEI(Strategy):
         return step.box.points(batch, rest)
 
     def _distinct_maxima(self, step: Step, q: int) -> Tensor:
-        """Up to q of them."""
+        """Up to q distinct local maxima."""
         box = step.box
         orders = box.tensor(self.orders.roll(-step.iteration))
         build = partial(LogGeneralizedExpectedImprovement, step.believer, step.believed_best)

@@ -129,7 +129,7 @@ class Robust(_Repeating):
         strategy.define_problem(2, True, None)
 
     def outcomes(self, objectives: int) -> int:
-        """One, though the target has two entries."""
+        """An evaluation returns one number, though the target has two entries."""
         return 1
 
     def orientation(
@@ -137,8 +137,8 @@ class Robust(_Repeating):
     ) -> tuple[Tensor, Tensor | None]:
         """The sign of the one outcome, and the signed target for its mean and deviation."""
         signs, _ = super().orientation(m, maximize, None)
-        _, turned_target = self.strategy.orientation(2, [bool(signs > 0), False], target)
-        return signs, turned_target
+        _, signed_target = self.strategy.orientation(2, [bool(signs > 0), False], target)
+        return signs, signed_target
 
     def _summaries(self, runs: Repeats) -> np.ndarray:
         return np.column_stack([runs.mean, -runs.deviation])
@@ -215,11 +215,11 @@ class OCBA(_Repeating):
     def estimates(self, X: Tensor, Y: Tensor, signs: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         """The one point whose mean has the best lower confidence bound, and that mean."""
         runs = Repeats(X.numpy(), Y[:, 0].numpy())
-        turned_Y = Y * signs
+        signed_Y = Y * signs
         if len(Y):
-            turned_Y, _ = ordinary_magnitudes(turned_Y, 1)
-        turned = Repeats(X.numpy(), turned_Y[:, 0].numpy())
-        standard_error = np.sqrt(turned.shrunk_variance / turned.count)
-        lower_bound = turned.mean - _STANDARD_ERRORS * standard_error
+            signed_Y, _ = ordinary_magnitudes(signed_Y, 1)
+        signed = Repeats(X.numpy(), signed_Y[:, 0].numpy())
+        standard_error = np.sqrt(signed.shrunk_variance / signed.count)
+        lower_bound = signed.mean - _STANDARD_ERRORS * standard_error
         best = np.lexsort((-lower_bound, runs.count < _LEAST_RUNS))[:1]
         return torch.from_numpy(runs.first[best]), torch.from_numpy(runs.mean[best, None]), signs

@@ -10,8 +10,9 @@ from botorch_ext.optim import optimize_acqf_higa, optimize_acqf_moi
 from botorch_ext.optim.moi import DISTANCES, SELECTIONS
 from botorch_ext.optim.niching import find_peaks
 from botorch_ext.strategies.base import Strategy
+from botorch_ext.strategies.search import LOCAL_SAMPLES
 from botorch_ext.strategies.single import log_ei_over
-from botorch_ext.strategies.step import LOCAL_SAMPLES, Step
+from botorch_ext.strategies.step import Step
 
 _HIGA_ITERATIONS = 60
 _HIGA_RAW_SAMPLES = 256
@@ -46,10 +47,10 @@ class Niching(Strategy):
 
     def choose(self, step: Step, q: int) -> Tensor:
         """The q highest peaks."""
-        criterion = log_ei_over(step.model, step.best)
+        acqf = log_ei_over(step.model, step.best)
         starts = step.sample()[-LOCAL_SAMPLES:] if self.polish else step.box.points()
         return find_peaks(
-            criterion, step.box, q, step.pending, starts, step.rng, self.radius, polish=self.polish
+            acqf, step.box, q, step.pending, starts, step.rng, self.radius, polish=self.polish
         )
 
 

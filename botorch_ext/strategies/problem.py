@@ -33,12 +33,12 @@ class Problem:
 
     @property
     def expectations(self) -> Expectations:
-        """What the default model's priors are chosen by."""
+        """The beliefs by which the default model's priors are chosen."""
         return Expectations(self.noise_free, self.smooth)
 
     @property
     def num_outcomes(self) -> int:
-        """m."""
+        """The number of outcomes, m."""
         return len(self.signs)
 
     @property

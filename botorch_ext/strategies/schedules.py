@@ -110,7 +110,7 @@ Scale = Literal["std"] | float | Callable[[Tensor], float | Tensor]
 
 
 def checked_scale(scale: Scale, criterion: str) -> Scale:
-    """The argument, or a `ValueError`."""
+    """Return the argument `scale`, or raise `ValueError` if it is not valid."""
     if isinstance(scale, str):
         check.choice("scale", scale, ("std",))
         return scale
@@ -120,7 +120,7 @@ def checked_scale(scale: Scale, criterion: str) -> Scale:
 
 
 def scale_at(scale: Scale, step: Step) -> Tensor:
-    """In the units of `step.Y`."""
+    """MGFI's unit of improvement at this step, in the units of `step.Y`."""
     if isinstance(scale, str):
         return step.Y.std()
     unit = step.Y.new_ones(()) if step.units is None else step.units[0]

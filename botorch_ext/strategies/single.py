@@ -31,7 +31,8 @@ from botorch_ext.strategies.schedules import (
     checked_scale,
     scale_at,
 )
-from botorch_ext.strategies.step import NUM_RESTARTS, Step
+from botorch_ext.strategies.search import NUM_RESTARTS
+from botorch_ext.strategies.step import Step
 
 # In the unit cube: how far apart the points of a batch of best predictions are, where possible.
 _PREDICTION_SPACING = 0.05
@@ -151,20 +152,20 @@ class SingleCriterion(Strategy):
 
     def _q_form(self, step: Step) -> AcquisitionFunction:
         parameter = self._parameter_at(step.iteration, step.iterations)
-        criterion: AcquisitionFunction
+        acqf: AcquisitionFunction
         if self.criterion == "mgfi":
-            criterion = qLogMGFI(step.model, step.best, parameter, scale=scale_at(self.scale, step))
+            acqf = qLogMGFI(step.model, step.best, parameter, scale=scale_at(self.scale, step))
         else:
-            criterion = qLogGeneralizedExpectedImprovement(step.model, step.best, int(parameter))
+            acqf = qLogGeneralizedExpectedImprovement(step.model, step.best, int(parameter))
         if len(step.pending):
-            criterion.set_X_pending(step.pending)
-        return criterion
+            acqf.set_X_pending(step.pending)
+        return acqf
 
 
-def _separated_maxima(step: Step, criterion: AcquisitionFunction, q: int) -> Tensor:
+def _separated_maxima(step: Step, acqf: AcquisitionFunction, q: int) -> Tensor:
     """The q best points that keep a distance from each other and from the pending ones."""
     box = step.box
-    candidates, values = multistart(criterion, box, step.sample(), NUM_RESTARTS, step.rng)
+    candidates, values = multistart(acqf, box, step.sample(), NUM_RESTARTS, step.rng)
     values = values.masked_fill(~box.is_new(candidates, step.taken), -math.inf)
     with_pending = add_separated(
         box,

@@ -11,10 +11,9 @@ from botorch.models.model import Model
 from torch import Tensor
 
 from botorch_ext.models.fitting.fit import MODELLED_POINTS, RefittedGP
-from botorch_ext.models.frozen.tiers import freeze_if_possible
 from botorch_ext.models.gaussian.conditioning import fantasize
 from botorch_ext.models.gaussian.predictions import posterior_mean
-from botorch_ext.models.gaussian.views import select_outputs, with_signs
+from botorch_ext.models.gaussian.views import select_outputs
 from botorch_ext.numerics.outcomes.scaling import (
     likeliest_offset,
     log_warp,
@@ -23,26 +22,10 @@ from botorch_ext.numerics.outcomes.scaling import (
 )
 from botorch_ext.numerics.outcomes.thinning import informative_rows
 from botorch_ext.numerics.regions.box import Box
-from botorch_ext.optim.greedy import GreedySearch
-from botorch_ext.optim.search.multistart import CriterionBuilder, first_new, local_maxima_of_each
-from botorch_ext.optim.search.scoring import score
+from botorch_ext.optim.search.multistart import AcqfBuilder
 from botorch_ext.strategies.problem import Problem
-from botorch_ext.strategies.surrogates import ModelFactory, fitted_model
-
-NUM_RESTARTS = 8
-RESTARTS_PER_INSTANCE = 4
-# From this many discrete columns, each step of a restart scores hundreds of neighbours.
-_MANY_DISCRETE_COLUMNS = 16
-_RESTARTS_WITH_MANY_DISCRETE = 2
-
-# Raw samples cover the box, and the surroundings of the best points, where maxima are narrow.
-_GLOBAL_SAMPLES = 512
-LOCAL_SAMPLES = 256
-NUM_INCUMBENTS = 4
-# How many points are tried around an instance's maxima when all of those are taken.
-_NEARBY_SAMPLES = 64
-# The share by which a value may change when it is kept to six digits.
-_STORAGE_ERROR = 5.1e-6
+from botorch_ext.strategies.search import LOCAL_SAMPLES, NUM_INCUMBENTS, Search
+from botorch_ext.strategies.surrogates import Fitted, ModelFactory, maximising_model
 
 
 @dataclass
@@ -79,7 +62,7 @@ class Step:
         is_measured: Which entries of Y were measured. By default all. The others hold a poor
             value of their column, which the model does not see.
         abandoned: Points that will not be run, and must not be proposed again.
-        model_bounds: Those that the model is fitted within, if not the box's.
+        model_bounds: The bounds that the model is fitted within, if not the box's.
         report: For the strategy to write to. Steps derived from this one share it.
     """
 
@@ -109,14 +92,12 @@ class Step:
     def model(self) -> Model:
         """The fitted model of `Y`, frozen if it can be."""
         if self._model is None:
-            # Whether given or fitted here, a model knows the outcomes in the user's signs.
-            users_Y = self.problem.turn(self.Y)
+            Y = self.Y
             if self.is_measured is not None:
-                users_Y = users_Y.masked_fill(~self.is_measured, math.nan)
-            model = fitted_model(
-                self.source, self.X, users_Y, self.fitting_bounds, self.rng, self.Yvar
+                Y = Y.masked_fill(~self.is_measured, math.nan)
+            self._model = maximising_model(
+                self.source, self.X, Y, self.problem.signs, self.fitting_bounds, self.rng, self.Yvar
             )
-            self._model = with_signs(freeze_if_possible(model), self.problem.signs)
         return self._model
 
     @property
@@ -156,14 +137,7 @@ class Step:
     @property
     def has_other_contexts(self) -> bool:
         """Whether the box fixes a column in which some evaluated points have another value."""
-        return not self._has_fixed_values().all()
-
-    def _has_fixed_values(self) -> Tensor:
-        """Which evaluated points have the values of the box's fixed columns, up to rounding."""
-        box = self.box
-        is_same = torch.isclose(self.X, box.lower, rtol=_STORAGE_ERROR, atol=0)
-        is_same &= ~box.is_discrete | (box.lower == self.X)
-        return (is_same | (box.width > 0) | box.is_inactive(self.X)).all(1)
+        return not self.box.has_fixed_values(self.X).all()
 
     def _moved_into_context(self) -> Tensor:
         """The evaluated points with the fixed values, or other points where constraints forbid."""
@@ -236,7 +210,7 @@ class Step:
         A fixed variable is a context, such as the lot of a material. What was reached in another
         context informs the model, but is not the value to beat.
         """
-        has_values = self._has_fixed_values()
+        has_values = self.box.has_fixed_values(self.X)
         if has_values.all():
             return self
         is_allowed = has_values if self.is_allowed is None else has_values & self.is_allowed
@@ -273,22 +247,25 @@ class Step:
     def denoised(self) -> "Step":
         """The same request and model, with the model's predictions in place of the outcomes."""
         Y = posterior_mean(self.model, self.X)
-        return replace(
-            self, source=self.model, Y=Y, is_measured=None, problem=self.problem.turned()
-        )
+        return replace(self, source=Fitted(self.model), Y=Y, is_measured=None)
 
     def restricted_to(self, outcomes: list[int]) -> "Step":
         """The same request for some of the outcomes, given in rising order."""
         if len(outcomes) == self.problem.num_outcomes:
             return self
-        problem = self.problem.select(outcomes).turned()
-        model = select_outputs(self.model, outcomes, problem.signs)
-        Y = self.Y[:, outcomes]
-        return replace(self, source=model, Y=Y, Yvar=None, is_measured=None, problem=problem)
+        model = select_outputs(self.model, outcomes, self.Y.new_ones(len(outcomes)))
+        return replace(
+            self,
+            source=Fitted(model),
+            Y=self.Y[:, outcomes],
+            Yvar=None,
+            is_measured=None,
+            problem=self.problem.select(outcomes),
+        )
 
     def in_ordinary_range(self) -> "Step":
         """The same request with huge or tiny outcomes rescaled, unless its model is fitted."""
-        if isinstance(self.source, Model):
+        if isinstance(self.source, Model | Fitted):
             return self
         Y, divisors = ordinary_magnitudes(self.Y, self.problem.num_objectives)
         Yvar = None if self.Yvar is None else self.Yvar / divisors / divisors
@@ -312,21 +289,22 @@ class Step:
         Y = log_warp(gaps, torch.cat(offsets))
         return replace(self, Y=Y, problem=replace(self.problem, target=None))
 
-    # Searches
+    # Short forms of the searches
+
+    @property
+    def search(self) -> Search:
+        """The searches of the box for points that are not taken."""
+        return Search(self.box, self.taken, self.rng)
 
     def sample(self, incumbents: Tensor | None = None) -> Tensor:
         """Raw samples: first over the box, then near `incumbents`, by default the best points.
 
         In a pool they are all the rows that are not taken.
         """
-        if self.box.listing is not None:
-            return self.box.listing.without(self.taken)
         if incumbents is None:
             X, Y = self.allowed
             incumbents = X[Y[:, 0].topk(min(NUM_INCUMBENTS, len(X))).indices]
-        everywhere = self.box.sample(_GLOBAL_SAMPLES, self.rng)
-        nearby = self.box.around(incumbents, LOCAL_SAMPLES, self.rng)
-        return self.box.points(everywhere, nearby)
+        return self.search.raw_samples(incumbents)
 
     def maximize(
         self,
@@ -335,37 +313,22 @@ class Step:
         raw_samples: Tensor | None = None,
         num_draws: int | None = None,
     ) -> Tensor:
-        """The criterion's best point that is not taken, `1 x d`, or its greedy batch of q."""
+        """An acquisition function's best point that is not taken, or its greedy batch of q."""
         if raw_samples is None:
             raw_samples = self.sample()
-        num_restarts = NUM_RESTARTS
-        if len(self.box.discrete) >= _MANY_DISCRETE_COLUMNS:
-            num_restarts = _RESTARTS_WITH_MANY_DISCRETE
-        search = GreedySearch(self.box, raw_samples, num_restarts, self.taken, self.rng, num_draws)
-        return search.batch(criterion, q)
+        return self.search.maximize(criterion, q, raw_samples, num_draws)
 
-    def best_of_each(self, build: CriterionBuilder, **parameters: Tensor) -> Tensor:
-        """One new point for each of k instances of a criterion, found in one batched search.
+    def best_of_each(self, build: AcqfBuilder, **parameters: Tensor) -> Tensor:
+        """One new point for each of k instances of an acquisition function, in one search.
 
         Args:
-            build: Makes the criterion from the parameters, which it takes by name as tensors.
+            build: Makes the acquisition function from the parameters, given by name as tensors.
             **parameters: k values of each.
 
         Returns:
             `k x d` points. An instance whose maxima are all taken gives the best point near them.
         """
-        all_maxima, _ = local_maxima_of_each(
-            build, parameters, self.box, self.sample(), RESTARTS_PER_INSTANCE
-        )
-        batch = self.box.points()
-        for i, candidates in enumerate(all_maxima):
-            taken = self.box.points(self.taken, batch)
-            if not self.box.is_new(candidates, taken).any():
-                instance = build(**{name: values[i] for name, values in parameters.items()})
-                nearby = self.box.around(candidates, _NEARBY_SAMPLES, self.rng)
-                candidates = nearby[score(instance, nearby).argsort(descending=True)]
-            batch = self.box.points(batch, first_new(self.box, candidates, taken, self.rng))
-        return batch
+        return self.search.best_of_each(build, parameters, self.sample())
 
     def top_up(self, X: Tensor, q: int) -> Tensor:
         """X, followed by new space-filling points until there are q."""

@@ -11,7 +11,7 @@ from torch import Tensor
 
 from botorch_ext.models.fitting.fit import RefittedGP
 from botorch_ext.models.frozen.tiers import freeze_if_possible
-from botorch_ext.models.gaussian.views import select_outputs, side_by_side
+from botorch_ext.models.gaussian.views import select_outputs, side_by_side, with_signs
 from botorch_ext.numerics.sampling import draw_seed, seeded_globals
 
 # (X, Y, bounds) -> a fitted model
@@ -26,6 +26,38 @@ class SeededFactory:
 
     def __call__(self, X: Tensor, Y: Tensor, bounds: Tensor) -> Model:
         return self.fit(X, Y, bounds, None)
+
+
+@dataclass(frozen=True)
+class Fitted:
+    """A model that a step has fitted already, and in which larger is therefore better."""
+
+    model: Model
+
+    def __call__(self, X: Tensor, Y: Tensor, bounds: Tensor) -> Model:
+        return self.model
+
+
+def maximising_model(
+    source: Model | ModelFactory,
+    X: Tensor,
+    Y: Tensor,
+    signs: Tensor,
+    bounds: Tensor,
+    rng: np.random.Generator,
+    Yvar: Tensor | None,
+) -> Model:
+    """The model, frozen if it can be, of outcomes Y that were multiplied by `signs`.
+
+    The default GP is fitted to Y as it is. A user's model or factory knows the outcomes in the
+    user's own signs, so its predictions are multiplied in the same way.
+    """
+    if isinstance(source, Fitted):
+        return source.model
+    if isinstance(source, RefittedGP):
+        return source(X, Y, bounds, Yvar)
+    model = fitted_model(source, X, Y * signs.to(Y), bounds, rng, Yvar)
+    return with_signs(freeze_if_possible(model), signs)
 
 
 def fitted_model(

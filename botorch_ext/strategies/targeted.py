@@ -20,7 +20,8 @@ from botorch_ext.numerics.outcomes.dominance import feasible_front
 from botorch_ext.numerics.sampling import draw_seed
 from botorch_ext.optim.search.local import maximize_continuous
 from botorch_ext.strategies.base import Strategy, batch_by_fantasies
-from botorch_ext.strategies.step import NUM_INCUMBENTS, Step
+from botorch_ext.strategies.search import NUM_INCUMBENTS
+from botorch_ext.strategies.step import Step
 from botorch_ext.targeting.reference import edge_of_dominated, worst_margin
 
 # What the model expects of the front, and whether the search has got there.
@@ -124,9 +125,9 @@ def by_mei(step: Step, ref_point: Tensor, q: int) -> Tensor:
     """Go deep into the region: mEI, or greedy q-mEI, weighted by feasibility."""
     if not q:
         return step.box.points()
-    criterion = qLogConstrainedMEI(step.model, ref_point, step.pending)
+    acqf = qLogConstrainedMEI(step.model, ref_point, step.pending)
     raw_samples = step.sample(_incumbents(step, ref_point, NUM_INCUMBENTS))
-    return step.maximize(criterion, q, raw_samples)
+    return step.maximize(acqf, q, raw_samples)
 
 
 def by_joint_mei(step: Step, ref_point: Tensor, q: int) -> Tensor:
@@ -139,14 +140,12 @@ def by_joint_mei(step: Step, ref_point: Tensor, q: int) -> Tensor:
     if q == 1 or box.is_constrained or box.is_discrete.all():
         return greedy
     sampler = SobolQMCNormalSampler(torch.Size([_JOINT_DRAWS]), seed=draw_seed(step.rng))
-    criterion = qLogConstrainedMEI(step.model, ref_point, step.pending, sampler)
+    acqf = qLogConstrainedMEI(step.model, ref_point, step.pending, sampler)
     others = box.around(greedy, _JOINT_RESTARTS * q, step.rng)
     starts = box.points(greedy, others).view(-1, q, box.d)
     lower = torch.where(box.is_discrete, starts, box.lower)
     upper = torch.where(box.is_discrete, starts, box.upper)
-    batches, values = maximize_continuous(
-        criterion, starts, lower, upper, max_iter=_JOINT_ITERATIONS
-    )
+    batches, values = maximize_continuous(acqf, starts, lower, upper, max_iter=_JOINT_ITERATIONS)
     return batches[int(values.argmax())]
 
 

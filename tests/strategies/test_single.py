@@ -11,6 +11,7 @@ from botorch.acquisition import (
 )
 from botorch.sampling import SobolQMCNormalSampler
 
+from botorch_ext import Optimizer
 from botorch_ext import strategies as S
 from tests.helpers import data, gp, unit_box
 from tests.strategies import oracle
@@ -83,3 +84,16 @@ def test_schedules_follow_the_thesis():
     )
     assert [S.Linear()(i, 10) for i in (0, 1, 10)] == pytest.approx([2, 2 - 0.19, 0.1])
     assert [S.Stepwise()(i, None) for i in (0, 34, 35)] == [20, 1, 0]
+
+
+@pytest.mark.parametrize("noisy", [False, True])
+def test_a_lie_is_named_in_the_users_own_sign(noisy):
+    def batch(lie, sign):
+        strategy = S.ConstantLiar(lie)
+        run = Optimizer([(0, 1)] * 2, strategy=strategy, maximize=sign > 0, noisy=noisy, seed=0)
+        X, Y = data()
+        run.tell(X, sign * Y)
+        return run.ask(3)
+
+    assert torch.allclose(batch("min", -1), batch("max", 1))
+    assert not torch.allclose(batch("min", -1), batch("min", 1))

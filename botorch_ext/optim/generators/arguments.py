@@ -49,7 +49,7 @@ def given_constraints(keywords: Mapping[str, Any]) -> dict[str, Any]:
 
 
 def refuse_constraints(name: str, keywords: Mapping[str, Any]) -> None:
-    """For optimizers that know only the box."""
+    """Raise if any constraint on the inputs is given, for optimizers that know only bounds."""
     if given := given_constraints(keywords):
         raise UnsupportedError(
             f"`{name}` searches a box and cannot honour {', '.join(given)}. Use `optimize_acqf` "
@@ -58,7 +58,7 @@ def refuse_constraints(name: str, keywords: Mapping[str, Any]) -> None:
 
 
 def refuse_one_shot(name: str, acqf: AcquisitionFunction) -> None:
-    """For optimizers that score one point at a time."""
+    """Raise for a one-shot acquisition function, in optimizers that score single points."""
     if isinstance(acqf, OneShotAcquisitionFunction):
         raise UnsupportedError(
             f"`{name}` cannot take {type(acqf).__name__}, whose points include those of its "

@@ -29,16 +29,16 @@ from botorch_ext.optim.search.scoring import best_first
 # a pool.
 
 # From the `1 x d` point chosen last, or at first None, to the acquisition function of the next one.
-NextCriterion = Callable[[Tensor | None], AcquisitionFunction]
+NextAcqf = Callable[[Tensor | None], AcquisitionFunction]
 # From that acquisition function to its best point, `1 x d`.
 Maximiser = Callable[[AcquisitionFunction], Tensor]
 
 
-def greedy_batch(next_criterion: NextCriterion, maximise: Maximiser, q: int) -> Tensor:
+def greedy_batch(next_acqf: NextAcqf, maximise: Maximiser, q: int) -> Tensor:
     """`q x d` points, each the best given those before it."""
-    batch = [maximise(next_criterion(None))]
+    batch = [maximise(next_acqf(None))]
     for _ in range(q - 1):
-        batch.append(maximise(next_criterion(batch[-1])))
+        batch.append(maximise(next_acqf(batch[-1])))
     return torch.cat(batch)
 
 

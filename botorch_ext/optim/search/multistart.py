@@ -69,15 +69,14 @@ def first_new(box: Box, candidates: Tensor, taken: Tensor, rng: np.random.Genera
     return box.farthest(taken, 1, rng)
 
 
-# The search for k instances of one acquisition function, which differ in their parameters, as one
-# batch.
+# One search for k instances of an acquisition function, which differ in their parameters.
 
 # Takes each parameter by name, as a tensor that broadcasts against the batch of points.
-CriterionBuilder = Callable[..., AcquisitionFunction]
+AcqfBuilder = Callable[..., AcquisitionFunction]
 
 
 def local_maxima_of_each(
-    build: CriterionBuilder,
+    build: AcqfBuilder,
     parameters: dict[str, Tensor],
     box: Box,
     raw_samples: Tensor,
