@@ -168,7 +168,7 @@ def predicts_as(model: Model, base: type[Model]) -> bool:
 
 
 def input_transform_of(model: Model) -> InputTransform | None:
-    """A model without one lacks the attribute."""
+    """The model's input transform, or None. A model without one lacks the attribute."""
     return getattr(model, "input_transform", None)
 
 
@@ -183,7 +183,7 @@ def without_input_transform(model: Model) -> Model:
 
 
 def outcome_transform_of(model: Model) -> OutcomeTransform | None:
-    """A model without one lacks the attribute."""
+    """The model's outcome transform, or None. A model without one lacks the attribute."""
     return getattr(model, "outcome_transform", None)
 
 
@@ -193,7 +193,7 @@ def transformed_columns(transform: InputTransform) -> Tensor | None:
 
 
 def standardizes_every_output(transform: Standardize) -> bool:
-    """False if it was given `outputs`."""
+    """Whether a `Standardize` acts on all outputs, and was not given `outputs`."""
     return transform._outputs is None
 
 
@@ -240,7 +240,7 @@ def mean_of(posterior: Posterior) -> Tensor:
 
 
 def variance_of(posterior: Posterior) -> Tensor:
-    """As `mean_of`."""
+    """The variance of a posterior. BoTorch's base class does not declare one."""
     return cast(Any, posterior).variance
 
 

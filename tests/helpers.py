@@ -65,7 +65,7 @@ def fully_bayesian(X, Y, members=slice(None)):
 
 
 class Direct(Model):
-    """Predicts N(x₀, x₁²) for each output, to put a criterion at any μ and σ."""
+    """Predicts N(x₀, x₁²) for each output, to put an acquisition function at any μ and σ."""
 
     def __init__(self, m=1):
         super().__init__()
@@ -84,7 +84,7 @@ class Direct(Model):
 
 
 class Landscape(AcquisitionFunction):
-    """A known function of `... x d` points as a criterion, summed over the q-batch."""
+    """A known function of `... x d` points as an acquisition function, summed over the q-batch."""
 
     def __init__(self, function, log=False):
         super().__init__(Direct())

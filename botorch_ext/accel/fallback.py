@@ -40,7 +40,7 @@ _current: ContextVar[Attempt | None] = ContextVar("attempt", default=None)
 
 
 def is_within_a_call() -> bool:
-    """If so, the switch gives BoTorch's names their own meaning, and nothing recurses."""
+    """Whether an accelerated call is running. BoTorch's names then keep their own meaning."""
     return _current.get() is not None
 
 

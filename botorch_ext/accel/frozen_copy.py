@@ -77,7 +77,7 @@ def _walk(
 
 
 def _is_of_users_class(value: Any) -> bool:
-    """False for a subclass that replaces no method of a class that the fast routes know."""
+    """Whether a value's class is the user's. A subclass that changes no method is not."""
     if type(value).__module__.partition(".")[0] in _LIBRARIES:
         return False
     if isinstance(value, AcquisitionFunction):
@@ -132,7 +132,7 @@ def _fingerprint(value: Any) -> object:
 
 
 class FrozenCopy:
-    """The constructor raises `FallBack` if the acquisition function cannot be copied.
+    """An acquisition function copied onto frozen models. Raises `FallBack` if it cannot be.
 
     Attributes:
         original: The user's acquisition function, which is never called or changed before
@@ -214,7 +214,7 @@ class FrozenCopy:
         name = type(self.acqf).__name__
         if any(isinstance(part, OneShotAcquisitionFunction) for part in self.unknown_parts):
             raise FallBack(f"this {name} needs fantasy models")
-        users_parts = set(map(id, filter(_is_criterion, self.original.modules())))
+        users_parts = set(map(id, filter(_is_acqf, self.original.modules())))
         if not users_parts.isdisjoint(map(id, reachable(self.acqf))):
             raise FallBack(f"a function in this {name} refers to the acquisition function itself")
         try:
@@ -245,7 +245,7 @@ class FrozenCopy:
             internals.hand_over(part, self.original.get_submodule(name))
 
 
-def _is_criterion(module: object) -> bool:
+def _is_acqf(module: object) -> bool:
     return isinstance(module, AcquisitionFunction)
 
 

@@ -152,7 +152,7 @@ _num_shells = 0
 
 @dataclass(frozen=True)
 class _Unbuilt:
-    """What a shell holds.
+    """The state of a *shell*: a qLogNEHVI whose fronts are not yet split into boxes.
 
     Attributes:
         stand_in: The finished acquisition function, but with this package's boxes.
@@ -224,7 +224,7 @@ def _splits_fronts_one_by_one(arguments: dict[str, Any]) -> bool:
 
 
 def is_deferred(acqf: object) -> bool:
-    """Whether an acquisition function is still a shell."""
+    """Whether an acquisition function is a qLogNEHVI whose fronts are not yet split."""
     return _KEY in vars(acqf)
 
 

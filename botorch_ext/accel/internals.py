@@ -56,7 +56,7 @@ def instance_attributes(value: object) -> dict[str, Any]:
 
 
 def best_at_baseline(acqf: AcquisitionFunction) -> Tensor | None:
-    """What each draw of noisy q-EI has to beat, if it keeps its draws at the baseline."""
+    """The value that each sample of noisy q-EI has to beat, if it keeps its samples."""
     return getattr(acqf, "_baseline_best_f", None)
 
 
@@ -67,7 +67,7 @@ def num_boxes(acqf: object) -> int:
 
 
 def later_values(acqf: Any, batch: Tensor) -> Tensor:
-    """Incremental qLogNEI at each point but the first, given those before. It changes it."""
+    """Incremental qLogNEI at each point but the first. This changes the acquisition function."""
     pending = acqf.X_baseline[len(acqf._X_baseline) :]
     # The baseline has been pruned already.
     acqf.prune_baseline = False
@@ -101,7 +101,7 @@ def utilities_of(acqf: Any, samples: Tensor, X: Tensor) -> Tensor:
 
 
 def reductions_of(acqf: Any) -> tuple[Any, Any]:
-    """How it then reduces them: over the points, and over the samples."""
+    """A Monte Carlo acquisition function's two reductions: over points, and over samples."""
     return acqf._q_reduction, acqf._sample_reduction
 
 
@@ -111,17 +111,17 @@ def has_fat_tails(acqf: Any) -> bool:
 
 
 def model_before_fantasies(acqf: Any) -> Model:
-    """Max-value entropy search replaces its `model` when it has pending points."""
+    """The model of a max-value entropy search, before pending points replaced it."""
     return acqf._init_model
 
 
 def path_of(paths: MatheronPathModel) -> SamplePath:
-    """The paths behind their model."""
+    """The sample paths that BoTorch's model of paths wraps."""
     return paths._path
 
 
 def path_model(model: Model, path: Any, sample_shape: torch.Size) -> MatheronPathModel:
-    """What BoTorch's constructor makes for a model that is no ensemble, given its draw."""
+    """The model that pathwise Thompson sampling builds around a sample path."""
     paths = MatheronPathModel.__new__(MatheronPathModel)
     torch.nn.Module.__init__(paths)
     paths.model = model

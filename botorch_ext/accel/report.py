@@ -27,7 +27,7 @@ class Row:
 
 
 class Report:
-    """What `profile` gives. Print it, or show it in a notebook as a table.
+    """The account of calls that `profile` gives. Print it, or show it in a notebook.
 
     Attributes:
         notes: What the switch leaves out altogether.
@@ -46,7 +46,7 @@ class Report:
 
     @property
     def rows(self) -> list[Row]:
-        """Each has a `function`, a `route`, `calls`, `seconds` and `reasons`."""
+        """The rows, each with a `function`, a `route`, `calls`, `seconds` and `reasons`."""
         with _lock:
             return list(self._rows.values())
 

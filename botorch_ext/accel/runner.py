@@ -115,7 +115,7 @@ class _Installer:
 
 
 def _reach_spawned_processes() -> None:
-    """A spawned process first unpickles how to prepare itself. A forked one inherits the switch."""
+    """Have spawned processes turn the switch on too. A forked one inherits it."""
     spawn: Any = sys.modules["multiprocessing.spawn"]
     original = spawn.get_preparation_data
     spawn.get_preparation_data = lambda name: original(name) | {"botorch_ext": _Installer()}

@@ -251,7 +251,7 @@ def _draw_contenders(draws: Draws, X: Tensor, outcomes: Outcomes, replacement: b
 
         mean, sigma = _objective_at(draws, X, outcomes)
         values, _ = outcomes.evaluate(draws.values)
-        z = (mean - _bars(values[..., 0], replacement)) / sigma
+        z = (mean - _thresholds(values[..., 0], replacement)) / sigma
         priority, order = z.amax(1).sort()
         allowance /= 2
         is_kept = torch.special.ndtr(z[order]).cumsum(0).amax(1) > allowance
@@ -269,8 +269,8 @@ def _objective_at(draws: Draws, X: Tensor, outcomes: Outcomes) -> tuple[Tensor, 
     return outcomes.evaluate(mean)[0][..., 0], variance[..., 0].sqrt()
 
 
-def _bars(values: Tensor, replacement: bool) -> Tensor:
-    """What a candidate must beat to be chosen, in each of the draws of `S x k` values."""
+def _thresholds(values: Tensor, replacement: bool) -> Tensor:
+    """The value that a candidate must beat to be chosen, in each sample of `S x k` values."""
     if replacement:
         return values.amax(1)
     # A sample passes over the choices of those before it.

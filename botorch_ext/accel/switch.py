@@ -58,7 +58,7 @@ _ATTRIBUTES: dict[tuple[Any, str], Callable[..., Any]] = {
 
 @dataclass
 class _State:
-    """Who wants the switch on.
+    """The callers that want the switch on.
 
     Attributes:
         is_installed: For the whole process.
@@ -173,13 +173,13 @@ def only_within(package: str) -> Iterator[None]:
 
 
 def load_ipython_extension(ipython: Any) -> None:
-    """For `%load_ext botorch_ext.accel`."""
+    """Turn the switch on, for `%load_ext botorch_ext.accel`."""
     _state.namespaces.append(ipython.user_ns)
     install()
 
 
 def unload_ipython_extension(ipython: Any) -> None:
-    """For `%unload_ext botorch_ext.accel`."""
+    """Turn the switch off, for `%unload_ext botorch_ext.accel`."""
     uninstall()
     _state.namespaces.clear()
 

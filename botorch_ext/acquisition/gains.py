@@ -194,7 +194,7 @@ class FrontGain:
         return draws in self._progress
 
     def _boxes(self, draws: Draws) -> DrawBoxes:
-        """What the points drawn so far leave undominated."""
+        """The boxes that the points drawn so far leave undominated."""
         # An ensemble's members count as further draws.
         values = draws.values.flatten(0, -3)
         num_draws, num_points, _ = values.shape

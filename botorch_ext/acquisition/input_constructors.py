@@ -151,7 +151,7 @@ def _niching(
     acqf_class: type[AcquisitionFunction] = analytic.LogGeneralizedExpectedImprovement,
     **options: Any,
 ) -> Inputs:
-    """Options that are not the wrapper's go to the constructor of `acqf_class`."""
+    """The inputs of `NichingAcquisition`. Other options go to `acqf_class`."""
     own: Inputs = {
         name: options.pop(name) for name in ("q", "radius", "X_pending") if name in options
     }

@@ -26,11 +26,9 @@ from botorch_ext.numerics.improvement.given_a_draw import (
     weigh_by_intervals,
 )
 
-# Why a faster route cannot be taken.
-
 
 class NoClosedForm(Exception):
-    """Never reaches the user. Its message completes a sentence in the account of `explain`."""
+    """Raised where no closed form applies. `explain` shows its message as a reason."""
 
 
 # Finding out by probing whether a callable is affine in the outcomes and free of X.
@@ -142,7 +140,7 @@ class AffineMap:
 
 
 def _evaluate(name: str, function: OutcomeFunction, samples: Tensor, X: Tensor) -> Tensor:
-    """`S x b x q x k` values in float64."""
+    """Call a user's function on samples, for `S x b x q x k` values in float64."""
     try:
         values = function(samples, X.clone()).detach().double()
     except Exception as error:
@@ -305,7 +303,7 @@ class Outcomes:
         )
 
     def with_signs(self, signs: Tensor) -> Self:
-        """Each objective multiplied by +1 or −1."""
+        """The outcomes with each objective multiplied by +1 or −1."""
         if (signs > 0).all():
             return self
         factors = pad(signs.to(self.offsets), (0, len(self.offsets) - len(signs)), value=1.0)

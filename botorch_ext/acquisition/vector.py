@@ -209,7 +209,7 @@ class qCriteriaHypervolume(AcquisitionFunction):
 
 
 def _num_criteria(vector: AcquisitionFunction) -> int | None:
-    """None if that shows only once the criterion is called."""
+    """The number of stacked criteria; None if that shows only once they are called."""
     if isinstance(vector, PIEI):
         return 2
     return len(vector.criteria) if isinstance(vector, StackedCriteria) else None

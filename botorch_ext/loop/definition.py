@@ -15,7 +15,7 @@ _DEFAULT = "the default"
 
 
 def check_strategy(strategy: object) -> None:
-    """Raise unless it is a strategy or None."""
+    """Raise unless the argument is a strategy or None."""
     if strategy is not None and not isinstance(strategy, Strategy):
         raise TypeError(
             f"`strategy` must be an instance such as `strategies.Auto()`; got {strategy!r}."
@@ -65,14 +65,14 @@ class Definition:
             self.problem(self.expected_outcomes)
 
     def describe(self) -> Record:
-        """What a journal must agree on."""
+        """The settings that a journal must agree on."""
         record: Record = {"maximize": self._maximize}
         if self._constraints:
             record["constraints"] = self._constraints
         return record
 
     def strategy(self, m: int | None) -> Strategy:
-        """The user's, or the default for m outcomes."""
+        """The user's strategy, or the default for m outcomes."""
         return self._default_strategy(m) if self._strategy is None else self._strategy
 
     def _default_strategy(self, m: int | None) -> Strategy:

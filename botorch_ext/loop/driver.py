@@ -13,7 +13,7 @@ from botorch_ext.numerics.sampling import sharing_globals
 
 
 class Driver:
-    """Runs until the budget is spent. `on_result` is called after each result; True stops."""
+    """Evaluates points until the budget is spent, or `on_result` returns True for a result."""
 
     def __init__(self, run: Run, workers: InProcess, q: int, on_result: Callable[[], bool]) -> None:
         self.run = run

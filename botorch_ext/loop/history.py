@@ -216,19 +216,19 @@ def _is_variance(value: float | None) -> bool:
 
 
 def outcomes(trials: list[Trial], m: int) -> Tensor:
-    """`n x m`, with NaN for what is missing."""
+    """The trials' outcomes, `n x m`, with NaN for what is missing."""
     return as_table([trial.y for trial in trials], m)
 
 
 def variances(trials: list[Trial], m: int) -> Tensor | None:
-    """`n x m`, with NaN where the noise is unknown; None if it is unknown throughout."""
+    """The trials' noise variances, `n x m`, with NaN where unknown; None if all are unknown."""
     if not any(trial.yvar for trial in trials):
         return None
     return as_table([trial.yvar for trial in trials], m)
 
 
 def as_table(rows: Sequence[Sequence[float | None] | None], m: int) -> Tensor:
-    """`n x m`, with NaN for each None."""
+    """Lists of m numbers as an `n x m` tensor, with NaN for each None."""
     table = np.array([row or [None] * m for row in rows], dtype=np.float64)
     return torch.from_numpy(table.reshape(-1, m))
 
@@ -282,7 +282,7 @@ def match_pending(
 
 
 def _nearest_first(pairs: list[tuple[float, int, int]], taken: dict[int, int]) -> dict[int, int]:
-    """From (distance, row, id) to an id for each row, using no row or id twice."""
+    """Match each row with an id from (distance, row, id) triples, using none twice."""
     chosen: dict[int, int] = {}
     used = set(taken.values())
     for _, row, key in sorted(pairs):

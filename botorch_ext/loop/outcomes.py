@@ -28,7 +28,7 @@ class Outcome(NamedTuple):
 
     @classmethod
     def of(cls, numbers: Sequence[float]) -> "Outcome":
-        """NaN is an outcome that was not measured, and inf one that failed."""
+        """The outcome of some numbers, in which NaN was not measured and inf has failed."""
         y = [float(number) if math.isfinite(number) else None for number in numbers]
         reason = f"The result was {list(numbers)}."
         if all(number is None for number in y):
@@ -37,7 +37,7 @@ class Outcome(NamedTuple):
 
 
 def read_outcome(value: Any, place: str = "") -> Outcome:
-    """One result. `place` says where it stands, for an error."""
+    """Read one result. `place` says where it stands, for an error message."""
     if isinstance(value, BaseException):
         return Outcome(None, "".join(traceback.format_exception(value)).strip())
     if value is None:

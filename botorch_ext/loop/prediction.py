@@ -29,7 +29,7 @@ Point = tuple[float, ...]
 
 
 class Predictor:
-    """Fitted from cold and apart from the search's model, so it changes none of a run's points.
+    """The model behind `predict`. It is fitted apart, so it changes none of a run's points.
 
     Attributes:
         trials: Those that it was fitted to: the successes, or in a long run a subset of them.
@@ -48,10 +48,10 @@ class Predictor:
         m = problem.num_outcomes
         Y = outcomes(successes, m)
         filled = filled_with_worst(problem.turn(Y), problem.num_objectives)
-        turned, divisors = ordinary_magnitudes(filled, problem.num_objectives)
+        signed, divisors = ordinary_magnitudes(filled, problem.num_objectives)
         # Of an outcome that no trial has, a constant is modelled and NaN predicted.
         is_unknown = Y.isnan().all(0)
-        turned = turned.masked_fill(Y.isnan() & ~is_unknown, math.nan)
+        signed = signed.masked_fill(Y.isnan() & ~is_unknown, math.nan)
         self.units = divisors.masked_fill(is_unknown, math.nan).to(space.device)
         Yvar = variances(successes, m)
         if Yvar is not None:
@@ -60,7 +60,7 @@ class Predictor:
             model = fitted_model(
                 factory or RefittedGP(space.model_categories),
                 space.encode([trial.x for trial in successes]),
-                problem.turn(turned).to(space.device),
+                problem.turn(signed).to(space.device),
                 space.box.bounds,
                 np.random.default_rng(0),
                 Yvar,

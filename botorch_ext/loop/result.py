@@ -54,7 +54,7 @@ _LONGEST = 200
 
 
 def as_frame(result: Findings) -> "pandas.DataFrame":
-    """`Result.to_frame`."""
+    """A result as a table, as `Result.to_frame` describes."""
     try:
         import pandas
     except ImportError as error:
@@ -84,7 +84,7 @@ def as_frame(result: Findings) -> "pandas.DataFrame":
 
 
 def as_text(result: Findings) -> str:
-    """A few lines for a person."""
+    """A result as a few lines of text."""
     lines = [f"Result: {result.message}"]
     if result.x is not None:
         lines.append(f"  fun: {_value(result)}")
@@ -119,7 +119,7 @@ def _shown(value: Any) -> str:
 
 
 def _plain(text: str) -> str:
-    """Short, and without characters that a terminal would act on."""
+    """A text made short, and without characters that a terminal would act on."""
     text = "".join(c if c.isprintable() else ascii(c)[1:-1] for c in text[: _LONGEST + 1])
     return text if len(text) <= _LONGEST else f"{text[:_LONGEST]}..."
 

@@ -31,7 +31,7 @@ from botorch_ext.strategies.surrogates import ModelFactory, takes_noise
 
 
 def warn_of_outside(space: Space, rows: dict[int, Row], stacklevel: int) -> None:
-    """One warning for all of them. They are given by their positions in the result."""
+    """Warn once of results outside the space, naming their positions in the result."""
     if not rows:
         return
     table = np.array(list(rows.values()))
@@ -72,7 +72,7 @@ def _tell_record(key: int, row: Row, outcome: Outcome, yvar: Variances | None = 
 
 
 class Run:
-    """Ready once `open` has been called."""
+    """One optimisation with its history and journal. Call `open` before anything else."""
 
     # The default serves a run that an earlier release pickled.
     _strategy_description: str | None = None
@@ -182,7 +182,7 @@ class Run:
 
     @property
     def strategy(self) -> Strategy:
-        """The user's, or the default for as many outcomes as have been seen."""
+        """The user's strategy, or the default for as many outcomes as have been seen."""
         return self.definition.strategy(self.history.m)
 
     @property

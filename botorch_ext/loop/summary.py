@@ -25,17 +25,17 @@ from botorch_ext.targeting.reference import worst_margin
 
 
 class FeasibleFront(NamedTuple):
-    """k trials, and `k x objectives` estimates.
+    """The k trials on the feasible Pareto front, and their `k x objectives` estimates.
 
     Attributes:
         values: In the user's signs.
-        turned: With larger better.
+        signed: The estimates with minimised objectives negated.
         std: Their standard deviations, if they are a model's.
     """
 
     trials: list[Trial]
     values: Tensor
-    turned: Tensor
+    signed: Tensor
     std: Tensor | None = None
 
 
@@ -72,12 +72,12 @@ def _front(
 ) -> FeasibleFront:
     num_objectives = len(signs) - constraints
     values = estimates[:, :num_objectives]
-    turned = values * signs[:num_objectives]
+    signed = values * signs[:num_objectives]
     rows = (estimates[:, num_objectives:] <= 0).all(1).nonzero()[:, 0]
-    rows = rows[torch.from_numpy(non_dominated(turned[rows].numpy()))]
+    rows = rows[torch.from_numpy(non_dominated(signed[rows].numpy()))]
     if std is not None:
         std = std[rows, :num_objectives]
-    return FeasibleFront([trials[i] for i in rows.tolist()], values[rows], turned[rows], std)
+    return FeasibleFront([trials[i] for i in rows.tolist()], values[rows], signed[rows], std)
 
 
 @dataclass(kw_only=True)
@@ -159,7 +159,7 @@ class Summary:
         if not self.feasible:
             return None
         target = None if self.problem.target is None else self.problem.target.numpy()
-        return int(worst_margin(self._front.turned.numpy(), target).argmax())
+        return int(worst_margin(self._front.signed.numpy(), target).argmax())
 
     def _at_best(self, table: Tensor | None) -> Any:
         if self._best is None or table is None:
@@ -216,7 +216,7 @@ class Summary:
     def target_met(self) -> bool | None:
         if self.problem.target is None:
             return None
-        return bool((self._front.turned >= self.problem.target).all(1).any())
+        return bool((self._front.signed >= self.problem.target).all(1).any())
 
     @property
     def message(self) -> str:
@@ -252,7 +252,7 @@ class Summary:
 
 
 class _LazyResult(Result):
-    """`dataclasses.replace` builds one with all its fields, and then it has no summary."""
+    """A result that reads its fields from a summary. One from `dataclasses.replace` has none."""
 
     def __getattribute__(self, name: str) -> Any:
         known = object.__getattribute__(self, "__dict__")
@@ -279,7 +279,7 @@ class Reporter:
         self.reset()
 
     def reset(self) -> None:
-        """Forget what was derived, which holds only for as long as the trials are only added to."""
+        """Forget all cached values, which hold only for as long as no trial is withdrawn."""
         # The trials on the observed front of the first so many.
         self._on_front: list[Trial] = []
         self._num_seen = 0
@@ -290,7 +290,7 @@ class Reporter:
 
     @property
     def problem(self) -> Problem:
-        """Before any result, the one that the arguments imply."""
+        """The run's problem; before any result, the one that the arguments imply."""
         m = self.history.m or self.definition.expected_outcomes
         return self.definition.problem(m, self.history.has_known_noise)
 

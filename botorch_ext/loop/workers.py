@@ -60,7 +60,7 @@ class InProcess:
         self.jobs.clear()
 
     def successes(self) -> dict[int, Any]:
-        """What has ended well and is not yet recorded."""
+        """The evaluations that have ended well and are not yet recorded."""
         return {}
 
     def close(self) -> None:
@@ -97,7 +97,7 @@ class _ByValue:
 
 
 def _worker_function() -> Callable[..., Any]:
-    """All of it is nested, so that a worker need not import this package, and with it torch."""
+    """The function that a worker runs. It is nested, so a worker need not import torch."""
 
     def report_start(start_file: str | None) -> bool:
         if start_file is None:

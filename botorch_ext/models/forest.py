@@ -77,6 +77,6 @@ class RandomForest(EnsembleModel):
 
 
 def _children(tree: Any) -> np.ndarray:
-    """`nodes x 2`. A leaf is its own child, so that all trees can take the same number of steps."""
+    """The children of each node, `nodes x 2`. A leaf is its own, so all trees step alike."""
     children = np.column_stack([tree.children_left, tree.children_right])
     return np.where(children < 0, np.arange(tree.node_count)[:, None], children)

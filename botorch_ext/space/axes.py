@@ -35,7 +35,7 @@ class Axis:
 
     @classmethod
     def of(cls, variable: Variable, is_constrained: bool) -> Self:
-        """A linear constraint is linear only on the plain scale, so its variables keep that."""
+        """A variable's axis. One in a linear constraint keeps the plain scale, and not the log."""
         low = float(variable.low)
         high = float(variable.high)
         if isinstance(variable, Categorical):
@@ -56,7 +56,7 @@ class Axis:
         return self.low, self.step
 
     def encode(self, values: np.ndarray) -> np.ndarray:
-        """What the model sees. The numbers may lie off the axis."""
+        """The numbers as the model sees them. They may lie off the axis."""
         if self.log:
             # One that has no log, such as a control's 0, is put a whole range below the axis.
             below = 2 * math.log(self.low) - math.log(self.high)

@@ -96,7 +96,7 @@ def _contents(value: Any, depth: int) -> str:
 
 
 def _parts(value: Any) -> list[Any] | None:
-    """What a container, a function or an object is made of."""
+    """The values that a container, a function or an object is made of."""
     if isinstance(value, Mapping):
         return [*value, *value.values()]
     if isinstance(value, list | tuple | Set):

@@ -60,7 +60,7 @@ def _listed(constraints: Any) -> list[Any]:
 
 
 def _is_test(constraint: Any) -> bool:
-    """The schedule that is also called `Linear` is callable, but not with one point."""
+    """Whether a constraint is a test of one point. The schedule called `Linear` is none."""
     if not callable(constraint):
         return isinstance(constraint, NonlinearConstraint)
     try:
@@ -97,7 +97,7 @@ class _TrueOrFalse:
 
 
 class _InRange:
-    """Where points are dicts, a function that fails on the first is given their values instead."""
+    """A limit on a function of a point. One that fails on a dict is given its values."""
 
     def __init__(self, constraint: NonlinearConstraint) -> None:
         self.function = constraint.fun
@@ -141,7 +141,7 @@ def _values_of(point: dict[str, Any]) -> np.ndarray:
 def read_constraints(
     constraints: Any, variables: list[Variable], names: list[str] | None
 ) -> LinearRows | None:
-    """The linear ones, as rows over all the variables. None if there are none."""
+    """The linear constraints, as rows over all the variables; None if there are none."""
     constraints = [each for each in _listed(constraints) if not _is_test(each)]
     if not constraints:
         return None

@@ -257,7 +257,7 @@ class Space:
         return np.array([axis.log for axis in self.axes]) & (table <= 0)
 
     def copy_of_former(self) -> FormerChoices:
-        """One that can be added to."""
+        """A copy of the former choices, which can be added to."""
         return {column: dict(choices) for column, choices in self.former.items()}
 
     def decode(self, X: Tensor) -> list[list[float]]:
@@ -326,7 +326,7 @@ class Space:
         return {name: self.value(j, row[j]) for j, name in enumerate(self.names)}
 
     def value(self, column: int, x: float) -> Any:
-        """What a number of a row stands for."""
+        """The user's value that a number of a row stands for."""
         variable = self.variables[column]
         if x in self.former.get(column, ()):
             return self.former[column][x]

@@ -45,7 +45,7 @@ def read_descriptors(descriptors: Any, choices: Sequence[Any]) -> np.ndarray:
 
 
 def _open(descriptors: Any) -> Sheet:
-    """The table. Its rows may be single numbers, and dicts may lack some keys."""
+    """Open a table of descriptors. Its rows may be single numbers, or dicts that lack keys."""
     if _has_index(descriptors):
         return read_sheet(descriptors, "`descriptors`")
     if isinstance(descriptors, str) or not np.iterable(descriptors):
@@ -155,7 +155,7 @@ def _by_name(names: list[Any], choices: Sequence[Any]) -> list[int]:
 
 
 def _by_position(sheet: Sheet, choices: Sequence[Any]) -> list[int]:
-    """All the rows, or if they are too many, those that are not blank."""
+    """The rows to read by position: all, or if they are too many, those that are not blank."""
     rows = np.arange(len(sheet.labels))
     if len(rows) > len(choices):
         rows = replace(sheet, labels=rows).without_blank_rows().labels
@@ -176,7 +176,7 @@ def _warn_of_unread_numbers(columns: list[np.ndarray]) -> None:
 
 
 def compress(table: np.ndarray) -> np.ndarray:
-    """`choices x r` columns about 0, of which the widest has a range of 1. r may be 0."""
+    """Reduce descriptors to `choices x r` columns about 0, the widest of range 1. r may be 0."""
     columns = [_standardised(column) for column in table.T]
     columns = [column for column in columns if column.any()]
     if not columns:
@@ -188,7 +188,7 @@ def compress(table: np.ndarray) -> np.ndarray:
 
 
 def _standardised(column: np.ndarray) -> np.ndarray:
-    """With 0 in its gaps, and throughout if it is constant."""
+    """A standardised column, with 0 in its gaps, and throughout if it is constant."""
     is_known = np.isfinite(column)
     result = np.zeros_like(column)
     values = column[is_known]

@@ -33,7 +33,7 @@ def row_labels(X: Any, n: int) -> list[Any]:
 
 
 def read_cells(space: Space, X: Any, argument: str) -> Cells:
-    """Points, or one point."""
+    """Open points, or one point, into a list of d cells for each."""
     if space.names is None:
         rows = _cells_by_position(space, in_order(X, column_names(space), argument), argument)
     else:
@@ -91,7 +91,7 @@ def _is_column(space: Space, series: Any) -> bool:
 
 
 def _cells_by_name(space: Space, X: Any, argument: str) -> list[list[Any]]:
-    """A DataFrame or a Series may have further columns."""
+    """The cells of the variables' columns. A DataFrame or a Series may have further ones."""
     names = column_names(space)
     if check.is_pandas(X, "Series") and _is_column(space, X):
         X = X.to_frame()
@@ -146,7 +146,7 @@ def read_table(
 
 
 def is_blank(table: np.ndarray) -> np.ndarray:
-    """Which rows of `read_table` are."""
+    """Which rows from `read_table` are blank."""
     return np.isnan(table[:, 0])
 
 
@@ -181,7 +181,7 @@ def read_fixed(space: Space, fixed: Any) -> dict[int, float]:
 
 
 def _by_column(keys: list[Any], fixed: Mapping[Any, Any]) -> dict[int, Any] | None:
-    """None if it has a key that is no column's."""
+    """A mapping's values by column; None if one of its keys is no column's."""
     values = list(fixed.values())
     found = find_labels(keys, list(fixed), "fixed")
     by_column = {j: values[i] for j, i in enumerate(found) if i is not None}
@@ -254,7 +254,7 @@ class _CellReader:
         }
 
     def row(self, cells: list[Any], label: Any) -> list[float]:
-        """All NaN if the cells are all empty, unless None is a choice of every variable."""
+        """The numbers of one point. Empty cells alone give NaN, unless None is a choice in all."""
         if all(map(check.is_empty, cells)) and not self._are_choices(cells):
             return [math.nan] * len(cells)
         return [self.number(j, cell, f" in row {label!r}") for j, cell in enumerate(cells)]

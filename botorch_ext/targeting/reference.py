@@ -34,8 +34,8 @@ class _Frame:
         is_floating = isinstance(listed[0], Tensor) and listed[0].is_floating_point()
         self._like = listed[0] if is_floating else tables[0]
         self._signs = check.signs(maximize, shapes[0][1]).cpu().numpy()
-        turned = [Y.numpy() * self._signs for Y in tables]
-        self.fronts = [Y[non_dominated(Y)] for Y in turned]
+        signed = [Y.numpy() * self._signs for Y in tables]
+        self.fronts = [Y[non_dominated(Y)] for Y in signed]
 
     def read(self, name: str, point: Point) -> np.ndarray:
         return check.point(name, point, len(self._signs)).cpu().numpy().reshape(-1) * self._signs

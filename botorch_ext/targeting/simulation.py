@@ -121,8 +121,8 @@ def _ends_of_front(model: Model, box: Box, m: int, pool: Tensor) -> Tensor:
     directions = np.eye(m) if m < 3 else np.vstack([np.eye(m), 1 - np.eye(m)])
     weights = (directions + _TIE_BREAK) / spread
     starts = pool[((mean + sigma)[:, :m] @ weights.T).argmax(0).tolist()]
-    criterion = _WeightedBound(model, torch.from_numpy(weights).to(pool.device))
-    ends, _ = maximize_locally(criterion, box, starts, **_END_SEARCH)
+    acqf = _WeightedBound(model, torch.from_numpy(weights).to(pool.device))
+    ends, _ = maximize_locally(acqf, box, starts, **_END_SEARCH)
     return ends
 
 

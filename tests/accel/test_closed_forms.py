@@ -1,4 +1,4 @@
-"""Each closed form against the criterion of BoTorch's that it was read from."""
+"""Each closed form against the acquisition function of BoTorch's that it was read from."""
 
 import mpmath
 import numpy as np

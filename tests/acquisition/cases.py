@@ -1,4 +1,4 @@
-"""One row for each criterion. Every row must pass all of test_contract.py."""
+"""One row for each acquisition function. Every row must pass all of test_contract.py."""
 
 from dataclasses import dataclass, field
 
@@ -26,7 +26,7 @@ class Case:
         return self.cls._log
 
     def __call__(self, model, best, unit=1.0, **kwargs):
-        """Build the criterion; `best` is a number, or has the outputs on its last axis."""
+        """Build it. `best` is a number, or has the outputs on its last axis."""
         options = {**self.options, **kwargs}
         if "t" in options:
             options["scale"] = unit

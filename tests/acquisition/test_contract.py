@@ -1,4 +1,4 @@
-"""What every criterion promises."""
+"""What every acquisition function promises."""
 
 import copy
 

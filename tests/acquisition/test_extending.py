@@ -1,4 +1,4 @@
-"""A user's criterion, written as a formula through public names alone."""
+"""A user's acquisition function, written as a formula through public names alone."""
 
 import pytest
 import torch

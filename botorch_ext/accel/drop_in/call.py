@@ -72,7 +72,7 @@ _PER_SAMPLE = 1 / 15
 
 @dataclass(frozen=True, kw_only=True)
 class Work:
-    """What BoTorch would do to find each point of a greedy batch.
+    """The work that BoTorch would do to find each point of a greedy batch.
 
     Attributes:
         points: How many points it would score.
@@ -211,7 +211,7 @@ class Call(ABC):
     # The dispatch
 
     def run(self) -> Result:
-        """The result, by the first route that holds."""
+        """Carry out the call by the first route that holds."""
         return fast_or_botorchs(self.name, self._by_a_fast_route, self.to_botorch)
 
     def route(self) -> Route:

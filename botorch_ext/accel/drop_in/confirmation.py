@@ -153,7 +153,7 @@ def _agree(first: Tensor, second: Tensor, are_logs: bool = False) -> bool:
 
 
 def _gradients_agree(first: Tensor, second: Tensor) -> bool:
-    """Whether each batch's is the same. That at a maximum is held against the others' length."""
+    """Whether two sets of gradients agree. One at a maximum is judged by the others' length."""
     first, second = (each.nan_to_num().flatten(-2).double() for each in (first, second))
     lengths = second.norm(dim=-1)
     tolerance = _GRADIENT_ROUNDING * (lengths + lengths.quantile(0.5, interpolation="higher"))

@@ -67,7 +67,7 @@ class CopySearch:
 
     @cached_property
     def rng(self) -> np.random.Generator:
-        """Made only if it is needed, so that BoTorch's own starts are those of its own call."""
+        """The search's generator, made on first use so that BoTorch's starts stay its own."""
         return generator(self.seed)
 
     def pruning_threshold(self, q: int) -> float:
@@ -125,7 +125,7 @@ class CopySearch:
     def best_of(
         self, X: Tensor, scorer: Scorer, count: int, options: dict[str, Any]
     ) -> Tensor | None:
-        """`count` of the batches to start from; or None if too few are better than the worst."""
+        """Choose `count` batches to start from; or None if too few beat the worst."""
         rows = chunk_rows(X.shape[1] * _NUMBERS_PER_POINT, X.device)
         limit = options.get("init_batch_limit", options.get("batch_limit")) or rows
         values = nan_last(map_rows(scorer, X, min(rows, limit)))
@@ -233,7 +233,7 @@ _MOST_STRETCH = 5.0
 
 
 class KnowledgeSearch(CopySearch):
-    """Each fantasy starts from the best of the present maxima and the points observed."""
+    """The search for the one-shot knowledge gradient, which gives each fantasy a good start."""
 
     # One batch holds many points, and each costs BoTorch a fantasy model.
     _CONFIRMED_STARTS = 0

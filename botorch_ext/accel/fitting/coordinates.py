@@ -25,7 +25,7 @@ _LOG_LIMITS = {torch.float64: 60.0, torch.float32: 30.0}
 
 
 def as_array(tensor: Tensor) -> np.ndarray:
-    """In float64, on the host."""
+    """A tensor as a float64 array on the host."""
     return tensor.detach().cpu().numpy().astype(float, copy=False)
 
 
@@ -65,7 +65,7 @@ class Hyperparameter:
 
 
 class Coordinates:
-    """Points are `M x D` arrays, for the M members of the model's batch.
+    """A model's trainable parameters as an `M x D` array, for the M GPs of its batch.
 
     Attributes:
         start: Where the model is, or the nearest point within the bounds.

@@ -195,7 +195,7 @@ def _restoring_on_failure(mll: Any) -> Iterator[None]:
 
 
 def _fit(mll: Any) -> tuple[str, list[str]]:
-    """Returns the route, and the reasons against a faster one."""
+    """Fit the model in place. Returns the route, and the reasons against a faster one."""
     problem = Problem(mll)
     likelihood: FusedLikelihood | AutogradLikelihood
     reasons = []

@@ -24,7 +24,7 @@ from botorch_ext.numerics.gp.likelihood import StationaryGPs, log_density
 
 
 class FusedLikelihood:
-    """An `Objective`. Raises `FallBack` if the model has any other part that is trainable.
+    """The likelihood of an RBF or Matérn GP. Any other trainable part raises `FallBack`.
 
     The hyperparameters that `StationaryGPs` takes are `x @ selector + fixed`.
     """
@@ -89,7 +89,7 @@ class FusedLikelihood:
         return parsed.stationary_name
 
     def _read_noise(self, n: int, f: int) -> Tensor | None:
-        """Returns the known variances."""
+        """Read the likelihood's learned noise, and return its known variances."""
         likelihood = self.problem.likelihood
         if not self.problem.has_plain_noise:
             raise FallBack(f"{type(likelihood).__name__} has no formula")
@@ -129,7 +129,7 @@ class FusedLikelihood:
 
 
 class AutogradLikelihood:
-    """An `Objective` for one point of each member at a time. It moves the model."""
+    """The likelihood of any exact GP, by autograd. Evaluating it moves the model."""
 
     def __init__(self, problem: Problem) -> None:
         self.problem = problem

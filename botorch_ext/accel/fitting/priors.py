@@ -115,13 +115,13 @@ class LogPrior:
         return None
 
     def _by_member(self, densities: Tensor) -> Tensor:
-        """Sum as GPyTorch does, to `M x 1`."""
+        """Sum log densities as GPyTorch does, to `M x 1`."""
         batch_shape = self.coordinates.batch_shape
         sums = densities.reshape(*densities.shape[: len(batch_shape)], -1).sum(-1)
         return sums.expand(batch_shape).reshape(-1, 1)
 
     def added_to(self, likelihood: Objective, x: np.ndarray, members: np.ndarray) -> Evaluation:
-        """The log posterior."""
+        """The log posterior: the likelihood plus the priors."""
         found = likelihood(x, members)
         value, gradient, curvature = self._closed_form(x, members)
         value += found.value + self._constant[members]
@@ -168,7 +168,7 @@ class LogPrior:
     def _differentiate(
         self, parameter: Hyperparameter, prior: Any, x: np.ndarray, members: np.ndarray
     ) -> tuple[np.ndarray, np.ndarray]:
-        """A prior may differ from member to member, so each point is given to all of them."""
+        """One prior's log density and slope by autograd. It may differ from GP to GP."""
         own = parameter.raw.new_tensor(x).requires_grad_()
         values = (own.exp() if parameter.is_log else own).unsqueeze(1)
         count = self.coordinates.batch_shape.numel()

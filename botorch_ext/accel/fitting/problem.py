@@ -73,7 +73,7 @@ def _newton_costs_too_much(members: int, parameters: int, n: int) -> bool:
 
 
 class Problem:
-    """The parts of a marginal likelihood in training mode. ClosedForm them moves its parameters.
+    """The parts of a marginal likelihood in training mode. Reading them moves its parameters.
 
     Attributes:
         prior: The model's at its training inputs.
@@ -157,7 +157,7 @@ class Problem:
         )
 
     def by_member(self, tensor: Tensor, rows: int, columns: int) -> Tensor:
-        """What broadcasts to `batch x rows x columns` as `M x rows x columns`, in float64."""
+        """Reshape a tensor that broadcasts to `batch x rows x columns` to `M x rows x columns`."""
         expanded = tensor.detach().expand(*self.coordinates.batch_shape, rows, columns)
         return expanded.reshape(-1, rows, columns).double()
 

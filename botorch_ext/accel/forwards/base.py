@@ -48,7 +48,7 @@ class FastForward(ABC):
         """The b values of `b x q x d` points."""
 
     def rough(self, X: Tensor) -> Tensor:
-        """What is good enough to choose starts by."""
+        """Cheaper values of `b x q x d` points, which are good enough to choose starts by."""
         return self.score(X)
 
     def forward(self, X: Tensor) -> Tensor:
@@ -123,7 +123,7 @@ def observation_noise(model: Model, X: Tensor | None = None) -> Tensor:
 
 
 def noisy_root(points: Projection, noise: Tensor, cov: Tensor | None = None) -> Tensor:
-    """The Cholesky factor for results at the points, `M x b x q x q`. `cov` is theirs, if known."""
+    """The Cholesky factor, `M x b x q x q`, for noisy results. `cov` is the noise-free part."""
     if cov is None:
         cov = points.covariance(points)
     identity = torch.eye(cov.shape[-1], dtype=cov.dtype, device=cov.device)

@@ -85,7 +85,7 @@ class MaxValue(_GivenMaxima):
         return self._information(mean, variance, self.normal[:count]).mean(1)
 
     def _information(self, mean: Tensor, variance: Tensor, normal: Tensor) -> Tensor:
-        """For `b x fantasies`. Two further axes run over the maxima and the noisy results."""
+        """The information gain, `b x fantasies`, averaged over the maxima and noisy results."""
         noisy_sigma = (variance[..., None, None] + self.noise).sqrt()
         variance = variance[..., None, None].clamp_min(_MES_FLOOR)
         loading = variance / noisy_sigma
@@ -124,7 +124,7 @@ class Gibbon(_GivenMaxima):
         return information + self._repulsion(X, noisy_variance[:, 0])
 
     def _repulsion(self, X: Tensor, noisy_variance: Tensor) -> Tensor:
-        """BoTorch takes the covariance with the pending points without the model's transforms."""
+        """GIBBON's term for pending points. As in BoTorch, it skips the model's transforms."""
         transform: Any = self.model.input_transform
         points = self.acqf.X_pending.unsqueeze(0)
         root = noisy_root(self.frozen.project(points), self.noise)
@@ -137,7 +137,7 @@ class Gibbon(_GivenMaxima):
 
 
 class JointEntropy(FastForward):
-    """The lower bound of Hvarfner et al. (2022). Each optimum is a rank-one update."""
+    """Joint entropy search, by the lower bound of Hvarfner et al. (2022)."""
 
     least_raw_samples = 1024
 

@@ -26,7 +26,7 @@ from botorch_ext.models.gaussian.predictions import frozen_marginals
 
 
 class KnowledgeGradient(FastForward):
-    """A batch is q points to observe, followed by the *solution* of each of the S fantasies."""
+    """The knowledge gradient of q points, followed by the *solution* of each of S fantasies."""
 
     least_raw_samples = 1024
 

@@ -29,7 +29,7 @@ _ROUGH_SAMPLES = 32
 
 
 def _reduction_of(acqf: Any) -> Callable[[Tensor], Tensor]:
-    """From `S x b x q` utilities to b values."""
+    """The function that reduces `S x b x q` utilities to b acquisition values."""
     over_points, over_samples = internals.reductions_of(acqf)
     is_usual = (
         type(over_points) is type(over_samples) is partial
@@ -103,7 +103,7 @@ class SampledGivenBaseline(Sampled):
         return super().methods | {"compute_best_f": self.compute_best_f}
 
     def compute_best_f(self, obj: Tensor) -> Tensor:
-        """What each of the samples in use has to beat."""
+        """The best baseline value of each sample that is in use."""
         best_values = internals.best_at_baseline(self.acqf)
         assert best_values is not None
         return best_values[: len(obj), None].to(obj)

@@ -113,7 +113,7 @@ class Thompson(FastForward):
 
     @torch.no_grad()
     def _draw(self, count: int) -> MatheronPathModel:
-        """With independent weights: scrambling Sobol's 1024 dimensions costs more than a search."""
+        """Draw paths with independent weights. Scrambling Sobol's would cost more than a search."""
         independent = partial(draw_kernel_feature_paths, weight_generator=torch.randn)
         shape = torch.Size([count])
         return internals.path_model(

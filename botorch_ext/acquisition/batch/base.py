@@ -65,7 +65,7 @@ def after_baseline(X_baseline: Tensor | None, X: Tensor) -> Tensor:
 
 
 def baseline_size(X_baseline: Tensor | None) -> int:
-    """0 if there is none."""
+    """The number of baseline points, which is 0 if there is no baseline."""
     return 0 if X_baseline is None else len(X_baseline)
 
 
@@ -193,7 +193,7 @@ class BatchOutcomes:
         return self.draws[0].movedim(-1, 0), self.mean[0].movedim(-1, 0), root @ root.mT
 
     def feasibility(self, eta: float) -> Feasibility | None:
-        """None without constraints. A violation is measured in `eta` standard deviations."""
+        """The constraints in each sample, or None. Violations count in units of `eta` σ."""
         if len(self.draws) == 1:
             return None
         draws = self.draws[1:]
@@ -255,7 +255,7 @@ class OutcomeCriterion(GreedyCriterion):
 
     @property
     def obstacle(self) -> str:
-        """Why there are no `outcomes`."""
+        """The reason why the objective and the constraints have no closed form."""
         return self._find().obstacle
 
     def adopt(self, outcomes: Outcomes) -> None:

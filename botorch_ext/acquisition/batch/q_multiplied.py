@@ -136,7 +136,7 @@ class _MultipliedMonteCarlo(MultiObjectiveMCAcquisitionFunction, Criterion):
 
 
 def _num_objectives(model: Model, objective: MCMultiOutputObjective | None) -> int | None:
-    """None if that shows only once the objective is called."""
+    """The number of objectives; None if that shows only once the objective is called."""
     if objective is None:
         return model.num_outputs
     outputs = selected_outputs(objective)

@@ -35,7 +35,7 @@ class DropInAcquisition(Acquisition):
             yield
 
     def _seeded(self) -> AbstractContextManager[None]:
-        """BoTorch draws from the global generators. Each trial gets other numbers."""
+        """Seed the global generators, from which BoTorch draws, anew for each trial."""
         seed = self.options.get(SEED_OPTION)
         if seed is None:
             return nullcontext()

@@ -12,7 +12,7 @@ from botorch_ext.accel.internals import has_own_fit
 
 
 class DropInMarginalLogLikelihood(ExactMarginalLogLikelihood):
-    """Ax builds this and calls BoTorch's fit, which hands it on to ours through `custom_fit`.
+    """A marginal likelihood whose `custom_fit` hands BoTorch's fit on to this package's.
 
     Saved clients hold this class's name.
     """

@@ -58,7 +58,7 @@ def _variable(distribution: BaseDistribution) -> Variable:
 
 
 def _has_countable_steps(distribution: IntDistribution | FloatDistribution) -> bool:
-    """Whether floats tell each of its values from the next. Those of a 63-bit seed they do not."""
+    """Whether floats tell a distribution's values apart. Those of a 63-bit seed they do not."""
     size = max(abs(distribution.low), abs(distribution.high))
     if isinstance(distribution, IntDistribution) and size > 2**53:
         return False

@@ -20,7 +20,7 @@ from botorch_ext.numerics.regions.columns import Switch
 
 
 def find_switches(box: Box, X: np.ndarray, has: np.ndarray, lacks: np.ndarray) -> list[Switch]:
-    """The fewest parents that explain each parameter's absences, as a greedy search finds them.
+    """Infer which parameters make others inactive, with as few parents as possible.
 
     A wrong guess lasts until one trial contradicts it. A parameter with an absence that nothing
     explains, such as one that was added later, gets no switch.
@@ -53,7 +53,7 @@ def find_switches(box: Box, X: np.ndarray, has: np.ndarray, lacks: np.ndarray) -
 def _switches_by(
     child: int, parent: int, beside: np.ndarray, without: np.ndarray, box: Box
 ) -> list[Switch]:
-    """The most that a parent can explain, given its values beside the child and without it."""
+    """The ranges of a parent's values in which a child parameter was never used."""
     if parent in box.category_columns:
         return [Switch(child, parent, code, code) for code in np.setdiff1d(without, beside)]
     below = without[without < beside.min(initial=math.inf)]
@@ -67,7 +67,7 @@ def _switches_by(
 
 
 def _covering(absences: np.ndarray, candidates: list[list[Switch]]) -> list[Switch]:
-    """Switches on a few parents that together explain all the rows; or none."""
+    """Conditions on a few parents that together explain each absence of a parameter; or none."""
     explains = np.zeros((len(candidates), len(absences)), dtype=bool)
     for row, switches in zip(explains, candidates, strict=True):
         for _, parent, low, high in switches:
@@ -124,7 +124,7 @@ class Trials:
         self._num_objectives = max((len(trial.values) for trial in complete), default=0)
 
     def history(self) -> History:
-        """Failed and pruned trials are failures."""
+        """The trials as a run's history, in which failed and pruned ones are failures."""
         history = History(self.space)
         finished = [trial for trial in self._trials if trial.state.is_finished()]
         rows = self._rows(finished)
@@ -177,7 +177,7 @@ class Trials:
         return find_switches(self.space.box, X, has, ~has & is_complete[:, None])
 
     def _rows(self, trials: list[FrozenTrial]) -> dict[int, Row]:
-        """By trial number, for those that have any of the parameters."""
+        """The row of each trial that has any of the parameters, by trial number."""
         known = {}
         for trial in trials:
             values = settled_values(trial, self.distributions)

@@ -113,7 +113,7 @@ def _is_torn(line: str) -> bool:
 
 
 def least_format(record: Record) -> int:
-    """Versions that read only earlier formats would fail on the record, or misread it."""
+    """The earliest format of journal that can hold a record without its being misread."""
     is_partial = None in (record.get("y") or ())
     if record["type"] == "retract" or is_partial or "outside" in record:
         return 3
@@ -174,7 +174,7 @@ class JournalError(ValueError):
 
 
 class Journal:
-    """Holds the file's lock from construction until `close`, or until the process ends.
+    """An open journal, which holds the file's lock until `close` or the end of the process.
 
     A pickled copy takes the lock at its first `append`, if the file is still as it was.
     """
@@ -358,13 +358,13 @@ class Journal:
                 raise
 
     def close(self) -> None:
-        """Let another writer in."""
+        """Release the lock, so that another writer can open the journal."""
         if self._lock is not None:
             self._lock.release()
 
 
 def _recoding(stored: Record, current: Record, history: History) -> Recoding | None:
-    """None if the two are of different spaces."""
+    """The translation of a file's rows into this call's; None if their spaces differ."""
     if history.space.pool is None:
         return find_recoding(stored, current)
     if _pool_columns(stored) != _pool_columns(current):

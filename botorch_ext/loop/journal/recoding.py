@@ -35,7 +35,7 @@ class _Choice(NamedTuple):
 
 
 def _ignoring_set_order(choice: _Choice) -> Hashable:
-    """The `repr` of a set lists its items in another order in each process."""
+    """A label in a form that ignores a set's order, which differs from process to process."""
     text = json.dumps(choice.label)
     return text if choice.fingerprint is None else (tuple(sorted(text)), choice.fingerprint)
 
@@ -137,7 +137,7 @@ def space_of(record: Record) -> Record:
 
 
 def find_recoding(stored: Record, current: Record) -> Recoding | None:
-    """None unless the two have the same variables, and each list of choices keeps some."""
+    """The translation between two spaces; None unless they share variables and some choices."""
     stored = space_of(stored)
     if len(stored["space"]) != len(current["space"]):
         return None
@@ -229,7 +229,7 @@ def _group(
 
 @dataclass(kw_only=True)
 class PoolRecoding(Recoding):
-    """The file's space never changes. A text that the pool lacks becomes a former choice.
+    """Translates a pool's rows. A text that the pool lacks becomes a former choice.
 
     A column may be text in the file and numbers in the pool, or the other way round, since a
     single row with a word decides that.

@@ -23,7 +23,7 @@ from botorch_ext.models.frozen.tiers import freeze_on_loan
 
 
 class ExpandedGP(EvalOnlyModel, GPyTorchModel):  # type: ignore[misc]
-    """Such a model has a posterior and nothing else, so `freeze` itself refuses it.
+    """A frozen GP of expanded points. It has only a posterior, so `freeze` refuses it.
 
     Attributes:
         inner: The frozen model of the transformed points.
@@ -57,7 +57,7 @@ class ExpandedGP(EvalOnlyModel, GPyTorchModel):  # type: ignore[misc]
         return self.expansion
 
     def train(self, mode: bool = True) -> Self:
-        """Nothing: the transform must stay in eval mode."""
+        """Do nothing, since the transform must stay in eval mode."""
         return self
 
 

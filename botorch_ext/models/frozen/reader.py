@@ -144,13 +144,13 @@ class _Flattener:
         return self.of_matrices(tensor[..., None, None], 1, 1)
 
     def of_inputs(self, tensor: Tensor) -> Tensor:
-        """For `batch x 1 x d`, which the outputs share."""
+        """Flatten a `batch x 1 x d` tensor, which the outputs share."""
         if self.m > 1:
             tensor = tensor.unsqueeze(-3)
         return self.of_matrices(tensor, 1, tensor.shape[-1])
 
     def of_outcomes(self, tensor: Tensor) -> Tensor:
-        """For `batch x 1 x m`."""
+        """Flatten a `batch x 1 x m` tensor."""
         per_output = tensor[..., 0, :] if self.m > 1 else tensor[..., 0, 0]
         return self.of_scalars(per_output)
 

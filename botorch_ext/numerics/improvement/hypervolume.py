@@ -175,7 +175,7 @@ class DrawBoxes:
         return boxes._largest() if len(lower) > most else boxes
 
     def without(self, Y: np.ndarray, is_feasible: np.ndarray) -> Self:
-        """What the feasible ones of `S x k x m` points leave undominated."""
+        """The part of the boxes that the feasible ones of `S x k x m` points leave undominated."""
         boxes = self
         for points in _fronts(Y, is_feasible).swapaxes(0, 1):
             lower, upper, source = cut_boxes(boxes.lower, boxes.upper, points[boxes.draw])

@@ -1,4 +1,4 @@
-"""One row for each kind of criterion that a reader takes."""
+"""One row for each kind of acquisition function that a reader takes."""
 
 from functools import cache
 

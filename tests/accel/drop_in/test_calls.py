@@ -44,8 +44,8 @@ SEARCH = {"num_restarts": 8, "raw_samples": 128}
 BOTH = torch.tensor([0, 1])
 
 
-def plain(criterion, value):
-    return value.exp() if criterion._log else value
+def plain(acqf, value):
+    return value.exp() if acqf._log else value
 
 
 @pytest.mark.parametrize("name", ["optimize_acqf", "optimize_acqf_mixed", "optimize_acqf_discrete"])
@@ -59,20 +59,20 @@ def test_the_signature_is_botorchs(name):
 
 @pytest.mark.parametrize("name", ANALYTIC)
 def test_one_point_is_as_good_and_has_the_criterions_value(name):
-    criterion = ANALYTIC[name]()
-    X, value = optim.optimize_acqf(criterion, BOUNDS, 1, **SEARCH)
-    expected_X, expected = botorch.optim.optimize_acqf(criterion, BOUNDS, 1, **SEARCH)
+    acqf = ANALYTIC[name]()
+    X, value = optim.optimize_acqf(acqf, BOUNDS, 1, **SEARCH)
+    expected_X, expected = botorch.optim.optimize_acqf(acqf, BOUNDS, 1, **SEARCH)
     assert (X.shape, value.shape) == (expected_X.shape, expected.shape)
-    assert_close(value, criterion(X).squeeze(0))
+    assert_close(value, acqf(X).squeeze(0))
     assert value >= expected - 1e-3
 
 
 @pytest.mark.parametrize("name", BATCH)
 def test_a_sequential_batch_is_as_good_and_has_botorchs_values(name):
-    criterion = BATCH[name](128)
-    assert optim.explain(criterion, BOUNDS, 2, sequential=True).route == "closed form"
-    X, values = optim.optimize_acqf(criterion, BOUNDS, 2, **SEARCH, sequential=True)
-    theirs, _ = botorch.optim.optimize_acqf(criterion, BOUNDS, 2, 4, 64, sequential=True)
+    acqf = BATCH[name](128)
+    assert optim.explain(acqf, BOUNDS, 2, sequential=True).route == "closed form"
+    X, values = optim.optimize_acqf(acqf, BOUNDS, 2, **SEARCH, sequential=True)
+    theirs, _ = botorch.optim.optimize_acqf(acqf, BOUNDS, 2, 4, 64, sequential=True)
 
     judge = BATCH[name](2048)
     with torch.no_grad():
@@ -89,16 +89,16 @@ def test_a_sequential_batch_is_as_good_and_has_botorchs_values(name):
 
 @pytest.mark.parametrize("name", ["sum", "warp", "one task", "ensemble", "log"])
 def test_other_models_give_batches_as_good(name):
-    def criterion():
+    def acqf():
         return qLogExpectedImprovement(model, cached.Y1.max() - 0.2)
 
     model = cached.build(name)
     bounds = tensor([[0.05] * 3, [0.95] * 3])
     route = "frozen" if name == "log" else "closed form"
-    assert optim.explain(criterion(), bounds, 2).route == route
-    ours, _ = optim.optimize_acqf(criterion(), bounds, 2, **SEARCH, sequential=True)
-    theirs, _ = botorch.optim.optimize_acqf(criterion(), bounds, 2, 4, 64, sequential=True)
-    values = criterion()(torch.stack([ours, theirs]))
+    assert optim.explain(acqf(), bounds, 2).route == route
+    ours, _ = optim.optimize_acqf(acqf(), bounds, 2, **SEARCH, sequential=True)
+    theirs, _ = botorch.optim.optimize_acqf(acqf(), bounds, 2, 4, 64, sequential=True)
+    values = acqf()(torch.stack([ours, theirs]))
     assert values[0] >= values[1] - 0.03
 
 
@@ -169,17 +169,17 @@ ARGUMENTS = {
 def test_every_argument_is_honoured(name):
     arguments, route, holds = ARGUMENTS[name]
     arguments = {"q": 1, **SEARCH, **arguments}
-    criterion = qei(256)
-    assert optim.explain(criterion, BOUNDS, **arguments).route == route
-    X, value = optim.optimize_acqf(criterion, BOUNDS, **arguments)
-    theirs, their_value = botorch.optim.optimize_acqf(criterion, BOUNDS, **arguments)
+    acqf = qei(256)
+    assert optim.explain(acqf, BOUNDS, **arguments).route == route
+    X, value = optim.optimize_acqf(acqf, BOUNDS, **arguments)
+    theirs, their_value = botorch.optim.optimize_acqf(acqf, BOUNDS, **arguments)
     assert (X.shape, value.shape) == (theirs.shape, their_value.shape)
     assert not X.requires_grad and not value.requires_grad
     assert torch.as_tensor(holds(X)).all()
     assert ((X >= 0) & (X <= 1)).all()
-    assert_close(value.max(), criterion(X).max(), rtol=1e-5, atol=1e-5)
-    assert criterion(X).max() >= criterion(theirs).max() - 0.05
-    assert optim.optimize_acqf(criterion, BOUNDS, **arguments, return_acq_values=False)[1] is None
+    assert_close(value.max(), acqf(X).max(), rtol=1e-5, atol=1e-5)
+    assert acqf(X).max() >= acqf(theirs).max() - 0.05
+    assert optim.optimize_acqf(acqf, BOUNDS, **arguments, return_acq_values=False)[1] is None
 
 
 @pytest.mark.parametrize(
@@ -230,10 +230,10 @@ def test_other_criteria_give_batches_by_their_routes(make, route):
     ],
 )
 def test_the_frozen_route_keeps_a_criterions_values(make):
-    criterion = make()
+    acqf = make()
     points = rand(20, 1, 2, seed=5)
-    frozen_copy = find_route(criterion, points[:, 0]).copy_ready_for(1).acqf
-    assert_close(frozen_copy(points).exp(), criterion(points).exp(), rtol=1e-4, atol=1e-6)
+    frozen_copy = find_route(acqf, points[:, 0]).copy_ready_for(1).acqf
+    assert_close(frozen_copy(points).exp(), acqf(points).exp(), rtol=1e-4, atol=1e-6)
 
 
 def test_a_users_own_wrapper_runs_on_a_frozen_copy():
@@ -268,13 +268,13 @@ def test_the_users_objects_are_as_before(make, fails):
         return X
 
     def state():
-        return criterion.state_dict(), criterion.X_pending, criterion.sampler.base_samples
+        return acqf.state_dict(), acqf.X_pending, acqf.sampler.base_samples
 
-    criterion = make(16, X_pending=PENDING)
+    acqf = make(16, X_pending=PENDING)
     before = copy.deepcopy(state())
     with pytest.raises(KeyboardInterrupt) if fails else torch.no_grad():
         optim.optimize_acqf(
-            criterion, BOUNDS, 2, 2, 8, sequential=True, post_processing_func=post_process
+            acqf, BOUNDS, 2, 2, 8, sequential=True, post_processing_func=post_process
         )
     assert_close(state(), before, rtol=0, atol=0)
 
@@ -291,9 +291,9 @@ def test_the_points_follow_the_global_seed_or_the_options():
 
 @pytest.mark.parametrize("make", [qnei, qnehvi])
 def test_float32_and_inference_mode(make):
-    criterion = copy.deepcopy(make(64)).float()
+    acqf = copy.deepcopy(make(64)).float()
     with torch.inference_mode():
-        X, values = optim.optimize_acqf(criterion, BOUNDS.float(), 2, **SEARCH, sequential=True)
+        X, values = optim.optimize_acqf(acqf, BOUNDS.float(), 2, **SEARCH, sequential=True)
     assert X.dtype == values.dtype == torch.float32
     expected = optim.optimize_acqf(make(64), BOUNDS, 2, **SEARCH, sequential=True)[1]
     assert_close(values.double(), expected, rtol=0, atol=0.2)
@@ -301,20 +301,20 @@ def test_float32_and_inference_mode(make):
 
 @pytest.mark.parametrize("name", ["qLogNEI, constrained", "qLogNEHVI"])
 def test_the_closed_form_runs_on_the_device(name, device):
-    criterion = copy.deepcopy(BATCH[name](16)).to(device)
+    acqf = copy.deepcopy(BATCH[name](16)).to(device)
     bounds = BOUNDS.to(device)
-    assert optim.explain(criterion, bounds, 2).route == "closed form"
-    X, values = optim.optimize_acqf(criterion, bounds, 2, 2, 8, {"maxiter": 5}, sequential=True)
+    assert optim.explain(acqf, bounds, 2).route == "closed form"
+    X, values = optim.optimize_acqf(acqf, bounds, 2, 2, 8, {"maxiter": 5}, sequential=True)
     assert X.device.type == values.device.type == device.type
     assert values.cpu().isfinite().all()
 
 
 @pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
 def test_a_mixture_is_kept_on_the_device(dtype, device):
-    criterion = copy.deepcopy(qnei(16)).to(device, dtype)
+    acqf = copy.deepcopy(qnei(16)).to(device, dtype)
     sums_to_one = BOTH, torch.ones(2, dtype=dtype), 1.0
     options = {"equality_constraints": [sums_to_one], "sequential": True}
-    X, _ = optim.optimize_acqf(criterion, BOUNDS.to(device, dtype), 2, 4, 32, **options)
+    X, _ = optim.optimize_acqf(acqf, BOUNDS.to(device, dtype), 2, 4, 32, **options)
     assert X.device.type == device.type
     assert (shares(X.cpu()) - 1).abs().max() <= 2 * torch.finfo(dtype).eps
 

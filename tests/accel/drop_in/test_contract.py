@@ -1,4 +1,4 @@
-"""Whatever BoTorch accepts means the same here, and the values are the criterion's own."""
+"""Whatever BoTorch accepts means the same here, and gives its own values."""
 
 import copy
 import inspect

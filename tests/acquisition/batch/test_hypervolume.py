@@ -30,13 +30,13 @@ TWO_OF_THREE = {
 }
 
 
-def by_plain_draws(criterion, batch):
-    known = criterion.drawn_points
-    samples = sampler(4096)(criterion.model.posterior(torch.cat([known, batch])))
+def by_plain_draws(acqf, batch):
+    known = acqf.drawn_points
+    samples = sampler(4096)(acqf.model.posterior(torch.cat([known, batch])))
     samples = samples.flatten(0, -3)
-    ref_point = criterion.ref_point * criterion.signs
-    values = criterion.objective(samples) * criterion.signs
-    for constraint in criterion.constraints or ():
+    ref_point = acqf.ref_point * acqf.signs
+    values = acqf.objective(samples) * acqf.signs
+    for constraint in acqf.constraints or ():
         values = torch.where(constraint(samples).unsqueeze(-1) > 0, ref_point, values)
     volume = moocore.Hypervolume(ref_point.numpy(), maximise=True)
     gains = [volume(draw) - volume(draw[: len(known)]) for draw in values.detach().numpy()]
@@ -61,9 +61,9 @@ CASES = {
 @pytest.mark.parametrize("q", [1, 3])
 def test_the_value_is_the_volume_that_a_batch_adds(name, q):
     model, ref_point, options = CASES[name]()
-    criterion = qLogHypervolumeGain(model, ref_point, X, num_draws=1024, **options)
-    expected = tensor([by_plain_draws(criterion, batch[:q]) for batch in BATCHES])
-    actual = criterion(BATCHES[:, :q]).exp()
+    acqf = qLogHypervolumeGain(model, ref_point, X, num_draws=1024, **options)
+    expected = tensor([by_plain_draws(acqf, batch[:q]) for batch in BATCHES])
+    actual = acqf(BATCHES[:, :q]).exp()
     assert_close(actual, expected, rtol=0.04, atol=0.02 * float(expected.max()))
 
 
@@ -78,23 +78,23 @@ def test_a_batch_has_the_gradient_of_botorchs_criterion(monkeypatch):
 @pytest.mark.parametrize("options", [{}, TWO_OF_THREE])
 def test_each_optimizer_finds_a_batch_as_good(options):
     model = gp(3 if options else 2)
-    criterion = qLogHypervolumeGain(model, [-1.0, -1.0], X, num_draws=256, **options)
+    acqf = qLogHypervolumeGain(model, [-1.0, -1.0], X, num_draws=256, **options)
     search = BOUNDS, 2, 8, 128
-    assert optim.explain(criterion, *search).route == "closed form"
-    theirs, their_values = botorch.optim.optimize_acqf(criterion, *search, sequential=True)
-    ours, values = optim.optimize_acqf(criterion, *search, sequential=True)
+    assert optim.explain(acqf, *search).route == "closed form"
+    theirs, their_values = botorch.optim.optimize_acqf(acqf, *search, sequential=True)
+    ours, values = optim.optimize_acqf(acqf, *search, sequential=True)
     assert_close(values, their_values, rtol=0, atol=0.1)
-    joint, _ = optim.optimize_acqf(criterion, *search)
-    greedy, _ = optim.optimize_acqf_greedy(criterion, *search)
-    assert (criterion(torch.stack([ours, joint, greedy])) >= criterion(theirs) - 0.03).all()
+    joint, _ = optim.optimize_acqf(acqf, *search)
+    greedy, _ = optim.optimize_acqf_greedy(acqf, *search)
+    assert (acqf(torch.stack([ours, joint, greedy])) >= acqf(theirs) - 0.03).all()
 
 
 def test_copies_float32_and_the_device(device):
-    criterion = qLogHypervolumeGain(gp(2), [-1.0, -1.0], X, seed=3)
-    expected = criterion(BATCHES)
-    assert_close(pickle.loads(pickle.dumps(criterion))(BATCHES), expected)
-    assert_close(copy.deepcopy(criterion).to(device)(BATCHES.to(device)).cpu(), expected)
-    single = copy.deepcopy(criterion).float()(BATCHES.float())
+    acqf = qLogHypervolumeGain(gp(2), [-1.0, -1.0], X, seed=3)
+    expected = acqf(BATCHES)
+    assert_close(pickle.loads(pickle.dumps(acqf))(BATCHES), expected)
+    assert_close(copy.deepcopy(acqf).to(device)(BATCHES.to(device)).cpu(), expected)
+    single = copy.deepcopy(acqf).float()(BATCHES.float())
     assert_close(single.double(), expected, rtol=0, atol=0.02)
 
 
@@ -105,14 +105,14 @@ def test_an_objective_that_is_not_affine_is_refused():
 
 
 def test_too_many_boxes_give_a_lower_bound_and_explain_says_so(monkeypatch):
-    def criterion():
+    def acqf():
         return qLogHypervolumeGain(gp(4), [-1.0] * 4, X, seed=0)
 
-    exact = criterion()(BATCHES[:, :1])
-    assert not optim.explain(criterion(), BOUNDS).obstacles
+    exact = acqf()(BATCHES[:, :1])
+    assert not optim.explain(acqf(), BOUNDS).obstacles
     monkeypatch.setattr("botorch_ext.acquisition.gains.MOST_BOXES", 10)
-    assert (criterion()(BATCHES[:, :1]) < exact).all()
-    assert "smallest are left out" in str(optim.explain(criterion(), BOUNDS))
+    assert (acqf()(BATCHES[:, :1]) < exact).all()
+    assert "smallest are left out" in str(optim.explain(acqf(), BOUNDS))
 
 
 @pytest.mark.parametrize("m", [2, 3, 5])

@@ -256,7 +256,7 @@ class CachedGP(EvalOnlyModel, GPyTorchModel):  # type: ignore[misc]
         return AffineInputTransform(part.d, ones, torch.zeros_like(ones))
 
     def train(self, mode: bool = True) -> Self:
-        """Nothing: the copy must stay in eval mode."""
+        """Do nothing, since the copy of the model must stay in eval mode."""
         return self
 
     def load_state_dict(self, *args: Any, **options: Any) -> NoReturn:

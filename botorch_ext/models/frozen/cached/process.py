@@ -43,7 +43,7 @@ from botorch_ext.numerics.gp.linalg import cholesky, cholesky_once, extend_facto
 
 @dataclass(frozen=True, kw_only=True)
 class Process:
-    """Takes `N x d` points in the user's units, with the task column if the GP has one."""
+    """A factorised GP. It takes `N x d` points in the user's units, with any task column."""
 
     gp: Any  # an exact GP in eval mode, of which only the prior is used
     kernel: Term
@@ -126,7 +126,7 @@ class Process:
         return prior_at(self.gp, self.gp.transform_inputs(X), self.batch_shape)
 
     def _prior_variance(self, features: Tensor) -> Tensor:
-        """What broadcasts to `M x N x 1`."""
+        """The prior variance at the features, which broadcasts to `M x N x 1`."""
         if self.batch_shape:
             return self.kernel.variance(features)
         return self.kernel.variance(features.squeeze(0))
@@ -137,7 +137,7 @@ class Process:
         return self._covariance(left.transpose(0, 1), right.transpose(0, 1)).transpose(0, 1)
 
     def _covariance(self, left: Tensor, right: Tensor) -> Tensor:
-        """Between `... x M x N x f` and `... x M x n x f` features."""
+        """The prior covariance of `... x M x N x f` with `... x M x n x f` features."""
         if self.batch_shape:
             return self.kernel.between(left, right)
         return self.kernel.between(left.squeeze(-3), right.squeeze(-3)).unsqueeze(-3)

@@ -139,7 +139,7 @@ class _Combined(Term):
 
 
 class _Fidelity(_Called):
-    """k₀ + (1 − s)(1 − s′)(1 + s s′)^p k₁, for the fidelities s and s′."""
+    """BoTorch's fidelity kernel k₀ + (1 − s)(1 − s′)(1 + s s′)^p k₁, for fidelities s and s′."""
 
     power: Tensor
 

@@ -85,14 +85,14 @@ def test_a_closed_form_is_on_the_fast_path(name):
     model = build(name)
     ref_point = [3.0] * model.num_outputs
 
-    def criterion(source):
+    def acqf(source):
         if model.num_outputs == 1:
             return A.LogMGFI(source, 3.0, t=1.0)
         return A.LogMultipliedExpectedImprovement(source, ref_point)
 
     with torch.inference_mode():
-        value, gradient = criterion(freeze(model)).fused_objective()(points(5, 1))
-    expected = value_and_grad(criterion(model), points(5, 1))
+        value, gradient = acqf(freeze(model)).fused_objective()(points(5, 1))
+    expected = value_and_grad(acqf(model), points(5, 1))
     assert_close((value.flatten(), gradient), expected, rtol=1e-6, atol=1e-6)
 
 
@@ -100,8 +100,8 @@ def test_a_closed_form_is_on_the_fast_path(name):
 def test_botorchs_noisy_criterion_has_the_same_values(name):
     def values(model):
         sampler = SobolQMCNormalSampler(torch.Size([32]), seed=0)
-        criterion = qLogNoisyExpectedImprovement(model, X[:5], sampler, prune_baseline=False)
-        return value_and_grad(criterion, points(3, 2))
+        acqf = qLogNoisyExpectedImprovement(model, X[:5], sampler, prune_baseline=False)
+        return value_and_grad(acqf, points(3, 2))
 
     model = build(name)
     assert_close(values(freeze(model)), values(model), rtol=1e-4, atol=1e-4)
@@ -121,8 +121,8 @@ def test_botorchs_proximal_wrapper_finds_the_last_point(name):
 def test_a_greedy_batch_is_as_good_as_on_the_original(name):
     def batch_value(model):
         sampler = SobolQMCNormalSampler(torch.Size([512]), seed=0)
-        criterion = A.qLogGeneralizedExpectedImprovement(model, Y1.max(), 1, sampler=sampler)
-        return optimize_acqf_greedy(criterion, unit_box(3), 2, 4, 64, seed=0)[1]
+        acqf = A.qLogGeneralizedExpectedImprovement(model, Y1.max(), 1, sampler=sampler)
+        return optimize_acqf_greedy(acqf, unit_box(3), 2, 4, 64, seed=0)[1]
 
     model = build(name)
     assert batch_value(freeze(model)) >= batch_value(model) - 0.02
