@@ -111,7 +111,9 @@ def fuse(frozen: FrozenPosterior, formula: Formula, is_log: bool) -> ValueAndGra
         mean, sigma, pullback = frozen.marginals(axes.flatten_points(x).to(dtype))
         value, *partials = formula(axes.unflatten(mean).double(), axes.unflatten(sigma).double())
         gradient = pullback(*[cast_finite(axes.flatten(partial), dtype) for partial in partials])
-        return value.view(len(x), -1, 1), axes.sum_gradients(gradient)
+        if axes.batch_shape:
+            value = value.view(len(x), -1, 1)
+        return value, axes.sum_gradients(gradient)
 
     return evaluate
 

@@ -13,6 +13,7 @@ outcomes are `N x (R) x m`. An axis in brackets is left out by a model that does
 
 import math
 from dataclasses import dataclass
+from functools import cached_property
 
 from torch import Tensor
 
@@ -34,17 +35,17 @@ class Axes:
     problems: tuple[int, ...] = ()
     ensemble: tuple[int, ...] = ()
 
-    @property
+    @cached_property
     def batch_shape(self) -> tuple[int, ...]:
         """`(R) x (E)`, which is the `batch_shape` of the BoTorch model."""
         return *self.problems, *self.ensemble
 
-    @property
+    @cached_property
     def num_problems(self) -> int:
         """R, which is 1 for a single problem."""
         return math.prod(self.problems)
 
-    @property
+    @cached_property
     def num_gps(self) -> int:
         """M."""
         return self.outputs * math.prod(self.batch_shape)
@@ -62,7 +63,7 @@ class Axes:
 
     def sum_gradients(self, gradient: Tensor) -> Tensor:
         """The pullback of `flatten_points`: sum over outputs and members, and not over problems."""
-        if len(gradient) > self.num_problems:
+        if gradient.shape[0] > self.num_problems:
             by_axis = gradient.unflatten(0, (self.outputs, self.num_problems, -1))
             gradient = by_axis.sum((0, 2))
         return gradient.transpose(0, 1)

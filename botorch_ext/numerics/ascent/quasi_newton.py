@@ -415,19 +415,24 @@ class _Grid:
         self.best = x.new_full((x.shape[1],), -math.inf, dtype=torch.float64)
 
     def evaluate(self, rows: Tensor) -> tuple[Tensor, Tensor]:
-        if rows.shape[0] == self.b:
+        if len(self.problems) == 1:
             return self.function(rows)
         value, gradient = self.function(rows.view(self.b, -1, rows.shape[-1]))
         return value.reshape(-1, 1, 1), gradient.reshape(rows.shape)
 
     def gaps(self, value: Tensor) -> Tensor:
         """How far each row's value is below the best of its problem."""
+        if len(self.problems) == 1:
+            self.best = torch.maximum(self.best, value.max())
+            return self.best - value
         by_problem = value.view(self.b, -1)
         self.best = torch.maximum(self.best, by_problem.amax(0))
         return (self.best - by_problem).view(-1, 1, 1)
 
     def count(self, is_active: Tensor) -> list[float]:
         """The number of active restarts of each problem. This is the one wait for the device."""
+        if len(self.problems) == 1:
+            return [float(is_active.sum())]
         return is_active.view(self.b, -1).sum(0).tolist()
 
     def shrink(self, is_active: Tensor, counts: list[float]) -> Tensor | None:
