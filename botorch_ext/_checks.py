@@ -284,6 +284,29 @@ def data(X: Tensor, Y: Tensor, d: int | None = None) -> None:
             raise ValueError(f"`{name}` holds NaN or inf; leave those rows out.")
 
 
+def data_of_problems(X: Tensor, Y: Tensor, d: int) -> None:
+    """Check the training data of R problems: X is `R x n x d`, Y is `R x n x m`, both finite."""
+    if Y.dim() != 3 or X.shape[:2] != Y.shape[:2] or X.shape[2] != d or not Y.numel():
+        raise ValueError(
+            f"For R problems `X` must be R x n x {d} and `Y` R x n x m, with the same R and n; got "
+            f"{tuple(X.shape)} and {tuple(Y.shape)}. For one objective pass `Y.unsqueeze(-1)`."
+        )
+    device(X.device)
+    for name, tensor in (("X", X), ("Y", Y)):
+        if problems := (~tensor.isfinite()).flatten(1).any(1).nonzero()[:, 0].tolist():
+            raise ValueError(f"`{name}` holds NaN or inf, in the problems {listed(problems)}.")
+
+
+def bounds_of_problems(bounds: Tensor, count: int) -> Tensor:
+    """Check `R x 2 x d` bounds, one pair for each problem, and return them as `2 x R x d`."""
+    if bounds.shape[:2] != (count, 2):
+        raise ValueError(
+            f"`bounds` must be 2 x d, or {count} x 2 x d for the {count} problems; got shape "
+            f"{tuple(bounds.shape)}."
+        )
+    return box_bounds(bounds.transpose(0, 1).flatten(1)).unflatten(1, (count, -1))
+
+
 def points_of(X: Tensor, d: int) -> None:
     """Refuse points of another dimension than d, which would otherwise broadcast."""
     if X.dim() < 2 or X.shape[-1] != d:

@@ -12,10 +12,16 @@ outcomes are `N x (R) x m`. An axis in brackets is left out by a model that does
 """
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
+import numpy as np
+import torch
 from torch import Tensor
+
+# Some of R problems by their indices, or one of them, which then loses its problem axis.
+Selection = list[int] | int
 
 
 @dataclass(frozen=True)
@@ -86,8 +92,37 @@ class Axes:
         return self.flatten(Y.unsqueeze(-2))
 
 
-def select_problems(tensor: Tensor, indices: Tensor, axis: int) -> Tensor:
+def select_problems(tensor: Tensor, which: Selection, axis: int) -> Tensor:
     """Some entries of a tensor's problem axis, counted from the end, unless it broadcasts there."""
-    if tensor.dim() < -axis or tensor.shape[axis] == 1:
+    if tensor.dim() < -axis:
         return tensor
-    return tensor.index_select(axis, indices)
+    if isinstance(which, int):
+        return tensor.select(axis, which if tensor.shape[axis] > 1 else 0)
+    if tensor.shape[axis] == 1:
+        return tensor
+    return tensor.index_select(axis, index_tensor(which, tensor.device))
+
+
+def index_tensor(indices: object, device: torch.device) -> Tensor:
+    """A list or an array of indices, on a device."""
+    return torch.as_tensor(indices, dtype=torch.long, device="cpu").to(device)
+
+
+def host_tables(values: Tensor) -> np.ndarray:
+    """`N x (R) x k` values as one `N x k` table for each problem, in float64 on the host."""
+    by_problem = values.reshape(len(values), -1, values.shape[-1]).transpose(0, 1)
+    return by_problem.double().contiguous().cpu().numpy()
+
+
+def take_host_rows(table: Tensor, rows: Sequence[np.ndarray]) -> Tensor:
+    """`take_rows` of `N x (R) x d` points, given an array of k indices for each problem."""
+    indices = index_tensor(np.stack(rows, -1), table.device)
+    return take_rows(table, indices.view(-1, *table.shape[1:-1]))
+
+
+def take_rows(table: Tensor, rows: Tensor) -> Tensor:
+    """Each problem's own rows of `N x (R) x ...` points or values, given `k x (R)` indices."""
+    if rows.dim() == 1:
+        return table.index_select(0, rows)
+    trailing = table.shape[rows.dim() :]
+    return table.gather(0, rows.view(*rows.shape, *[1] * len(trailing)).expand(-1, -1, *trailing))

@@ -1,21 +1,65 @@
 """Evaluation in bounded memory."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
+from functools import cache
 
 import torch
 from torch import Tensor
 from torch.utils.checkpoint import checkpoint
 
-# How many numbers a temporary tensor should hold. On a CPU, those that fit the cache are faster
-# than large ones; a GPU wants few launches.
+# How many numbers a temporary tensor should hold on a CPU, where those that fit the cache are
+# faster than large ones.
 _CPU_CHUNK = 2**17
-_ACCELERATOR_CHUNK = 2**24
+_CPU_BUDGET = 2**30
+# A GPU wants few launches, so its chunks are as large as this share of its memory allows.
+_SHARE_OF_MEMORY = 0.25
+# That of a device which does not say how much it has.
+_ASSUMED_MEMORY = 8 * 2**30
+# A chunk's formulas and their derivatives hold up to so many temporaries at once.
+_TEMPORARIES = 64
+_BYTES_PER_NUMBER = 8
+
+_MOST_NUMBERS: ContextVar[int | None] = ContextVar("most_numbers", default=None)
 
 
-def chunk_rows(width: int, device: torch.device, least: int = 1) -> int:
-    """How many rows of `width` numbers to process at once."""
-    budget = _CPU_CHUNK if device.type == "cpu" else _ACCELERATOR_CHUNK
-    return max(least, budget // max(width, 1))
+@cache
+def memory_budget(device: torch.device) -> int:
+    """How many bytes one piece of work may take up on a device."""
+    if device.type == "cpu":
+        return _CPU_BUDGET
+    total = _ASSUMED_MEMORY
+    if device.type == "cuda":
+        total = torch.cuda.get_device_properties(device).total_memory
+    return int(_SHARE_OF_MEMORY * total)
+
+
+@contextmanager
+def chunks_of_at_most(numbers: int | None) -> Iterator[None]:
+    """Keep a GPU's temporaries to so many numbers, though never below the size of a CPU's."""
+    token = _MOST_NUMBERS.set(numbers)
+    try:
+        yield
+    finally:
+        _MOST_NUMBERS.reset(token)
+
+
+def chunk_rows(width: int, device: torch.device, least: int = 1, caches: int = 1) -> int:
+    """How many rows of `width` numbers to process at once.
+
+    Args:
+        width: How many numbers a row has in the largest temporary.
+        device: Where the work is done.
+        least: The fewest rows that are worth a call.
+        caches: On a CPU, how many times larger than the cache a chunk may be.
+    """
+    if device.type == "cpu":
+        return max(least, _CPU_CHUNK // max(width // caches, 1))
+    numbers = memory_budget(device) // (_TEMPORARIES * _BYTES_PER_NUMBER)
+    if (most := _MOST_NUMBERS.get()) is not None:
+        numbers = min(numbers, max(most, _CPU_CHUNK))
+    return max(least, numbers // max(width, 1))
 
 
 def slices(total: int, size: int) -> list[slice]:

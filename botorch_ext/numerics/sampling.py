@@ -2,8 +2,10 @@
 
 import contextlib
 import random
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextvars import ContextVar
+from functools import partialmethod
+from typing import Any
 
 import numpy as np
 import torch
@@ -11,12 +13,52 @@ from torch import Tensor
 from torch.quasirandom import SobolEngine
 
 from botorch_ext import _checks as check
+from botorch_ext.numerics.axes import Selection
 
 Seed = int | np.random.Generator | None
 
 # The precision of torch's Sobol engine.
 _SOBOL_BITS = 30
 _SHARES_GLOBALS = ContextVar("shares_globals", default=False)
+
+
+class Generators(np.random.Generator):
+    """A generator for each of R problems, so that none depends on which others run beside it.
+
+    Each method gives what each generator would, along a problem axis: `k x R` numbers for a size of
+    k, and `... x R x d` for a size of `... x d`.
+    """
+
+    def __init__(self, each: Sequence[np.random.Generator]) -> None:
+        super().__init__(each[0].bit_generator)
+        self.each = list(each)
+
+    def select_problems(self, which: Selection) -> np.random.Generator:
+        """The generators of some problems, or that of one."""
+        if isinstance(which, int):
+            return self.each[which]
+        return Generators([self.each[i] for i in which])
+
+    def _draw(self, method: str, *arguments: Any, **options: Any) -> np.ndarray:
+        draws = [getattr(rng, method)(*arguments, **options) for rng in self.each]
+        return np.stack(draws, -2 if np.ndim(draws[0]) > 1 else -1)
+
+    exponential = partialmethod(_draw, "exponential")  # type: ignore[assignment]
+    integers = partialmethod(_draw, "integers")  # type: ignore[assignment]
+    lognormal = partialmethod(_draw, "lognormal")  # type: ignore[assignment]
+    permutation = partialmethod(_draw, "permutation")  # type: ignore[assignment]
+    random = partialmethod(_draw, "random")  # type: ignore[assignment]
+    standard_normal = partialmethod(_draw, "standard_normal")  # type: ignore[assignment]
+    uniform = partialmethod(_draw, "uniform")  # type: ignore[assignment]
+
+
+def only_for(is_needed: Tensor, rng: np.random.Generator) -> np.random.Generator:
+    """A generator for work that only some problems need. It leaves the others' streams alone."""
+    if not isinstance(rng, Generators):
+        return rng
+    spare = np.random.default_rng(0)
+    pairs = zip(rng.each, is_needed.tolist(), strict=True)
+    return Generators([own if is_used else spare for own, is_used in pairs])
 
 
 def generator(seed: Seed, source: torch.Generator | None = None) -> np.random.Generator:
@@ -29,25 +71,26 @@ def generator(seed: Seed, source: torch.Generator | None = None) -> np.random.Ge
 
 
 def draw_seed(rng: np.random.Generator) -> int:
-    """A seed for a library that takes an int."""
-    return int(rng.integers(2**31))
+    """A seed for a library that takes an int. Of several problems, the first one's serves all."""
+    return int(np.ravel(rng.integers(2**31))[0])
 
 
 def sobol(n: int, d: int, rng: np.random.Generator) -> Tensor:
-    """n quasi-random points inside the unit cube, in float64 on the CPU."""
+    """`n x (R) x d` quasi-random points inside the unit cube, in float64 on the CPU."""
     if not 0 < d <= SobolEngine.MAXDIM:
         return torch.from_numpy(rng.random((n, d)))
     with torch.device("cpu"):
         points = SobolEngine(d).draw(n, dtype=torch.float64)
     # A random digital shift keeps the net, and costs far less than the engine's own scrambling.
-    digits = (points * 2**_SOBOL_BITS).long() ^ torch.from_numpy(
-        rng.integers(2**_SOBOL_BITS, size=d)
-    )
+    shift = torch.from_numpy(rng.integers(2**_SOBOL_BITS, size=(1, d)))
+    digits = (points * 2**_SOBOL_BITS).long().view(n, *[1] * (shift.dim() - 2), d) ^ shift
     return (digits.double() + 0.5) / 2**_SOBOL_BITS
 
 
 def sobol_normal(n: int, d: int, rng: np.random.Generator) -> Tensor:
-    """n quasi-random standard normal vectors, in float64 on the CPU."""
+    """`n x (R) x d` quasi-random standard normal numbers, in float64 on the CPU."""
+    if isinstance(rng, Generators):
+        return torch.stack([sobol_normal(n, d, own) for own in rng.each], 1)
     if not 0 < d <= SobolEngine.MAXDIM:
         return torch.from_numpy(rng.standard_normal((n, d)))
     # With few draws in many dimensions, only full scrambling decorrelates the columns.

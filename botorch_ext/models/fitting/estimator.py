@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -191,28 +192,34 @@ class MAPEstimator:
 
     def fit(self, start: Tensor | None = None, tolerance: float = 1e-4) -> tuple[Tensor, Tensor]:
         """The most probable log-hyperparameters, and the M log posteriors there."""
+        starts = None if start is None else start.double().cpu().numpy()
+        logs, values = self.find_modes(starts, np.arange(self.axes.num_gps), tolerance)
+        return torch.from_numpy(logs).to(self.X), torch.from_numpy(values).to(self.X)
+
+    def find_modes(
+        self, starts: np.ndarray | None, gps: np.ndarray, tolerance: float
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """`fit` for some of the M GPs, with its arguments and results on the host."""
         mode = self.prior_mode.cpu().numpy()
         precision = self._of_priors(lambda prior: prior.log_std) ** -2
         low = np.log(self._of_priors(lambda prior: prior.low))
         high = np.log(self._of_priors(lambda prior: prior.high))
         if self.fixed_noise is not None and not self.fixed_noise.isnan().any():
             low[-1] = high[-1] = mode[-1]
-        if start is None:
-            starts = np.tile([*mode[:-1], math.log(_COLD_NOISE)], (self.axes.num_gps, 1))
-        else:
-            starts = start.double().cpu().numpy()
-        log_likelihood = self._log_likelihood()
+        if starts is None:
+            starts = np.tile([*mode[:-1], math.log(_COLD_NOISE)], (len(gps), 1))
 
-        def log_posterior(logs: np.ndarray, gps: np.ndarray) -> Evaluation:
-            _, value, gradient, curvature, _ = log_likelihood(logs, gps)
+        def log_posterior(logs: np.ndarray, searched: np.ndarray) -> Evaluation:
+            _, value, gradient, curvature, _ = self._log_likelihood(logs, gps[searched])
             pull = (mode - logs) * precision
             value = value + 0.5 * (pull * (logs - mode)).sum(-1, keepdims=True)
             return Evaluation(logs, value, gradient + pull, curvature + np.diag(precision))
 
         with low_overhead(self.X.device):
             logs, values, _ = newton_ascent(log_posterior, starts[None], low, high, tolerance)
-        return torch.from_numpy(logs).to(self.X), torch.from_numpy(values).to(self.X)
+        return logs, values
 
+    @cached_property
     def _log_likelihood(self) -> Objective:
         """The log likelihood of all results, as a function of the log-hyperparameters."""
         unit = (self.rows.X - self.input_offset) / self.input_scale
@@ -225,7 +232,7 @@ class MAPEstimator:
         by_gp = self.axes.flatten_outcomes
         data = StationaryGPs(
             kernel=self.kernel,
-            features=self._points_by_gp(features) * KERNEL_SCALES[self.kernel],
+            features=self.points_by_gp(features) * KERNEL_SCALES[self.kernel],
             y=by_gp(self.rows.Y),
         )
         if not self._is_plain:
@@ -234,8 +241,8 @@ class MAPEstimator:
             data = replace(data, known_noise=known_noise, learned_share=learned_share)
         # The mean is not among the hyperparameters here.
         to_logs = block_diag(to_features.cpu().numpy(), np.eye(2, 3))
-        num_repeats = self._numbers_by_gp(self.rows.num_repeats).view(-1).cpu().numpy()
-        scatter = self._numbers_by_gp(self.rows.scatter).view(-1).cpu().numpy()
+        num_repeats = self.numbers_by_gp(self.rows.num_repeats).view(-1).cpu().numpy()
+        scatter = self.numbers_by_gp(self.rows.scatter).view(-1).cpu().numpy()
 
         def log_likelihood(logs: np.ndarray, gps: np.ndarray) -> Evaluation:
             value, gradient, curvature, _ = data.likelihood(logs @ to_logs, gps)
@@ -249,12 +256,12 @@ class MAPEstimator:
 
         return log_likelihood
 
-    def _points_by_gp(self, X: Tensor) -> Tensor:
+    def points_by_gp(self, X: Tensor) -> Tensor:
         """From `k x (R) x f` to `(M or 1) x k x f`. Without R, all problems get the same."""
         by_problem = X.reshape(len(X), -1, X.shape[-1]).expand(-1, self.axes.num_problems, -1)
         return self.axes.flatten_points(by_problem)
 
-    def _numbers_by_gp(self, values: Tensor) -> Tensor:
+    def numbers_by_gp(self, values: Tensor) -> Tensor:
         """From `(R) x m` to `M x 1 x 1`."""
         return self.axes.flatten_outcomes(values.unsqueeze(0))
 
@@ -273,7 +280,7 @@ class MAPEstimator:
         if self._to_columns is not None:
             lengthscales = lengthscales @ self._to_columns
         X, input_offset, input_scale = (
-            self._points_by_gp(points).expand(self.axes.num_gps, -1, -1)
+            self.points_by_gp(points).expand(self.axes.num_gps, -1, -1)
             for points in (self.rows.X, self.input_offset[None], self.input_scale[None])
         )
         state = factorize(
@@ -288,8 +295,8 @@ class MAPEstimator:
             outputscale=values[..., -2:-1],
             noise=self._row_noise(noise),
             fixed_noise=self.fixed_noise is not None,
-            prior_mean=self._numbers_by_gp(self.Y_mean),
-            outcome_scale=self._numbers_by_gp(self.Y_scale),
+            prior_mean=self.numbers_by_gp(self.Y_mean),
+            outcome_scale=self.numbers_by_gp(self.Y_scale),
             dtype=self.dtype,
         )
         # A new observation has the noise of a single result, and not that of a row's mean.

@@ -8,7 +8,7 @@ from torch import Tensor
 
 from botorch_ext.models.frozen.fused import Projection
 from botorch_ext.numerics.autodiff import WithPullback
-from botorch_ext.numerics.axes import Axes
+from botorch_ext.numerics.axes import Axes, Selection
 
 
 def refuse(part: str, found: object) -> NoReturn:
@@ -56,7 +56,7 @@ class FrozenPosterior(Protocol):
     def project(self, X: Tensor) -> Projection:
         """`b x q x d` points, for their covariance with others. There must be one mean."""
 
-    def select_problems(self, indices: Tensor) -> Self:
+    def select_problems(self, which: Selection) -> Self:
         """The posterior of some of its R problems."""
 
     def fantasize(self, X: Tensor, base_samples: Tensor) -> tuple[Self, Tensor]:

@@ -11,7 +11,7 @@ from torch.nn.functional import pad
 
 from botorch_ext import _checks as check
 from botorch_ext.numerics.autodiff import WithPullback
-from botorch_ext.numerics.axes import Axes
+from botorch_ext.numerics.axes import Axes, Selection, index_tensor
 from botorch_ext.numerics.chunks import chunk_rows, slices
 from botorch_ext.numerics.gp.kernels import (
     KERNEL_SCALES,
@@ -131,6 +131,7 @@ def _joined(tensors: list[Tensor]) -> Tensor:
 
 # Fewer points than this would starve the triangular solve.
 _LEAST_POINTS = 256
+_LEAST_POINTS_OF_EACH = 16
 # The fewest rows of a large covariance that are computed at once.
 _LEAST_BLOCK = 64
 
@@ -182,7 +183,8 @@ class FusedPosterior:
         """How many q-batches to predict at once."""
         num_gps, n, f = self.points.shape
         numbers_per_batch = KERNEL_TEMPORARIES * num_gps * q * (max(n, f) + q)
-        return chunk_rows(numbers_per_batch, self.device, least=max(1, _LEAST_POINTS // q))
+        least_points = max(_LEAST_POINTS // self.axes.num_problems, _LEAST_POINTS_OF_EACH)
+        return chunk_rows(numbers_per_batch, self.device, least=max(1, least_points // q))
 
     # Predictions
 
@@ -203,6 +205,23 @@ class FusedPosterior:
             return self._by_inputs(self._by_features(grad_v, x, decay))
 
         return mean, sigma, pullback
+
+    def moments_by_problem(self, X: Tensor) -> tuple[Tensor, Tensor]:
+        """`marginals` of many problems without a gradient, for a few GPs at a time.
+
+        Each GP then meets many points at once, which is faster than all GPs meeting a few.
+        """
+        num_gps, n, f = self.points.shape
+        num_points = X.shape[1]
+        mean = X.new_empty(num_gps, num_points, self.whitened.shape[-1])
+        sigma = X.new_empty(num_gps, num_points, 1)
+        rows = min(chunk_rows(max(n, f), self.device, least=_LEAST_POINTS), num_points)
+        tensors = self.tensors()
+        for gps in slices(num_gps, chunk_rows(rows * max(n, f), self.device)):
+            some = replace(self, **{name: tensor[gps] for name, tensor in tensors.items()})
+            for points in slices(num_points, rows):
+                mean[gps, points], sigma[gps, points], _ = some.marginals(X[gps, points])
+        return mean, sigma
 
     def joint(self, X: Tensor) -> WithPullback:
         """Means, `M x b x q`, and covariances, `M x b x q x q`, at `(M or 1) x b x q x d`."""
@@ -377,9 +396,12 @@ class FusedPosterior:
         axes = replace(self.axes, outputs=len(outputs))
         return replace(self._regrouped(axes, lambda tensor: tensor[outputs]), kernels=kernels)
 
-    def select_problems(self, indices: Tensor) -> Self:
-        """The posterior of some of its R problems."""
-        axes = replace(self.axes, problems=(len(indices),))
+    def select_problems(self, which: Selection) -> Self:
+        """The posterior of some of its R problems, or of one."""
+        if isinstance(which, int):
+            return self._regrouped(Axes(self.axes.outputs), lambda tensor: tensor[:, which])
+        indices = index_tensor(which, self.device)
+        axes = replace(self.axes, problems=(len(which),))
         return self._regrouped(axes, lambda tensor: tensor.index_select(1, indices))
 
     def broadcast(self, problems: tuple[int, ...]) -> Self:

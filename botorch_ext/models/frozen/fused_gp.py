@@ -17,7 +17,7 @@ from torch import Tensor
 from botorch_ext._botorch import EvalOnlyModel
 from botorch_ext.models.frozen.batching import Prediction
 from botorch_ext.models.frozen.fused import FusedPosterior
-from botorch_ext.numerics.axes import Axes
+from botorch_ext.numerics.axes import Axes, Selection
 
 
 class FrozenGP(EvalOnlyModel, GPyTorchModel):  # type: ignore[misc]
@@ -72,6 +72,10 @@ class FrozenGP(EvalOnlyModel, GPyTorchModel):  # type: ignore[misc]
     def subset_output(self, idcs: list[int]) -> "FrozenGP":
         """The model of the outputs `idcs` alone."""
         return FrozenGP(self.state.select_outputs(list(idcs)))
+
+    def select_problems(self, which: Selection) -> "FrozenGP":
+        """The model of some of its R problems, or of one."""
+        return FrozenGP(self.state.select_problems(which))
 
     def condition_on_observations(  # type: ignore[override]
         self, X: Tensor | list[Tensor], Y: Tensor, noise: Tensor | None = None
@@ -160,6 +164,6 @@ class FrozenGP(EvalOnlyModel, GPyTorchModel):  # type: ignore[misc]
         super()._load_from_state_dict(state_dict, prefix, *rest)
 
 
-def as_frozen(model: Model) -> FrozenGP | None:
-    """The model, if it is in the fused tier and not a batch of models."""
-    return model if type(model) is FrozenGP and not model.batch_shape else None
+def as_frozen(model: Model, problems: tuple[int, ...] = ()) -> FrozenGP | None:
+    """The model, if it is in the fused tier and has this problem axis: by default none."""
+    return model if type(model) is FrozenGP and model.batch_shape == problems else None

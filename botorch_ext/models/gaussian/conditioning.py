@@ -1,5 +1,7 @@
 """Conditioning a model on points without results: on joint samples, or on one assumed value."""
 
+import copy
+
 import numpy as np
 import torch
 from botorch.acquisition.objective import PosteriorTransform
@@ -16,9 +18,11 @@ from botorch_ext.models.gaussian.predictions import (
     gaussian_posterior,
     mean_and_sigma,
     posterior_mean,
+    problem_shape,
 )
 from botorch_ext.models.gaussian.views import View
 from botorch_ext.models.gaussian_posterior import GaussianPosterior, largest_variance
+from botorch_ext.numerics.axes import select_problems
 from botorch_ext.numerics.gp.linalg import cholesky
 from botorch_ext.numerics.sampling import sobol_normal
 
@@ -30,10 +34,10 @@ def normal_draws(
 ) -> Tensor:
     """Quasi-random base samples for `Draws`, on the CPU. `signs` are those of the first outputs."""
     normal = sobol_normal(num_draws, num_points * m, rng)
-    normal = normal.view(num_draws, num_points, m).permute(2, 1, 0)
+    normal = normal.unflatten(-1, (num_points, m)).transpose(0, -1)
     # Flipping those of minimised outputs makes minimising Y the same as maximising −Y.
     signs = torch.nn.functional.pad(signs.cpu(), (0, m - len(signs)), value=1.0)
-    return normal * signs.view(-1, 1, 1)
+    return normal * signs.view(-1, *[1] * (normal.dim() - 1))
 
 
 class Draws:
@@ -43,7 +47,7 @@ class Draws:
     posterior of each candidate with the k points, and must be that of a single problem.
 
     Args:
-        base_samples: Standard normal numbers, `m x (most points) x S`.
+        base_samples: Standard normal numbers, `m x (R) x (most points) x S`.
 
     Attributes:
         values: The draws in float64, `(R) x (E) x S x k x m`.
@@ -57,7 +61,8 @@ class Draws:
         self.transform = transform
         self.base_samples = base_samples
         self.points: Tensor | None = None
-        self.values = base_samples.new_zeros(1, 0, len(base_samples), dtype=torch.float64)
+        self.problems = tuple(problem_shape(model))
+        self.values = base_samples.new_zeros(*self.problems, 1, 0, len(base_samples)).double()
         self.frozen = frozen_posterior(model) if transform is None else None
 
     @torch.no_grad()
@@ -65,15 +70,16 @@ class Draws:
         """Draw at further points, `j x (R) x d`."""
         before = 0 if self.points is None else len(self.points)
         self.points = X if self.points is None else torch.cat([self.points, X])
-        base_samples = self.base_samples[:, : len(self.points)]
+        base_samples = self.base_samples[..., : len(self.points), :]
 
         if self.frozen is not None:
             axes = self.frozen.axes
             points = X.reshape(len(X), axes.num_problems, -1).to(
                 self.frozen.device, self.frozen.dtype
             )
-            # All problems and ensemble members take the same standard normal numbers.
-            base_samples = base_samples[:, None, before:].to(points)
+            # The members of an ensemble take the same standard normal numbers.
+            base_samples = base_samples[..., before:, :].to(points)
+            base_samples = base_samples.reshape(axes.outputs, -1, *base_samples.shape[-2:])
             base_samples = base_samples.expand(-1, axes.num_gps // axes.outputs, -1, -1)
             self.frozen, new = self.frozen.fantasize(
                 axes.flatten_points(points), base_samples.flatten(0, 1)
@@ -87,6 +93,15 @@ class Draws:
         values = mean.movedim(0, -2).unsqueeze(-1) + self._factor @ base_samples
         self.values = values.transpose(-1, -3)
 
+    def select_problems(self, which: list[int]) -> "Draws":
+        """The draws of some of the R problems of a frozen model, to predict from."""
+        assert self.frozen is not None
+        some = copy.copy(self)
+        some.problems = (len(which),)
+        some.frozen = self.frozen.select_problems(which)
+        some.values = select_problems(self.values, which, -4)
+        return some
+
     def predict(self, X: Tensor) -> tuple[Tensor, Tensor]:
         """Means, `N x (R) x (E) x S x m`, and σ with 1 for S, at `N x (R) x 1 x d` points."""
         if self.frozen is not None:
@@ -99,7 +114,7 @@ class Draws:
         own_mean = mean[..., -1].movedim(0, -1).double()  # N x (E) x m
         own_column = cov[..., -1:].movedim(0, -3).double()  # N x (E) x m x (k + 1) x 1
         loadings = torch.linalg.solve_triangular(self._factor, own_column[..., :-1, :], upper=False)
-        shift = (loadings * self.base_samples[:, : len(self.points)]).sum(-2)
+        shift = (loadings * self.base_samples[..., : len(self.points), :]).sum(-2)
         variance = own_column[..., -1, 0] - loadings.square().sum((-2, -1))
         return (own_mean.unsqueeze(-1) + shift).mT, floored_sigma(variance).unsqueeze(-2)
 
@@ -113,17 +128,18 @@ _FANTASY_NOISE = 1e-6
 
 @torch.no_grad()
 def fantasize(model: Model, X: Tensor, Y: Tensor | None = None) -> Model:
-    """The model given the noise-free values Y, `k x m`, at X; by default its own predictions."""
+    """The model given the noise-free values Y, `k x (R) x m`, at X; by default its predictions."""
     if not len(X):
         return model
     if Y is None:
         Y = posterior_mean(model, X)
-    frozen = as_frozen(model)
+    frozen = as_frozen(model, X.shape[1:-1])
     if frozen is None:
         return _Conditioned(model, X, Y)
     state = frozen.state
     noise = torch.minimum(state.noise, _FANTASY_NOISE * state.outputscale)
-    return frozen.condition_on_observations(X, Y, noise.view(1, -1))
+    by_problem = X.movedim(0, -2), Y.movedim(0, -2), state.axes.unflatten(noise)[0]
+    return frozen.condition_on_observations(*by_problem)
 
 
 def conditioning_factor(cov: Tensor) -> Tensor:

@@ -10,10 +10,20 @@ from botorch.posteriors import GPyTorchPosterior, Posterior, PosteriorList
 from botorch.utils.transforms import is_ensemble
 from torch import Tensor
 
-from botorch_ext._botorch import batch_shape, is_by_output, mean_of, training_inputs, variance_of
+from botorch_ext._botorch import (
+    batch_shape,
+    is_by_output,
+    mean_of,
+    outcome_transform_of,
+    training_inputs,
+    training_outcomes,
+    variance_of,
+)
+from botorch_ext.models.frozen.cached.cached_gp import CachedGP
 from botorch_ext.models.frozen.contract import FrozenPosterior
 from botorch_ext.models.frozen.fused import FusedPosterior
-from botorch_ext.models.frozen.tiers import frozen_posterior
+from botorch_ext.models.frozen.fused_gp import FrozenGP
+from botorch_ext.models.frozen.tiers import freeze, frozen_posterior
 from botorch_ext.models.gaussian_posterior import GaussianPosterior
 from botorch_ext.numerics.autodiff import apply_with_pullback
 from botorch_ext.numerics.chunks import chunk_rows, map_rows
@@ -35,13 +45,37 @@ def rows_are_independent(model: Model) -> bool:
     return not problem_shape(model)
 
 
+def inputs_of_each_problem(model: Model) -> Tensor:
+    """The `n x R x d` training inputs of a batch of GPs that `freeze` takes."""
+    return freeze(model).original_inputs().movedim(-2, 0)
+
+
+def observed_outcomes(model: Model) -> Tensor | None:
+    """The `(R) x n` training outcomes of a model of one output, if it shows them."""
+    if model.num_outputs != 1:
+        return None
+    if isinstance(model, FrozenGP):
+        state = model.state
+        outcomes = torch.baddbmm(state.offset, state.factor, state.whitened)
+        return outcomes.view(*model.batch_shape, -1)
+    if isinstance(model, CachedGP):
+        return observed_outcomes(model.original)
+    if not problem_shape(model):
+        return training_outcomes(model)
+    targets = getattr(model, "train_targets", None)
+    transform = outcome_transform_of(model)
+    if targets is None or transform is None:
+        return targets
+    return transform.untransform(targets.unsqueeze(-1))[0].squeeze(-1).detach()
+
+
 def unfrozen_chunk_size(model: Model, q: int, X: Tensor) -> int:
     """How many q-batches to give an unfrozen model at once; GPyTorch copies its data for each."""
     inputs = training_inputs(model)
     n = _TYPICAL_OBSERVATIONS if inputs is None else len(inputs)
     copies = model.num_outputs * batch_shape(model).numel()
     numbers_per_batch = copies * (n + q) * (X.shape[-1] + q)
-    return chunk_rows(numbers_per_batch // _GPYTORCH_CHUNKS, X.device)
+    return chunk_rows(numbers_per_batch, X.device, caches=_GPYTORCH_CHUNKS)
 
 
 def floored_sigma(variance: Tensor) -> Tensor:
@@ -56,9 +90,12 @@ def frozen_marginals(frozen: FrozenPosterior, X: Tensor) -> tuple[Tensor, Tensor
     """
     axes = frozen.axes
     points = X.reshape(-1, axes.num_problems, X.shape[-1]).to(frozen.dtype)
-    mean, sigma = apply_with_pullback(
-        frozen.marginals, axes.flatten_points(points), frozen.chunk_size()
-    )
+    flat = axes.flatten_points(points)
+    is_one_kernel = isinstance(frozen, FusedPosterior) and len(frozen.kernels) == 1
+    if axes.num_problems > 1 and is_one_kernel and not flat.requires_grad:
+        mean, sigma = cast(FusedPosterior, frozen).moments_by_problem(flat)
+    else:
+        mean, sigma = apply_with_pullback(frozen.marginals, flat, frozen.chunk_size())
     return axes.unflatten(mean), axes.unflatten(sigma)
 
 
@@ -109,8 +146,8 @@ def mixture_moments(
 
 
 def posterior_mean(model: Model, X: Tensor) -> Tensor:
-    """The prediction, `k x m`, at `k x d` points."""
-    mean, _ = mixture_moments(model, X.unsqueeze(1))
+    """The prediction, `k x (R) x m`, at `k x (R) x d` points."""
+    mean, _ = mixture_moments(model, X.unsqueeze(-2))
     return mean.to(X.dtype)
 
 

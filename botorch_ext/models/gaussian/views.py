@@ -99,7 +99,7 @@ def select_outputs(model: Model, outputs: list[int], signs: Tensor) -> Model:
     is_whole = outputs == list(range(model.num_outputs))
     if is_whole and (signs > 0).all():
         return model
-    frozen = as_frozen(model)
+    frozen = as_frozen(model, batch_shape(model))
     if frozen is None:
         return _SelectedOutputs(model, outputs, signs)
     state = frozen.state if is_whole else frozen.state.select_outputs(outputs)

@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 from botorch_ext.numerics.autodiff import low_overhead
+from botorch_ext.numerics.axes import index_tensor
 from botorch_ext.numerics.regions.polytope import LinearRows
 
 # Inverse Hessians for a batch of independent quasi-Newton searches.
@@ -334,7 +335,7 @@ def ascend(
     first_step: float = 0.2,
     timeout_sec: float | None = None,
     separable: Callable[[], bool] = lambda: False,
-    for_problems: Callable[[Tensor], ValueAndGradient | None] = lambda indices: None,
+    for_problems: Callable[[list[int]], ValueAndGradient | None] = lambda indices: None,
     linear: LinearRows | None = None,
     stretch: Tensor | None = None,
 ) -> tuple[Tensor, Tensor]:
@@ -402,7 +403,7 @@ class _Grid:
         function: ValueAndGradient,
         x: Tensor,
         separable: Callable[[], bool],
-        for_problems: Callable[[Tensor], ValueAndGradient | None],
+        for_problems: Callable[[list[int]], ValueAndGradient | None],
     ) -> None:
         self.function = function
         self.separable = separable
@@ -451,13 +452,13 @@ class _Grid:
             rows = rows.gather(0, by_problem.topk(b, 0).indices)
         if len(columns) < len(counts):
             problems = [self.problems[i] for i in columns]
-            kept, indices = torch.tensor([columns, problems], device="cpu").to(rows.device)
-            function = self.for_problems(indices)
+            function = self.for_problems(problems)
             if function is None:
                 self.may_drop_problems = False
                 return self.shrink(is_active, counts)
             self.function = function
             self.problems = problems
+            kept = index_tensor(columns, rows.device)
             self.best = self.best.index_select(0, kept)
             rows = rows.index_select(1, kept)
         self.b = b

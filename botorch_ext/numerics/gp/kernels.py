@@ -36,9 +36,10 @@ def distances(x: Tensor, z: Tensor) -> Tensor:
 
 
 def distances_within(x: Tensor, diagonal: float) -> Tensor:
-    """The distances among `n x f` points, with `diagonal` as that from each to itself."""
+    """The distances, `n x (R) x n`, among `n x (R) x f` points, with `diagonal` for each itself."""
     is_self = torch.eye(len(x), dtype=x.dtype, device=x.device) > 0
-    return distances(x, x).masked_fill(is_self, diagonal)
+    x = x.movedim(0, -2)
+    return distances(x, x).masked_fill(is_self, diagonal).movedim(-2, 0)
 
 
 def embed(X: Tensor, categories: Categories) -> Tensor:

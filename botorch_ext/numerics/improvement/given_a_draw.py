@@ -34,26 +34,42 @@ _LARGEST_LOG = 120
 NEGLIGIBLE_LOG = -70
 
 
-def log_gei_above(delta: Tensor, sigma: Tensor, excess: Tensor, g: int, first: int = 0) -> Partials:
+def log_gei_above(
+    delta: Tensor,
+    sigma: Tensor,
+    excess: Tensor,
+    g: int,
+    first: int = 0,
+    orders: Tensor | None = None,
+) -> Partials:
     """log E[(Y − b)^g; Y > a], by the binomial sum over the moments of Y − a from order `first`.
 
-    Every term is positive. `first=1` leaves out excess^g, which the draw already has.
+    Every term is positive. `first=1` leaves out excess^g, which the draw already has. Given
+    `orders`, each entry has its own g, and the argument g is their largest.
     """
     u = delta / sigma
     logs, grad_delta, grad_sigma = (partial[first:] for partial in log_moments(u, sigma, g))
     # Made on the device, since a table copied from the host would wait for it.
     k_plus_1 = orders_to(g + 1, u)[first:]
-    power = (g + 1) - k_plus_1
+    power = ((g if orders is None else orders) + 1) - k_plus_1
     excess = excess.clamp_min(_LEAST_EXCESS)
-    log_binomials = math.lgamma(g + 1) - k_plus_1.lgamma() - (power + 1).lgamma()
+    log_factorial = math.lgamma(g + 1) if orders is None else (orders + 1).lgamma()
+    # Beyond an entry's own order the last of these is infinite, and the term vanishes.
+    log_binomials = log_factorial - k_plus_1.lgamma() - (power + 1).lgamma()
     terms = logs + torch.addcmul(log_binomials, power, excess.log())
     shares = terms.softmax(0)
     partials = [(shares * partial).sum(0) for partial in (grad_delta, grad_sigma, power / excess)]
     return terms.logsumexp(0), *partials
 
 
-def log_gei_gain(delta: Tensor, sigma: Tensor, excess: Tensor, g: int) -> Partials:
-    """The log of the gain in E[I^g; I > 0]."""
+def log_gei_gain(
+    delta: Tensor, sigma: Tensor, excess: Tensor, g: int, orders: Tensor | None = None
+) -> Partials:
+    """The log of the gain in E[I^g; I > 0]. `orders` are as in `log_gei_above`."""
+    if orders is not None and g:
+        of_pi = log_gei_gain(delta, sigma, excess, 0)
+        of_moment = log_gei_above(delta, sigma, excess, g, 1, orders.clamp_min(1))[:3]
+        return tuple(torch.where(orders > 0, a, b) for a, b in zip(of_moment, of_pi, strict=True))
     if g == 1:
         return log_ei(delta, sigma)
     if g == 0:

@@ -70,10 +70,13 @@ def non_dominated_boxes(
     return lower, upper
 
 
-def log_ehvi(mean: Tensor, sigma: Tensor, lower: Tensor, upper: Tensor) -> Partials:
-    """The log of the expected volume that Y, `... x 1 x m`, dominates in `boxes x m` boxes.
+def log_ehvi(
+    mean: Tensor, sigma: Tensor, lower: Tensor, upper: Tensor, is_padding: Tensor
+) -> Partials:
+    """The log of the expected volume that Y, `... x 1 x m`, dominates in `(R) x boxes x m` boxes.
 
-    Along one objective a box is covered for EI(lower) − EI(upper) on average.
+    Along one objective a box is covered for EI(lower) − EI(upper) on average. The boxes that
+    `is_padding`, `(R) x boxes x 1`, marks count for nothing.
     """
     is_bounded = upper.isfinite()
     at_lower = log_ei(mean - lower, sigma)
@@ -82,6 +85,7 @@ def log_ehvi(mean: Tensor, sigma: Tensor, lower: Tensor, upper: Tensor) -> Parti
     share_beyond = log_ratio.exp() * is_bounded
     share_inside = 1 - share_beyond
     log_volumes = (at_lower[0] + share_inside.log()).sum(-1, keepdim=True)
+    log_volumes.masked_fill_(is_padding, -torch.inf)
 
     weights = log_volumes.softmax(-2) / share_inside
     grad_mean = ((at_lower[1] - share_beyond * at_upper[1]) * weights).sum(-2, keepdim=True)

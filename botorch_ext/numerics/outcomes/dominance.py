@@ -13,16 +13,16 @@ MAX_SLICES = 2**22
 
 
 def pareto_ranks(Y: Tensor) -> Tensor:
-    """The non-dominated layer, from 0, of each of `q x k` points, without a trip to the host."""
-    gap = Y.unsqueeze(0) - Y.unsqueeze(1)
+    """The non-dominated layer, from 0, of each of `... x q x k` points, on their device."""
+    gap = Y.unsqueeze(-3) - Y.unsqueeze(-2)
     # A rank is the length of the longest chain of dominating points. jumps[j] links the ends of
     # chains of length 2^j, and each point takes the jumps that it can, longest first.
     dominates = (gap.amin(-1) >= 0) & (gap.amax(-1) > 0)
     jumps = [dominates.to(Y.dtype)]
-    while 2 ** len(jumps) < len(Y):
+    while 2 ** len(jumps) < Y.shape[-2]:
         jumps.append((jumps[-1] @ jumps[-1]).sign())
-    reached = torch.eye(len(Y), dtype=Y.dtype, device=Y.device)
-    ranks = torch.zeros_like(Y[:, :1])
+    reached = torch.eye(Y.shape[-2], dtype=Y.dtype, device=Y.device)
+    ranks = torch.zeros_like(Y[..., :1])
     for power, jump in reversed(list(enumerate(jumps))):
         further = (reached @ jump).sign()
         is_possible = further.amax(-1, keepdim=True)
@@ -41,7 +41,7 @@ def hypervolume(Y: Tensor) -> Tensor:
             f"The hypervolume of {q} points in {k} criteria takes {q}^{k - 1} slices, above the "
             f"limit of {MAX_SLICES}; use fewer points or criteria."
         )
-    # Slice along the last acquisition function. Each slice holds the points that reach above it.
+    # Slice along the last column. Each slice holds the points that reach above it.
     order = Y[..., -1:].argsort(-2, descending=True)
     Y = Y.gather(-2, order.expand_as(Y))
     heights = Y[..., -1] - torch.nn.functional.pad(Y[..., 1:, -1], (0, 1))
@@ -52,23 +52,22 @@ def hypervolume(Y: Tensor) -> Tensor:
 
 
 def layer_weights(logs: Tensor) -> Tensor:
-    """The gradient of each point's own layer's hypervolume by its `q x k` log-values.
+    """The gradient of each point's own layer's hypervolume by its `... x q x k` log-values.
 
     A row is divided by the volume of that point's own box, so nothing underflows.
     """
     ranks = pareto_ranks(logs)
     k = logs.shape[-1]
     # gap[i, l] is point l less point i.
-    gap = logs.unsqueeze(0) - logs.unsqueeze(1)
-    same_layer = (ranks.unsqueeze(0) == ranks.unsqueeze(1)).unsqueeze(-1)
-    # Face j of a point's box is hidden by the points of its layer that are higher in acquisition
-    # function j.
+    gap = logs.unsqueeze(-3) - logs.unsqueeze(-2)
+    same_layer = (ranks.unsqueeze(-2) == ranks.unsqueeze(-1)).unsqueeze(-1)
+    # Face j of a point's box is hidden by the points of its layer that are higher in column j.
     hides = ((gap > 0) & same_layer).movedim(-1, 0)  # k x q x q
     overlaps = gap.clamp_max(0).exp()
-    # For each j, the overlaps in the k − 1 acquisition functions that follow it, cyclically.
-    on_faces = overlaps.repeat(1, 1, 2)[..., 1:].unfold(-1, k - 1, 1)[..., :k, :]
+    # For each j, the overlaps in the k − 1 columns that follow it, cyclically.
+    on_faces = overlaps.tile(2)[..., 1:].unfold(-1, k - 1, 1)[..., :k, :]
     on_faces = on_faces.movedim(-2, 0)  # k x q x q x (k − 1)
-    return 1 - hypervolume(on_faces * hides.unsqueeze(-1)).T
+    return 1 - hypervolume(on_faces * hides.unsqueeze(-1)).movedim(0, -1)
 
 
 def non_dominated(values: np.ndarray) -> np.ndarray:

@@ -11,6 +11,13 @@ from torch import Tensor
 _ORDINARY = {torch.float64: (1e-20, 1e50), torch.float32: (1e-12, 1e12)}
 
 
+def has_ordinary_magnitudes(Y: Tensor) -> Tensor:
+    """Whether each problem's `n x (R) x m` outcomes are finite, and neither huge nor tiny."""
+    smallest, largest = _ORDINARY.get(Y.dtype, _ORDINARY[torch.float32])
+    sizes = Y.abs().amax(0)
+    return ((sizes <= largest) & ((sizes >= smallest) | (sizes == 0))).all(-1)
+
+
 def ordinary_magnitudes(Y: Tensor, objectives: int) -> tuple[Tensor, Tensor]:
     """Y, `n x m`, fit for a model, and the m numbers that its columns were divided by.
 
@@ -19,9 +26,8 @@ def ordinary_magnitudes(Y: Tensor, objectives: int) -> tuple[Tensor, Tensor]:
     still huge, or tiny, is scaled. Ordinary data come back as they are.
     """
     smallest, largest = _ORDINARY.get(Y.dtype, _ORDINARY[torch.float32])
-    sizes = Y.abs().amax(0)
-    if ((sizes <= largest) & ((sizes >= smallest) | (sizes == 0))).all():
-        return Y, torch.ones_like(sizes)
+    if has_ordinary_magnitudes(Y):
+        return Y, torch.ones_like(Y[0])
 
     columns = []
     for j, column in enumerate(Y.unbind(1)):
@@ -58,7 +64,7 @@ def log_warp(gaps: Tensor, offset: Tensor) -> Tensor:
 
 
 def likeliest_offset(gaps: Tensor, whiten: Callable[[Tensor], Tensor]) -> Tensor:
-    """The offset under which `n x 1` gaps best fit a GP, given the map that whitens its columns.
+    """The offset under which `n x (R) x 1` gaps best fit a GP, given the map that whitens them.
 
     The likelihood is that of the unwarped data, at the best mean and variance for each candidate.
     """
@@ -67,11 +73,11 @@ def likeliest_offset(gaps: Tensor, whiten: Callable[[Tensor], Tensor]) -> Tensor
     offsets = typical * gaps.new_tensor(_OFFSETS)
     warped = log_warp(gaps, offsets)  # n x candidates
 
-    whitened = whiten(torch.cat([torch.ones_like(gaps), warped], 1))
-    ones = whitened[:, :1]
-    values = whitened[:, 1:]
-    residuals = values - ones * (ones * values).sum(0) / ones.square().sum()
+    whitened = whiten(torch.cat([torch.ones_like(gaps), warped], -1))
+    ones = whitened[..., :1]
+    values = whitened[..., 1:]
+    residuals = values - ones * (ones * values).sum(0) / ones.square().sum(0)
 
     mean_log_jacobian = warped.mean(0) - offsets.log()
     log_likelihood = mean_log_jacobian - 0.5 * residuals.square().sum(0).log()
-    return offsets.gather(0, log_likelihood.nan_to_num(0).argmax(0, keepdim=True))
+    return offsets.gather(-1, log_likelihood.nan_to_num(0).argmax(-1, keepdim=True))

@@ -11,6 +11,8 @@ import torch
 from torch import Tensor
 
 from botorch_ext import _checks as check
+from botorch_ext.numerics.axes import index_tensor, take_rows
+from botorch_ext.numerics.gp.kernels import distances_within
 from botorch_ext.numerics.regions.columns import LogGrid, Switch, Switches, from_counts, to_counts
 from botorch_ext.numerics.regions.geometry import SAME_POINT, Geometry
 from botorch_ext.numerics.regions.polytope import EmptyRegion, LinearRows, Region
@@ -23,7 +25,7 @@ from botorch_ext.numerics.regions.subsets import (
     row_keys,
     walk,
 )
-from botorch_ext.numerics.sampling import sobol
+from botorch_ext.numerics.sampling import Generators, sobol
 
 # The attributes of a box that rule out some of the points within its bounds.
 _RESTRICTIONS = ("linear", "condition", "listing", "switches")
@@ -100,6 +102,15 @@ class Box(Geometry):
     def of(cls, bounds: "Tensor | Box") -> "Box":
         """`bounds` as a box."""
         return bounds if isinstance(bounds, Box) else cls(bounds)
+
+    @classmethod
+    def of_problems(cls, bounds: "Tensor | Box", count: int) -> "Box":
+        """The box of R problems: from one that they share, or from `R x 2 x d` bounds."""
+        if isinstance(bounds, Tensor) and bounds.dim() == 3:
+            own_bounds = check.bounds_of_problems(bounds, count)
+            around_all = torch.stack([own_bounds[0].amin(0), own_bounds[1].amax(0)])
+            return cls(around_all).for_problems(count, own_bounds)
+        return cls.of(bounds).for_problems(count)
 
     # Boxes derived from this one
 
@@ -245,6 +256,10 @@ class Box(Geometry):
 
     # Choosing points
 
+    def indices(self, array: np.ndarray) -> Tensor:
+        """An array of row numbers, on the device of the bounds."""
+        return index_tensor(array, self.bounds.device)
+
     def sample(self, n: int, rng: np.random.Generator) -> Tensor:
         """n quasi-random points; all of them, if a discrete box has no more.
 
@@ -252,7 +267,7 @@ class Box(Geometry):
         """
         is_listed = self.discrete and (self.is_constrained or self.size <= n)
         if is_listed and self._grid is not None:
-            return self._grid[rng.permutation(len(self._grid))[:n].tolist()]
+            return self._grid[self.indices(rng.permutation(len(self._grid))[:n])]
         X = self._sample_untested(n, rng)
         if self.condition is None:
             return X
@@ -305,7 +320,7 @@ class Box(Geometry):
 
     def around(self, X: Tensor, n: int, rng: np.random.Generator) -> Tensor:
         """n points near the given ones, at distances from a thousandth of the box to a third."""
-        centres = self.to_unit(X)[rng.integers(len(X), size=n).tolist()]
+        centres = take_rows(self.to_unit(X), self.indices(rng.integers(len(X), size=n)))
         directions = rng.standard_normal((n, self.d))
         lengths = 10 ** rng.uniform(*_LOG_STEP_RANGE, (n, 1))
         moved = (centres + self.tensor(directions * lengths)).clamp(0, 1)
@@ -338,14 +353,14 @@ class Box(Geometry):
         return self.tensor(moves or 0 * eye[:1])
 
     def neighbours(self, X: Tensor) -> Tensor:
-        """Points that differ from each of `b x d` in one discrete column, `b x moves x d`."""
-        moved = to_counts(X, self.log_grids).unsqueeze(1) + self._moves
+        """Points that differ from `b x (R) x d` in one discrete column, `b x (R) x moves x d`."""
+        moved = to_counts(X, self.log_grids).unsqueeze(-2) + self._moves
         moved = torch.where(self.is_category, moved % (self.upper + 1), moved)
         moved = self.snap(from_counts(moved, self.log_grids))
         if not self.is_constrained:
             return moved
         moved = self.project(moved)
-        return torch.where(self.contains(moved).unsqueeze(-1), moved, X.unsqueeze(1))
+        return torch.where(self.contains(moved).unsqueeze(-1), moved, X.unsqueeze(-2))
 
     def is_new(self, X: Tensor, taken: Tensor) -> Tensor:
         """Whether each point differs from all those taken by more than rounding."""
@@ -363,7 +378,7 @@ class Box(Geometry):
         if self.discrete or self.listing is not None:
             # Here the sample may hit the points that are taken.
             pool = self.sample(max(pool_size, 2 * len(taken) + n), rng)
-            if len(pool) > 4 * pool_size:
+            if len(pool) > 4 * pool_size and not self.problems:
                 is_taken = is_among(pool, taken).to(pool.dtype)
                 pool = pool[is_taken.argsort(stable=True)[: 4 * pool_size]]
         else:
@@ -371,19 +386,19 @@ class Box(Geometry):
         gaps = self.gaps(pool, taken)
         chosen: list[Tensor] = []
         for _ in range(n):
-            if not gaps.max() > min(self._least_gap, _SAME_GRID_POINT):
+            widest, best = gaps.max(0, keepdim=True)
+            if not widest.min() > min(self._least_gap, _SAME_GRID_POINT):
                 raise ValueError(
                     f"The box has no further distinct point: it holds {self.size}, and "
                     f"{len(taken) + len(chosen)} are taken. Ask for fewer."
                 )
-            best = int(gaps.argmax())
-            chosen.append(pool[best : best + 1])
+            chosen.append(take_rows(pool, best))
             gaps = torch.minimum(gaps, self.gaps(pool, chosen[-1]))
         return self.points(*chosen)
 
     def top_up(self, X: Tensor, size: int, taken: Tensor, rng: np.random.Generator) -> Tensor:
         """X, followed by space-filling points until there are `size`. They also avoid `taken`."""
-        if len(X) == size and self.is_constrained:
+        if len(X) == size:
             return X
         added = self.farthest(self.points(taken, X), size - len(X), rng)
         return self.points(X, added)
@@ -391,6 +406,8 @@ class Box(Geometry):
     def distinct(self, X: Tensor, taken: Tensor, rng: np.random.Generator) -> Tensor:
         """X moved into the box, with a space-filling point in place of each repeat."""
         X = self._repaired(self.snap(X), taken, rng)
+        if isinstance(rng, Generators):
+            return self._distinct_in_each_problem(X, taken, rng)
         rows = [X[i : i + 1] for i in range(len(X))]
         repeats = []
         for i, row in enumerate(rows):
@@ -403,6 +420,15 @@ class Box(Geometry):
             for i, replacement in zip(repeats, replacements.split(1), strict=True):
                 rows[i] = replacement
         return self.points(*rows)
+
+    def _distinct_in_each_problem(self, X: Tensor, taken: Tensor, rng: Generators) -> Tensor:
+        """Test all problems at once. The few with a repeat then go through `distinct` alone."""
+        to_each_other = distances_within(self.features(X), diagonal=math.inf).amin(-1)
+        is_fine = self.is_new(X, taken) & (to_each_other > self._least_gap) & X.isfinite().all(-1)
+        for r, is_done in enumerate(is_fine.all(0).tolist()):
+            if not is_done:
+                X[:, r] = self.select_problems(r).distinct(X[:, r], taken[:, r], rng.each[r])
+        return X
 
     def _repaired(self, X: Tensor, taken: Tensor, rng: np.random.Generator) -> Tensor:
         """For each of `N x d` points, one nearby that meets the constraints. NaN stays."""

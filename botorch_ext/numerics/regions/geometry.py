@@ -1,13 +1,16 @@
 """The coordinates of a search space: its columns, their unit cube, and distances in it."""
 
+import copy
 import math
 from collections.abc import Mapping, Sequence
+from typing import Self
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from botorch_ext import _checks as check
+from botorch_ext.numerics.axes import Selection
 from botorch_ext.numerics.chunks import chunk_rows, map_rows
 from botorch_ext.numerics.gp.kernels import distances, embed
 from botorch_ext.numerics.regions.columns import LogGrid, Switches, from_counts, to_counts
@@ -16,6 +19,8 @@ from botorch_ext.numerics.regions.columns import LogGrid, Switches, from_counts,
 SAME_POINT = 1e-6
 # The share by which a value may change when it is kept to six digits.
 _STORAGE_ERROR = 5.1e-6
+# In the unit cube. Its square is still finite in float32.
+_FAR_AWAY = 1e12
 # The fewest points whose distances are computed at once.
 _LEAST_CHUNK = 256
 
@@ -26,6 +31,7 @@ class Geometry:
     It knows no constraints, and draws no points.
 
     Attributes:
+        problems: (R,) if every set of points is `N x R x d`, with a problem axis; else ().
         switches: The conditions under which some columns are inactive, as a hyperparameter is
             when its parent has another value. They then rest at their middle value, so points that
             differ only in them are one point.
@@ -36,6 +42,7 @@ class Geometry:
     bounds: Tensor
     discrete: list[int]
     category_columns: list[int]
+    problems: tuple[int, ...] = ()
     switches: Switches | None = None
     log_grids: Mapping[int, LogGrid]
     descriptors: Mapping[int, Tensor]
@@ -50,9 +57,7 @@ class Geometry:
     ) -> None:
         self.log_grids = log_grids
         self.descriptors = descriptors
-        self.bounds = check.box_bounds(bounds)
-        self.lower = self.bounds[0]
-        self.upper = self.bounds[1]
+        self._set_bounds(check.box_bounds(bounds))
         self.d = self.bounds.shape[1]
         low, high = to_counts(self.bounds, self.log_grids).tolist()
         for j in self.log_grids:
@@ -72,8 +77,6 @@ class Geometry:
         described = range(self.num_variables, self.d)
         self.is_discrete = self._mask([*self.discrete, *described])
         self.is_category = self._mask([*categories, *described])
-        self.width = self.upper - self.lower
-        self._divisor = self.width.masked_fill(self.width == 0, 1.0)
         is_counted = self.is_discrete.tolist()
         self._levels = [
             int(high[j] - low[j]) + 1 if is_counted[j] or low[j] == high[j] else math.inf
@@ -83,6 +86,28 @@ class Geometry:
         self._cell = self._mask([j for j in self.discrete if j not in self.log_grids]).to(
             self.width
         )
+
+    def _set_bounds(self, bounds: Tensor) -> None:
+        self.bounds = bounds
+        self.lower, self.upper = bounds.unbind()
+        self.width = self.upper - self.lower
+        self._divisor = self.width.masked_fill(self.width == 0, 1.0)
+
+    def for_problems(self, count: int, bounds: Tensor | None = None) -> Self:
+        """This space for R problems, whose continuous columns may have `2 x R x d` bounds."""
+        box = copy.copy(self)
+        box.problems = (count,)
+        if bounds is not None:
+            box._set_bounds(bounds)
+        return box
+
+    def select_problems(self, which: Selection) -> Self:
+        """The space of some of its problems, or of one."""
+        box = copy.copy(self)
+        box.problems = () if isinstance(which, int) else (len(which),)
+        if self.bounds.dim() > 2:
+            box._set_bounds(self.bounds[:, which])
+        return box
 
     def _mask(self, columns: Sequence[int]) -> Tensor:
         return self.tensor(np.isin(np.arange(self.d), columns)) > 0
@@ -106,12 +131,17 @@ class Geometry:
         return values.to(self.bounds)
 
     def points(self, *sets: Tensor | None) -> Tensor:
-        """The given `k x d` sets of points in one tensor, which may be empty."""
+        """The given `k x (R) x d` sets of points in one tensor, which may be empty."""
+        shape = *self.problems, self.d
         for X in sets:
-            if X is not None and (X.dim() != 2 or X.shape[1] != self.d):
+            if X is not None and X.shape[1:] != shape:
                 raise ValueError(f"Pending points must be k x {self.d}; got {tuple(X.shape)}.")
         given = [self.tensor(X.detach()) for X in sets if X is not None and len(X)]
-        return torch.cat(given) if given else self.bounds[:0]
+        return torch.cat(given) if given else self.bounds.new_empty(0, *shape)
+
+    def missing(self, k: int) -> Tensor:
+        """k points of NaN. They pad the sets of problems that have fewer points than others."""
+        return self.bounds.new_full((k, *self.problems, self.d), math.nan)
 
     def to_unit(self, X: Tensor) -> Tensor:
         """Coordinates in the unit cube, in which each discrete value has a cell of equal size."""
@@ -161,7 +191,12 @@ class Geometry:
     def gaps(self, X: Tensor, others: Tensor) -> Tensor:
         """The distance from each point to the nearest of `others`; infinite if there are none."""
         if not len(others):
-            return torch.full_like(X[:, 0], math.inf)
-        features = self.features(others)
-        rows = chunk_rows(len(others), X.device, least=_LEAST_CHUNK)
-        return map_rows(lambda some: distances(self.features(some), features).amin(-1), X, rows)
+            return torch.full_like(X[..., 0], math.inf)
+        # A missing point is near to none.
+        features = self.features(others).nan_to_num(_FAR_AWAY).movedim(0, -2)
+
+        def to_nearest(some: Tensor) -> Tensor:
+            return distances(self.features(some).movedim(0, -2), features).amin(-1).movedim(-1, 0)
+
+        least = max(_LEAST_CHUNK // math.prod(self.problems), 1)
+        return map_rows(to_nearest, X, chunk_rows(features.shape[:-1].numel(), X.device, least))

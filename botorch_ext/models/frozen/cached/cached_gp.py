@@ -43,7 +43,7 @@ from botorch_ext.numerics.autodiff import (
     no_grad_allowing_autograd,
     savable,
 )
-from botorch_ext.numerics.axes import Axes
+from botorch_ext.numerics.axes import Axes, Selection
 from botorch_ext.numerics.chunks import chunk_rows
 from botorch_ext.numerics.gp.kernels import KERNEL_TEMPORARIES
 
@@ -112,7 +112,7 @@ class CachedPosterior:
             [process.project(part.with_tasks(points)) for part, process in pairs]
         )
 
-    def select_problems(self, indices: Tensor) -> Self:
+    def select_problems(self, which: Selection) -> Self:
         """The posterior itself, which has a single problem."""
         return self
 
