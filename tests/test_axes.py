@@ -66,10 +66,10 @@ def test_the_fused_gradient_of_each_problem_is_that_through_gpytorch(m, make):
     expected, expected_gradient = value_and_grad(make(model), points)
     acqf = make(freeze(model))
     assert_close(acqf(points), expected, 1e-6)
-    some = torch.tensor([2, 0])
+    some = [2, 0]
     for function, kept in (
         (acqf.fused_objective(), slice(None)),
-        (acqf.fused_objective_for(some), some),
+        (acqf.select_problems(some).fused_objective(), some),
     ):
         value, gradient = function(points[:, kept, 0])
         assert_close(value[..., 0], expected[:, kept], 1e-6)

@@ -9,6 +9,7 @@ from torch import Tensor
 from botorch_ext import _checks as check
 from botorch_ext._botorch import version_of
 from botorch_ext.acquisition.base import ImprovementCriterion
+from botorch_ext.acquisition.parameters import Scale, read_scale
 from botorch_ext.numerics.autodiff import Partials
 from botorch_ext.numerics.improvement.single_point import log_gei, log_mgfi, log_wei, wei
 
@@ -27,8 +28,8 @@ class MGFI(ImprovementCriterion):
         model: A fitted BoTorch model with one output, or with several and a `posterior_transform`.
         best_f: The value to beat, in the outcome's own units and sign.
         t: The temperature, at least 0. 0 gives PI, and larger values explore more.
-        scale: The unit of the improvement: μ − best_f and σ are divided by it. The standard
-            deviation of the observations makes the acquisition function independent of their units.
+        scale: The unit of the improvement: μ − best_f and σ are divided by it. "std" and
+            "range" take that of the model's training outcomes, whose units then do not matter.
         maximize: False to look for low outcomes. The acquisition function itself is always
             maximised.
         posterior_transform: Reduces several outputs to one.
@@ -56,12 +57,12 @@ class MGFI(ImprovementCriterion):
         best_f: float | Tensor,
         t: float | Tensor,
         *,
-        scale: float | Tensor = 1.0,
+        scale: Scale = 1.0,
         maximize: bool = True,
         posterior_transform: PosteriorTransform | None = None,
     ) -> None:
         t = check.parameter("t", t, 0)
-        scale = check.positive("scale", scale)
+        scale = read_scale(scale, model, is_of_output=posterior_transform is None)
         super().__init__(model, best_f, maximize, posterior_transform, t=t, scale=scale)
 
     def log_formula(self, delta: Tensor, sigma: Tensor, t: Tensor, scale: Tensor) -> Partials:
@@ -82,8 +83,8 @@ class LogMGFI(MGFI, log=True):
         model: A fitted BoTorch model with one output, or with several and a `posterior_transform`.
         best_f: The value to beat, in the outcome's own units and sign.
         t: The temperature, at least 0. 0 gives PI, and larger values explore more.
-        scale: The unit of the improvement: μ − best_f and σ are divided by it. The standard
-            deviation of the observations makes the acquisition function independent of their units.
+        scale: The unit of the improvement: μ − best_f and σ are divided by it. "std" and
+            "range" take that of the model's training outcomes, whose units then do not matter.
         maximize: False to look for low outcomes. The acquisition function itself is always
             maximised.
         posterior_transform: Reduces several outputs to one.

@@ -1,8 +1,9 @@
 """Base classes for an acquisition function of one point: subclass one, and give its formula."""
 
+import copy
 from collections.abc import Callable
 from functools import partial
-from typing import Any, ClassVar
+from typing import Any, ClassVar, Self
 
 import torch
 from botorch.acquisition import AnalyticAcquisitionFunction
@@ -21,7 +22,9 @@ from botorch_ext.acquisition.parameters import (
     cast_result,
     read_best_f,
     store_parameters,
+    varies_by_row,
 )
+from botorch_ext.models.frozen.fused_gp import FrozenGP
 from botorch_ext.models.frozen.tiers import frozen_posterior
 from botorch_ext.models.gaussian.predictions import mean_and_sigma
 from botorch_ext.numerics.ascent.quasi_newton import ValueAndGradient
@@ -113,34 +116,45 @@ class ClosedFormCriterion(AnalyticAcquisitionFunction, FusedCriterion):
 
     def fused_objective(self) -> ValueAndGradient | None:
         """Value and gradient at `b x R x d` points without autograd, if the model allows that."""
-        return self._fused(None)
-
-    def fused_objective_for(self, problems: Tensor) -> ValueAndGradient | None:
-        """`fused_objective` for the problems with these indices."""
-        return self._fused(problems)
-
-    def _fused(self, problems: Tensor | None) -> ValueAndGradient | None:
         frozen = frozen_posterior(self.model)
         is_unchanged = keeps_forward(self, ClosedFormCriterion) and not has_hooks(self)
         if frozen is None or self.posterior_transform or not is_unchanged:
             return None
         parameters = self._shaped_parameters(frozen.device, bool(frozen.axes.ensemble))
-        if problems is not None:
-            axis = -3 - len(frozen.axes.ensemble)
-            frozen = frozen.select_problems(problems)
-            parameters = {
-                name: select_problems(t, problems, axis) for name, t in parameters.items()
-            }
         return fuse(frozen, self._bind(parameters), self._log)
+
+    def select_problems(self, which: list[int]) -> Self | None:
+        """The acquisition function of some of its R problems, if its model is frozen."""
+        model = self.model
+        if type(model) is not FrozenGP or self.fused_objective() is None:
+            return None
+        some = copy.copy(self)
+        some._modules = self._modules | {"model": model.select_problems(which)}
+        some._buffers = {
+            name: select_problems(tensor, which, -2 if name in self.per_output else -1)
+            for name, tensor in self.named_buffers(recurse=False)
+        }
+        is_ours = type(self).__module__.startswith("botorch_ext.")
+        return some if is_ours or some._takes_problems(len(which), model.state.std) else None
+
+    def _takes_problems(self, count: int, like: Tensor) -> bool:
+        """False for a user's formula that holds numbers for each problem outside its parameters."""
+        ones = like.new_ones(1, count, 1, self.model.num_outputs).double()
+        try:
+            value, *_ = self._bind(self._shaped_parameters(like.device))(ones, ones)
+        except RuntimeError:
+            return False
+        return value.shape[1] == count
 
     @property
     def batched(self) -> bool:
-        """Whether a parameter has a value for each row of X."""
-        for name, tensor in self.named_buffers(recurse=False):
-            has_rows = tensor.dim() > 1 if name in self.per_output else tensor.numel() > 1
-            if has_rows:
-                return True
-        return False
+        """Whether a parameter has a value for each row of X, and not only for each problem."""
+        return any(
+            varies_by_row(
+                tensor.shape[:-1] if name in self.per_output else tensor.shape, self.model
+            )
+            for name, tensor in self.named_buffers(recurse=False)
+        )
 
     def _shaped_parameters(
         self, device: torch.device, has_ensemble_axis: bool = False

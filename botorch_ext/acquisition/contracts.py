@@ -9,8 +9,10 @@ from botorch.acquisition import AcquisitionFunction
 from botorch.acquisition.objective import PosteriorTransform
 from torch import Tensor
 
+from botorch_ext.acquisition.parameters import point_set
 from botorch_ext.models.frozen.contract import FrozenPosterior
 from botorch_ext.models.gaussian.conditioning import Draws
+from botorch_ext.models.gaussian.predictions import problem_shape
 from botorch_ext.numerics.ascent.quasi_newton import ValueAndGradient
 from botorch_ext.numerics.autodiff import Formula, Partials, cast_finite
 from botorch_ext.numerics.improvement.given_a_draw import average_members
@@ -36,8 +38,8 @@ class FusedCriterion(Criterion):
     def fused_objective(self) -> ValueAndGradient | None:
         """The value and gradient at `b x R x d` points; None if they cannot be fused."""
 
-    def fused_objective_for(self, problems: Tensor) -> ValueAndGradient | None:
-        """`fused_objective` for the problems with these indices; None if it takes only all."""
+    def select_problems(self, which: list[int]) -> "FusedCriterion | None":
+        """The acquisition function of some of its R problems; None if it takes only all at once."""
         return None
 
     @property
@@ -62,7 +64,9 @@ class GreedyCriterion(Criterion):
     @property
     def drawn_points(self) -> Tensor | None:
         """The points that the draws start with: the baseline, and then the pending ones."""
-        sets = [X.detach() for X in (self.X_baseline, self.X_pending) if X is not None and len(X)]
+        problems = problem_shape(self.model)
+        given = [X for X in (self.X_baseline, self.X_pending) if X is not None and X.numel()]
+        sets = [point_set(X.detach(), problems) for X in given]
         if not sets:
             return None
         return torch.cat([X.to(sets[-1].device) for X in sets])

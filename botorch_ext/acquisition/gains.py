@@ -19,14 +19,15 @@ from botorch_ext.acquisition.contracts import FusedCriterion, GreedyCriterion, f
 from botorch_ext.acquisition.outcomes import Outcomes
 from botorch_ext.acquisition.parameters import as_batch
 from botorch_ext.models.gaussian.conditioning import Draws
-from botorch_ext.models.gaussian.predictions import problem_shape, unfrozen_chunk_size
+from botorch_ext.models.gaussian.predictions import unfrozen_chunk_size
 from botorch_ext.numerics.ascent.quasi_newton import ValueAndGradient
 from botorch_ext.numerics.autodiff import Formula, apply_formula, cast_finite
+from botorch_ext.numerics.axes import index_tensor, select_problems, take_rows
 from botorch_ext.numerics.chunks import chunk_rows, map_rows
 from botorch_ext.numerics.improvement.given_a_draw import average_draws, log_mei_gain
 from botorch_ext.numerics.improvement.hypervolume import DrawBoxes, log_hypervolume_gain
 from botorch_ext.numerics.improvement.single_point import log_mean_exp, log_mei, of_excess
-from botorch_ext.numerics.sampling import sobol_normal
+from botorch_ext.numerics.sampling import only_for, sobol_normal
 
 # The single-point acquisition function that one step of a greedy batch maximises.
 
@@ -45,6 +46,7 @@ class ConditionalGain(FusedCriterion):
     """
 
     _log = True
+    _recipe: tuple[Callable[..., Formula], dict[str, Tensor]] | None = None
 
     def __init__(
         self, draws: Draws, formula: Formula, terms: int = 1, is_lower_bound: bool = False
@@ -56,6 +58,26 @@ class ConditionalGain(FusedCriterion):
         self.formula = average_draws(formula)
         self.terms = terms
         self.is_lower_bound = is_lower_bound
+
+    @classmethod
+    def of(
+        cls, draws: Draws, build: Callable[..., Formula], terms: int = 1, **parameters: Tensor
+    ) -> "ConditionalGain":
+        """The gain of the formula `build(**parameters)`, which can leave out problems.
+
+        Each parameter broadcasts against the means, `(R) x (E) x S x m`.
+        """
+        gain = cls(draws, build(**parameters), terms)
+        gain._recipe = build, parameters
+        return gain
+
+    def select_problems(self, which: list[int]) -> "ConditionalGain | None":
+        """The gain of some of its R problems."""
+        if self._recipe is None or self.draws.frozen is None:
+            return None
+        build, parameters = self._recipe
+        own = {name: select_problems(tensor, which, -3) for name, tensor in parameters.items()}
+        return self.of(self.draws.select_problems(which), build, self.terms, **own)
 
     @property
     def batched(self) -> bool:
@@ -79,7 +101,7 @@ class ConditionalGain(FusedCriterion):
         size = chunk_rows(numbers_per_point, X.device, least=_LEAST_CHUNK)
         if self.draws.frozen is None:
             size = min(size, unfrozen_chunk_size(self.model, values.shape[-2] + 1, X))
-        return map_rows(score, X.reshape(-1, *problem_shape(self.model), *X.shape[-2:]), size).view(
+        return map_rows(score, X.reshape(-1, *self.draws.problems, *X.shape[-2:]), size).view(
             X.shape[:-2]
         )
 
@@ -99,21 +121,27 @@ def multiplied_gain(
 ) -> ConditionalGain:
     """The gain in q-mEI."""
     values, is_feasible = outcomes.evaluate(draws.values)
-    m = len(ref_point)
-    ref_point = ref_point.to(values)
+    m = ref_point.shape[-1]
+    ref_point = ref_point.to(values).unsqueeze(-2)  # (R) x 1 x m
     signs = signs.to(values)
-    improvements = ((values - ref_point) * signs).clamp_min(0)
+    improvements = ((values - ref_point.unsqueeze(-2)) * signs).clamp_min(0)
     log_volumes = improvements.log().sum(-1, keepdim=True).masked_fill(~is_feasible, -math.inf)
     log_threshold = best_so_far(log_volumes, -math.inf)
 
-    log_gain: Formula = log_mei
-    if (log_threshold > -math.inf).any():
-        noise = sobol_normal(log_threshold.shape[-2], m - 1, rng).to(values)
+    parameters = {}
+    has_threshold = (log_threshold > -math.inf).reshape(*draws.problems, -1).any(-1)
+    if has_threshold.any():
+        rng = only_for(has_threshold, rng)
+        noise = sobol_normal(log_threshold.shape[-2], m - 1, rng)
         # Two Sobol sets in the same order are correlated, and the draws are one already.
-        noise = noise[rng.permutation(len(noise)).tolist()]
-        log_gain = partial(log_mei_gain, log_threshold=log_threshold, noise=noise)
-    formula = of_excess(log_gain, ref_point, signs)
-    return ConditionalGain(draws, outcomes.lift(formula), terms=2)
+        noise = take_rows(noise, index_tensor(rng.permutation(len(noise)), noise.device))
+        parameters = {"log_threshold": log_threshold, "noise": noise.movedim(0, -2).to(values)}
+
+    def build(ref_point: Tensor, **given: Tensor) -> Formula:
+        log_gain: Formula = partial(log_mei_gain, **given) if given else log_mei
+        return outcomes.lift(of_excess(log_gain, ref_point, signs))
+
+    return ConditionalGain.of(draws, build, terms=2, ref_point=ref_point, **parameters)
 
 
 class GivenGain(GreedyCriterion):

@@ -9,7 +9,8 @@ from torch import Tensor
 
 from botorch_ext import _checks as check
 from botorch_ext._botorch import is_log, model_of
-from botorch_ext.acquisition.parameters import as_batch
+from botorch_ext.acquisition.parameters import as_batch, point_set
+from botorch_ext.models.gaussian.predictions import problem_shape
 from botorch_ext.numerics.autodiff import cast_finite, savable
 from botorch_ext.numerics.regions.box import Box
 from botorch_ext.numerics.sampling import sobol
@@ -22,7 +23,7 @@ _SAMPLE_SIZE = 256
 
 def niche_radius(bounds: Tensor, q: int) -> float:
     """Half the unit cube's diagonal over the d-th root of q. Fixed dimensions do not count."""
-    d = max(int((bounds[1] > bounds[0]).sum()), 1)
+    d = max(int((bounds[1] > bounds[0]).sum(-1).max()), 1)
     return 0.5 * math.sqrt(d) / q ** (1 / d)
 
 
@@ -95,25 +96,31 @@ class NichingAcquisition(AcquisitionFunction):
 
     @X_pending.setter
     def X_pending(self, X_pending: Tensor | None) -> None:
-        self._pending = X_pending if X_pending is not None and len(X_pending) else None
-        self._depth: float | None = None
+        self._pending = X_pending if X_pending is not None and X_pending.numel() else None
+        self._depth: Tensor | None = None
         if self._pending is None:
             return
         d = self.bounds.shape[1]
-        if self._pending.dim() != 2 or self._pending.shape[1] != d:
+        is_batch_valid = self._pending.shape[:-2] in ((), self._problems)
+        if self._pending.dim() < 2 or not is_batch_valid or self._pending.shape[-1] != d:
             raise ValueError(f"`X_pending` must be k x {d}; got {tuple(self._pending.shape)}.")
         self._depth = self._find_depth()
 
     @torch.no_grad()
-    def _find_depth(self) -> float:
+    def _find_depth(self) -> Tensor:
+        """The depth of the penalty, for each problem."""
         unit = sobol(_SAMPLE_SIZE, self.bounds.shape[1], np.random.default_rng(0)).to(self.bounds)
-        sample = torch.lerp(self.bounds[0], self.bounds[1], unit)
+        sample = point_set(torch.lerp(self.bounds[0], self.bounds[1], unit), self._problems)
         if self.X_pending is not None:
-            sample = torch.cat([sample, self.X_pending.to(sample)])
-        values = self.acq_function(sample.unsqueeze(1)).double().cpu()
-        values = values[values.isfinite()]
-        span = float(values.max() - values.min()) if len(values) else 0.0
-        return _DEPTH * span or 1.0
+            sample = torch.cat([sample, point_set(self.X_pending.to(sample), self._problems)])
+        values = self.acq_function(sample.unsqueeze(-2)).double()
+        highest = values.nan_to_num(-math.inf, -math.inf, -math.inf).amax(0)
+        lowest = values.nan_to_num(math.inf, math.inf, math.inf).amin(0)
+        return savable(torch.where(highest > lowest, _DEPTH * (highest - lowest), 1.0))
+
+    @property
+    def _problems(self) -> torch.Size:
+        return problem_shape(self.model)
 
     def forward(self, X: Tensor) -> Tensor:
         """Score `batch x q x d` points."""
@@ -125,12 +132,13 @@ class NichingAcquisition(AcquisitionFunction):
             self._depth = self._find_depth()
 
         pending = X.new_zeros(0, X.shape[-1]) if self.X_pending is None else self.X_pending.to(X)
-        radius = self.radius or niche_radius(self._host_bounds, self.q or len(pending) + q)
+        radius = self.radius or niche_radius(self._host_bounds, self.q or pending.shape[-2] + q)
         crowding = self._crowding(X, pending, radius).sum((-2, -1))
         if q > 1:
             crowding = crowding + self._crowding(X, X, radius).tril(-1).sum((-2, -1))
+        depth = torch.as_tensor(self._depth, dtype=torch.float64).to(X.device)
         total = sum(self.acq_function(point).double() for point in X.split(1, -2))
-        return cast_finite((total - self._depth * crowding.double()) / q, X.dtype)
+        return cast_finite((total - depth * crowding.double()) / q, X.dtype)
 
     def _crowding(self, X: Tensor, centres: Tensor, radius: float) -> Tensor:
         """The penalty over its depth, `batch x q x k`, for `(batch) x k x d` centres."""

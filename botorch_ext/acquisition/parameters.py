@@ -1,6 +1,8 @@
 """Reading the arguments that many acquisition functions share, and handing back their results."""
 
+import math
 from collections.abc import Sequence
+from typing import Literal
 
 import torch
 from botorch.acquisition import AcquisitionFunction
@@ -9,12 +11,29 @@ from torch import Tensor
 
 from botorch_ext import _checks as check
 from botorch_ext._botorch import batch_shape, is_log
+from botorch_ext.models.gaussian.predictions import observed_outcomes, problem_shape
 from botorch_ext.numerics.autodiff import cast_finite, savable
 from botorch_ext.numerics.improvement.single_point import log_mean_exp
 
 # A point of objective space, and whether each objective is maximised.
 Point = Sequence[float] | Tensor
 Directions = bool | Sequence[bool] | Tensor
+# The unit in which MGFI measures improvement.
+Scale = float | Tensor | Literal["std", "range"]
+
+_EQUAL_OUTCOMES = 1e-13
+
+
+def point_set(X: Tensor, problems: tuple[int, ...]) -> Tensor:
+    """BoTorch's `(R) x k x d` pending or baseline points as a `k x (R) x d` set of points."""
+    if not problems:
+        return X
+    if X.shape[:-2] not in ((), problems):
+        raise ValueError(
+            f"Pending points must be k x d, or {problems[0]} x k x d for {problems[0]} problems; "
+            f"got shape {tuple(X.shape)}."
+        )
+    return X.expand(*problems, -1, -1).movedim(-2, 0)
 
 
 def as_batch(X: Tensor) -> Tensor:
@@ -35,8 +54,45 @@ def model_device(model: Model) -> torch.device | None:
 def store_parameters(acqf: AcquisitionFunction, **parameters: Tensor) -> None:
     """Make tensors buffers of the acquisition function, on its model's device."""
     device = model_device(acqf.model)
+    problems = problem_shape(acqf.model)
+    per_output = {"ref_point", "signs", *getattr(acqf, "per_output", ())}
     for name, tensor in parameters.items():
+        batch = tensor.shape[:-1] if name in per_output else tensor.shape
+        if len(problems) == 1 and batch and 1 != batch[-1] != problems[0] != 1:
+            raise ValueError(
+                f"`{name}` must have one value for all problems, or one for each of the "
+                f"{problems[0]} that the model has; got shape {tuple(tensor.shape)}."
+            )
         acqf.register_buffer(name, savable(tensor.to(device)))
+
+
+def varies_by_row(batch: torch.Size, model: Model) -> bool:
+    """Whether a parameter of this batch shape varies along more than the model's problems."""
+    return math.prod(batch[: max(len(batch) - len(problem_shape(model)), 0)]) > 1
+
+
+def read_scale(scale: Scale, model: Model, is_of_output: bool) -> Tensor:
+    """MGFI's unit of improvement: as given, or the spread of each problem's training outcomes.
+
+    Args:
+        scale: A number, a tensor, "std" or "range".
+        model: The model.
+        is_of_output: Whether the improvement is that of the model's output, with no transform.
+    """
+    if not isinstance(scale, str):
+        return check.positive("scale", scale)
+    check.choice("scale", scale, ("std", "range"))
+    Y = observed_outcomes(model) if is_of_output else None
+    if Y is None:
+        raise ValueError(
+            f"`scale={scale!r}` needs a model of one output that shows its training data, and no "
+            "objective or posterior transform. Pass a number."
+        )
+    Y = Y.double()
+    extent = Y.amax(-1) - Y.amin(-1)
+    spread = Y.std(-1) if scale == "std" and Y.shape[-1] > 1 else extent
+    # Equal outcomes have no unit. A frozen model returns them with rounding errors.
+    return torch.where(extent > _EQUAL_OUTCOMES * Y.abs().amax(-1), spread, 1.0)
 
 
 def read_best_f(best_f: float | Tensor, model: Model) -> Tensor:
@@ -79,9 +135,14 @@ def read_baseline(X_baseline: Tensor, model: Model) -> Tensor:
         raise TypeError(
             f"`X_baseline` must be a tensor of floats; got {type(X_baseline).__name__}."
         )
-    if X_baseline.dim() != 2 or not X_baseline.numel():
+    is_by_problem = X_baseline.dim() > 2 and X_baseline.shape[:-2] == problem_shape(model)
+    if (X_baseline.dim() != 2 and not is_by_problem) or not X_baseline.numel():
         raise ValueError(f"`X_baseline` must be n x d, n ≥ 1; got shape {tuple(X_baseline.shape)}.")
     X = X_baseline.detach().cpu()
     if not X.isfinite().all():
         raise ValueError("`X_baseline` must be finite. Leave out the rows with NaN or infinity.")
-    return savable(X.unique(dim=0).to(model_device(model) or X_baseline.device))
+    return savable(
+        (X.clone() if is_by_problem else X.unique(dim=0)).to(
+            model_device(model) or X_baseline.device
+        )
+    )

@@ -15,6 +15,7 @@ from botorch_ext._botorch import is_log, model_of, training_inputs
 from botorch_ext.acquisition.analytic import LogGeneralizedExpectedImprovement
 from botorch_ext.acquisition.batch.base import score_batches
 from botorch_ext.acquisition.parameters import as_batch
+from botorch_ext.models.gaussian.predictions import inputs_of_each_problem, problem_shape
 from botorch_ext.numerics.outcomes.dominance import hypervolume
 
 Criteria = AcquisitionFunction | Sequence[AcquisitionFunction]
@@ -111,17 +112,30 @@ class PIEI(MultiOutputAcquisitionFunction):
     ) -> None:
         super().__init__(model)
         self._log = log
+        best_f = check.parameter("best_f", best_f)
+        orders = torch.tensor([0, 1])
+        # The two orders take an axis of the batch: the last, unless that is the problems'.
+        if problem_shape(model):
+            orders = orders.view(2, 1, *[1] * len(problem_shape(model)))
+        else:
+            best_f = best_f.unsqueeze(-1)
         self.moments = LogGeneralizedExpectedImprovement(
             model,
-            check.parameter("best_f", best_f).unsqueeze(-1),
-            torch.tensor([0, 1]),
+            best_f,
+            orders,
             maximize=maximize,
             posterior_transform=posterior_transform,
         )
 
     def log_values(self, X: Tensor) -> Tensor:
         """log PI and log EI, from one prediction."""
-        return self.moments(_single_points(self, X).unsqueeze(-3))
+        X = _single_points(self, X)
+        problems = problem_shape(self.model)
+        if not problems:
+            return self.moments(X.unsqueeze(-3))
+        batch = torch.broadcast_shapes(X.shape[:-2], problems)
+        points = X.expand(*batch, 1, -1).reshape(1, -1, *batch[-len(problems) :], 1, X.shape[-1])
+        return self.moments(points).movedim(0, -1).reshape(*batch, 2)
 
     def forward(self, X: Tensor) -> Tensor:
         """Score `batch x 1 x d` points."""
@@ -201,11 +215,17 @@ class qCriteriaHypervolume(AcquisitionFunction):
         return score_batches(self, X, self._score, numbers_per_batch, batched=False)
 
     def _score(self, X: Tensor) -> Tensor:
-        values = self.criteria(X.reshape(-1, 1, X.shape[-1])).double()
-        values = values.reshape(*X.shape[:-1], -1)
-        if self.ref_point.dim() and len(self.ref_point) != values.shape[-1]:
+        problems = problem_shape(self.model)
+        # The q points join the leading axis, so that any problem axis stays the last of the batch.
+        by_point = X.expand(*torch.broadcast_shapes(X.shape[:-2], problems), -1, -1).movedim(-2, 0)
+        last = by_point.shape[-1 - len(problems) : -1]
+        values = self.criteria(by_point.reshape(-1, *last, 1, X.shape[-1])).double()
+        values = values.reshape(*by_point.shape[:-1], -1).movedim(0, -2)
+        if self.ref_point.dim() and self.ref_point.shape[-1] != values.shape[-1]:
             check.point("ref_point", self.ref_point, values.shape[-1])
-        return hypervolume((values - self.ref_point.to(values)).clamp_min(0))
+        return hypervolume(
+            (values - torch.atleast_1d(self.ref_point).to(values).unsqueeze(-2)).clamp_min(0)
+        )
 
 
 def _num_criteria(vector: AcquisitionFunction) -> int | None:
@@ -219,4 +239,5 @@ def _num_criteria(vector: AcquisitionFunction) -> int | None:
 def _default_ref_point(vector: AcquisitionFunction, inputs: Tensor | None) -> Tensor:
     if inputs is None or (isinstance(vector, PIEI) and not is_log(vector)):
         return torch.zeros(_num_criteria(vector) or (), dtype=torch.float64)
-    return vector(inputs.unsqueeze(-2)).amin(0).double()
+    by_problem = inputs_of_each_problem(vector.model) if problem_shape(vector.model) else inputs
+    return vector(by_problem.unsqueeze(-2)).amin(0).double()

@@ -29,10 +29,10 @@ def test_filling_is_botorchs_expected_hypervolume_improvement(m, prepare):
     peer = ExpectedHypervolumeImprovement(
         model, corner.tolist(), FastNondominatedPartitioning(corner, Y)
     )
-    acqf = log_hypervolume_improvement(prepare(model), corner, Y.numpy())
+    acqf = log_hypervolume_improvement(prepare(model), corner, Y)
     assert_close(
         value_and_grad(lambda X: acqf(X).exp(), points), value_and_grad(peer, points), 1e-6
     )
-    far = log_hypervolume_improvement(prepare(model), corner, Y.numpy() + 1e4)
+    far = log_hypervolume_improvement(prepare(model), corner, Y + 1e4)
     assert all(t.isfinite().all() for t in value_and_grad(far, points))
     assert torch.autograd.gradcheck(acqf, points[:2].clone().requires_grad_())

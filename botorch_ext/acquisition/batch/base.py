@@ -66,7 +66,7 @@ def after_baseline(X_baseline: Tensor | None, X: Tensor) -> Tensor:
 
 def baseline_size(X_baseline: Tensor | None) -> int:
     """The number of baseline points, which is 0 if there is no baseline."""
-    return 0 if X_baseline is None else len(X_baseline)
+    return 0 if X_baseline is None else X_baseline.shape[-2]
 
 
 def is_feasible_in(constraints: Constraints | None, samples: Tensor) -> Tensor:
@@ -140,11 +140,11 @@ def score_batches(
 
 
 def _chunk_size(numbers_per_batch: int, X: Tensor) -> int:
-    whole = chunk_rows(numbers_per_batch // _WHOLE_UP_TO, X.device)
+    whole = chunk_rows(numbers_per_batch, X.device, caches=_WHOLE_UP_TO)
     if X.shape[:-2].numel() <= whole:
         return whole
     least = math.ceil(whole / _WHOLE_UP_TO)
-    return chunk_rows(numbers_per_batch // _PIECE, X.device, least=least)
+    return chunk_rows(numbers_per_batch, X.device, least=least, caches=_PIECE)
 
 
 # A batch's objective and constraints as Gaussians, given each draw at the baseline.

@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 import torch
@@ -26,10 +26,12 @@ from botorch_ext.acquisition.parameters import (
     read_ref_point,
     store_parameters,
 )
+from botorch_ext.models.frozen.reader import read_fused
 from botorch_ext.models.frozen.tiers import freeze_if_possible
 from botorch_ext.models.gaussian.conditioning import Draws, normal_draws
-from botorch_ext.models.gaussian.predictions import rows_are_independent
+from botorch_ext.models.gaussian.predictions import problem_shape
 from botorch_ext.numerics.autodiff import no_grad_allowing_autograd
+from botorch_ext.numerics.axes import select_problems
 from botorch_ext.numerics.sampling import Seed, draw_seed, generator
 
 # How many of the points that are scored serve to probe the callables again.
@@ -80,6 +82,8 @@ class qLogHypervolumeGain(MultiObjectiveMCAcquisitionFunction, OutcomeCriterion)
     ref_point: Tensor
     signs: Tensor
     num_draws: int
+    # The pending points that the acquisition functions of the single problems were last given.
+    _shared_pending: Tensor | None = None
 
     def __init__(
         self,
@@ -100,15 +104,51 @@ class qLogHypervolumeGain(MultiObjectiveMCAcquisitionFunction, OutcomeCriterion)
         self._has_objective = objective is not None
         num_objectives = model.num_outputs if objective is None else None
         store_parameters(self, **read_ref_point(ref_point, maximize, num_objectives))
-        if self.ref_point.dim() != 1 or not rows_are_independent(model):
-            raise UnsupportedError("qLogHypervolumeGain takes one `ref_point` and one model.")
+        problems = problem_shape(model)
+        if len(problems) > 1 or self.ref_point.shape[:-1] not in ((), problems):
+            raise UnsupportedError(
+                "qLogHypervolumeGain takes one `ref_point` and one model, or one for each problem."
+            )
         self.X_baseline = read_baseline(X_baseline, model)
         self.num_draws = check.count("num_draws", num_draws)
         self.seed = draw_seed(generator(seed))
         self._start: _Start | None = None
         self._front_gain: FrontGain | None = None
-        if self.has_callables and self.outcomes is None:
+        if problems:
+            self._each = self._split_by_problem(objective, constraints)
+        elif self.has_callables and self.outcomes is None:
             raise _no_closed_form(self.obstacle)
+
+    def _split_by_problem(
+        self, objective: MCMultiOutputObjective | None, constraints: Constraints | None
+    ) -> torch.nn.ModuleList:
+        """An acquisition function for each problem, as their boxes are cut apart on the host."""
+        frozen = read_fused(self.model)
+        assert self.X_baseline is not None
+        return torch.nn.ModuleList(
+            qLogHypervolumeGain(
+                frozen.select_problems(r),
+                select_problems(self.ref_point, r, -2),
+                select_problems(self.X_baseline, r, -3),
+                maximize=self.signs > 0,
+                objective=objective,
+                constraints=constraints,
+                num_draws=self.num_draws,
+                seed=self.seed,
+            )
+            for r in range(frozen.batch_shape[0])
+        )
+
+    def _forward_by_problem(self, X: Tensor) -> Tensor:
+        values = []
+        for r, acqf in enumerate(cast(list[qLogHypervolumeGain], self._each)):
+            if self.X_pending is not self._shared_pending:
+                own = None if self.X_pending is None else select_problems(self.X_pending, r, -3)
+                acqf.set_X_pending(own)
+            points = select_problems(X, r, -3)
+            values.append(acqf(points).view(points.shape[:-2]))
+        self._shared_pending = self.X_pending
+        return torch.stack(values, -1)
 
     def __getstate__(self) -> dict[str, Any]:
         """A copy makes its own draws and boxes."""
@@ -118,6 +158,8 @@ class qLogHypervolumeGain(MultiObjectiveMCAcquisitionFunction, OutcomeCriterion)
         """Score `batch x q x d` points."""
         X = as_batch(X)
         check.batch_size(X.shape[-2])
+        if problem_shape(self.model):
+            return self._forward_by_problem(X)
         if not self.gain_holds_at(X.detach().flatten(0, -2)[:_PROBED_POINTS]):
             raise _no_closed_form(self.obstacle or "the objective or a constraint is not affine")
         start = self._start_for(X)
@@ -166,7 +208,9 @@ class qLogHypervolumeGain(MultiObjectiveMCAcquisitionFunction, OutcomeCriterion)
     def has_closed_gain(self) -> bool:
         """Whether `conditional_gain` describes this acquisition function."""
         is_affine = not self.has_callables or self.outcomes is not None
-        return is_affine and keeps_forward(self, qLogHypervolumeGain)
+        return (
+            is_affine and not problem_shape(self.model) and keeps_forward(self, qLogHypervolumeGain)
+        )
 
     def conditional_gain(self, draws: Draws, rng: np.random.Generator) -> ConditionalGain:
         """What a further point adds to the acquisition value, given samples at the batch so far."""

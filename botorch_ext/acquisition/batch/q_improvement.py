@@ -12,7 +12,8 @@ from torch import Tensor
 from botorch_ext import _checks as check
 from botorch_ext.acquisition.batch.base import Constraints
 from botorch_ext.acquisition.batch.utility import BatchUtility
-from botorch_ext.acquisition.parameters import store_parameters
+from botorch_ext.acquisition.parameters import Scale, read_scale, store_parameters
+from botorch_ext.models.gaussian.predictions import problem_shape
 from botorch_ext.numerics.autodiff import Partials, apply_formula
 from botorch_ext.numerics.improvement.batch_maximum import log_positive_part, log_step, spread
 from botorch_ext.numerics.improvement.given_a_draw import log_gei_above, log_gei_gain, log_mgfi_gain
@@ -37,8 +38,8 @@ class qLogMGFI(BatchUtility):
         t: The temperature, at least 0. 0 gives PI, and larger values explore more.
         X_baseline: For noisy data, in place of `best_f`: the `n x d` points evaluated so far. Each
             draw then has to beat its own best feasible value at them, as in noisy EI.
-        scale: The unit of the improvement. The standard deviation of the observations makes the
-            acquisition function independent of their units.
+        scale: The unit of the improvement. "std" and "range" take that of the model's training
+            outcomes, whose units then do not matter.
         maximize: False to look for low outcomes. The acquisition function itself is always
             maximised.
         sampler: By default 256 Sobol draws.
@@ -70,7 +71,7 @@ class qLogMGFI(BatchUtility):
         t: float | Tensor | None = None,
         *,
         X_baseline: Tensor | None = None,
-        scale: float | Tensor = 1.0,
+        scale: Scale = 1.0,
         maximize: bool = True,
         sampler: MCSampler | None = None,
         objective: MCAcquisitionObjective | None = None,
@@ -93,7 +94,8 @@ class qLogMGFI(BatchUtility):
             constraints=constraints,
             eta=eta,
         )
-        store_parameters(self, t=check.parameter("t", t, 0), scale=check.positive("scale", scale))
+        unit = read_scale(scale, model, objective is None and posterior_transform is None)
+        store_parameters(self, t=check.parameter("t", t, 0), scale=unit)
         self._warn_of_tail_early()
 
     def _t_and_scale(self, like: Tensor) -> tuple[Tensor, Tensor]:
@@ -108,8 +110,8 @@ class qLogMGFI(BatchUtility):
         formula = partial(log_mgfi, t=t, scale=scale)
         return apply_formula(formula, delta, sigma) + excess * (t / scale)
 
-    def _log_gain(self, delta: Tensor, sigma: Tensor, excess: Tensor) -> Partials:
-        return log_mgfi_gain(delta, sigma, excess, *self._t_and_scale(delta))
+    def _log_gain(self, delta: Tensor, sigma: Tensor, excess: Tensor, **own: Tensor) -> Partials:
+        return log_mgfi_gain(delta, sigma, excess, own["t"], own["scale"])
 
     def _tail_depth(self, draws: Tensor) -> float:
         t, scale = self._t_and_scale(draws)
@@ -131,7 +133,8 @@ class qLogGeneralizedExpectedImprovement(BatchUtility):
     Args:
         model: A fitted BoTorch model with one output, or with several and a `posterior_transform`.
         best_f: The value to beat, in the outcome's own units and sign.
-        g: The order, one whole number. 0 gives q-PI, 1 gives q-EI, and larger values explore more.
+        g: The order, a whole number, or one for each of the model's problems. 0 gives q-PI, 1 gives
+            q-EI, and larger values explore more.
         X_baseline: For noisy data, in place of `best_f`: the `n x d` points evaluated so far. Each
             draw then has to beat its own best feasible value at them, as in noisy EI.
         maximize: False to look for low outcomes. The acquisition function itself is always
@@ -162,7 +165,7 @@ class qLogGeneralizedExpectedImprovement(BatchUtility):
         self,
         model: Model,
         best_f: float | Tensor | None = None,
-        g: int | None = None,
+        g: int | Tensor | None = None,
         *,
         X_baseline: Tensor | None = None,
         maximize: bool = True,
@@ -176,8 +179,10 @@ class qLogGeneralizedExpectedImprovement(BatchUtility):
         if g is None:
             raise TypeError("qLogGeneralizedExpectedImprovement needs the order `g`.")
         order = check.parameter("g", g, 0, check.MAX_ORDER, whole=True)
-        if order.numel() != 1:
-            raise ValueError(f"`g` must be a single number in the batch form; got {g}.")
+        if order.numel() != 1 and order.shape != problem_shape(model):
+            raise ValueError(
+                f"`g` must be a single number in the batch form, or one for each problem; got {g}."
+            )
         super().__init__(
             model,
             best_f,
@@ -190,7 +195,10 @@ class qLogGeneralizedExpectedImprovement(BatchUtility):
             constraints=constraints,
             eta=eta,
         )
-        self.g = int(order)
+        # The largest order. If the problems have their own, those are the buffer `orders`.
+        self.g = int(order.max())
+        if order.numel() > 1:
+            store_parameters(self, orders=order)
         self._warn_of_tail_early()
 
     def get_extra_state(self) -> Tensor:
@@ -206,13 +214,21 @@ class qLogGeneralizedExpectedImprovement(BatchUtility):
         return max(self.g, 1)
 
     def _log_utility(self, excess: Tensor) -> Tensor:
+        orders = self._orders(excess)
+        if orders is not None:
+            moments = orders * log_positive_part(excess)
+            return torch.where(orders > 0, moments, log_step(excess, self.eta))
         return self.g * log_positive_part(excess) if self.g else log_step(excess, self.eta)
 
     def _log_utility_above(self, delta: Tensor, sigma: Tensor, excess: Tensor) -> Tensor:
-        return apply_formula(partial(log_gei_above, g=self.g), delta, sigma, excess)
+        formula = partial(log_gei_above, g=self.g, orders=self._orders(delta))
+        return apply_formula(formula, delta, sigma, excess)
 
-    def _log_gain(self, delta: Tensor, sigma: Tensor, excess: Tensor) -> Partials:
-        return log_gei_gain(delta, sigma, excess, self.g)
+    def _log_gain(self, delta: Tensor, sigma: Tensor, excess: Tensor, **own: Tensor) -> Partials:
+        return log_gei_gain(delta, sigma, excess, self.g, own.get("orders"))
+
+    def _orders(self, like: Tensor) -> Tensor | None:
+        return self._parameter("orders", like) if hasattr(self, "orders") else None
 
     def _tail_depth(self, draws: Tensor) -> float:
         return math.sqrt(self.g)

@@ -35,6 +35,7 @@ from botorch_ext.acquisition.parameters import (
     store_parameters,
 )
 from botorch_ext.models.gaussian.conditioning import Draws
+from botorch_ext.models.gaussian.predictions import problem_shape
 from botorch_ext.numerics.improvement.batch_maximum import (
     log_difference,
     log_positive_part,
@@ -76,7 +77,7 @@ class _MultipliedMonteCarlo(MultiObjectiveMCAcquisitionFunction, Criterion):
     @property
     def batched(self) -> bool:
         """Whether there is a reference point for each row of X."""
-        return self.ref_point.dim() > 1
+        return self.ref_point.dim() > 1 + len(problem_shape(self.model))
 
     def forward(self, X: Tensor) -> Tensor:
         """Score `batch x q x d` points."""

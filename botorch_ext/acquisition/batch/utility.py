@@ -36,11 +36,17 @@ from botorch_ext.acquisition.batch.base import (
     trial_points,
 )
 from botorch_ext.acquisition.gains import ConditionalGain, best_so_far
-from botorch_ext.acquisition.parameters import read_baseline, read_best_f, store_parameters
+from botorch_ext.acquisition.parameters import (
+    point_set,
+    read_baseline,
+    read_best_f,
+    store_parameters,
+    varies_by_row,
+)
 from botorch_ext.models.gaussian.conditioning import Draws
-from botorch_ext.models.gaussian.predictions import floored_sigma
+from botorch_ext.models.gaussian.predictions import floored_sigma, problem_shape
 from botorch_ext.models.gaussian_posterior import GaussianPosterior
-from botorch_ext.numerics.autodiff import Partials, cast_finite
+from botorch_ext.numerics.autodiff import Formula, Partials, cast_finite
 from botorch_ext.numerics.improvement.batch_maximum import log_expected_maximum, soft_maximum
 from botorch_ext.numerics.improvement.single_point import log_mean_exp, of_excess
 
@@ -107,8 +113,10 @@ class BatchUtility(SampleReducingMCAcquisitionFunction, OutcomeCriterion):
     def _below_the_baseline(self) -> Tensor:
         """What a draw with no feasible baseline point has to beat: any feasible point should."""
         assert self.X_baseline is not None
-        objective = self._sign * self._trial_draws(self.X_baseline)
-        return self._sign * (2 * objective.min() - objective.max())
+        problems = problem_shape(self.model)
+        objective = self._sign * self._trial_draws(point_set(self.X_baseline, problems))
+        by_problem = objective.movedim((0, 1), (-2, -1)).reshape(*problems, -1)
+        return self._sign * (2 * by_problem.amin(-1) - by_problem.amax(-1))
 
     # What a subclass defines. `excess` is a value less best_f, and delta is μ less that value.
 
@@ -121,8 +129,11 @@ class BatchUtility(SampleReducingMCAcquisitionFunction, OutcomeCriterion):
         """log E[h(Y − best_f); Y − best_f > excess]."""
 
     @abstractmethod
-    def _log_gain(self, delta: Tensor, sigma: Tensor, excess: Tensor) -> Partials:
-        """The log of what a point adds to a draw that has improved by `excess` already."""
+    def _log_gain(self, delta: Tensor, sigma: Tensor, excess: Tensor, **own: Tensor) -> Partials:
+        """The log of what a point adds to a draw that has improved by `excess` already.
+
+        `own` are the subclass's parameters, by name.
+        """
 
     @abstractmethod
     def _tail_depth(self, draws: Tensor) -> float:
@@ -298,8 +309,9 @@ class BatchUtility(SampleReducingMCAcquisitionFunction, OutcomeCriterion):
             self._warn_of_tail(self._trial_draws(X))
 
     def _trial_draws(self, points: Tensor) -> Tensor:
-        """Draws of the objective at each of `N x d` points alone, the same every time."""
-        X = points.view(len(points), *[1] * len(batch_shape(self.model)), 1, -1)
+        """Draws of the objective at each of `N x (R) x d` points alone, the same every time."""
+        new_axes = len(batch_shape(self.model)) - (points.dim() - 2)
+        X = points.reshape(*points.shape[:-1], *[1] * new_axes, 1, -1)
         posterior = self.model.posterior(X, posterior_transform=self.posterior_transform)
         sampler = get_sampler(cast(TorchPosterior, posterior), torch.Size([_TRIAL_DRAWS]), seed=0)
         return self.objective(sampler(posterior), X=X).double()
@@ -309,7 +321,7 @@ class BatchUtility(SampleReducingMCAcquisitionFunction, OutcomeCriterion):
     @property
     def batched(self) -> bool:
         """Whether a parameter has a value for each row of X."""
-        return any(tensor.numel() > 1 for tensor in self.buffers(recurse=False))
+        return any(varies_by_row(t.shape, self.model) for t in self.buffers(recurse=False))
 
     @property
     def output_signs(self) -> Tensor:
@@ -329,9 +341,26 @@ class BatchUtility(SampleReducingMCAcquisitionFunction, OutcomeCriterion):
         outcomes = self._outcomes_for(draws.values)
         objective, is_feasible = outcomes.evaluate(draws.values)
         n = baseline_size(self.X_baseline)
-        to_beat = self._to_beat(objective[..., :n, 0], is_feasible[..., :n, 0])  # ... x S x 1
+        # One number for each problem goes against `(R) x S x 1`.
+        own = {
+            name: tensor.to(objective).view((-1, 1, 1) if tensor.numel() > 1 else ())
+            for name, tensor in self.named_buffers(recurse=False)
+        }
+        if self.X_baseline is None:
+            to_beat = own.pop("best_f")
+        else:
+            counted = torch.where(
+                is_feasible[..., :n, 0], objective[..., :n, 0], own.pop("infeasible_f")
+            )
+            to_beat = self._sign * (self._sign * counted).amax(-1, keepdim=True)
         improvement = self._sign * (objective[..., n:, :] - to_beat.unsqueeze(-1))
         excess = best_so_far(improvement.masked_fill(~is_feasible[..., n:, :], 0.0), floor=0.0)
+
+        def build(threshold: Tensor, **parameters: Tensor) -> Formula:
+            log_gain = partial(self._log_gain, **parameters)
+            return outcomes.lift(of_excess(log_gain, threshold, self._sign))
+
         threshold = to_beat + self._sign * excess
-        formula = of_excess(partial(self._log_gain, excess=excess), threshold, self._sign)
-        return ConditionalGain(draws, outcomes.lift(formula), self._terms)
+        return ConditionalGain.of(
+            draws, build, self._terms, threshold=threshold, excess=excess, **own
+        )
