@@ -14,6 +14,7 @@ __all__ = [
     "optimize_acqf_discrete",
     "optimize_acqf_discrete_local_search",
     "optimize_acqf_list",
+    "optimize_acqf_many",
     "optimize_acqf_mixed",
     "optimize_acqf_mixed_alternating",
     "profile",
@@ -23,7 +24,8 @@ __all__ = [
 _FOR_IPYTHON = ["load_ipython_extension", "unload_ipython_extension"]
 # The switch's module imports every function that it puts in place of one of BoTorch's.
 _HOMES = dict.fromkeys(__all__ + _FOR_IPYTHON, "botorch_ext.accel.switch") | {
-    "explain": "botorch_ext.accel.drop_in.optimizers"
+    "explain": "botorch_ext.accel.drop_in.optimizers",
+    "optimize_acqf_many": "botorch_ext.accel.many",
 }
 
 if TYPE_CHECKING:
@@ -37,6 +39,7 @@ if TYPE_CHECKING:
         optimize_acqf_mixed_alternating,
     )
     from botorch_ext.accel.fitting.fit import fit_gpytorch_mll
+    from botorch_ext.accel.many import optimize_acqf_many
     from botorch_ext.accel.report import Report
     from botorch_ext.accel.switch import enabled, install, profile, uninstall
 else:

@@ -38,6 +38,7 @@ from botorch_ext.acquisition.gains import (
 )
 from botorch_ext.acquisition.outcomes import NoClosedForm, Outcomes, Probes, read_outcomes
 from botorch_ext.models.gaussian.conditioning import Draws
+from botorch_ext.models.gaussian.predictions import problem_shape
 from botorch_ext.numerics.autodiff import Formula, Partials
 from botorch_ext.numerics.improvement.single_point import log_ei, log_pi, of_excess
 from botorch_ext.optim.search.greedy_batch import Gains, NextAcqf
@@ -82,13 +83,13 @@ class ClosedForm:
 class GivenFormula(ClosedFormCriterion):
     """The acquisition function of a formula of all the model's outputs."""
 
-    def __init__(self, model: Model, formula: Formula, *, log: bool) -> None:
-        super().__init__(model, allow_multi_output=True)
+    def __init__(self, model: Model, formula: Formula, *, log: bool, **parameters: Tensor) -> None:
+        super().__init__(model, allow_multi_output=True, **parameters)
         self._given = formula
         self._log = log
 
-    def formula(self, mean: Tensor, sigma: Tensor) -> Partials:
-        return self._given(mean, sigma)
+    def formula(self, mean: Tensor, sigma: Tensor, **parameters: Tensor) -> Partials:
+        return self._given(mean, sigma, **parameters)
 
     log_formula = formula
 
@@ -175,20 +176,24 @@ def check_attributes(acqf: AcquisitionFunction) -> None:
 # Reading the arguments that several of BoTorch's acquisition functions share.
 
 
-def single_number(name: str, tensor: Tensor) -> float:
-    """Read a parameter that must not differ from row to row of X."""
-    if tensor.numel() != 1 or not tensor.isfinite().all():
+def of_each_problem(name: str, tensor: Tensor, model: Model) -> Tensor:
+    """Read a parameter that is one number, or one for each of the model's problems."""
+    problems = problem_shape(model)
+    if tensor.numel() not in (1, problems.numel()) or not tensor.isfinite().all():
         raise NoClosedForm(f"`{name}` is not a single finite number")
-    return float(tensor.detach())
+    return tensor.detach().double().reshape(problems if tensor.numel() > 1 else ())
 
 
-def known_points(*sets: Tensor | None) -> Tensor | None:
-    """The baseline and the pending points, each once, or None if there are none."""
+def known_points(model: Model, *sets: Tensor | None) -> Tensor | None:
+    """The `(R) x k x d` baseline and pending points, or None if there are none."""
+    problems = problem_shape(model)
     given = [X.detach() for X in sets if X is not None and X.numel()]
-    if any(X.dim() != 2 for X in given):
+    if any(X.dim() < 2 or X.shape[:-2] not in ((), problems) for X in given):
         raise NoClosedForm("the baseline or the pending points have batch dimensions")
     if not given:
         return None
+    if problems:
+        return torch.cat([X.expand(*problems, -1, -1) for X in given], -2)
     X = torch.cat(given)
     return X.cpu().unique(dim=0).to(X.device)
 
@@ -207,9 +212,13 @@ def _one_output(acqf: Any, probes: Probes) -> Outcomes:
 
 
 def _of_improvement(formula: Formula, acqf: Any, model: Model, outcomes: Outcomes) -> ClosedForm:
-    best_f = outcomes.weights.new_tensor(single_number("best_f", acqf.best_f))
-    lifted = outcomes.lift(of_excess(formula, best_f, _sign(acqf)))
-    return ClosedForm(acqf=GivenFormula(model, lifted, log=True))
+    sign = _sign(acqf)
+
+    def lifted(mean: Tensor, sigma: Tensor, best_f: Tensor) -> Partials:
+        return outcomes.lift(of_excess(formula, best_f, sign))(mean, sigma)
+
+    best_f = of_each_problem("best_f", acqf.best_f, model)
+    return ClosedForm(acqf=GivenFormula(model, lifted, log=True, best_f=best_f))
 
 
 def read_ei(acqf: Any, model: Model, probes: Probes) -> ClosedForm:
@@ -239,25 +248,28 @@ def read_constrained_ei(acqf: Any, model: Model, probes: Probes) -> ClosedForm:
     return _of_improvement(log_ei, acqf, model, outcomes)
 
 
-def _confidence_bound(acqf: Any, model: Model, probes: Probes, weight: float) -> ClosedForm:
+def _confidence_bound(acqf: Any, model: Model, probes: Probes, weight: Tensor) -> ClosedForm:
     sign = _sign(acqf)
+    outcomes = _one_output(acqf, probes)
 
-    def formula(mean: Tensor, sigma: Tensor) -> Partials:
+    def formula(mean: Tensor, sigma: Tensor, weight: Tensor) -> Partials:
         value = sign * mean + weight * sigma
-        return value, torch.full_like(value, sign), torch.full_like(value, weight)
+        return value, torch.full_like(value, sign), weight.expand_as(value)
 
-    lifted = _one_output(acqf, probes).lift(formula)
-    return ClosedForm(acqf=GivenFormula(model, lifted, log=False))
+    def lifted(mean: Tensor, sigma: Tensor, weight: Tensor) -> Partials:
+        return outcomes.lift(partial(formula, weight=weight))(mean, sigma)
+
+    return ClosedForm(acqf=GivenFormula(model, lifted, log=False, weight=weight))
 
 
 def read_ucb(acqf: Any, model: Model, probes: Probes) -> ClosedForm:
     """The closed form of the upper confidence bound, μ + √β σ."""
-    return _confidence_bound(acqf, model, probes, single_number("beta", acqf.beta.sqrt()))
+    return _confidence_bound(acqf, model, probes, of_each_problem("beta", acqf.beta.sqrt(), model))
 
 
 def read_mean(acqf: Any, model: Model, probes: Probes) -> ClosedForm:
     """The closed form of the posterior mean."""
-    return _confidence_bound(acqf, model, probes, 0.0)
+    return _confidence_bound(acqf, model, probes, torch.zeros((), device="cpu"))
 
 
 # q-EI and noisy q-EI, in their log and plain forms.
@@ -270,8 +282,8 @@ _INFEASIBLE_SIGMAS = 6
 def read_qei(acqf: Any, model: Model, probes: Probes) -> ClosedForm:
     """The gain in q-EI. A sample must beat `best_f` and its own best feasible value."""
     outcomes = _read_outcomes(acqf, probes)
-    gain = partial(_gain, outcomes=outcomes, floor=single_number("best_f", acqf.best_f))
-    greedy = GivenGain(model, known_points(acqf.X_pending), gain)
+    gain = partial(_gain, outcomes=outcomes, floor=of_each_problem("best_f", acqf.best_f, model))
+    greedy = GivenGain(model, known_points(model, acqf.X_pending), gain)
     return ClosedForm(acqf=greedy, outcomes=outcomes, num_draws=_NUM_DRAWS)
 
 
@@ -283,7 +295,7 @@ def read_qnei(acqf: Any, model: Model, probes: Probes) -> ClosedForm:
     floor = -math.inf
     if outcome_constraints(acqf):
         floor = _infeasible_value(acqf, outcomes, probes)
-    known = known_points(acqf.X_baseline, acqf.X_pending)
+    known = known_points(model, acqf.X_baseline, acqf.X_pending)
     return ClosedForm(
         acqf=GivenGain(model, known, partial(_gain, outcomes=outcomes, floor=floor)),
         outcomes=outcomes,
@@ -311,10 +323,15 @@ def _infeasible_value(acqf: Any, outcomes: Outcomes, probes: Probes) -> float:
     return min(0.0, *(float(end.min()) for end in ends))
 
 
-def _gain(draws: Draws, outcomes: Outcomes, floor: float) -> ConditionalGain:
+def _gain(draws: Draws, outcomes: Outcomes, floor: Tensor | float) -> ConditionalGain:
     objective, is_feasible = outcomes.evaluate(draws.values)
-    to_beat = best_so_far(objective.masked_fill(~is_feasible, -math.inf), floor)
-    return ConditionalGain(draws, outcomes.lift(of_excess(log_ei, to_beat, 1.0)))
+    best = best_so_far(objective.masked_fill(~is_feasible, -math.inf), -math.inf)
+    floor = torch.as_tensor(floor, dtype=best.dtype).to(best.device)
+
+    def build(to_beat: Tensor) -> Formula:
+        return outcomes.lift(of_excess(log_ei, to_beat, 1.0))
+
+    return ConditionalGain.of(draws, build, to_beat=torch.maximum(best, floor[..., None, None]))
 
 
 # q-EHVI and noisy q-EHVI, in their log and plain forms.
@@ -326,7 +343,7 @@ def read_qehvi(acqf: Any, model: Model, probes: Probes) -> ClosedForm:
     corners = acqf.cell_lower_bounds, acqf.cell_upper_bounds
     if corners[0].dim() != 2:
         raise NoClosedForm("the partitioning has batch dimensions")
-    greedy = GivenGain(model, known_points(acqf.X_pending), FrontGain(outcomes, *corners))
+    greedy = GivenGain(model, known_points(model, acqf.X_pending), FrontGain(outcomes, *corners))
     return ClosedForm(acqf=greedy, outcomes=outcomes, num_draws=FRONT_DRAWS)
 
 
@@ -338,7 +355,7 @@ def read_qnehvi(acqf: Any, model: Model, probes: Probes) -> ClosedForm:
             "`cache_pending`, `max_iep` or `incremental_nehvi` is not at its default"
         )
     gain = FrontGain(outcomes, acqf.ref_point.unsqueeze(0))
-    greedy = GivenGain(model, known_points(acqf.X_baseline, acqf.X_pending), gain)
+    greedy = GivenGain(model, known_points(model, acqf.X_baseline, acqf.X_pending), gain)
     return ClosedForm(acqf=greedy, outcomes=outcomes, is_incremental=True, num_draws=FRONT_DRAWS)
 
 

@@ -16,6 +16,7 @@ if TYPE_CHECKING:
         explain,
         optimize_acqf,
         optimize_acqf_discrete,
+        optimize_acqf_many,
         optimize_acqf_mixed,
     )
 
@@ -29,6 +30,7 @@ __all__ = [
     "optimize_acqf_discrete",
     "optimize_acqf_greedy",
     "optimize_acqf_higa",
+    "optimize_acqf_many",
     "optimize_acqf_mixed",
     "optimize_acqf_moi",
     "optimize_acqf_niching",
@@ -36,7 +38,7 @@ __all__ = [
 
 
 def __getattr__(name: str) -> Any:
-    """The drop-in was released under this module's name. It lives in `accel`, a later layer."""
+    """The optimizers that know BoTorch's classes live in `accel`, a later layer."""
     if name not in __all__:
         raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
     return getattr(importlib.import_module("botorch_ext.accel"), name)

@@ -1,8 +1,8 @@
 """Batches built one point at a time, each step in closed form."""
 
+import math
 from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass, field
-from functools import partial
 from typing import Any
 
 import numpy as np
@@ -12,9 +12,11 @@ from torch import Tensor
 
 from botorch_ext import _checks as check
 from botorch_ext.acquisition.contracts import FusedCriterion, GreedyCriterion
+from botorch_ext.acquisition.parameters import point_set
+from botorch_ext.models.frozen.fused_gp import as_frozen
 from botorch_ext.models.gaussian.predictions import (
     count_independent_outputs,
-    rows_are_independent,
+    problem_shape,
 )
 from botorch_ext.numerics.gp.kernels import distances
 from botorch_ext.numerics.regions.box import Box
@@ -128,9 +130,12 @@ class GreedySearch:
     settings: dict[str, Any] = field(default_factory=dict)
 
     def batch(self, acqf: AcquisitionFunction, q: int) -> Tensor:
-        """The `q x d` points."""
+        """The `q x (R) x d` points."""
         refuse_one_shot("optimize_acqf_greedy", acqf)
-        taken = self.box.points(pending_points(acqf), self.X_avoid)
+        pending = pending_points(acqf)
+        if pending is not None:
+            pending = point_set(pending, self.box.problems)
+        taken = self.box.points(pending, self.X_avoid)
         if isinstance(acqf, GreedyCriterion) and _gain_holds(acqf, self.raw_samples):
             batch = self._by_closed_gain(acqf, q, taken)
             if acqf.gain_holds_at(batch):
@@ -150,7 +155,7 @@ class GreedySearch:
         raw_scores = LazyScores(self.raw_samples)
         if gains.draws.points is not None:
             rough = Gains(acqf, 1, _SCREENING_DRAWS, self.rng, self.raw_samples).given(None)
-            raw_scores.update(partial(score, rough), num_best=0)
+            raw_scores.update(rough, num_best=0)
         return greedy_batch(gains.given, _NewPoints(self, taken, raw_scores), q)
 
 
@@ -179,9 +184,11 @@ class _NewPoints:
             values = score(acqf, samples)
         else:
             num_best = (search.num_restarts + 1) // 2
-            values = self.raw_scores.update(partial(score, acqf), num_best)
+            values = self.raw_scores.update(acqf, num_best)
             if len(self.runners_up):
-                values = torch.cat([score(acqf, self.runners_up), values])
+                is_repeat = repeats_an_earlier(box, self.runners_up)
+                of_runners_up = score(acqf, self.runners_up).masked_fill(is_repeat, -math.inf)
+                values = torch.cat([of_runners_up, values])
         if isinstance(acqf, FusedCriterion) and acqf.is_sampled:
             settings = _SETTINGS_FOR_DRAWS | settings
 
@@ -191,22 +198,24 @@ class _NewPoints:
         point = first_new(box, candidates, self.taken, search.rng)
         self.taken = box.points(self.taken, point)
         if self.raw_scores is not None:
-            self.runners_up = distinct_maxima(box, candidates[: search.num_restarts])
+            self.runners_up = candidates[: search.num_restarts]
         return point
 
 
 def _gain_holds(acqf: GreedyCriterion, X: Tensor) -> bool:
     """Whether the gain has a closed form, and the model is Gaussian at the first of the points."""
-    if not (acqf.has_closed_gain and rows_are_independent(acqf.model)):
+    problems = X.shape[1:-1]
+    if not acqf.has_closed_gain or problem_shape(acqf.model) != problems:
         return False
+    if problems:
+        return as_frozen(acqf.model, problems) is not None and acqf.posterior_transform is None
     if count_independent_outputs(acqf.model, X[:2], acqf.posterior_transform) is None:
         return False
     return acqf.gain_holds_at(X[:_PROBED_POINTS])
 
 
-def distinct_maxima(box: Box, maxima: Tensor) -> Tensor:
-    """The first of each group of local maxima that are the same one."""
-    features = box.features(maxima)
+def repeats_an_earlier(box: Box, maxima: Tensor) -> Tensor:
+    """Whether each of `b x (R) x d` local maxima is the same as one before it."""
+    features = box.features(maxima).movedim(0, -2)
     is_close = (distances(features, features) < _SAME_MAXIMUM).to(maxima.dtype)
-    repeats_an_earlier = is_close.tril(-1).amax(-1) > 0
-    return maxima[~repeats_an_earlier]
+    return is_close.tril(-1).amax(-1).movedim(-1, 0) > 0

@@ -15,6 +15,7 @@ from botorch_ext import _checks as check
 from botorch_ext._botorch import is_log
 from botorch_ext.acquisition.vector import PIEI, Criteria, StackedCriteria, as_vector
 from botorch_ext.numerics.ascent.derivative_free import central_differences
+from botorch_ext.numerics.axes import host_tables, take_host_rows
 from botorch_ext.numerics.gp.kernels import distances_within
 from botorch_ext.numerics.outcomes.dominance import best_subset, host_ranks, layer_weights
 from botorch_ext.numerics.regions.box import Box
@@ -109,33 +110,44 @@ def optimize_acqf_higa(
     pending = box.points(X_pending)
 
     archive = _select(log_values, samples, max(4 * q, _LEAST_ARCHIVE))
+    is_repeat = torch.zeros_like(archive[..., 0], dtype=torch.bool)
     first_size = max(2 * q, _LEAST_FIRST_POPULATION) if q <= _LARGEST_DOUBLED_Q else q
     for round_, size in enumerate([first_size] + [q] * (_ROUNDS - 1)):
-        starts = _select(log_values, archive, size)
+        starts = _select(log_values, archive, size, is_repeat)
         first_step = _FIRST_STEP / _STEP_DECAY**round_
         population = _ascend(log_values, box, starts, steps, first_step, rng)
-        archive = box.points(population, archive[box.is_new(archive, population)])
+        is_repeat = is_repeat | ~box.is_new(archive, population)
+        is_repeat = torch.cat([is_repeat.new_zeros(population.shape[:-1]), is_repeat])
+        archive = box.points(population, archive)
 
     # Thinning the archive is greedy, so it can lose to the last population as it stands.
     top = score(log_values, archive).amax(0)
-    finalists = _select(log_values, archive, q), population
-    X = max(finalists, key=lambda X: _hypervolume(score(log_values, X) - top))
-    X = box.distinct(box.top_up(X, q, box.points(), rng), pending, rng)
+    thinned = _select(log_values, archive, len(population), is_repeat)
+    volumes = [_hypervolumes(score(log_values, X) - top) for X in (thinned, population)]
+    X = torch.where((box.tensor(volumes[0] - volumes[1]) >= 0).unsqueeze(-1), thinned, population)
+    X = box.distinct(box.points(X, box.missing(q - len(X))), pending, rng)
     return X, evaluate(vector, X)
 
 
-def _select(log_values: LogValues, X: Tensor, size: int) -> Tensor:
-    """The best points by non-dominated layer, and then by hypervolume contribution."""
-    logs = score(log_values, X).clamp_min(-1e300).cpu().numpy()
-    if logs.shape[1] < 2:
+def _select(log_values: LogValues, X: Tensor, size: int, is_repeat: Tensor | None = None) -> Tensor:
+    """Each problem's best points by non-dominated layer, and then by hypervolume contribution."""
+    logs = score(log_values, X).clamp_min(-1e300)
+    if logs.shape[-1] < 2:
         raise ValueError("`criteria` must hold two or more; maximise one with `optimize_acqf`.")
-    scaled = np.exp(logs - logs.max(0))
-    return X[best_subset(host_ranks(logs), scaled, size, reference=0.0).tolist()]
+    if is_repeat is not None:
+        logs = logs.masked_fill(is_repeat.unsqueeze(-1), -2e300)
+    rows = [
+        best_subset(host_ranks(own), np.exp(own - own.max(0)), size, reference=0.0)
+        for own in host_tables(logs)
+    ]
+    return take_host_rows(X, rows)
 
 
-def _hypervolume(logs: Tensor) -> float:
-    values = logs.exp().cpu().numpy()
-    return moocore.hypervolume(values, ref=np.zeros(values.shape[1]), maximise=True)
+def _hypervolumes(logs: Tensor) -> np.ndarray:
+    """The hypervolume of each problem's `q x (R) x k` log-values."""
+    origin = np.zeros(logs.shape[-1])
+    each = [moocore.hypervolume(own, ref=origin, maximise=True) for own in host_tables(logs.exp())]
+    return np.reshape(each, logs.shape[1:-1])
 
 
 def _in_logs(vector: AcquisitionFunction, samples: Tensor) -> LogValues:
@@ -169,28 +181,30 @@ def _ascend(
 ) -> Tensor:
     """One round. A point that has no gradient starts again at a random place."""
     unit = box.to_unit(X)
-    step_size = torch.full_like(unit[:, :1], first_step)
+    step_size = torch.full_like(unit[..., :1], first_step)
     agreement = torch.zeros_like(step_size)
     previous_direction = torch.zeros_like(unit)
-    restart_points = box.tensor(rng.random((steps, *unit.shape)))
+    restart_points = box.tensor(rng.random((steps, len(unit), box.d)))
     to_unit_gradient = box.width * ~box.is_category
-    _, probe = gradient_of_sum(log_values, X.unsqueeze(1))
+    _, probe = gradient_of_sum(log_values, X.unsqueeze(-2))
     has_gradient = bool(probe.isfinite().all() and probe.any())
 
     for step in range(steps):
-        X = box.from_unit(unit).unsqueeze(1)
+        X = box.from_unit(unit).unsqueeze(-2)
         if has_gradient:
-            _, gradient = gradient_of_sum(log_values, X, lambda logs: layer_weights(logs.double()))
+            _, gradient = gradient_of_sum(log_values, X, _layer_weights)
         else:
             gradient = _differenced_gradient(log_values, box, X, step_size)
-        gradient = (gradient.squeeze(1).double() * to_unit_gradient).nan_to_num(0, 0, 0)
-        is_stuck = gradient.abs().amax(1, keepdim=True) == 0
+        gradient = (gradient.squeeze(-2).double() * to_unit_gradient).nan_to_num(0, 0, 0)
+        is_stuck = gradient.abs().amax(-1, keepdim=True) == 0
         has_room = torch.where(gradient > 0, unit < 1, unit > 0)
-        direction = torch.nn.functional.normalize(gradient * has_room, eps=1e-300).to(unit.dtype)
+        direction = torch.nn.functional.normalize(gradient * has_room, dim=-1, eps=1e-300).to(
+            unit.dtype
+        )
 
-        cosine = (direction * previous_direction).sum(1, keepdim=True)
+        cosine = (direction * previous_direction).sum(-1, keepdim=True)
         agreement = _OLD_AGREEMENT * agreement + _NEW_AGREEMENT * cosine
-        to_nearest = distances_within(unit, diagonal=1.0).amin(1, keepdim=True)
+        to_nearest = distances_within(unit, diagonal=1.0).amin(-1, keepdim=True)
         limit = (_NEIGHBOUR_SHARE * to_nearest).clamp_min(_LEAST_STEP_LIMIT)
         step_size = torch.minimum(step_size * (_ADAPTATION * agreement).exp(), limit)
         unit = torch.addcmul(unit, step_size, direction).clamp(0, 1)
@@ -201,13 +215,21 @@ def _ascend(
     return box.from_unit(unit)
 
 
+def _layer_weights(logs: Tensor) -> Tensor:
+    """`layer_weights` of `q x (R) x k` log-values."""
+    return layer_weights(logs.double().movedim(0, -2)).movedim(-2, 0)
+
+
 def _differenced_gradient(log_values: LogValues, box: Box, X: Tensor, step_size: Tensor) -> Tensor:
-    """The hypervolume's gradient at `q x 1 x d` points, over steps of each point's own size."""
-    weights = layer_weights(score(log_values, X.squeeze(1)))
+    """The hypervolume's gradient at `q x (R) x 1 x d` points, over steps of their own sizes."""
+    weights = _layer_weights(score(log_values, X.squeeze(-2)))
+    x = X.reshape(len(X), -1, box.d)
 
     def weighted(trials: Tensor) -> Tensor:
-        logs = score(log_values, trials.reshape(-1, box.d))
-        return (logs.view(len(trials), *weights.shape) * weights).sum(-1, keepdim=True)
+        logs = score(log_values, trials.reshape(-1, *box.problems, box.d))
+        return (logs.view(len(trials), *weights.shape) * weights).sum(-1).view(trials.shape[:-1])
 
-    _, gradient = central_differences(weighted, box.lower, box.upper, step_size.unsqueeze(1))(X)
-    return gradient
+    _, gradient = central_differences(
+        weighted, box.lower, box.upper, step_size.view(len(X), -1, 1)
+    )(x)
+    return gradient.reshape(X.shape)

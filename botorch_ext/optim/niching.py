@@ -13,9 +13,11 @@ from torch import Tensor
 
 from botorch_ext import _checks as check
 from botorch_ext.acquisition.niching import niche_radius
-from botorch_ext.numerics.gp.kernels import distances, distances_within
+from botorch_ext.numerics.axes import take_rows
+from botorch_ext.numerics.chunks import chunk_rows, slices
+from botorch_ext.numerics.gp.kernels import distances_within
 from botorch_ext.numerics.regions.box import Box
-from botorch_ext.numerics.sampling import Seed, generator
+from botorch_ext.numerics.sampling import Seed, generator, only_for
 from botorch_ext.optim.generators.arguments import (
     Bound,
     FixedFeatures,
@@ -37,6 +39,8 @@ _SPARE_STARTS = 8
 _CORNERS = 256
 # Searches that end at one maximum must get close enough to be seen to.
 _PEAK_TOLERANCE = 1e-10
+# The fewest raw samples that are compared with the others at once.
+_LEAST_ROWS = 16
 
 
 def find_peaks(
@@ -72,7 +76,7 @@ def find_peaks(
         starts = _nearest_better_seeds(box, raw_samples, raw_values, 2 * niches + _SPARE_STARTS)
     else:
         starts = box.points(extra_starts, uniform(q))
-    population = box.points(starts.repeat(q, 1)[:q], uniform(max(2, q // 2)))
+    population = box.points(torch.cat([starts] * q)[:q], uniform(max(2, q // 2)))
     scorer = score_outside_pending if len(pending) else partial(score, acqf)
     evolved = evolve_niches(scorer, box, population, q, radius, generations, rng, deadline)
     add = partial(add_separated, box, size=niches, radius=radius)
@@ -83,48 +87,55 @@ def find_peaks(
         starts = box.points(evolved, starts)
         peaks, values = maximize_locally(acqf, box, starts, tolerance=_PEAK_TOLERANCE)
         # Where the acquisition function is flat, every point is a local maximum and none is a peak.
-        values = values.masked_fill(values <= raw_values.min(), -math.inf)
+        values = values.masked_fill(values <= raw_values.amin(0), -math.inf)
     else:
         peaks = evolved[:q]
         values = score(acqf, peaks)
     chosen = add(pending, peaks, values, least_radius=radius)
 
-    num_peaks = len(chosen)
-    if num_peaks < niches:
-        corners = box.from_unit(box.tensor(rng.integers(2, size=(_CORNERS, box.d))))
+    is_lacking = chosen.isnan().any(-1)
+    if is_lacking.any():
+        corner_rng = only_for(is_lacking.any(0), rng)
+        corners = box.from_unit(box.tensor(corner_rng.integers(2, size=(_CORNERS, box.d))))
         others = box.points(evolved, raw_samples, corners)
-        others = others[box.contains(others)]
-        chosen = add(chosen, others, score(acqf, others), least_radius=LEAST_RADIUS)
-        if may_polish and len(chosen) > num_peaks and not box.discrete and not box.is_constrained:
-            polished = _polish(acqf, box, chosen, num_peaks, radius)
-            chosen = box.points(chosen[:num_peaks], polished)
+        values = score(acqf, others).masked_fill(~box.contains(others), -math.inf)
+        chosen = add(chosen, others, values, least_radius=LEAST_RADIUS)
+        if may_polish and not box.discrete and not box.is_constrained:
+            chosen = _polish(acqf, box, chosen, is_lacking, radius)
 
-    X = box.top_up(chosen[len(pending) :], q, pending, rng)
-    return X[best_first(score(acqf, X))]
+    X = box.distinct(chosen[len(pending) :], pending, rng)
+    return take_rows(X, best_first(score(acqf, X)))
 
 
 def _nearest_better_seeds(box: Box, X: Tensor, values: Tensor, count: int) -> Tensor:
     """The points that are farthest from any better one, however low their own values are."""
-    X = X[best_first(values)]
-    features = box.features(X)
-    gaps = distances(features, features)
-    is_not_better = torch.ones_like(gaps).triu() > 0
-    to_nearest_better = gaps.masked_fill(is_not_better, math.inf).amin(-1)
-    return X[to_nearest_better.topk(min(count, len(X))).indices]
+    X = take_rows(X, best_first(values))
+    features = box.features(X).movedim(0, -2)
+    to_nearest_better = []
+    for rows in slices(len(X), chunk_rows(X.shape[:-1].numel(), X.device, least=_LEAST_ROWS)):
+        # A point is compared with those before it alone. The distances need not be exact.
+        gaps = torch.cdist(features[..., rows, :], features[..., : rows.stop, :])
+        own = gaps[..., rows.start :]
+        own.masked_fill_(torch.ones_like(own[(0,) * len(box.problems)]).triu() > 0, math.inf)
+        to_nearest_better.append(gaps.amin(-1))
+    farthest = torch.cat(to_nearest_better, -1).topk(min(count, len(X))).indices
+    return take_rows(X, farthest.movedim(-1, 0))
 
 
 def _polish(
-    acqf: AcquisitionFunction, box: Box, chosen: Tensor, first: int, radius: float
+    acqf: AcquisitionFunction, box: Box, chosen: Tensor, may_move: Tensor, radius: float
 ) -> Tensor:
-    """Ascend from the points after `first`, each within a box too small to break the radius."""
+    """Ascend from some of the points, each within a box too small to break the radius."""
+    is_missing = chosen.isnan()
     unit = box.to_unit(chosen)
-    to_nearest = distances_within(unit, diagonal=math.inf).amin(-1, keepdim=True)
+    to_nearest = distances_within(unit, math.inf).nan_to_num(math.inf).amin(-1, keepdim=True)
     half_width = (to_nearest - radius).clamp(0, 1) / (2 * math.sqrt(box.d))
-    lower = box.limits_at(unit - half_width)
-    upper = box.limits_at(unit + half_width)
-    starts, lower, upper = (t[first:].unsqueeze(1) for t in (chosen, lower, upper))
-    polished, _ = maximize_continuous(acqf, starts, lower, upper)
-    return polished.squeeze(1)
+    is_held = is_missing | ~may_move.unsqueeze(-1)
+    starts = torch.where(is_missing, box.lower, chosen)
+    lower = torch.where(is_held, starts, box.limits_at(unit - half_width))
+    upper = torch.where(is_held, starts, box.limits_at(unit + half_width))
+    polished, _ = maximize_continuous(acqf, *(t.unsqueeze(-2) for t in (starts, lower, upper)))
+    return torch.where(is_held, chosen, polished.squeeze(-2))
 
 
 # The niching DR2 evolution strategy (Wang, 2018, Algorithm 9), in the unit cube.
@@ -140,22 +151,22 @@ _SCALE_LIMITS = (1e-3, 10)
 
 
 def _split(state: Tensor) -> tuple[Tensor, ...]:
-    """A state, `n x (1 + 2d)`, holds each point's step size δ, its scales s and its path Z."""
-    d = state.shape[1] // 2
-    return state.split([1, d, d], dim=1)
+    """Each point's step size δ, its scales s and its path Z, from `... x (1 + 2d)` states."""
+    d = state.shape[-1] // 2
+    return state.split([1, d, d], dim=-1)
 
 
 def _adapt(state: Tensor, z: Tensor) -> Tensor:
     """DR2's update, given the `n x d` standard normal steps that were selected."""
-    d = z.shape[1]
+    d = z.shape[-1]
     c = 1 / math.sqrt(d)
     k = math.sqrt(c / (2 - c))
     step_size, scales, path = _split(state)
     path = (1 - c) * path + c * z
-    length = torch.linalg.vector_norm(path, dim=1, keepdim=True)
+    length = torch.linalg.vector_norm(path, dim=-1, keepdim=True)
     step_size = step_size * ((length / (k * math.sqrt(d)) - 1 + 1 / (5 * d)) * c).exp()
     scales = scales * (path.abs() / k + _SCALE_BIAS) ** (1 / d)
-    return torch.cat([step_size.clamp(*_STEP_SIZE_LIMITS), scales.clamp(*_SCALE_LIMITS), path], 1)
+    return torch.cat([step_size.clamp(*_STEP_SIZE_LIMITS), scales.clamp(*_SCALE_LIMITS), path], -1)
 
 
 def evolve_niches(
@@ -172,12 +183,12 @@ def evolve_niches(
 
     Returns the peaks, followed by the points that the explorers had reached at their last restart.
     """
-    size, d = starts.shape
+    size, *problems, d = starts.shape
     x = box.to_unit(starts)
     first_step_size = x.new_full((1, 1), radius / 2 / math.sqrt(d))
     first_state = torch.cat([first_step_size, x.new_ones(1, d), x.new_zeros(1, d)], 1)
-    state = first_state.expand(size, -1)
-    first_child = box.tensor(np.arange(size)).long() * OFFSPRING
+    state = first_state[0].expand(size, *problems, -1)
+    first_child = box.indices(np.arange(size) * OFFSPRING).view(size, *[1] * len(problems))
     explorers = x[q:]
 
     for generation in range(generations):
@@ -190,25 +201,25 @@ def evolve_niches(
         step_size, scales, _ = _split(state)
         z = noise[phase]
         offspring = torch.addcmul(x.unsqueeze(1), (step_size * scales).unsqueeze(1), z)
-        offspring = offspring.clamp(0, 1).view(-1, d)
+        offspring = offspring.clamp(0, 1).flatten(0, 1)
         points = box.from_unit(offspring)
         values = score(points)
 
         # A peak inherits the state of its parent. An explorer goes on with its own best child.
         peaks, is_peak = identify_peaks(box.features(points), values, radius, q)
-        best_child = first_child + values.view(size, OFFSPRING).argmax(1)
+        best_child = first_child + values.unflatten(0, (size, OFFSPRING)).argmax(1)
         selected = torch.cat([peaks, best_child[q:]])
-        x = offspring.index_select(0, selected)
-        parents = state.index_select(0, selected // OFFSPRING)
-        state = _adapt(parents, z.reshape(-1, d).index_select(0, selected))
+        x = take_rows(offspring, selected)
+        parents = take_rows(state, selected // OFFSPRING)
+        state = _adapt(parents, take_rows(z.flatten(0, 1), selected))
         if generation == generations - 1 or time.monotonic() > deadline:
             break
 
         period_ends = phase == RESTART_PERIOD - 1
         if period_ends:
             explorers = x[q:]
-        explorers_go_on = is_peak.new_full((size - q,), not period_ends)
-        goes_on = torch.cat([is_peak, explorers_go_on]).unsqueeze(1)
+        explorers_go_on = is_peak.new_full((size - q, *problems), not period_ends)
+        goes_on = torch.cat([is_peak, explorers_go_on]).unsqueeze(-1)
         x = torch.where(goes_on, x, restart_points[phase])
         state = torch.where(goes_on, state, first_state)
     return box.from_unit(torch.cat([x, explorers]))

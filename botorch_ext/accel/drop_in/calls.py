@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Mapping, Sequence
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any, Self
 
 import numpy as np
@@ -21,12 +21,12 @@ from botorch_ext.accel.frozen_copy import FrozenCopy
 from botorch_ext.accel.hypervolume import built_or_stand_in
 from botorch_ext.accel.internals import remaining_choices
 from botorch_ext.acquisition.outcomes import NoClosedForm
+from botorch_ext.numerics.chunks import map_rows
 from botorch_ext.numerics.regions.box import Box
 from botorch_ext.numerics.regions.polytope import EmptyRegion, LinearRows
 from botorch_ext.optim.generators.lbfgs import gen_candidates_lbfgs
 from botorch_ext.optim.greedy import GreedySearch
 from botorch_ext.optim.search.greedy_batch import LazyScores, greedy_batch
-from botorch_ext.optim.search.scoring import score
 
 # BoTorch's (indices, coefficients, right-hand side).
 LinearConstraint = tuple[Tensor, Tensor, float]
@@ -393,9 +393,7 @@ class DiscreteCall(Call):
         scores = LazyScores(pool)
 
         def maximise(gain: AcquisitionFunction) -> Tensor:
-            def in_chunks(rows: Tensor) -> Tensor:
-                return torch.cat([score(gain, chunk) for chunk in rows.split(self.max_batch_size)])
-
+            in_chunks = partial(map_rows, gain, rows=self.max_batch_size)
             # Fewer than q rows are chosen already, so the best of the others is among the q best.
             values = scores.update(in_chunks, num_best=self.q)
             if self.unique:

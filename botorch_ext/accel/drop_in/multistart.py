@@ -22,7 +22,7 @@ from botorch_ext.numerics.regions.box import Box
 from botorch_ext.numerics.sampling import generator, sobol
 from botorch_ext.optim.generators.arguments import FixedFeatures, given_constraints, read_limits
 from botorch_ext.optim.generators.lbfgs import gen_candidates_lbfgs, has_scipy_options
-from botorch_ext.optim.greedy import distinct_maxima
+from botorch_ext.optim.greedy import repeats_an_earlier
 from botorch_ext.optim.search.local import maximize_continuous
 from botorch_ext.optim.search.multistart import PRUNING_THRESHOLD, multistart, ranks_of_starts
 from botorch_ext.optim.search.scoring import (
@@ -131,7 +131,7 @@ class CopySearch:
         values = nan_last(map_rows(scorer, X, min(rows, limit)))
         if len(X) > count and (values > values.min()).sum() < count / 2:
             return None
-        return X[best_first(values)[ranks_of_starts(len(X), count, self.rng)]]
+        return X[best_first(values)[ranks_of_starts(len(X), count, self.rng).tolist()]]
 
     def candidates(
         self,
@@ -273,7 +273,8 @@ class KnowledgeSearch(CopySearch):
         samples = box.sample(options.get("raw_inner_samples", _INNER_SAMPLES), self.rng)
         value = self.fast_forward.present_value
         found, _ = multistart(value, box, samples, restarts, self.rng, tolerance=_ROUND_TOLERANCE)
-        return distinct_maxima(box, found[:restarts])[:_PEAKS]
+        maxima = found[:restarts]
+        return maxima[~repeats_an_earlier(box, maxima)][:_PEAKS]
 
     def _with_best_solutions(self, X: Tensor, offered: Tensor) -> Tensor:
         """`b x q x d` points, followed by each fantasy's best of `b x k x d`."""

@@ -19,7 +19,8 @@ from botorch_ext import _checks as check
 from botorch_ext._botorch import free_columns, mean_of, own_pending_points, with_fixed_columns
 from botorch_ext.acquisition.contracts import FusedCriterion, GreedyCriterion
 from botorch_ext.models.gaussian.conditioning import Draws, normal_draws
-from botorch_ext.optim.search.scoring import best_first
+from botorch_ext.numerics.axes import index_tensor, take_rows
+from botorch_ext.optim.search.scoring import Scorer, best_first, score
 
 # The one loop that builds a batch point by point.
 #
@@ -133,15 +134,15 @@ class PendingPoints(ExitStack):
         if newest is not None:
             self._chosen.append(newest)
             self.close()
-            self.enter_context(_also_pending(self.acqf, torch.cat(self._chosen)))
+            self.enter_context(also_pending(self.acqf, torch.cat(self._chosen).movedim(0, -2)))
         return self.acqf
 
 
 @contextmanager
-def _also_pending(acqf: AcquisitionFunction, X: Tensor) -> Iterator[None]:
-    """Add `k x d` points to `X_pending`, for the length of a `with` block."""
+def also_pending(acqf: AcquisitionFunction, X: Tensor) -> Iterator[None]:
+    """Add `(R) x k x d` points to `X_pending`, for the length of a `with` block."""
     if isinstance(acqf, FixedFeatureAcquisitionFunction):
-        with _also_pending(acqf.acq_func, with_fixed_columns(acqf, X)):
+        with also_pending(acqf.acq_func, with_fixed_columns(acqf, X)):
             yield
         return
     refusal = UnsupportedError(
@@ -152,7 +153,7 @@ def _also_pending(acqf: AcquisitionFunction, X: Tensor) -> Iterator[None]:
     if isinstance(acqf, ProximalAcquisitionFunction | ProjectedAcquisitionFunction):
         raise refusal
     before = pending_points(acqf)
-    together = X if before is None else torch.cat([before, X])
+    together = X if before is None else torch.cat([before.expand(*X.shape[:-2], -1, -1), X], -2)
     try:
         acqf.set_X_pending(together)
     except UnsupportedError as error:
@@ -170,7 +171,7 @@ _FIRST_ROUND = 128
 
 
 class LazyScores:
-    """The gains of `N x d` points, of which only the best are kept up to date.
+    """The gains of `N x (R) x d` points, of which only the best are kept up to date.
 
     What a point adds can only fall as the batch grows, up to the error of the draws. So an old gain
     is an upper bound, and a point whose old gain is below the best new ones need not be scored.
@@ -180,22 +181,35 @@ class LazyScores:
         self.points = points
         self._values: Tensor | None = None
 
-    def update(self, score: Callable[[Tensor], Tensor], num_best: int) -> Tensor:
-        """N values, of which at least the `num_best` largest come from this `score`."""
+    def update(self, acqf: Scorer, num_best: int) -> Tensor:
+        """`N x (R)` values, of which at least the `num_best` largest are those of `acqf`."""
         if self._values is None:
-            self._values = score(self.points)
+            self._values = score(acqf, self.points)
             return self._values
+
         values = self._values
         is_old = torch.ones_like(values, dtype=torch.bool)
         num_old = len(values)
         size = _FIRST_ROUND
-        while is_old[best_first(values, num_best)].any():
+        while (is_needed := take_rows(is_old, best_first(values, num_best)).any(0)).any():
             # Old points of no gain still go before the new ones.
             priority = values.clamp_min(torch.finfo(values.dtype).min)
             rows = best_first(priority.masked_fill(~is_old, -math.inf), min(size, num_old))
-            values = values.index_copy(0, rows, score(self.points[rows]))
-            is_old = is_old.index_fill(0, rows, False)
+            new = _score_where(is_needed, acqf, take_rows(self.points, rows))
+            values = torch.where(is_needed, values.scatter(0, rows, new), values)
+            is_old = torch.where(is_needed, is_old.scatter(0, rows, False), is_old)
             num_old -= len(rows)
             size *= 2
         self._values = values
         return values
+
+
+def _score_where(is_needed: Tensor, acqf: Scorer, X: Tensor) -> Tensor:
+    """The values of `N x (R) x d` points. Those of a problem that needs none may be anything."""
+    if is_needed.dim() and isinstance(acqf, FusedCriterion):
+        which = [r for r, needs in enumerate(is_needed.tolist()) if needs]
+        if len(which) < len(is_needed) and (some := acqf.select_problems(which)) is not None:
+            columns = index_tensor(which, X.device)
+            values = score(some, X.index_select(1, columns))
+            return values.new_zeros(X.shape[:-1]).index_copy(1, columns, values)
+    return score(acqf, X)

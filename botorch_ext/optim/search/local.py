@@ -13,7 +13,7 @@ from botorch_ext._botorch import is_log
 from botorch_ext.acquisition.contracts import FusedCriterion
 from botorch_ext.models.gaussian.predictions import problem_shape
 from botorch_ext.numerics.ascent.derivative_free import central_differences, compass_search
-from botorch_ext.numerics.ascent.quasi_newton import ascend
+from botorch_ext.numerics.ascent.quasi_newton import ValueAndGradient, ascend
 from botorch_ext.numerics.autodiff import no_grad_allowing_autograd
 from botorch_ext.numerics.chunks import map_rows
 from botorch_ext.numerics.regions.box import Box
@@ -146,7 +146,7 @@ def maximize_continuous(
         by_autograd = _ByAutograd(acqf, X.shape[1:])
         options: dict[str, Any] = {"timeout_sec": timeout_sec, "separable": separable}
         if fused:
-            options["for_problems"] = cast(FusedCriterion, acqf).fused_objective_for
+            options["for_problems"] = partial(_fused_for, cast(FusedCriterion, acqf))
         x, value = run(fused or by_autograd, x, **options)
         if fused or not by_autograd.has_failed:
             return x.view(X.shape), value.view(X.shape[:-2])
@@ -165,6 +165,11 @@ def maximize_continuous(
     by_differences = central_differences(values, lower, upper)
     x, value = run(by_differences, x, timeout_sec=deadline - time.monotonic())
     return x.view(X.shape), value.view(X.shape[:-2])
+
+
+def _fused_for(acqf: FusedCriterion, problems: list[int]) -> ValueAndGradient | None:
+    some = acqf.select_problems(problems)
+    return None if some is None else some.fused_objective()
 
 
 class _ByAutograd:
@@ -198,7 +203,7 @@ class _ByAutograd:
 def maximize_locally(
     acqf: Scorer, box: Box, starts: Tensor, **settings: Any
 ) -> tuple[Tensor, Tensor]:
-    """Take `b x d` points to local maxima: by gradient, and by single moves in discrete columns.
+    """Take `b x (R) x d` points to local maxima: by gradient, and by moves in discrete columns.
 
     `settings` are those of `maximize_continuous`. Returns the points and their b values.
     """
@@ -206,18 +211,19 @@ def maximize_locally(
         # Its points are all among the raw samples.
         return starts, score(acqf, starts)
     if not box.discrete and not box.is_constrained:
-        X, values = maximize_continuous(acqf, starts.unsqueeze(1), box.lower, box.upper, **settings)
-        return X.squeeze(1), values
+        limits = box.lower.unsqueeze(-2), box.upper.unsqueeze(-2)
+        X, values = maximize_continuous(acqf, starts.unsqueeze(-2), *limits, **settings)
+        return X.squeeze(-2), values
 
     def ascend_holding(X: Tensor, is_held: Tensor) -> Tensor:
-        start = X.unsqueeze(1)
+        start = X.unsqueeze(-2)
         if box.switches is not None:
             is_held = is_held | box.is_inactive(start)
         lower = torch.where(is_held, start, box.lower)
         upper = torch.where(is_held, start, box.upper)
         end, _ = maximize_continuous(acqf, start, lower, upper, linear=box.linear, **settings)
-        end = box.settled(end.squeeze(1))
-        is_inside = box.contains(end).unsqueeze(1)
+        end = box.settled(end.squeeze(-2))
+        is_inside = box.contains(end).unsqueeze(-1)
         if box.condition is not None and not is_inside.all():
             X = along_the_edge(acqf, box, X, end, is_inside.squeeze(1))
         return torch.where(is_inside, end, X)
@@ -244,12 +250,12 @@ def maximize_locally(
 def _discrete_moves(acqf: Scorer, box: Box, X: Tensor, values: Tensor) -> Tensor:
     """Move each point to its best neighbour until none gains."""
     for _ in range(_MOVES_PER_COLUMN * len(box.discrete)):
-        neighbours = box.neighbours(X)
+        neighbours = box.neighbours(X).movedim(-2, 0)
         # Moves lead, so that an acquisition function with a parameter for each row still lines up.
-        best_values, index = score(acqf, neighbours.transpose(0, 1)).max(0)
+        best_values, index = score(acqf, neighbours).max(0)
         if not (best_values > values).any():
             break
-        best = neighbours.gather(1, index.view(-1, 1, 1).expand(-1, 1, box.d)).squeeze(1)
+        best = neighbours.gather(0, index[None, ..., None].expand(1, *X.shape))[0]
         X, values = _better_of(X, values, best, best_values)
     return X
 
@@ -257,5 +263,5 @@ def _discrete_moves(acqf: Scorer, box: Box, X: Tensor, values: Tensor) -> Tensor
 def _better_of(
     X: Tensor, values: Tensor, other_X: Tensor, other_values: Tensor
 ) -> tuple[Tensor, Tensor]:
-    is_better = (other_values > values).unsqueeze(1)
+    is_better = (other_values > values).unsqueeze(-1)
     return torch.where(is_better, other_X, X), torch.maximum(other_values, values)

@@ -9,6 +9,7 @@ from torch import Tensor
 from botorch_ext.acquisition.contracts import Criterion, FusedCriterion
 from botorch_ext.models.frozen.fused_gp import as_frozen
 from botorch_ext.numerics.autodiff import no_grad_allowing_autograd
+from botorch_ext.numerics.axes import take_rows
 from botorch_ext.numerics.chunks import map_rows
 
 # An acquisition function, or any function that maps `batch x q x d` points to `batch` values.
@@ -16,6 +17,8 @@ Scorer = Callable[[Tensor], Tensor]
 
 # How many points an acquisition function is given at once, unless it chunks its own work.
 CHUNK_SIZE = 2048
+# The same for points with further axes, such as problems, whose calls have more overhead.
+_CHUNK_OF_GRID = 8 * CHUNK_SIZE
 # Up to so many values, sorting them all costs next to nothing.
 _SORTED_WHOLE = 4096
 
@@ -23,9 +26,11 @@ _SORTED_WHOLE = 4096
 @torch.no_grad()
 def evaluate(acqf: Scorer, X: Tensor) -> Tensor:
     """A single-point acquisition function at `N x ... x d` points, as it gives it."""
-    # With further batch dimensions, the acquisition function's parameters may be tied to the rows.
-    is_whole = isinstance(acqf, FusedCriterion) or X.dim() > 2
-    size = len(X) if is_whole else CHUNK_SIZE
+    if isinstance(acqf, FusedCriterion):
+        return acqf(X.unsqueeze(-2))
+    size = CHUNK_SIZE
+    if X.dim() > 2:
+        size = max(_CHUNK_OF_GRID // X.shape[1:-1].numel(), 1)
     return map_rows(acqf, X.unsqueeze(-2), size)
 
 
@@ -40,11 +45,11 @@ def nan_last(values: Tensor) -> Tensor:
 
 
 def best_first(values: Tensor, most: int | None = None) -> Tensor:
-    """The order from the largest value down, in which ties stay as they are, up to `most`."""
+    """The order of `N x (R)` values from the largest down, up to `most`. Ties stay as they are."""
     if most is None or len(values) <= max(most, _SORTED_WHOLE):
-        return values.argsort(descending=True, stable=True)[:most]
-    rows = values.topk(most, sorted=False).indices.sort().values
-    return rows[best_first(values[rows])]
+        return values.argsort(dim=0, descending=True, stable=True)[:most]
+    rows = values.topk(most, 0, sorted=False).indices.sort(0).values
+    return take_rows(rows, best_first(take_rows(values, rows)))
 
 
 def takes_any_rows(acqf: Scorer, X: Tensor) -> bool:
@@ -52,7 +57,7 @@ def takes_any_rows(acqf: Scorer, X: Tensor) -> bool:
 
     X is `b x (R) x q x d`.
     """
-    if isinstance(acqf, Criterion) and as_frozen(acqf.model) is not None:
+    if isinstance(acqf, Criterion) and as_frozen(acqf.model, X.shape[1:-2]) is not None:
         return not acqf.batched
     try:
         with no_grad_allowing_autograd():
