@@ -137,6 +137,21 @@ def default_design_size(space: Space, budget: int | None, q: int) -> int:
     return math.ceil(size / q) * q
 
 
+def initial_design(box: Box, size: int, seed: int) -> Tensor:
+    """The Latin hypercube that starts the run of this seed."""
+    return latin_hypercube(box, size, box.points(), np.random.default_rng([seed, _DESIGN_STREAM]))
+
+
+def proposal_generator(seed: int, num_asked: int) -> np.random.Generator:
+    """The random numbers of the batch that follows so many points."""
+    return np.random.default_rng([seed, _PROPOSAL_STREAM, num_asked])
+
+
+def num_iterations(budget: int, n_init: int, q: int) -> int:
+    """How many batches follow the initial design, for schedules."""
+    return max(math.ceil((budget - n_init) / q), 1)
+
+
 @dataclass(kw_only=True)
 class Planner:
     """Chooses a run's points from its seed and history alone, so that resuming repeats them."""
@@ -157,7 +172,7 @@ class Planner:
         The box is that of the space, with any columns held.
         """
         space = self.history.space
-        rng = np.random.default_rng([self.seed, _PROPOSAL_STREAM, self.history.next_id])
+        rng = proposal_generator(self.seed, self.history.next_id)
         initial = self._initial_points(box, q, rng)
         if problem is None or len(initial) == q:
             return lambda: Proposal(space.decode(initial))
@@ -183,9 +198,7 @@ class Planner:
 
     @cached_property
     def _design(self) -> Tensor:
-        box = self.history.space.box
-        rng = np.random.default_rng([self.seed, _DESIGN_STREAM])
-        return latin_hypercube(box, self.n_init, box.points(), rng)
+        return initial_design(self.history.space.box, self.n_init, self.seed)
 
     def _initial_points(self, box: Box, q: int, rng: np.random.Generator) -> Tensor:
         """Up to q points of the initial design. Until there is a result, others fill it up."""
@@ -215,7 +228,7 @@ class Planner:
         history = self.history
         iterations = None
         if self.budget is not None:
-            iterations = max(math.ceil((self.budget - self.n_init) / batch_size), 1)
+            iterations = num_iterations(self.budget, self.n_init, batch_size)
         step = Step(
             source=source,
             **training_data(history, problem)._asdict(),

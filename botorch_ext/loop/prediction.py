@@ -21,7 +21,7 @@ from botorch_ext.strategies.surrogates import ModelFactory, fitted_model
 
 # A GP cannot tell noise from structure that is finer than its lengthscale. This share of the
 # variance that it learns as noise is taken to be such structure: kriging's nugget effect.
-_NUGGET_SHARE = 0.1
+NUGGET_SHARE = 0.1
 # The default GP is given no more distinct points than this.
 MOST_POINTS = 1024
 
@@ -84,7 +84,7 @@ class Predictor:
         residuals: dict[Point, list[Tensor]] = defaultdict(list)
         for trial, residual in zip(trials, Y - mean, strict=True):
             residuals[tuple(trial.x)].append(residual)
-        noise_to_nugget = (1 - _NUGGET_SHARE) / _NUGGET_SHARE
+        noise_to_nugget = (1 - NUGGET_SHARE) / NUGGET_SHARE
         nuggets = {}
         for point, repeats in residuals.items():
             table = torch.stack(repeats)

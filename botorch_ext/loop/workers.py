@@ -386,17 +386,22 @@ class OnExecutor(InProcess):
         self._folder.cleanup()
 
 
+def check_executor(executor: object) -> None:
+    """Refuse what the argument `executor` cannot be."""
+    if not (executor in (None, "processes") or isinstance(executor, Executor)):
+        raise ValueError(
+            '`executor` must be None, "processes" or a `concurrent.futures.Executor`, which for '
+            f"Dask is `client.get_executor()`; got {executor!r}."
+        )
+
+
 def start_workers(
     f: Callable[[Any], Any], executor: Executor | str | None, timeout: float | None, q: int
 ) -> InProcess:
     """The workers that the arguments of `minimize` call for."""
     if not callable(f):
         raise TypeError(f"`f` must be a function; got {f!r}.")
-    if not (executor in (None, "processes") or isinstance(executor, Executor)):
-        raise ValueError(
-            '`executor` must be None, "processes" or a `concurrent.futures.Executor`, which for '
-            f"Dask is `client.get_executor()`; got {executor!r}."
-        )
+    check_executor(executor)
     if executor is None and timeout is None:
         return InProcess(f)
     if timeout is not None:

@@ -8,6 +8,7 @@ from botorch_ext.strategies.instances import MGEI, MultiInstance, Portfolio, Ran
 from botorch_ext.strategies.model_free import Evolution, LatinHypercube, RandomSearch
 from botorch_ext.strategies.mspot import MSPOT
 from botorch_ext.strategies.noisy import OCBA, Robust
+from botorch_ext.strategies.own_acqf import Data
 from botorch_ext.strategies.populations import MOIMBO, PIEI, Niching
 from botorch_ext.strategies.problem import Problem
 from botorch_ext.strategies.schedules import Exponential, Linear, Stepwise
@@ -24,6 +25,7 @@ __all__ = [
     "SMBOEA",
     "Auto",
     "ConstantLiar",
+    "Data",
     "Evolution",
     "Exponential",
     "Front",

@@ -1,18 +1,21 @@
 """The default strategy for one objective."""
 
+import math
 from dataclasses import replace
+from functools import partial
 
 import torch
 from torch import Tensor
 
 from botorch_ext.acquisition import qLogGeneralizedExpectedImprovement
-from botorch_ext.models.fitting.fit import RefittedGP
 from botorch_ext.models.fitting.replicates import group_rows
 from botorch_ext.models.gaussian.conditioning import fantasize
+from botorch_ext.numerics.axes import take_rows
 from botorch_ext.numerics.outcomes.thinning import spaced_rows
 from botorch_ext.numerics.regions.box import Box
 from botorch_ext.strategies.base import Strategy
 from botorch_ext.strategies.long_run import in_trust_region, is_long_run
+from botorch_ext.strategies.problem import Problem
 from botorch_ext.strategies.single import SingleCriterion
 from botorch_ext.strategies.step import Step
 from botorch_ext.strategies.surrogates import Fitted
@@ -67,6 +70,10 @@ class Auto(Strategy):
     allows_for_noise = True
     takes_all_results = True
 
+    def runs_in_lockstep(self, box: Box, problem: Problem) -> bool:
+        """Whether it takes R problems at once. Its local model needs continuous variables."""
+        return not box.discrete or problem.num_constraints > 0
+
     def choose(self, step: Step, q: int) -> Tensor:
         """The points that refine the best one, and those that search more widely."""
         if step.problem.num_constraints:
@@ -79,11 +86,18 @@ class Auto(Strategy):
         if not _can_refine_locally(step):
             return SingleCriterion().run(step.warped(), q)
         local_points = _from_local_model(step, _num_refining(step, q))
-        if len(local_points) == q:
-            return local_points
-        rest = step.after(local_points)
-        global_points = SingleCriterion().run(rest.warped(), q - len(local_points))
-        return step.box.points(local_points, without_repeats(rest, global_points))
+        num_found = local_points.isfinite().all(-1).sum(0)
+        return step.by_case(num_found, partial(_with_global_points, q=q), local_points)
+
+
+def _with_global_points(step: Step, num_found: int, local_points: Tensor, q: int) -> Tensor:
+    """The local points that were found, followed by those of the global model."""
+    local_points = local_points[:num_found]
+    if num_found == q:
+        return local_points
+    rest = step.after(local_points)
+    global_points = SingleCriterion().run(rest.warped(), q - num_found)
+    return step.box.points(local_points, without_repeats(rest, global_points))
 
 
 def _num_refining(step: Step, q: int) -> int:
@@ -116,63 +130,70 @@ def _can_refine_locally(step: Step) -> bool:
 
 
 def _from_local_model(step: Step, q: int) -> Tensor:
-    """Up to q new points in a trust region around the best one."""
-    local = _local_step(step, q) if q else None
-    if local is None:
-        return step.box.points()
-    if q == 1 and not len(step.pending):
-        strategy = SingleCriterion("ucb", _LOCAL_UCB_WEIGHT)
-    else:
-        strategy = SingleCriterion()
-    X = strategy.run(local, q)
-    return X[step.box.is_new(X, step.taken)]
-
-
-def _local_step(step: Step, q: int) -> Step | None:
-    """The request within the trust region, with the local model; None where there is none."""
-    assert step.default_gp is not None
+    """q new points in a trust region around the best one. Those lacking are NaN, and last."""
     box = step.box
+    if not q:
+        return box.points()
     X, Y = step.allowed
-    best = int(Y.argmax())
-    is_held = box.is_category | box.is_inactive(X[best]) | (box.width == 0)
-    num_numeric = int((~is_held).sum())
+    best = take_rows(X, Y[..., 0].argmax(0, keepdim=True))
+    is_held = box.is_category | box.is_inactive(best) | (box.width == 0)
+    num_numeric = int((~is_held).sum(-1).max())
     if not num_numeric:
-        return None
+        return box.missing(q)
 
-    unit_X = box.to_unit(X)
-    centre = unit_X[best].clamp(0, 1)
-    offsets = (unit_X - centre).abs().masked_fill(box.is_category, 0.0)
-    num_other_choices = ((X[best] != X) & box.is_category).sum(1)
-    distance = offsets.amax(1) + num_other_choices
+    centre = box.to_unit(best).clamp(0, 1)
+    offsets = (box.to_unit(X) - centre).abs().masked_fill(box.is_category, 0.0)
+    num_other_choices = ((best != X) & box.is_category).sum(-1)
+    distance = offsets.amax(-1) + num_other_choices
     nearest = _nearest_rows(X, distance, _NEIGHBOURS_PER_INPUT * num_numeric + 1)
-    extent = offsets[nearest].amax(0)
+    extent = take_rows(offsets, nearest).amax(0, keepdim=True)
+    neighbours = step.with_data(take_rows(X, nearest), take_rows(Y, nearest))
+    has_region = ~neighbours.flat_problems & (extent.amax((0, -1)) >= _LEAST_EXTENT)
+    choose = partial(_from_trust_region, q=q)
+    return neighbours.by_case(has_region, choose, centre, extent, step.taken)
 
-    neighbours = step.with_data(X[nearest], Y[nearest])
-    if neighbours.is_flat or extent.max() < _LEAST_EXTENT:
-        return None
-    extent = extent.clamp_min(_LEAST_ASPECT * extent.max()).masked_fill(box.is_category, 0.0)
+
+def _from_trust_region(
+    neighbours: Step, has_region: bool, centre: Tensor, extent: Tensor, taken: Tensor, q: int
+) -> Tensor:
+    """`_from_local_model`, given the nearest points and their extent in the unit cube."""
+    assert neighbours.default_gp is not None
+    box = neighbours.box
+    if not has_region:
+        return box.missing(q)
+    extent = extent.clamp_min(_LEAST_ASPECT * extent.amax(-1, keepdim=True))
+    extent = extent.masked_fill(box.is_category, 0.0)
     trust_region = _around(box, centre, _TRUST_REGION * extent)
-    if not trust_region.has_room(step.taken, q):
-        return None
+    if not box.problems and not trust_region.has_room(taken, q):
+        return box.missing(q)
 
     # The model is fitted over the whole extent of its data, and searched in less.
-    local_gp = RefittedGP(step.default_gp.categories)
     model_bounds = _around(box, centre, extent).bounds
-    fitted = replace(neighbours, source=local_gp, model_bounds=model_bounds).warped()
-    return replace(fitted, source=Fitted(fitted.model), box=trust_region)
+    fitted = replace(neighbours, source=neighbours.default_gp.fresh(), model_bounds=model_bounds)
+    fitted = fitted.warped()
+    local = replace(fitted, source=Fitted(fitted.model), box=trust_region)
+    is_one_point = q == 1 and not len(local.pending)
+    strategy = SingleCriterion("ucb", _LOCAL_UCB_WEIGHT) if is_one_point else SingleCriterion()
+    X = strategy.run(local, q)
+    is_repeat = ~box.is_new(X, taken)
+    new_first = is_repeat.to(X.dtype).argsort(dim=0, stable=True)
+    return take_rows(X.masked_fill(is_repeat.unsqueeze(-1), math.nan), new_first)
 
 
 def _nearest_rows(X: Tensor, distance: Tensor, count: int) -> Tensor:
     """The rows of the nearest `count` distinct points, with all their replicates."""
-    order = distance.argsort(stable=True)
+    order = distance.argsort(dim=0, stable=True)
+    if order.dim() > 1:
+        # Runs in lockstep have no replicates.
+        return order[:count]
     _, rank = group_rows(X[order])
     return order[rank < count]
 
 
 def _around(box: Box, centre: Tensor, half_width: Tensor) -> Box:
     """A part of the box, given in the unit cube."""
-    corners = torch.stack([centre - half_width, centre + half_width])
-    return box.with_bounds(box.limits_at(corners.clamp(0, 1)))
+    bounds = box.limits_at(torch.cat([centre - half_width, centre + half_width]).clamp(0, 1))
+    return box.for_problems(*box.problems, bounds) if box.problems else box.with_bounds(bounds)
 
 
 # A wider search, for when a model has grown so sure that its exploration only repeats points.
@@ -194,11 +215,19 @@ def without_repeats(step: Step, X: Tensor) -> Tensor:
     lies elsewhere. The second GP has shorter lengthscales, and is fitted afresh to the best point
     of each cluster.
     """
+    has_repeat = (step.box.gaps(X, step.X) <= _REPEAT_RADIUS).any(0)
+
+    def choose(step: Step, is_needed: bool, X: Tensor) -> Tensor:
+        # The second GP has another number of points in each problem.
+        return step.one_by_one(_from_second_gp, X) if is_needed else X
+
+    return step.by_case(has_repeat, choose, X)
+
+
+def _from_second_gp(step: Step, X: Tensor) -> Tensor:
     box = step.box
     exploring = X[box.gaps(X, step.X) > _REPEAT_RADIUS]
     q = len(X) - len(exploring)
-    if not q:
-        return X
     second = _with_shorter_lengthscales(step.after(exploring))
     if second.is_flat or not box.has_room(second.taken, q):
         return X
@@ -215,7 +244,7 @@ def without_repeats(step: Step, X: Tensor) -> Tensor:
 def _with_shorter_lengthscales(step: Step) -> Step:
     """The request with spaced points and a model of its own. No evaluated point may be repeated."""
     assert step.default_gp is not None
-    gp = RefittedGP(step.default_gp.categories, shortening=_SHORTENING)
+    gp = step.default_gp.fresh(_SHORTENING)
     if step.problem.noisy:
         step = step.denoised()
     rows = spaced_rows(step.box.features(step.X), step.Y[:, 0], _SPACING)

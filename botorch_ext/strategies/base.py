@@ -4,6 +4,7 @@ import copy
 import warnings
 from collections.abc import Callable, Sequence
 from contextlib import AbstractContextManager, nullcontext
+from functools import partial
 from typing import Any, ClassVar
 
 import torch
@@ -59,10 +60,10 @@ class Strategy:
     """
 
     uses_model: ClassVar[bool] = True
-    most_objectives: ClassVar[int] = 1
+    most_objectives: int = 1
     repeats_points: ClassVar[bool] = False
     takes_all_results: ClassVar[bool] = False
-    honours_constraints: ClassVar[bool] = False
+    honours_constraints: bool = False
     allows_for_noise: ClassVar[bool] = False
     expects_no_noise: ClassVar[bool] = False
     expects_smoothness: ClassVar[bool] = False
@@ -141,7 +142,21 @@ class Strategy:
 
     def run(self, step: Step, q: int) -> Tensor:
         """`choose`, with the guarantees of `propose`. One strategy calls another through this."""
-        if self.uses_model and step.is_flat and not self.repeats_points:
+        if step.box.problems and not self.runs_in_lockstep(step.box, step.problem):
+            return step.one_by_one(lambda alone: self.run(alone, q))
+        if self.uses_model and not self.repeats_points:
+            return step.by_case(step.flat_problems, partial(self._run, q=q))
+        return self._run(step, is_flat=False, q=q)
+
+    def runs_in_lockstep(self, box: Box, problem: Problem) -> bool:
+        """Whether `choose` takes a step of R such problems at once. `study.compare` asks this.
+
+        A subclass that replaces `choose` says False, unless it replaces this method too.
+        """
+        return False
+
+    def _run(self, step: Step, is_flat: bool, q: int) -> Tensor:
+        if is_flat:
             return step.top_up(step.box.points(), q)
         with no_grad_allowing_autograd():
             if self.uses_model and not (self.repeats_points or self.takes_all_results):
@@ -155,8 +170,9 @@ class Strategy:
         return step.box.distinct(X, step.taken, step.rng)
 
     def _global_generators(self, step: Step) -> AbstractContextManager[None]:
-        """Seed the global generators for a user's strategy, which may call BoTorch."""
-        if type(self).__module__.startswith("botorch_ext."):
+        """Seed the global generators for a user's strategy or function, which may call BoTorch."""
+        has_users_function = callable(getattr(self, "criterion", None))
+        if type(self).__module__.startswith("botorch_ext.") and not has_users_function:
             return nullcontext()
         # A child generator leaves the numbers of `step.rng` as they are.
         (child,) = step.rng.spawn(1)
@@ -233,6 +249,13 @@ class Strategy:
         for defined, alias in (("choose", "_propose"), ("_propose", "choose")):
             if defined in vars(cls) and alias not in vars(cls):
                 setattr(cls, alias, vars(cls)[defined])
+        if {"choose", "run"} & vars(cls).keys() and "runs_in_lockstep" not in vars(cls):
+            cls.runs_in_lockstep = Strategy.runs_in_lockstep  # type: ignore[method-assign]
+
+
+def always(strategy: Strategy, box: Box, problem: Problem) -> bool:
+    """True: the strategy takes R problems at once, of whatever kind."""
+    return True
 
 
 def warn_of_flat_data(step: Step) -> None:
@@ -244,11 +267,14 @@ def warn_of_flat_data(step: Step) -> None:
 
 # Batches built one point at a time, with the model conditioned on a fantasy at each.
 
+# (model, X, Y) -> the acquisition function of the next point
+FromData = Callable[[Model, Tensor, Tensor], AcquisitionFunction]
+
 
 def batch_by_fantasies(
     step: Step,
     q: int,
-    build: Callable[[Model, Tensor], AcquisitionFunction],
+    build: FromData,
     *,
     lie: Tensor | None = None,
     incumbents: Tensor | None = None,
@@ -258,23 +284,27 @@ def batch_by_fantasies(
     Args:
         step: The request. Its pending points get fantasies too.
         q: How many points.
-        build: Makes the acquisition function from the model and the outcomes, fantasies included.
-        lie: The outcomes to assume at every point. By default the model's predictions there.
+        build: Makes the acquisition function from the model, X and Y, fantasies included.
+        lie: The outcome to assume at every point. By default the model's predictions there.
         incumbents: As in `Step.sample`.
     """
     model = step.model
-    _, Y = step.allowed
+    X, Y = step.allowed
     raw_samples = step.sample(incumbents)
     chosen: list[Tensor] = []
 
     def next_acqf(newest: Tensor | None) -> AcquisitionFunction:
-        nonlocal model, Y
-        X = step.pending if newest is None else newest
-        if len(X):
-            fantasies = posterior_mean(model, X) if lie is None else lie.expand(len(X), Y.shape[1])
-            model = fantasize(model, X, fantasies)
+        nonlocal model, X, Y
+        added = step.pending if newest is None else newest
+        if len(added):
+            if lie is None:
+                fantasies = posterior_mean(model, added)
+            else:
+                fantasies = lie.unsqueeze(-1).expand(*added.shape[:-1], 1)
+            model = fantasize(model, added, fantasies)
+            X = torch.cat([X, added])
             Y = torch.cat([Y, fantasies])
-        return build(model, Y)
+        return build(model, X, Y)
 
     def maximise(acqf: AcquisitionFunction) -> Tensor:
         chosen.append(step.after(*chosen).maximize(acqf, 1, raw_samples))

@@ -120,9 +120,8 @@ def _rows_on_front(outcomes: np.ndarray, num_objectives: int) -> list[int]:
 
 
 def _by_believer(step: Step, ref_point: Tensor, q: int, incumbents: Tensor) -> Tensor:
-    def build(model: Model, Y: Tensor) -> AcquisitionFunction:
-        front = feasible_front(Y.double().cpu().numpy(), len(ref_point))
-        return log_hypervolume_improvement(model, ref_point, front)
+    def build(model: Model, X: Tensor, Y: Tensor) -> AcquisitionFunction:
+        return log_hypervolume_improvement(model, ref_point, Y)
 
     return batch_by_fantasies(step, q, build, incumbents=incumbents)
 

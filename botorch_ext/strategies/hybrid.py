@@ -4,7 +4,7 @@ from torch import Tensor
 
 from botorch_ext import _checks as check
 from botorch_ext.acquisition.formulas import ConfidenceBound
-from botorch_ext.strategies.base import Strategy
+from botorch_ext.strategies.base import Strategy, always
 from botorch_ext.strategies.model_free import Evolution, LatinHypercube, RandomSearch
 from botorch_ext.strategies.single import SingleCriterion
 from botorch_ext.strategies.step import Step
@@ -41,6 +41,7 @@ class SMBOEA(Strategy):
 
     standby: Strategy
     conditioned = False
+    runs_in_lockstep = always
 
     def __init__(
         self, filler: str = "ea", *, space_filling: bool = False, conditioned: bool = False

@@ -9,6 +9,7 @@ from functools import partial
 
 import numpy as np
 import torch
+from botorch.models.model import Model
 from torch import Tensor
 
 from botorch_ext import _checks as check
@@ -17,7 +18,7 @@ from botorch_ext.acquisition.formulas import ConfidenceBound, LogPIAtRisk, Weigh
 from botorch_ext.models.gaussian.predictions import mean_and_sigma
 from botorch_ext.numerics.improvement.single_point import log_ei, log_pi
 from botorch_ext.optim.search.multistart import add_separated, local_maxima_of_each
-from botorch_ext.strategies.base import Strategy
+from botorch_ext.strategies.base import Strategy, always
 from botorch_ext.strategies.schedules import Scale, checked_scale, scale_at
 from botorch_ext.strategies.search import RESTARTS_PER_INSTANCE
 from botorch_ext.strategies.step import Step
@@ -52,6 +53,7 @@ class MultiInstance(Strategy):
     """
 
     scale: Scale = "std"
+    runs_in_lockstep = always
 
     def __init__(self, criterion: str = "ucb", *, scale: Scale = "std") -> None:
         check.choice("criterion", criterion, ("ucb", "ucb_lognormal", "mgfi"))
@@ -117,7 +119,7 @@ class MGEI(Strategy):
         candidates = maxima.flatten(0, 1)
         log_shares = (logs - logs[:, :1]).flatten()
         log_shares = log_shares.masked_fill(~box.is_new(candidates, step.taken), -math.inf)
-        return add_separated(
+        batch = add_separated(
             box,
             box.points(),
             candidates,
@@ -126,6 +128,7 @@ class MGEI(Strategy):
             radius=_SAME_MAXIMUM,
             least_radius=_SAME_MAXIMUM,
         )
+        return batch[batch.isfinite().all(-1)]
 
 
 class RandomScalarization(Strategy):
@@ -144,11 +147,13 @@ class RandomScalarization(Strategy):
         Wang (2018), "Stochastic and deterministic algorithms for continuous black-box optimization"
     """
 
+    runs_in_lockstep = always
+
     def choose(self, step: Step, q: int) -> Tensor:
         """The maximum of each sum."""
         model = step.believer
         best_f = step.believed_best
-        mean, sigma = mean_and_sigma(model, step.sample().unsqueeze(1))
+        mean, sigma = _at_raw_samples(model, step)
         terms = {
             "w_pi": log_pi(mean - best_f, sigma)[0].exp(),
             "w_ei": log_ei(mean - best_f, sigma)[0].exp(),
@@ -157,7 +162,7 @@ class RandomScalarization(Strategy):
         }
         weights = {}
         for name, term in terms.items():
-            term_range = (term.max() - term.min()).clamp_min(_LEAST_RANGE)
+            term_range = (term.amax(0) - term.amin(0)).clamp_min(_LEAST_RANGE)
             weights[name] = torch.from_numpy(step.rng.random(q)).to(term) / term_range
         return step.best_of_each(partial(WeightedSum, model, best_f), **weights)
 
@@ -181,10 +186,18 @@ class Portfolio(Strategy):
         Rehbach et al. (2018), "Comparison of Parallel Surrogate-Assisted Optimization Approaches"
     """
 
+    runs_in_lockstep = always
+
     def choose(self, step: Step, q: int) -> Tensor:
         """The maximum at each level."""
         model = step.believer
-        _, sigma = mean_and_sigma(model, step.sample().unsqueeze(1))
-        levels = step.box.tensor((np.arange(q) + step.rng.random(q)) / q)
-        build = partial(LogPIAtRisk, model, step.believed_best, max_sigma=sigma.max())
+        _, sigma = _at_raw_samples(model, step)
+        levels = step.box.tensor((np.arange(q) + step.rng.random(q).T).T / q)
+        build = partial(LogPIAtRisk, model, step.believed_best, max_sigma=sigma.amax(0))
         return step.best_of_each(build, level=levels)
+
+
+def _at_raw_samples(model: Model, step: Step) -> tuple[Tensor, Tensor]:
+    """μ and σ, `N x (R)`, at raw samples. The members of an ensemble count as further samples."""
+    mean, sigma = mean_and_sigma(model, step.sample().unsqueeze(-2))
+    return mean.reshape(-1, *step.box.problems), sigma.reshape(-1, *step.box.problems)

@@ -8,7 +8,7 @@ from botorch_ext import _checks as check
 from botorch_ext.numerics.gp.kernels import distances
 from botorch_ext.numerics.regions.box import Box
 from botorch_ext.optim.evolutionary import breed
-from botorch_ext.strategies.base import Strategy
+from botorch_ext.strategies.base import Strategy, always
 from botorch_ext.strategies.step import Step
 
 _NUM_HYPERCUBES = 16
@@ -61,6 +61,7 @@ class RandomSearch(Strategy):
     uses_model = False
     most_objectives = check.MAX_OBJECTIVES
     honours_constraints = True
+    runs_in_lockstep = always
 
     def choose(self, step: Step, q: int) -> Tensor:
         """q independent draws."""

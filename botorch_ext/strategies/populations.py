@@ -6,16 +6,12 @@ from torch import Tensor
 from botorch_ext import _checks as check
 from botorch_ext import acquisition
 from botorch_ext.acquisition.formulas import MeanAndSigma
-from botorch_ext.optim import optimize_acqf_higa, optimize_acqf_moi
+from botorch_ext.optim import optimize_acqf_moi
 from botorch_ext.optim.moi import DISTANCES, SELECTIONS
 from botorch_ext.optim.niching import find_peaks
-from botorch_ext.strategies.base import Strategy
+from botorch_ext.strategies.base import Strategy, always
 from botorch_ext.strategies.search import LOCAL_SAMPLES
-from botorch_ext.strategies.single import log_ei_over
 from botorch_ext.strategies.step import Step
-
-_HIGA_ITERATIONS = 60
-_HIGA_RAW_SAMPLES = 256
 
 
 class Niching(Strategy):
@@ -39,6 +35,7 @@ class Niching(Strategy):
     """
 
     polish = True
+    runs_in_lockstep = always
 
     def __init__(self, radius: float | None = None, *, polish: bool = True) -> None:
         check.choice("polish", polish, (False, True))
@@ -47,7 +44,7 @@ class Niching(Strategy):
 
     def choose(self, step: Step, q: int) -> Tensor:
         """The q highest peaks."""
-        acqf = log_ei_over(step.model, step.best)
+        acqf = acquisition.LogGeneralizedExpectedImprovement(step.model, step.best, 1)
         starts = step.sample()[-LOCAL_SAMPLES:] if self.polish else step.box.points()
         return find_peaks(
             acqf, step.box, q, step.pending, starts, step.rng, self.radius, polish=self.polish
@@ -70,19 +67,12 @@ class PIEI(Strategy):
         Wang (2018), "Stochastic and deterministic algorithms for continuous black-box optimization"
     """
 
+    runs_in_lockstep = always
+
     def choose(self, step: Step, q: int) -> Tensor:
         """The q points of largest hypervolume."""
-        X, _ = optimize_acqf_higa(
-            acquisition.PIEI(step.believer, step.believed_best),
-            step.box,
-            q,
-            iterations=_HIGA_ITERATIONS,
-            raw_samples=_HIGA_RAW_SAMPLES,
-            extra_starts=step.sample(),
-            X_pending=step.taken,
-            seed=step.rng,
-        )
-        return X
+        acqf = acquisition.PIEI(step.believer, step.believed_best)
+        return step.search.along_front(acqf, q, step.sample())
 
 
 class MOIMBO(Strategy):

@@ -5,6 +5,7 @@ from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from typing import Literal
 
+import torch
 from torch import Tensor
 
 from botorch_ext import _checks as check
@@ -109,7 +110,7 @@ class Stepwise:
 Scale = Literal["std"] | float | Callable[[Tensor], float | Tensor]
 
 
-def checked_scale(scale: Scale, criterion: str) -> Scale:
+def checked_scale(scale: Scale, criterion: object) -> Scale:
     """Return the argument `scale`, or raise `ValueError` if it is not valid."""
     if isinstance(scale, str):
         check.choice("scale", scale, ("std",))
@@ -122,7 +123,10 @@ def checked_scale(scale: Scale, criterion: str) -> Scale:
 def scale_at(scale: Scale, step: Step) -> Tensor:
     """MGFI's unit of improvement at this step, in the units of `step.Y`."""
     if isinstance(scale, str):
-        return step.Y.std()
+        return step.Y.std((0, -1))
     unit = step.Y.new_ones(()) if step.units is None else step.units[0]
-    value = scale(step.Y[:, 0] * unit) if callable(scale) else scale
-    return check.positive("scale", value).to(unit.device) / unit
+    if not callable(scale):
+        return check.positive("scale", scale).to(unit.device) / unit
+    outcomes = (step.Y[..., 0] * unit).reshape(len(step.Y), -1)
+    each = [check.positive("scale", scale(own)).to(unit.device) for own in outcomes.unbind(1)]
+    return torch.stack(each).view(step.box.problems) / unit

@@ -6,10 +6,13 @@ import numpy as np
 from botorch.acquisition import AcquisitionFunction
 from torch import Tensor
 
+from botorch_ext.numerics.axes import take_rows
 from botorch_ext.numerics.regions.box import Box
+from botorch_ext.numerics.sampling import only_for
 from botorch_ext.optim.greedy import GreedySearch
+from botorch_ext.optim.higa import optimize_acqf_higa
 from botorch_ext.optim.search.multistart import AcqfBuilder, first_new, local_maxima_of_each
-from botorch_ext.optim.search.scoring import score
+from botorch_ext.optim.search.scoring import best_first, score
 
 NUM_RESTARTS = 8
 RESTARTS_PER_INSTANCE = 4
@@ -22,6 +25,8 @@ LOCAL_SAMPLES = 256
 NUM_INCUMBENTS = 4
 # How many points are tried around an instance's maxima when all of those are taken.
 _NEARBY_SAMPLES = 64
+_HIGA_ITERATIONS = 60
+_HIGA_RAW_SAMPLES = 256
 
 
 @dataclass(frozen=True)
@@ -58,6 +63,20 @@ class Search:
         search = GreedySearch(self.box, raw_samples, num_restarts, self.taken, self.rng, num_draws)
         return search.batch(acqf, q)
 
+    def along_front(self, criteria: AcquisitionFunction, q: int, raw_samples: Tensor) -> Tensor:
+        """q points on the Pareto front of a vector of criteria, by HIGA-MO."""
+        X, _ = optimize_acqf_higa(
+            criteria,
+            self.box,
+            q,
+            iterations=_HIGA_ITERATIONS,
+            raw_samples=_HIGA_RAW_SAMPLES,
+            extra_starts=raw_samples,
+            X_pending=self.taken,
+            seed=self.rng,
+        )
+        return X
+
     def best_of_each(
         self, build: AcqfBuilder, parameters: dict[str, Tensor], raw_samples: Tensor
     ) -> Tensor:
@@ -69,9 +88,11 @@ class Search:
         batch = box.points()
         for i, candidates in enumerate(all_maxima):
             taken = box.points(self.taken, batch)
-            if not box.is_new(candidates, taken).any():
+            is_used_up = ~box.is_new(candidates, taken).any(0)
+            if is_used_up.any():
                 instance = build(**{name: values[i] for name, values in parameters.items()})
-                nearby = box.around(candidates, _NEARBY_SAMPLES, self.rng)
-                candidates = nearby[score(instance, nearby).argsort(descending=True)]
+                nearby = box.around(candidates, _NEARBY_SAMPLES, only_for(is_used_up, self.rng))
+                nearby = take_rows(nearby, best_first(score(instance, nearby)))
+                candidates = box.points(candidates, nearby)
             batch = box.points(batch, first_new(box, candidates, taken, self.rng))
         return batch

@@ -20,9 +20,9 @@ from botorch_ext.acquisition import (
     qLogMGFI,
 )
 from botorch_ext.acquisition.formulas import ConfidenceBound
-from botorch_ext.numerics.sampling import draw_seed
 from botorch_ext.optim.search.multistart import LEAST_RADIUS, add_separated, multistart
-from botorch_ext.strategies.base import Strategy, batch_by_fantasies
+from botorch_ext.strategies.base import Strategy, always, batch_by_fantasies
+from botorch_ext.strategies.own_acqf import AcqfFactory, check_factory, users_acqf, users_batch
 from botorch_ext.strategies.schedules import (
     Exponential,
     Scale,
@@ -63,9 +63,9 @@ _PARAMETERS = {
 }
 
 
-def log_ei_over(model: Model, Y: Tensor) -> AcquisitionFunction:
-    """log EI over the best of the outcomes Y."""
-    return LogGeneralizedExpectedImprovement(model, Y.max(), 1)
+def log_ei_over(model: Model, X: Tensor, Y: Tensor) -> AcquisitionFunction:
+    """log EI over the best of the `n x (R) x 1` outcomes Y."""
+    return LogGeneralizedExpectedImprovement(model, Y.amax((0, -1)), 1)
 
 
 class SingleCriterion(Strategy):
@@ -76,6 +76,9 @@ class SingleCriterion(Strategy):
 
     Args:
         criterion: "ei", "pi", "mean" (the best prediction), "ucb" (μ + λσ), "wei", "gei", "mgfi".
+            Or a function of the model and a `Data` that returns an acquisition function, for any
+            number of objectives and constraints. Its batches are greedy if that takes pending
+            points, along the front of a vector such as `PIEI`, and else by the kriging believer.
         parameter: λ, w, g or t: a number, or a schedule. The defaults are 2, 0.5, `Stepwise()` and
             `Exponential()`.
         scale: MGFI's unit of improvement. "std" is the standard deviation of the observations. It
@@ -97,21 +100,29 @@ class SingleCriterion(Strategy):
     """
 
     scale: Scale = "std"
+    runs_in_lockstep = always
 
     def __init__(
         self,
-        criterion: str = "ei",
+        criterion: str | AcqfFactory = "ei",
         parameter: float | Schedule | None = None,
         *,
         scale: Scale = "std",
     ) -> None:
-        check.choice("criterion", criterion, _PARAMETERS)
+        self.criterion = criterion
         self.scale = checked_scale(scale, criterion)
+        if callable(criterion):
+            check_factory(criterion)
+            if parameter is not None:
+                raise ValueError(f"A function sets its own `parameter`; got {parameter!r}.")
+            self.most_objectives = check.MAX_OBJECTIVES
+            self.honours_constraints = True
+            return
+        check.choice("criterion", criterion, _PARAMETERS)
         if parameter is None:
             parameter = _PARAMETERS[criterion].default
         elif _PARAMETERS[criterion].is_fixed:
             raise ValueError(f"{criterion!r} has no `parameter`; got {parameter!r}.")
-        self.criterion = criterion
         self.parameter = parameter
         # Refuse now a schedule that starts or ends out of range.
         for iteration in (0, _LATE_ITERATION):
@@ -119,11 +130,13 @@ class SingleCriterion(Strategy):
 
     def choose(self, step: Step, q: int) -> Tensor:
         """The criterion's maximum, or its batch."""
+        if callable(self.criterion):
+            return users_batch(self.criterion, step, q)
         is_one_point = q == 1 and not len(step.pending)
         if is_one_point or self.criterion in ("ucb", "wei"):
             return batch_by_fantasies(step, q, partial(self._analytic, step))
         if self.criterion == "mean":
-            return _separated_maxima(step, self._analytic(step, step.model, step.Y), q)
+            return _separated_maxima(step, self._analytic(step, step.model, step.X, step.Y), q)
         return step.maximize(self._q_form(step), q)
 
     def _parameter_at(self, iteration: int, iterations: int | None) -> Tensor:
@@ -133,13 +146,15 @@ class SingleCriterion(Strategy):
             value = value(iteration, iterations)
             if is_whole:
                 value = round(value)
-        largest = _PARAMETERS[self.criterion].largest
+        largest = _PARAMETERS[str(self.criterion)].largest
         return check.parameter("parameter", value, 0, largest, whole=is_whole)
 
-    def _analytic(self, step: Step, model: Model, Y: Tensor) -> AcquisitionFunction:
-        """The criterion of one point. The model and Y may hold fantasies."""
+    def _analytic(self, step: Step, model: Model, X: Tensor, Y: Tensor) -> AcquisitionFunction:
+        """The criterion of one point. The model and the data may hold fantasies."""
+        if callable(self.criterion):
+            return users_acqf(self.criterion, step, model, X, Y)
         parameter = self._parameter_at(step.iteration, step.iterations)
-        best_f = Y.max()
+        best_f = Y.amax((0, -1))
         if self.criterion in ("mean", "ucb"):
             return ConfidenceBound(model, weight=parameter)
         if self.criterion == "wei" and parameter <= _LARGEST_LOG_WEIGHT:
@@ -158,7 +173,7 @@ class SingleCriterion(Strategy):
         else:
             acqf = qLogGeneralizedExpectedImprovement(step.model, step.best, int(parameter))
         if len(step.pending):
-            acqf.set_X_pending(step.pending)
+            acqf.set_X_pending(step.pending.movedim(0, -2))
         return acqf
 
 
@@ -176,7 +191,7 @@ def _separated_maxima(step: Step, acqf: AcquisitionFunction, q: int) -> Tensor:
         radius=_PREDICTION_SPACING,
         least_radius=LEAST_RADIUS,
     )
-    return step.top_up(with_pending[len(step.pending) :], q)
+    return box.distinct(with_pending[len(step.pending) :], step.taken, step.rng)
 
 
 class KrigingBeliever(SingleCriterion):
@@ -200,6 +215,8 @@ class KrigingBeliever(SingleCriterion):
         As described by Bischl et al. (2014), "MOI-MBO: Multiobjective Infill for Parallel
         Model-Based Optimization"
     """
+
+    runs_in_lockstep = always
 
     def choose(self, step: Step, q: int) -> Tensor:
         """The criterion's maximum, q times over."""
@@ -228,6 +245,8 @@ class ConstantLiar(Strategy):
         Model-Based Optimization"
     """
 
+    runs_in_lockstep = always
+
     def __init__(self, lie: str = "mix") -> None:
         check.choice("lie", lie, ("min", "mean", "max", "mix"))
         self.lie = lie
@@ -237,18 +256,19 @@ class ConstantLiar(Strategy):
         if self.lie == "mix":
             return _better_of_both_lies(step, q)
         users_Y = step.problem.turn(step.Y)
-        lies = {"min": users_Y.min(), "mean": users_Y.mean(), "max": users_Y.max()}
+        lies = {"min": users_Y.amin(0), "mean": users_Y.mean(0), "max": users_Y.amax(0)}
         # A lie above the value to beat would raise that to what another context reached.
-        lie = step.problem.turn(lies[self.lie]).clamp_max(step.best)
+        lie = step.problem.turn(lies[self.lie])[..., 0].clamp_max(step.best)
         return batch_by_fantasies(step, q, log_ei_over, lie=lie)
 
 
 def _better_of_both_lies(step: Step, q: int) -> Tensor:
     hopeful = batch_by_fantasies(step, q, log_ei_over, lie=step.best)
-    cautious = batch_by_fantasies(step, q, log_ei_over, lie=step.Y.min())
-    batches = torch.stack([hopeful, cautious])
-    sampler = SobolQMCNormalSampler(torch.Size([_COMPARISON_DRAWS]), seed=draw_seed(step.rng))
+    cautious = batch_by_fantasies(step, q, log_ei_over, lie=step.Y.amin((0, -1)))
+    # The same draws serve every step, so that no problem's choice depends on another's seed.
+    sampler = SobolQMCNormalSampler(torch.Size([_COMPARISON_DRAWS]), seed=0)
     log_qei = qLogGeneralizedExpectedImprovement(
-        step.model, step.best, 1, sampler=sampler, X_pending=step.pending
+        step.model, step.best, 1, sampler=sampler, X_pending=step.pending.movedim(0, -2)
     )
-    return batches[int(log_qei(batches).argmax())]
+    of_hopeful, of_cautious = log_qei(torch.stack([hopeful, cautious]).movedim(1, -2))
+    return torch.where((of_hopeful >= of_cautious).unsqueeze(-1), hopeful, cautious)

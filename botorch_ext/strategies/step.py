@@ -1,8 +1,10 @@
 """One request for points: everything that a strategy knows when it chooses."""
 
 import math
+from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass, field, replace
 from functools import partial
+from typing import Any, cast
 
 import numpy as np
 import torch
@@ -11,9 +13,11 @@ from botorch.models.model import Model
 from torch import Tensor
 
 from botorch_ext.models.fitting.fit import MODELLED_POINTS, RefittedGP
+from botorch_ext.models.frozen.fused_gp import FrozenGP
 from botorch_ext.models.gaussian.conditioning import fantasize
 from botorch_ext.models.gaussian.predictions import posterior_mean
 from botorch_ext.models.gaussian.views import select_outputs
+from botorch_ext.numerics.axes import Selection, take_rows
 from botorch_ext.numerics.outcomes.scaling import (
     likeliest_offset,
     log_warp,
@@ -26,6 +30,9 @@ from botorch_ext.optim.search.multistart import AcqfBuilder
 from botorch_ext.strategies.problem import Problem
 from botorch_ext.strategies.search import LOCAL_SAMPLES, NUM_INCUMBENTS, Search
 from botorch_ext.strategies.surrogates import Fitted, ModelFactory, maximising_model
+
+# The fields of a step that have a row for each observation.
+_BY_ROW = ("X", "Y", "Yvar", "is_allowed", "is_measured")
 
 
 @dataclass
@@ -42,6 +49,9 @@ class Report:
 @dataclass(kw_only=True)
 class Step:
     """One request for points, as `Strategy.choose` receives it. Every objective is maximised.
+
+    A strategy that runs in lockstep may be given R independent problems at once. Then `box` has
+    `problems`, every set of points is `k x R x d`, Y is `n x R x m`, and `best` has R values.
 
     Attributes:
         source: The user's model, or a factory, which is called only if `model` is read.
@@ -157,14 +167,14 @@ class Step:
     def best(self) -> Tensor:
         """The best observed value of a single objective: `best_f` for `model`."""
         _, Y = self.allowed
-        return Y.max()
+        return Y.amax((0, -1))
 
     @property
     def believed_best(self) -> Tensor:
         """`best`, counting the predictions at the pending points: `best_f` for `believer`."""
         if not len(self.pending):
             return self.best
-        return torch.maximum(self.best, posterior_mean(self.model, self.pending).max())
+        return torch.maximum(self.best, posterior_mean(self.model, self.pending).amax((0, -1)))
 
     @property
     def taken(self) -> Tensor:
@@ -183,7 +193,14 @@ class Step:
     @property
     def is_flat(self) -> bool:
         """Whether the outcomes give a model nothing to learn from."""
-        return len(self.Y) < 2 or bool((self.Y.amax(0) == self.Y.amin(0)).all())
+        return bool(self.flat_problems.all())
+
+    @property
+    def flat_problems(self) -> Tensor:
+        """`is_flat` for each problem."""
+        if len(self.Y) < 2:
+            return self.Y.new_ones(self.box.problems) > 0
+        return (self.Y.amax(0) == self.Y.amin(0)).all(-1)
 
     def is_past(self, share: float) -> bool:
         """Whether this share of the iterations is over; never, if their number is not known."""
@@ -240,9 +257,10 @@ class Step:
         """The same request for some of its observations."""
         if (gp := self.default_gp) is not None:
             gp.num_results = max(gp.num_results, len(self.X))
-        names = "X", "Y", "Yvar", "is_allowed", "is_measured"
-        tables = {name: vars(self)[name] for name in names if vars(self)[name] is not None}
-        return replace(self, **{name: table[rows] for name, table in tables.items()})
+        return replace(self, **{name: table[rows] for name, table in self._given(_BY_ROW).items()})
+
+    def _given(self, names: tuple[str, ...]) -> dict[str, Any]:
+        return {name: vars(self)[name] for name in names if vars(self)[name] is not None}
 
     def denoised(self) -> "Step":
         """The same request and model, with the model's predictions in place of the outcomes."""
@@ -257,7 +275,7 @@ class Step:
         return replace(
             self,
             source=Fitted(model),
-            Y=self.Y[:, outcomes],
+            Y=self.Y[..., outcomes],
             Yvar=None,
             is_measured=None,
             problem=self.problem.select(outcomes),
@@ -284,10 +302,63 @@ class Step:
         gaps = self.Y.amax(0) - self.Y
         offsets = [
             likeliest_offset(gap, partial(gp.whiten, self.X, y, self.fitting_bounds))
-            for gap, y in zip(gaps.split(1, 1), self.Y.split(1, 1), strict=True)
+            for gap, y in zip(gaps.split(1, -1), self.Y.split(1, -1), strict=True)
         ]
-        Y = log_warp(gaps, torch.cat(offsets))
+        Y = log_warp(gaps, torch.cat(offsets, -1))
         return replace(self, Y=Y, problem=replace(self.problem, target=None))
+
+    # Problems that part ways
+
+    def with_shared_fit(self) -> "Step":
+        """This request, with the models of R problems fitted together before they part ways."""
+        if self.box.problems:
+            self._model = self.model
+        return self
+
+    def select_problems(self, which: Selection) -> "Step":
+        """The request of some of its R problems, or of one. Its models must be the default GP's."""
+        tables = self._given((*_BY_ROW, "pending", "abandoned"))
+        changes = {name: table[:, which] for name, table in tables.items()}
+        if self.model_bounds is not None and self.model_bounds.dim() > 2:
+            changes["model_bounds"] = self.model_bounds[:, which]
+        for name in ("source", "box", "rng"):
+            changes[name] = vars(self)[name].select_problems(which)
+        step = replace(self, **changes)
+        if self._model is not None:
+            step._model = cast(FrozenGP, self._model).select_problems(which)
+        return step
+
+    def by_case(
+        self, cases: Tensor | Sequence[Hashable], choose: Callable[..., Tensor], *sets: Tensor
+    ) -> Tensor:
+        """Branch: `choose(step, case, *sets)` for each group of problems that have the same case.
+
+        Args:
+            cases: A value for each problem, such as a bool.
+            choose: Gives equally many points in every case.
+            *sets: Further `k x (R) x ...` tensors, of which each group gets its own part.
+        """
+        each = cases.reshape(-1).tolist() if isinstance(cases, Tensor) else cases
+        groups: dict[Hashable, list[int]] = {}
+        for r, case in enumerate(each):
+            groups.setdefault(case, []).append(r)
+        if len(groups) == 1:
+            return choose(self, each[0], *sets)
+        parts = [
+            choose(self.select_problems(group), case, *(X[:, group] for X in sets))
+            for case, group in groups.items()
+        ]
+        original_order = np.argsort(np.concatenate(list(groups.values())))
+        return torch.cat(parts, 1)[:, original_order.tolist()]
+
+    def one_by_one(self, choose: Callable[..., Tensor], *sets: Tensor) -> Tensor:
+        """`choose(step, *sets)` for each problem alone, where they cannot go on in lockstep."""
+        if not self.box.problems:
+            return choose(self, *sets)
+        each = range(self.box.problems[0])
+        return torch.stack(
+            [choose(self.select_problems(r), *(X[:, r] for X in sets)) for r in each], 1
+        )
 
     # Short forms of the searches
 
@@ -303,7 +374,7 @@ class Step:
         """
         if incumbents is None:
             X, Y = self.allowed
-            incumbents = X[Y[:, 0].topk(min(NUM_INCUMBENTS, len(X))).indices]
+            incumbents = take_rows(X, Y[..., 0].topk(min(NUM_INCUMBENTS, len(X)), 0).indices)
         return self.search.raw_samples(incumbents)
 
     def maximize(

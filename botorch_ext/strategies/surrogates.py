@@ -3,6 +3,7 @@
 import inspect
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import cast
 
 import numpy as np
 import torch
@@ -10,8 +11,10 @@ from botorch.models.model import Model
 from torch import Tensor
 
 from botorch_ext.models.fitting.fit import RefittedGP
+from botorch_ext.models.frozen.fused_gp import FrozenGP
 from botorch_ext.models.frozen.tiers import freeze_if_possible
 from botorch_ext.models.gaussian.views import select_outputs, side_by_side, with_signs
+from botorch_ext.numerics.axes import Selection
 from botorch_ext.numerics.sampling import draw_seed, seeded_globals
 
 # (X, Y, bounds) -> a fitted model
@@ -36,6 +39,10 @@ class Fitted:
 
     def __call__(self, X: Tensor, Y: Tensor, bounds: Tensor) -> Model:
         return self.model
+
+    def select_problems(self, which: Selection) -> "Fitted":
+        """The model of some of its R problems, or of one."""
+        return Fitted(cast(FrozenGP, self.model).select_problems(which))
 
 
 def maximising_model(

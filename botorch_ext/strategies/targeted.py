@@ -1,6 +1,9 @@
 """Aiming several objectives at a target, or at the centre of their Pareto front."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
+from enum import Enum, auto
+from functools import partial
 
 import numpy as np
 import torch
@@ -16,13 +19,17 @@ from botorch_ext.acquisition.constrained import (
     log_probability_of_dominating,
     qLogConstrainedMEI,
 )
+from botorch_ext.numerics.axes import host_tables, take_host_rows
 from botorch_ext.numerics.outcomes.dominance import feasible_front
+from botorch_ext.numerics.regions.box import Box
 from botorch_ext.numerics.sampling import draw_seed
 from botorch_ext.optim.search.local import maximize_continuous
 from botorch_ext.strategies.base import Strategy, batch_by_fantasies
+from botorch_ext.strategies.problem import Problem
 from botorch_ext.strategies.search import NUM_INCUMBENTS
 from botorch_ext.strategies.step import Step
 from botorch_ext.targeting.reference import edge_of_dominated, worst_margin
+from botorch_ext.targeting.simulation import fronts_of_each_problem
 
 # What the model expects of the front, and whether the search has got there.
 
@@ -75,29 +82,37 @@ class FrontForecast:
         return float(margins.amin(1).max())
 
 
-def forecast_front(step: Step, front: np.ndarray, safeguards: bool) -> FrontForecast:
-    """Simulate the front, given the observed one. `safeguards` is as in `Targeted`."""
-    observed = torch.from_numpy(front)
+def forecast_fronts(step: Step, safeguards: bool) -> list[FrontForecast]:
+    """Simulate the front of each problem. `safeguards` is as in `Targeted`."""
     target = step.problem.target
     if target is not None:
         target = target.cpu()
-    draws = targeting.simulate_fronts(
-        step.model,
-        step.box,
-        constraints=step.problem.num_constraints,
-        trim=safeguards,
-        seed=step.rng,
+    simulations = fronts_of_each_problem(
+        step.model, step.box, step.problem.num_objectives, step.rng, trim=safeguards
     )
-    simulated = [draw.cpu().double() for draw in draws] or [observed]
-    ideal, nadir = targeting.ideal_and_nadir(simulated)
-    return FrontForecast(
-        observed=observed,
-        simulated=simulated,
-        ideal=ideal,
-        nadir=nadir,
-        target=target,
-        ref_point=targeting.moving_reference(observed, ideal, nadir, target, scaled=safeguards),
-    )
+    forecasts = []
+    for front, draws in zip(_observed_fronts(step), simulations, strict=True):
+        observed = torch.from_numpy(front)
+        simulated = [torch.from_numpy(draw) for draw in draws] or [observed]
+        ideal, nadir = targeting.ideal_and_nadir(simulated)
+        ref_point = targeting.moving_reference(observed, ideal, nadir, target, scaled=safeguards)
+        forecasts.append(
+            FrontForecast(
+                observed=observed,
+                simulated=simulated,
+                ideal=ideal,
+                nadir=nadir,
+                target=target,
+                ref_point=ref_point,
+            )
+        )
+    return forecasts
+
+
+def _observed_fronts(step: Step) -> list[np.ndarray]:
+    """The feasible front of each problem's data."""
+    _, Y = step.allowed
+    return [feasible_front(own, step.problem.num_objectives) for own in host_tables(Y)]
 
 
 # Ways to choose points for a region of outcomes: all that dominate a reference point.
@@ -139,40 +154,51 @@ def by_joint_mei(step: Step, ref_point: Tensor, q: int) -> Tensor:
     greedy = by_mei(step, ref_point, q)
     if q == 1 or box.is_constrained or box.is_discrete.all():
         return greedy
+    # Its thousands of draws are arithmetic, which gains nothing from a problem axis.
+    return step.one_by_one(_ascend_jointly, greedy, ref_point.unsqueeze(0))
+
+
+def _ascend_jointly(step: Step, greedy: Tensor, ref_point: Tensor) -> Tensor:
+    box = step.box
     sampler = SobolQMCNormalSampler(torch.Size([_JOINT_DRAWS]), seed=draw_seed(step.rng))
-    acqf = qLogConstrainedMEI(step.model, ref_point, step.pending, sampler)
-    others = box.around(greedy, _JOINT_RESTARTS * q, step.rng)
-    starts = box.points(greedy, others).view(-1, q, box.d)
+    acqf = qLogConstrainedMEI(step.model, ref_point[0], step.pending, sampler)
+    others = box.around(greedy, _JOINT_RESTARTS * len(greedy), step.rng)
+    starts = box.points(greedy, others).view(-1, *greedy.shape)
     lower = torch.where(box.is_discrete, starts, box.lower)
     upper = torch.where(box.is_discrete, starts, box.upper)
     batches, values = maximize_continuous(acqf, starts, lower, upper, max_iter=_JOINT_ITERATIONS)
     return batches[int(values.argmax())]
 
 
-def by_probability(step: Step, target: Tensor, q: int) -> Tensor | None:
-    """Get into the region soon: first its likeliest point, then mEI. None if none is likely.
+def by_probability(
+    step: Step, target: Tensor, q: int, otherwise: Callable[[Step, int], Tensor]
+) -> Tensor:
+    """Reach the region soon: its likeliest point, then mEI. If no point is likely, `otherwise`.
 
     mEI alone holds out for a wide margin, and so needs more evaluations to get there.
     """
     log_probability = log_probability_of_dominating(step.model, target)
     raw_samples = step.sample(_incumbents(step, target, NUM_INCUMBENTS))
     likeliest = step.maximize(log_probability, 1, raw_samples)
-    is_likely = log_probability(likeliest.unsqueeze(0)).exp() > _LEAST_PROBABILITY
-    if not is_likely:
-        return None
-    if len(step.pending):
-        return by_mei(step, target, q)
-    rest = by_mei(step.after(likeliest), target, q - 1)
-    return step.box.points(likeliest, rest)
+
+    def choose(step: Step, is_likely: bool, likeliest: Tensor) -> Tensor:
+        if not is_likely:
+            return otherwise(step, q)
+        if len(step.pending):
+            return by_mei(step, target, q)
+        rest = by_mei(step.after(likeliest), target, q - 1)
+        return step.box.points(likeliest, rest)
+
+    is_likely = log_probability(likeliest.unsqueeze(-2)).exp() > _LEAST_PROBABILITY
+    return step.by_case(is_likely, choose, likeliest)
 
 
 def by_hypervolume(step: Step, ref_point: Tensor, q: int) -> Tensor:
     """Cover the front in the region: expected hypervolume improvement, by kriging believer."""
-    sigma_factor = _SIGMA_FACTOR * min(_FEW_OBJECTIVES / len(ref_point), 1.0)
+    sigma_factor = _SIGMA_FACTOR * min(_FEW_OBJECTIVES / ref_point.shape[-1], 1.0)
 
-    def build(model: Model, Y: Tensor) -> AcquisitionFunction:
-        front = feasible_front(Y.double().cpu().numpy(), len(ref_point))
-        return log_hypervolume_improvement(model, ref_point, front, sigma_factor)
+    def build(model: Model, X: Tensor, Y: Tensor) -> AcquisitionFunction:
+        return log_hypervolume_improvement(model, ref_point, Y, sigma_factor)
 
     incumbents = _incumbents(step, ref_point, _HYPERVOLUME_INCUMBENTS)
     return batch_by_fantasies(step, q, build, incumbents=incumbents)
@@ -181,19 +207,30 @@ def by_hypervolume(step: Step, ref_point: Tensor, q: int) -> Tensor:
 def _incumbents(step: Step, ref_point: Tensor, count: int) -> Tensor:
     """The evaluated points that violate the constraints least, and then best beat `ref_point`."""
     X, outcomes = step.allowed if step.has_other_contexts else (step.X, step.Y)
-    Y = outcomes.double().cpu().numpy()
-    objectives = Y[:, : len(ref_point)]
-    constraints = Y[:, len(ref_point) :]
-    violation = (constraints.clip(min=0) / (constraints.std(0) + _LEAST_SPREAD)).sum(1)
-    margin = worst_margin(objectives, ref_point.cpu().numpy())
-    order = np.lexsort((-margin, violation))
-    return X[order[:count].tolist()]
+    m = ref_point.shape[-1]
+    corners = host_tables(ref_point.expand(1, *step.box.problems, m))[:, 0]
+    rows = []
+    for Y, corner in zip(host_tables(outcomes), corners, strict=True):
+        constraints = Y[:, m:]
+        violation = (constraints.clip(min=0) / (constraints.std(0) + _LEAST_SPREAD)).sum(1)
+        rows.append(np.lexsort((-worst_margin(Y[:, :m], corner), violation))[:count])
+    return take_host_rows(X, rows)
 
 
 # Which search to use, and for which region.
 
 # After convergence the reference point moves this share of the way to the Nadir.
 _WIDENING = 0.2
+
+
+class _Stage(Enum):
+    """How far a run has come, which decides its search."""
+
+    NOTHING_FEASIBLE = auto()
+    ONE_OBJECTIVE = auto()
+    TARGET_AHEAD = auto()
+    TARGET_MET = auto()
+    MOVING_REFERENCE = auto()
 
 
 class Targeted(Strategy):
@@ -259,74 +296,94 @@ class Targeted(Strategy):
         self.constraints = check.count("constraints", constraints, 0)
         self.tolerance = float(check.positive("tolerance", tolerance))
 
+    def runs_in_lockstep(self, box: Box, problem: Problem) -> bool:
+        """Whether it takes R problems at once: unless it may stop them, each at its own time."""
+        return not self.stop
+
     def choose(self, step: Step, q: int) -> Tensor:
         """The points of the search that suits how far the run has come."""
-        step = step.restricted_to(_informative_outcomes(step))
-        num_objectives = step.problem.num_objectives
+
+        def for_outcomes(step: Step, outcomes: tuple[int, ...]) -> Tensor:
+            step = step.restricted_to(list(outcomes))
+            stages = [self._stage(step, front) for front in _observed_fronts(step)]
+            return step.by_case(stages, partial(self._at_stage, q=q))
+
+        informative = [_informative_outcomes(Y, step.problem) for Y in host_tables(step.Y)]
+        return step.with_shared_fit().by_case(informative, for_outcomes)
+
+    def _stage(self, step: Step, front: np.ndarray) -> _Stage:
         target = step.problem.target
-        _, allowed_Y = step.allowed
-        front = feasible_front(allowed_Y.double().cpu().numpy(), num_objectives)
-
         if not len(front):
-            # Nothing is feasible yet, so any feasible outcome would be progress.
-            return by_mei(step, step.Y[:, :num_objectives].amin(0), q)
-        if num_objectives == 1:
+            return _Stage.NOTHING_FEASIBLE
+        if step.problem.num_objectives == 1:
+            return _Stage.ONE_OBJECTIVE
+        if not self.widen or target is None:
+            return _Stage.MOVING_REFERENCE
+        return _Stage.TARGET_MET if _is_met(target, front) else _Stage.TARGET_AHEAD
+
+    def _at_stage(self, step: Step, stage: _Stage, q: int) -> Tensor:
+        if stage is _Stage.NOTHING_FEASIBLE:
+            # Any feasible outcome would be progress.
+            return by_mei(step, step.Y[..., : step.problem.num_objectives].amin(0), q)
+        if stage is _Stage.ONE_OBJECTIVE:
             # With the best feasible value as its reference point, mEI is constrained EI.
-            return by_mei(step, step.box.tensor(front[0]), q)
+            best_values = step.box.tensor([front[0] for front in _observed_fronts(step)])
+            return by_mei(step, best_values.view(*step.box.problems, 1), q)
+        if stage is _Stage.MOVING_REFERENCE:
+            return self._follow_moving_reference(step, q)
 
-        if self.widen and target is not None:
-            if _is_met(target, front):
-                return self._cover_target(step, front, target, q)
-            batch = by_probability(step, target, q)
-            if batch is not None:
-                return batch
-        return self._follow_moving_reference(step, front, q)
-
-    def _cover_target(self, step: Step, front: np.ndarray, target: Tensor, q: int) -> Tensor:
-        if self.stop and forecast_front(step, front, self.safeguards).has_converged(self.tolerance):
+        target = step.problem.target
+        assert target is not None
+        if stage is _Stage.TARGET_AHEAD:
+            return by_probability(step, target, q, otherwise=self._follow_moving_reference)
+        if self.stop and forecast_fronts(step, self.safeguards)[0].has_converged(self.tolerance):
             step.report.converged = True
         return by_hypervolume(step, target, q)
 
-    def _follow_moving_reference(self, step: Step, front: np.ndarray, q: int) -> Tensor:
+    def _follow_moving_reference(self, step: Step, q: int) -> Tensor:
         """The paper's method, and with `widen` the hypervolume once that has converged."""
-        forecast = forecast_front(step, front, self.safeguards)
-        if self.widen and step.problem.target is None:
-            forecast = forecast.with_attainable_centre()
-        converged = (self.stop or self.widen) and forecast.has_converged(self.tolerance)
-        if converged and self.stop:
+        aims = [self._aim(forecast) for forecast in forecast_fronts(step, self.safeguards)]
+        ref_points, converged = zip(*aims, strict=True)
+        if self.stop and all(converged):
             step.report.converged = True
 
-        ref_point = forecast.ref_point.to(step.Y.device)
-        target = step.problem.target
-        if self.safeguards and target is not None and _passes_unmet(ref_point, target, front):
+        def choose(step: Step, has_converged: bool, ref_point: Tensor) -> Tensor:
+            if has_converged and self.widen:
+                return by_hypervolume(step, ref_point[0], q)
+            return (by_joint_mei if self.joint else by_mei)(step, ref_point[0], q)
+
+        stacked = torch.stack(ref_points).view(1, *step.box.problems, -1)
+        return step.by_case(converged, choose, stacked.to(step.Y.device))
+
+    def _aim(self, forecast: FrontForecast) -> tuple[Tensor, bool]:
+        """One problem's reference point, and whether its search has converged."""
+        target = forecast.target
+        if self.widen and target is None:
+            forecast = forecast.with_attainable_centre()
+        converged = (self.stop or self.widen) and forecast.has_converged(self.tolerance)
+
+        ref_point = forecast.ref_point
+        is_unmet = target is not None and not _is_met(target, forecast.observed.numpy())
+        if self.safeguards and target is not None and is_unmet and (ref_point > target).any():
             # An Ideal that is still a guess would lead the search away from a target not yet met.
             ref_point = target
-
         if converged and self.widen:
-            widened = ref_point.lerp(forecast.nadir.to(step.Y.device), _WIDENING)
-            return by_hypervolume(step, torch.minimum(ref_point, widened), q)
-        if self.joint:
-            return by_joint_mei(step, ref_point, q)
-        return by_mei(step, ref_point, q)
+            ref_point = torch.minimum(ref_point, ref_point.lerp(forecast.nadir, _WIDENING))
+        return ref_point, converged
 
 
 def _is_met(target: Tensor, front: np.ndarray) -> bool:
     return bool((front >= target.cpu().numpy()).all(1).any())
 
 
-def _passes_unmet(ref_point: Tensor, target: Tensor, front: np.ndarray) -> bool:
-    return not _is_met(target, front) and bool((ref_point > target).any())
-
-
-def _informative_outcomes(step: Step) -> list[int]:
+def _informative_outcomes(Y: np.ndarray, problem: Problem) -> tuple[int, ...]:
     """The outcomes that vary, any constraint that is never met, and at least one objective."""
-    problem = step.problem
-    lowest = step.Y.amin(0).tolist()
-    highest = step.Y.amax(0).tolist()
+    lowest = Y.min(0)
+    highest = Y.max(0)
     objectives = [j for j in range(problem.num_objectives) if highest[j] > lowest[j]]
     constraints = [
         j
         for j in range(problem.num_objectives, problem.num_outcomes)
         if highest[j] > lowest[j] or lowest[j] > 0
     ]
-    return (objectives or [0]) + constraints
+    return *(objectives or [0]), *constraints

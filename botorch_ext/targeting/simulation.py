@@ -1,5 +1,7 @@
 """Pareto fronts sampled from a model's posterior, to estimate the Ideal and the Nadir."""
 
+from typing import cast
+
 import numpy as np
 import torch
 from botorch.acquisition import AcquisitionFunction
@@ -10,14 +12,19 @@ from torch import Tensor
 from botorch_ext import _checks as check
 from botorch_ext._botorch import training_inputs
 from botorch_ext.acquisition.parameters import Directions
-from botorch_ext.models.gaussian.predictions import as_gaussian, mixture_moments
+from botorch_ext.models.frozen.fused_gp import FrozenGP
+from botorch_ext.models.gaussian.predictions import (
+    as_gaussian,
+    inputs_of_each_problem,
+    mixture_moments,
+)
 from botorch_ext.models.gaussian.views import with_signs
 from botorch_ext.numerics.autodiff import no_grad_allowing_autograd
+from botorch_ext.numerics.axes import host_tables, take_host_rows, take_rows
 from botorch_ext.numerics.outcomes.dominance import feasible_front, host_ranks
 from botorch_ext.numerics.regions.box import Box
 from botorch_ext.numerics.sampling import (
     Seed,
-    draw_seed,
     generator,
     seeded_globals,
     torch_generator,
@@ -84,19 +91,19 @@ _NEIGHBOURS = 256
 def simulation_points(
     model: Model, box: Box, m: int, size: int, rng: np.random.Generator
 ) -> Tensor:
-    """`size` points for a model whose first m outputs are maximised, and the rest constraints."""
+    """`size x (R) x d` points for a model of m maximised objectives, followed by constraints."""
     pool = box.sample(_RAW_SAMPLES, rng)
     stretched = ((1 + 2 * _STRETCH) * box.to_unit(pool) - _STRETCH).clamp(0, 1)
     pool = _where_allowed(box, box.from_unit(stretched), pool)
-    if (inputs := training_inputs(model)) is not None:
-        known = box.snap(inputs[-_RAW_SAMPLES:, : box.d])
-        pool = box.points(pool, known[box.contains(known)])
+    inputs = inputs_of_each_problem(model) if box.problems else training_inputs(model)
+    if inputs is not None:
+        pool = box.points(pool, _allowed_only(box, box.snap(inputs[-_RAW_SAMPLES:, ..., : box.d])))
     ends = _ends_of_front(model, box, m, pool)
 
-    pairs = rng.integers(len(ends), size=2 * _BETWEEN_ENDS).tolist()
-    first, second = box.to_unit(ends)[pairs].view(2, _BETWEEN_ENDS, -1)
+    pairs = box.indices(rng.integers(len(ends), size=2 * _BETWEEN_ENDS))
+    first, second = take_rows(box.to_unit(ends), pairs).chunk(2)
     between = box.from_unit(torch.lerp(first, second, box.tensor(rng.random((_BETWEEN_ENDS, 1)))))
-    between = between[box.contains(between)]
+    between = _allowed_only(box, between)
 
     best = _most_promising(model, m, box.points(ends, between, pool), size, rng)
     for _ in range(_ROUNDS):
@@ -106,22 +113,28 @@ def simulation_points(
 
 
 def _where_allowed(box: Box, X: Tensor, otherwise: Tensor) -> Tensor:
-    return torch.where(box.contains(X).unsqueeze(1), X, otherwise)
+    return torch.where(box.contains(X).unsqueeze(-1), X, otherwise)
+
+
+def _allowed_only(box: Box, X: Tensor) -> Tensor:
+    return X[box.contains(X)] if box.is_constrained else X
 
 
 def _predict(model: Model, X: Tensor) -> tuple[np.ndarray, np.ndarray]:
-    mean, sigma = mixture_moments(model, X.unsqueeze(1))
-    return mean.cpu().numpy(), sigma.cpu().numpy()
+    """μ and σ on the host, `R x N x outputs`."""
+    mean, sigma = mixture_moments(model, X.unsqueeze(-2))
+    return host_tables(mean), host_tables(sigma)
 
 
 def _ends_of_front(model: Model, box: Box, m: int, pool: Tensor) -> Tensor:
     """The maximisers of μ + σ in each objective and, from three up, in all but each."""
     mean, sigma = _predict(model, pool)
-    spread = np.sqrt(mean.var(0) + np.square(sigma).mean(0))[:m].clip(min=1e-300)
+    spread = np.sqrt(mean.var(1) + np.square(sigma).mean(1))[:, None, :m].clip(min=1e-300)
     directions = np.eye(m) if m < 3 else np.vstack([np.eye(m), 1 - np.eye(m)])
-    weights = (directions + _TIE_BREAK) / spread
-    starts = pool[((mean + sigma)[:, :m] @ weights.T).argmax(0).tolist()]
-    acqf = _WeightedBound(model, torch.from_numpy(weights).to(pool.device))
+    weights = (directions + _TIE_BREAK) / spread  # R x directions x m
+    starts = take_host_rows(pool, list(((mean + sigma)[..., :m] @ weights.mT).argmax(1)))
+    by_start = torch.from_numpy(weights).transpose(0, 1).reshape(*starts.shape[:-1], m)
+    acqf = _WeightedBound(model, by_start.to(pool.device))
     ends, _ = maximize_locally(acqf, box, starts, **_END_SEARCH)
     return ends
 
@@ -130,16 +143,18 @@ def _most_promising(
     model: Model, m: int, X: Tensor, count: int, rng: np.random.Generator
 ) -> Tensor:
     """The points that may be feasible, by their Pareto rank in μ or in μ + σ."""
-    mean, sigma = _predict(model, X)
-    optimistic = (mean + sigma)[:, :m]
-    ranks = np.minimum(host_ranks(mean[:, :m]), host_ranks(optimistic))
-    violation = (mean - sigma)[:, m:].clip(min=0).sum(1)
-    may_be_feasible = violation == 0
-    if violation.any() and may_be_feasible.any():
-        # Infeasible points must not push these down the ranks.
-        ranks[may_be_feasible] = host_ranks(optimistic[may_be_feasible])
-    order = np.lexsort((rng.random(len(X)), ranks, violation))
-    return X[order[:count].tolist()]
+    tie_breaks = rng.random(len(X)).reshape(len(X), -1).T
+    rows = []
+    for mean, sigma, tie_break in zip(*_predict(model, X), tie_breaks, strict=True):
+        optimistic = (mean + sigma)[:, :m]
+        ranks = np.minimum(host_ranks(mean[:, :m]), host_ranks(optimistic))
+        violation = (mean - sigma)[:, m:].clip(min=0).sum(1)
+        may_be_feasible = violation == 0
+        if violation.any() and may_be_feasible.any():
+            # Infeasible points must not push these down the ranks.
+            ranks[may_be_feasible] = host_ranks(optimistic[may_be_feasible])
+        rows.append(np.lexsort((tie_break, ranks, violation))[:count])
+    return take_host_rows(X, rows)
 
 
 class _WeightedBound(AcquisitionFunction):
@@ -151,10 +166,13 @@ class _WeightedBound(AcquisitionFunction):
 
     def forward(self, X: Tensor) -> Tensor:
         mean, sigma = mixture_moments(self.model, X)
-        return ((mean + sigma)[..., : self.weights.shape[1]] * self.weights).sum(-1)
+        return ((mean + sigma)[..., : self.weights.shape[-1]] * self.weights).sum(-1)
 
 
 # Pareto fronts drawn from the joint posterior.
+
+_NUM_FRONTS = 64
+_NUM_POINTS = 200
 
 
 def simulate_fronts(
@@ -163,8 +181,8 @@ def simulate_fronts(
     *,
     maximize: Directions = True,
     constraints: int = 0,
-    num_fronts: int = 64,
-    num_points: int = 200,
+    num_fronts: int = _NUM_FRONTS,
+    num_points: int = _NUM_POINTS,
     trim: bool = True,
     seed: Seed = None,
 ) -> list[Tensor]:
@@ -190,19 +208,39 @@ def simulate_fronts(
     m = model.num_outputs - check.count("constraints", constraints, 0, model.num_outputs - 1)
     signs = check.signs(maximize, m).cpu()
     model = with_signs(model, box.tensor(torch.cat([signs, signs.new_ones(constraints)])))
-    sample_shape = torch.Size([check.count("num_fronts", num_fronts)])
+    num_fronts = check.count("num_fronts", num_fronts)
     num_points = check.count("num_points", num_points, high=check.MAX_OBSERVATIONS)
+    (fronts,) = fronts_of_each_problem(model, box, m, rng, trim, num_fronts, num_points)
+    return [box.tensor(front * signs.numpy()) for front in fronts]
 
-    draws_seed = draw_seed(rng)
+
+def fronts_of_each_problem(
+    model: Model,
+    box: Box,
+    m: int,
+    rng: np.random.Generator,
+    trim: bool,
+    num_fronts: int = _NUM_FRONTS,
+    num_points: int = _NUM_POINTS,
+) -> list[list[np.ndarray]]:
+    """`simulate_fronts` on the host, for each problem of a model with m maximised objectives."""
+    seeds = np.ravel(rng.integers(2**31)).tolist()
+    simulations = []
     with no_grad_allowing_autograd():
         points = simulation_points(model, box, m, num_points, rng)
-        samples = _sample(model.posterior(points), sample_shape, draws_seed)
-    draws = samples.reshape(-1, len(points), model.num_outputs).double().cpu().numpy()
-    fronts = [front for draw in draws if len(front := feasible_front(draw, m))]
-    if trim:
-        typical_sigma = np.median(draws.std(0), 0)[:m]
-        fronts = trim_simulated(fronts, typical_sigma)
-    return [box.tensor(front * signs.numpy()) for front in fronts]
+        for r, seed in enumerate(seeds):
+            if box.problems:
+                posterior = cast(FrozenGP, model).select_problems(r).posterior(points[:, r])
+            else:
+                posterior = model.posterior(points)
+            samples = _sample(posterior, torch.Size([num_fronts]), seed)
+            draws = samples.reshape(-1, len(points), model.num_outputs).double().cpu().numpy()
+            fronts = [front for draw in draws if len(front := feasible_front(draw, m))]
+            if trim:
+                typical_sigma = np.median(draws.std(0), 0)[:m]
+                fronts = trim_simulated(fronts, typical_sigma)
+            simulations.append(fronts)
+    return simulations
 
 
 def _sample(posterior: Posterior, shape: torch.Size, seed: int) -> Tensor:
