@@ -41,6 +41,6 @@ docs: .venv/dev
 
 .venv/dev: .venv/core
 	$(PIP) --editable '.[dev]'
-	$(COMPILE) 'import ax.api.client, benchmarks.studies.ranked, botorch_ext.plot, distributed'
+	$(COMPILE) 'import ax.api.client, botorch_ext.plot, statsmodels.stats.multitest, distributed'
 	$(COMPILE) 'import ipykernel.kernelapp, mpmath, nbclient, pytest, sklearn.ensemble'
 	touch $@

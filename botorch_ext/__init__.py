@@ -14,6 +14,7 @@ __all__ = [
     "Real",
     "minimize",
     "strategies",
+    "study",
 ]
 
 _HOMES = {
@@ -24,7 +25,7 @@ _HOMES = {
 }
 
 if TYPE_CHECKING:
-    from botorch_ext import strategies
+    from botorch_ext import strategies, study
     from botorch_ext.loop.minimize import minimize
     from botorch_ext.loop.optimizer import Optimizer
     from botorch_ext.space import Categorical, Integer, Linear, Ordinal, Pool, Real

@@ -22,7 +22,14 @@ def qualified_name(thing):
 
 # Their arguments are documented by BoTorch.
 DROP_INS = (optim.optimize_acqf, optim.optimize_acqf_discrete, optim.optimize_acqf_mixed)
-NOT_METHODS = (optim.Box, optim.explain, strategies.Problem, strategies.Step, *DROP_INS)
+NOT_METHODS = (
+    optim.Box,
+    optim.explain,
+    strategies.Data,
+    strategies.Problem,
+    strategies.Step,
+    *DROP_INS,
+)
 METHODS = [thing for thing in exported(acquisition, optim, strategies) if thing not in NOT_METHODS]
 MODULES = (botorch_ext, acquisition, models, optim, strategies, targeting, ax, optuna)
 WITH_EXAMPLES = [thing for thing in exported(*MODULES) if ">>>" in thing.__doc__]

@@ -83,7 +83,7 @@ class ClosedForm:
 class GivenFormula(ClosedFormCriterion):
     """The acquisition function of a formula of all the model's outputs."""
 
-    def __init__(self, model: Model, formula: Formula, *, log: bool, **parameters: Tensor) -> None:
+    def __init__(self, model: Model, formula: Formula, *, log: bool, **parameters: Any) -> None:
         super().__init__(model, allow_multi_output=True, **parameters)
         self._given = formula
         self._log = log

@@ -140,8 +140,8 @@ class GreedySearch:
             batch = self._by_closed_gain(acqf, q, taken)
             if acqf.gain_holds_at(batch):
                 return batch
-        with self.seeding(acqf), PendingPoints(acqf) as pending:
-            return greedy_batch(pending.given, _NewPoints(self, taken), q)
+        with self.seeding(acqf), PendingPoints(acqf) as chosen:
+            return greedy_batch(chosen.given, _NewPoints(self, taken), q)
 
     def seeding(self, acqf: AcquisitionFunction) -> AbstractContextManager:
         """Seed torch's generator, from which a default Monte Carlo sampler takes its own seed."""

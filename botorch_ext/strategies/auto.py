@@ -193,7 +193,7 @@ def _nearest_rows(X: Tensor, distance: Tensor, count: int) -> Tensor:
 def _around(box: Box, centre: Tensor, half_width: Tensor) -> Box:
     """A part of the box, given in the unit cube."""
     bounds = box.limits_at(torch.cat([centre - half_width, centre + half_width]).clamp(0, 1))
-    return box.for_problems(*box.problems, bounds) if box.problems else box.with_bounds(bounds)
+    return box.for_problems(box.problems[0], bounds) if box.problems else box.with_bounds(bounds)
 
 
 # A wider search, for when a model has grown so sure that its exploration only repeats points.
