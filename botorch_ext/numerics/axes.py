@@ -124,5 +124,10 @@ def take_rows(table: Tensor, rows: Tensor) -> Tensor:
     """Each problem's own rows of `N x (R) x ...` points or values, given `k x (R)` indices."""
     if rows.dim() == 1:
         return table.index_select(0, rows)
-    trailing = table.shape[rows.dim() :]
-    return table.gather(0, rows.view(*rows.shape, *[1] * len(trailing)).expand(-1, -1, *trailing))
+    if table.dim() == 2:
+        return table.gather(0, rows)
+    # Copying whole points is several times as fast as gathering their numbers one by one.
+    num_problems = rows.shape[1]
+    problems = rows.new_ones(num_problems).cumsum(0) - 1
+    flat_rows = torch.add(problems, rows, alpha=num_problems).flatten()
+    return table.flatten(0, 1).index_select(0, flat_rows).unflatten(0, rows.shape)

@@ -84,7 +84,7 @@ def sobol(n: int, d: int, rng: np.random.Generator) -> Tensor:
     # A random digital shift keeps the net, and costs far less than the engine's own scrambling.
     shift = torch.from_numpy(rng.integers(2**_SOBOL_BITS, size=(1, d)))
     digits = (points * 2**_SOBOL_BITS).long().view(n, *[1] * (shift.dim() - 2), d) ^ shift
-    return (digits.double() + 0.5) / 2**_SOBOL_BITS
+    return digits.double().add_(0.5).div_(2**_SOBOL_BITS)
 
 
 def sobol_normal(n: int, d: int, rng: np.random.Generator) -> Tensor:

@@ -1,10 +1,12 @@
 """Strategies that need no model: baselines, and fillers for the hybrid."""
 
 import numpy as np
+import torch
 from scipy.stats import qmc
 from torch import Tensor
 
 from botorch_ext import _checks as check
+from botorch_ext.numerics.chunks import chunk_rows, map_rows
 from botorch_ext.numerics.gp.kernels import distances
 from botorch_ext.numerics.regions.box import Box
 from botorch_ext.optim.evolutionary import breed
@@ -23,26 +25,28 @@ def latin_hypercube(box: Box, n: int, taken: Tensor, rng: np.random.Generator) -
     Constraints leave no hypercube. Then it is the best spread of several samples.
     """
 
-    def least_distance(X: Tensor) -> float:
-        gaps = distances(box.features(X), box.features(box.points(X, taken)))
+    def least_distances(designs: Tensor) -> Tensor:
+        own = box.features(designs)
+        others = box.features(box.points(taken)).expand(len(designs), -1, -1)
+        gaps = distances(own, torch.cat([own, others], 1))
         # Each point's nearest is itself.
-        two_nearest = gaps.topk(min(2, gaps.shape[1]), largest=False).values
-        return float(two_nearest[:, -1].min())
+        two_nearest = gaps.topk(min(2, gaps.shape[-1]), largest=False).values
+        return two_nearest[..., -1].amin(-1)
 
     if box.is_constrained:
         pool = box.sample(_NUM_HYPERCUBES * n, rng)
-        rows = np.resize(np.arange(len(pool)), (_NUM_HYPERCUBES, n))
-        return max((pool[some] for some in rows.tolist()), key=least_distance)
-    engine = qmc.LatinHypercube(box.d, rng=rng)
-
-    def hypercube() -> Tensor:
-        unit = engine.random(n)
-        for column, size in box.categories:
-            codes = rng.permutation(np.resize(rng.permutation(size), n))
-            unit[:, column] = (codes + 0.5) / size
-        return box.from_unit(box.tensor(unit))
-
-    return max((hypercube() for _ in range(_NUM_HYPERCUBES)), key=least_distance)
+        designs = pool[box.indices(np.resize(np.arange(len(pool)), (_NUM_HYPERCUBES, n)))]
+    else:
+        engine = qmc.LatinHypercube(box.d, rng=rng)
+        units = np.zeros((_NUM_HYPERCUBES, n, box.d))
+        for unit in units:
+            unit[:] = engine.random(n)
+            for column, size in box.categories:
+                codes = rng.permutation(np.resize(rng.permutation(size), n))
+                unit[:, column] = (codes + 0.5) / size
+        designs = box.from_unit(box.tensor(units))
+    together = chunk_rows(n * (n + len(taken)), designs.device)
+    return designs[int(map_rows(least_distances, designs, together).argmax())]
 
 
 class RandomSearch(Strategy):

@@ -134,6 +134,8 @@ _LEAST_POINTS = 256
 _LEAST_POINTS_OF_EACH = 16
 # The fewest rows of a large covariance that are computed at once.
 _LEAST_BLOCK = 64
+# For many problems of up to so many points, multiplying by L⁻¹ is 2 to 3 times as fast as solving.
+_MOST_INVERTED = 80
 
 
 @dataclass(frozen=True)
@@ -286,8 +288,21 @@ class FusedPosterior:
         if self.present is not None:
             k = k * self.present
             decay = decay * self.present
-        v = torch.linalg.solve_triangular(self.factor.mT, k, upper=True, left=False)
+        if self._inverse_factor is None:
+            v = torch.linalg.solve_triangular(self.factor.mT, k, upper=True, left=False)
+        else:
+            v = torch.bmm(k, self._inverse_factor.mT)
         return x, v, decay
+
+    @cached_property
+    def _inverse_factor(self) -> Tensor | None:
+        """L⁻¹, where that is worth having."""
+        n = self.factor.shape[-1]
+        if not self.axes.problems or n > _MOST_INVERTED or self.dtype != torch.float64:
+            return None
+        with torch.inference_mode(False):
+            eye = torch.eye(n, dtype=self.dtype, device=self.device)
+            return torch.linalg.solve_triangular(self.factor, eye, upper=False)
 
     def _correlate(
         self, x: Tensor, z: Tensor, z_norms: Tensor | None = None
@@ -316,13 +331,16 @@ class FusedPosterior:
 
     def _by_features(self, grad_v: Tensor, x: Tensor, decay: Tensor) -> Tensor:
         """The gradient by the features x, given the gradient by v."""
-        grad_k = torch.linalg.solve_triangular(self.factor, grad_v, upper=False, left=False)
+        if self._inverse_factor is None:
+            grad_k = torch.linalg.solve_triangular(self.factor, grad_v, upper=False, left=False)
+        else:
+            grad_k = torch.bmm(grad_v, self._inverse_factor)
         return pull_points(grad_k.mul_(decay), x, self.points)
 
     def _by_inputs(self, grad_x: Tensor) -> Tensor:
         """The gradient by the inputs X, given that by the features. One-hot codes have none."""
-        by_X = grad_x * self.stretch
-        return by_X[..., : self.d] if self.categories else by_X
+        grad_X = grad_x * self.stretch
+        return grad_X[..., : self.d] if self.categories else grad_X
 
     # Further points
 
@@ -426,7 +444,8 @@ class FusedPosterior:
 
     def tensors(self) -> dict[str, Any]:
         """The tensor fields by name."""
-        return {name: value for name, value in vars(self).items() if isinstance(value, Tensor)}
+        values = {name: getattr(self, name) for name in self.__dataclass_fields__}
+        return {name: value for name, value in values.items() if isinstance(value, Tensor)}
 
 
 # Making a `FusedPosterior`: from data and hyperparameters, or from several others.
