@@ -11,11 +11,13 @@ from pathlib import Path
 from typing import Any
 
 import botorch
+import numpy as np
 import torch
 from botorch.fit import fit_gpytorch_mll
 from botorch.models import SingleTaskGP
 from botorch.models.transforms import Normalize
 from gpytorch.mlls import ExactMarginalLogLikelihood
+from pymoo.algorithms.moo.nsga2 import NSGA2
 from pymoo.core.problem import Problem
 from pymoo.optimize import minimize
 from torch import Tensor
@@ -104,16 +106,12 @@ def fit_stock(X: Tensor, Y: Tensor, bounds: Tensor) -> SingleTaskGP:
     return model
 
 
-def evolve(algorithm: Any, problem: Any, budget: int) -> Tensor:
-    """Every outcome of a plain pymoo run on a BoTorch problem, seeded as torch last was."""
-    seen = []
+def nsga2_front(f: Callable[[np.ndarray], np.ndarray], bounds: np.ndarray, m: int) -> np.ndarray:
+    """The front of m minimised objectives after 50,000 evaluations of NSGA-II, as a reference."""
 
-    class Recorded(Problem):
+    class Vectorised(Problem):
         def _evaluate(self, x: Any, out: dict, *args: Any, **kwargs: Any) -> None:
-            seen.append(problem(torch.from_numpy(x)))
-            out["F"] = seen[-1].numpy()
+            out["F"] = np.nan_to_num(f(x), nan=np.inf)
 
-    low, high = problem.bounds.numpy()
-    task = Recorded(n_var=problem.dim, n_obj=problem.num_objectives, xl=low, xu=high)
-    minimize(task, algorithm, ("n_eval", budget), seed=torch.initial_seed())
-    return torch.cat(seen)[:budget]
+    problem = Vectorised(n_var=bounds.shape[1], n_obj=m, xl=bounds[0], xu=bounds[1])
+    return minimize(problem, NSGA2(500), ("n_gen", 100), seed=0).F

@@ -5,9 +5,10 @@ from typing import Any
 
 import numpy as np
 
-from benchmarks.quality.problems import Experiment, Point, least, median_regret
+from benchmarks.quality.problems import Experiment, Point, median_regret
 from benchmarks.studies import problems as synthetic
 from botorch_ext import Categorical, Integer, Real
+from botorch_ext.study import Problem
 
 _BUDGET = 60
 # A branch's best loss lies up to this far above the best branch's.
@@ -24,7 +25,7 @@ def conditional(name: str, seed: int) -> Experiment:
         space, f = _REGRESSION_SPACE, _regression
     else:
         space, f = _branches(name.split(" or "), seed)
-    return Experiment(space=space, f=f, score=least, budget=_BUDGET, is_conditional=True)
+    return Experiment(problem=Problem(f, space), budget=_BUDGET, is_conditional=True)
 
 
 def _branches(names: list[str], seed: int) -> tuple[dict[str, Any], Any]:

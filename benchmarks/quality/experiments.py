@@ -2,8 +2,8 @@
 
 import csv
 import os
-import time
 from collections.abc import Iterator
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -11,7 +11,8 @@ import numpy as np
 from benchmarks.common import RESULTS, parser, start, table
 from benchmarks.quality.kinds import KINDS, Kind
 from benchmarks.quality.laboratory import TABLES
-from benchmarks.quality.methods import METHODS
+from benchmarks.quality.methods import method_for
+from botorch_ext import study
 
 FILE = RESULTS / "experiments.csv"
 FIELDS = ["kind", "problem", "method", "seed", "score", "seconds"]
@@ -31,17 +32,26 @@ def stored_runs() -> dict[Key, Run]:
     return {(*row[:3], int(row[3])): [*map(float, row[4].split()), float(row[5])] for row in rows}
 
 
-def run(kind: str, problem: str, method: str, seed: int) -> Run:
-    """One run, which is stored at once."""
-    experiment = KINDS[kind].make(problem, seed)
-    begin = time.process_time()
-    point, Y = METHODS[method](experiment, seed)
-    seconds = time.process_time() - begin
-    figures = experiment.score(point, Y)
-    score = " ".join(f"{figure:.7g}" for figure in figures)
+def run(kind: str, problem: str, method: str, seeds: list[int]) -> dict[Key, Run]:
+    """Some runs of one method on one problem, which are added to the stored ones."""
+    make = partial(KINDS[kind].make, problem)
+    first = make(seeds[0])
+    results = study.compare(
+        {method: method_for(method, make, seeds[0])},
+        {problem: study.Instances(lambda seed: make(seed).problem)},
+        first.budget,
+        first.q,
+        seeds=seeds,
+        progress=False,
+    )
+    runs = {}
     with FILE.open("a") as file:
-        file.write(f"{kind},{problem},{method},{seed},{score},{seconds:.3g}\n")
-    return [*figures, seconds]
+        for own in results.runs:
+            figures = make(own.seed).score(own)
+            score = " ".join(f"{figure:.7g}" for figure in figures)
+            file.write(f"{kind},{problem},{method},{own.seed},{score},{own.seconds:.3g}\n")
+            runs[kind, problem, method, own.seed] = [*figures, own.seconds]
+    return runs
 
 
 def cell(kind: Kind, figures: np.ndarray, seconds: np.ndarray | None) -> str:
@@ -61,6 +71,11 @@ def report(name: str, arguments: Any) -> None:
     methods = [method for method in kind.methods if method not in arguments.without]
     stored = {key: value for key, value in stored_runs().items() if key[2] not in arguments.again}
 
+    def runs_of(problem: str, method: str) -> list[Run]:
+        if missing := [seed for seed in seeds if (name, problem, method, seed) not in stored]:
+            stored.update(run(name, problem, method, missing))
+        return [stored[name, problem, method, seed] for seed in seeds]
+
     def rows_of(problem: str, runs: np.ndarray) -> Iterator[list[str]]:
         for i, figure in enumerate(kind.figures):
             is_last = figure == kind.figures[-1]
@@ -70,8 +85,7 @@ def report(name: str, arguments: Any) -> None:
     def rows() -> Iterator[list[str]]:
         all_runs = []
         for problem in kind.tuning if arguments.tuning else kind.reported:
-            keys = [[(name, problem, method, seed) for seed in seeds] for method in methods]
-            runs = np.array([[stored.get(key) or run(*key) for key in own] for own in keys])
+            runs = np.array([runs_of(problem, method) for method in methods])
             all_runs.append(runs)
             yield from rows_of(problem, runs)
         if kind.is_pooled:

@@ -10,6 +10,7 @@ import pandas as pd
 
 from benchmarks.quality.problems import Experiment, Point
 from botorch_ext import Categorical, Pool, Real
+from botorch_ext.study import Problem
 
 # The environment variable that names the folder of published tables.
 TABLES = "BOTORCH_EXT_TABLES"
@@ -34,9 +35,8 @@ def pool(name: str, seed: int) -> Experiment:
     top = np.sort(losses)[: round(_TOP_SHARE * len(losses))]
     recipes = losses.index.to_frame(index=False)
     return Experiment(
-        space=Pool(recipes),
-        f=lambda point: losses[tuple(point.values())],
-        score=lambda point, Y: [(Y[:n] <= top[-1]).sum() / len(top) for n in (50, 100)],
+        problem=Problem(lambda point: losses[tuple(point.values())], Pool(recipes)),
+        score=lambda run: [(run.Y[:n] <= top[-1]).sum() / len(top) for n in (50, 100)],
         budget=100,
         q=5,
         extras={"recipes": recipes},
@@ -62,9 +62,8 @@ def screen(name: str, seed: int) -> Experiment:
     # A reaction that the table lacks has the worst yield.
     regrets = defaultdict(lambda: losses.max() - losses.min(), (losses - losses.min()).to_dict())
     return Experiment(
-        space=space,
-        f=lambda point: regrets[tuple(point[factor] for factor in space)],
-        score=lambda point, Y: [Y[:n].min() for n in (15, 25, 50)],
+        problem=Problem(lambda point: regrets[tuple(point[factor] for factor in space)], space),
+        score=lambda run: [run.Y[:n].min() for n in (15, 25, 50)],
         budget=50,
         q=5,
         peers_in_rounds=True,
@@ -90,9 +89,8 @@ def described(name: str, seed: int) -> Experiment:
 
     space = {key: Categorical(range(size)) for key in properties} | {"heat": Real(0, 1)}
     return Experiment(
-        space=space,
-        f=regret,
-        score=lambda point, Y: [Y[:n].min() for n in (20, 40)],
+        problem=Problem(regret, space),
+        score=lambda run: [run.Y[:n].min() for n in (20, 40)],
         budget=40,
         extras={
             "informative": {key: _messy_table(own, rng) for key, own in properties.items()},

@@ -10,14 +10,12 @@ import moocore
 import numpy as np
 import torch
 from botorch.test_functions import multi_objective
-from pymoo.algorithms.moo.nsga2 import NSGA2
-from pymoo.core.problem import Problem as PymooProblem
-from pymoo.optimize import minimize
 
 import botorch_ext
-from benchmarks.common import RESULTS
+from benchmarks.common import RESULTS, nsga2_front
 from benchmarks.studies import problems as synthetic
 from botorch_ext import Categorical, Integer, Real, strategies
+from botorch_ext.study import Problem, Run
 
 # The standard deviation of the noise, as a share of the median regret of a random point.
 NOISE = 0.05
@@ -36,51 +34,48 @@ _FRONTS_WITH_FAILURES: dict[str, Callable[[], Any]] = {
 Point = dict[str, Any]
 
 
+def least(run: Run) -> list[float]:
+    """The score of a run without noise."""
+    return [run.best[-1]]
+
+
 @dataclass(frozen=True, kw_only=True)
 class Experiment:
-    """One problem for one run. The same seed gives every method the same instance and noise.
+    """One problem for one seed, and how a run on it is scored.
 
     Attributes:
-        f: What a method evaluates.
-        score: From the recommended point and all outcomes to the figures that are reported.
+        score: From a finished run to the figures that are reported.
         q: The size of a batch.
         peers_in_rounds: Whether Optuna too gets its results in batches, and not one by one.
         is_conditional: Whether a point has only the variables that `f` reads from it.
         extras: What only some methods use, by name.
     """
 
-    space: Any
-    f: Callable[[Point], Any]
-    score: Callable[[Any, np.ndarray], list[float]]
+    problem: Problem
     budget: int
+    score: Callable[[Run], list[float]] = least
     q: int = 1
-    num_objectives: int = 1
-    noisy: bool = False
     peers_in_rounds: bool = False
     is_conditional: bool = False
     extras: dict[str, Any] = field(default_factory=dict)
 
 
-def least(point: Point, Y: np.ndarray) -> list[float]:
-    """The score of a run without noise."""
-    return [float(np.nanmin(Y))]
-
-
 def mixed(name: str, seed: int) -> Experiment:
     """A problem of `bocode`, or "f7/5" of BBOB's mixed-integer suite."""
     space, f = _of_mixed_integer_suite(name) if "/" in name else _of_bocode(name)
-    return Experiment(space=space, f=lambda point: float(f(point)[0]), score=least, budget=60)
+    return Experiment(problem=Problem(lambda point: float(f(point)[0]), space), budget=60)
 
 
 def front(name: str, seed: int) -> Experiment:
+    """The score is the hypervolume, as a share of that of the reference front."""
     space, f = _of_bocode(name)
-    ideal, nadir, best = map(np.array, _reference_front(name))
+    ideal, nadir, scaled_volume = map(np.array, _reference_front(name))
+    volume = float(scaled_volume * np.prod(nadir - ideal))
+    ref_point = ideal + MARGIN * (nadir - ideal)
     return Experiment(
-        space=space,
-        f=lambda point: f(point).tolist(),
-        score=lambda point, Y: [_hypervolume(Y, ideal, nadir) / float(best)],
+        problem=Problem(lambda point: f(point).tolist(), space, volume, ref_point=ref_point),
+        score=lambda run: [run.best[-1] / volume],
         budget=60,
-        num_objectives=len(ideal),
     )
 
 
@@ -89,7 +84,7 @@ def long_run(name: str, seed: int) -> Experiment:
     function, budget = name.split(" in ")
     space = {f"x{j}": Real(*pair) for j, pair in enumerate(_bbob(function, seed).space)}
     regret = partial(_regret, function, seed)
-    return Experiment(space=space, f=regret, score=least, budget=int(budget), q=32)
+    return Experiment(problem=Problem(regret, space, 0.0), budget=int(budget), q=32)
 
 
 def failing(name: str, seed: int) -> Experiment:
@@ -111,12 +106,11 @@ def failing(name: str, seed: int) -> Experiment:
             return np.nan if normal @ offset < -_TO_THE_EDGE else offset @ offset
         return np.nan if normal @ offset > -_TO_THE_EDGE else offset @ offset - _TO_THE_EDGE**2
 
-    def score(point: Point, Y: np.ndarray) -> list[float]:
-        return [np.log10(np.nanmin(Y)), budget - np.isfinite(Y).sum()]
+    def score(run: Run) -> list[float]:
+        return [np.log10(run.best[-1]), np.isnan(run.Y).sum()]
 
-    budget = 50
     space = {f"x{j}": Real(0, 1) for j in range(int(d))}
-    return Experiment(space=space, f=regret, score=score, budget=budget)
+    return Experiment(problem=Problem(regret, space, 0.0), score=score, budget=50)
 
 
 def failing_front(name: str, seed: int) -> Experiment:
@@ -135,19 +129,19 @@ def failing_front(name: str, seed: int) -> Experiment:
     def f(point: Point) -> list[float]:
         return [np.nan] * problem.num_objectives if rng.random() < 0.25 else outcomes(point)
 
-    def score(point: Point, Y: np.ndarray) -> list[float]:
-        successes = Y[np.isfinite(Y).all(1)]
+    def score(run: Run) -> list[float]:
+        successes = run.Y[np.isfinite(run.Y).all(1)]
         options: dict[str, Any] = {"strategy": strategies.Front(), "seed": seed, "progress": False}
         unbroken = botorch_ext.minimize(outcomes, space, len(successes), **options).Y.numpy()
         ref = problem.ref_point.numpy()
         return [moocore.hypervolume(successes, ref=ref) / moocore.hypervolume(unbroken, ref=ref)]
 
-    m = problem.num_objectives
-    return Experiment(space=space, f=f, score=score, budget=48, num_objectives=m)
+    with_failures = Problem(f, space, ref_point=problem.ref_point)
+    return Experiment(problem=with_failures, score=score, budget=48)
 
 
 @cache
-def _bbob(name: str, seed: int) -> synthetic.Problem:
+def _bbob(name: str, seed: int) -> Problem:
     return synthetic.make(name, seed + 1)
 
 
@@ -176,7 +170,7 @@ def _of_mixed_integer_suite(name: str) -> tuple[dict[str, Any], Callable[[Point]
     return space, lambda point: np.array([problem([point[name] for name in space])])
 
 
-def median_regret(problem: synthetic.Problem) -> float:
+def median_regret(problem: Problem) -> float:
     """That of a random point."""
     low, high = np.array(problem.space).T
     sample = np.random.default_rng(0).uniform(low, high, (500, len(low)))
@@ -188,17 +182,14 @@ def noisy(name: str, seed: int) -> Experiment:
     problem = synthetic.make(name, seed + 1)
     space = {f"x{j}": Real(*pair) for j, pair in enumerate(problem.space)}
     deviation = NOISE * median_regret(problem)
-    rng = np.random.default_rng(seed)
 
     def true_value(point: Point) -> float:
         return float(problem.f(np.array([point[name] for name in space])))
 
     return Experiment(
-        space=space,
-        f=lambda point: true_value(point) + deviation * rng.standard_normal(),
-        score=lambda point, Y: [(true_value(point) - problem.optimum) / deviation],
+        problem=Problem(true_value, space, problem.optimum, noise_std=deviation),
+        score=lambda run: [run.regret[-1] / deviation],
         budget=80,
-        noisy=True,
     )
 
 
@@ -237,14 +228,8 @@ def _reference_front(name: str) -> list[Any]:
     known = json.loads(REFERENCE_FRONTS.read_text()) if REFERENCE_FRONTS.exists() else {}
     if name not in known:
         problem = _published(name)
-
-        class Vectorised(PymooProblem):
-            def _evaluate(self, x: Any, out: dict, *args: Any, **kwargs: Any) -> None:
-                out["F"] = np.nan_to_num(_outcomes(problem, x), nan=np.inf)
-
-        low, high = problem.torch_bounds.double().numpy().T
-        task = Vectorised(n_var=problem.dim, n_obj=problem.num_objectives, xl=low, xu=high)
-        front = minimize(task, NSGA2(500), ("n_gen", 100), seed=0).F
+        bounds = problem.torch_bounds.double().numpy().T
+        front = nsga2_front(partial(_outcomes, problem), bounds, problem.num_objectives)
         ideal = front.min(0)
         nadir = front.max(0)
         known[name] = [ideal.tolist(), nadir.tolist(), _hypervolume(front, ideal, nadir)]

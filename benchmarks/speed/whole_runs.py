@@ -9,9 +9,10 @@ import numpy as np
 
 from benchmarks.common import timed
 from benchmarks.speed.tables import RATIOS, Settings, Table, at_both
-from benchmarks.studies.methods import Task, optuna_gp
+from benchmarks.studies.methods import optuna_gp
 from benchmarks.studies.problems import make
 from botorch_ext import minimize, strategies
+from botorch_ext.study import Task
 
 
 def optuna(settings: Settings) -> Table:
@@ -22,7 +23,14 @@ def optuna(settings: Settings) -> Table:
             return minimize(problem.f, problem.space, budget, seed=seed, progress=False).fun
 
         def peer(seed: int, budget: int = budget) -> float:
-            return min(optuna_gp(Task(problem, np.zeros((0, 0)), budget, 1, seed)))
+            values = []
+
+            def f(x: np.ndarray) -> float:
+                values.append(problem.f(x))
+                return values[-1]
+
+            optuna_gp(Task(f=f, problem=problem, design=[], budget=budget, q=1, seed=seed))
+            return min(values)
 
         ours(0, 14), peer(0, 14)
 

@@ -1,87 +1,71 @@
-"""Ways to spend a budget on a problem from a given design. Each returns the values in turn."""
+"""Other libraries' optimizers, as functions for `study.External`."""
 
-from collections.abc import Callable
-from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 import torch
 from botorch.acquisition import qLogExpectedImprovement
 from botorch.optim import optimize_acqf
+from pymoo.core.problem import Problem
+from pymoo.optimize import minimize
 
 from benchmarks.common import fit_stock
-from benchmarks.studies.problems import Problem
-from botorch_ext import Optimizer
+from botorch_ext.study import Task
 
 
-@dataclass(frozen=True)
-class Task:
-    """One run: `design` is evaluated first, and counts toward `budget`."""
-
-    problem: Problem
-    design: np.ndarray
-    budget: int
-    q: int
-    seed: int
-
-    def batches(self) -> list[int]:
-        return [min(self.q, self.budget - n) for n in range(len(self.design), self.budget, self.q)]
+def bounds_of(task: Task) -> torch.Tensor:
+    """The `2 x d` bounds of a task's space."""
+    return task.problem.space_on("cpu").box.bounds
 
 
-Method = Callable[[Task], list[float]]
+def batch_sizes(task: Task) -> list[int]:
+    """The sizes of the batches after the design."""
+    return [min(task.q, task.budget - n) for n in range(len(task.design), task.budget, task.q)]
 
 
-def ours(strategy: Any = None, **options: Any) -> Method:
-    def run(task: Task) -> list[float]:
-        f, X = task.problem.f, task.design
-        settings = {"n_init": len(X), "budget": task.budget, "seed": task.seed, **options}
-        optimizer = Optimizer(task.problem.space, maximize=False, strategy=strategy, **settings)
-        optimizer.tell(X, [f(x) for x in X])
-        for q in task.batches():
-            X = optimizer.ask(q).numpy()
-            optimizer.tell(X, [f(x) for x in X])
-        return optimizer.result().Y[:, 0].tolist()
-
-    return run
-
-
-def sequential(method: Method) -> Method:
-    """The same budget, one point at a time."""
-    return lambda task: method(replace(task, q=1))
-
-
-def optuna_gp(task: Task) -> list[float]:
+def optuna_gp(task: Task) -> None:
     """Optuna's GPSampler with its defaults. With no design it draws its own."""
     import optuna
 
     optuna.logging.set_verbosity(optuna.logging.ERROR)
     sampler = optuna.samplers.GPSampler(seed=task.seed, n_startup_trials=len(task.design) or 10)
-    study, space = optuna.create_study(sampler=sampler), task.problem.space
+    study = optuna.create_study(sampler=sampler)
+    limits = bounds_of(task).T.tolist()
     for x in task.design:
         study.enqueue_trial({str(j): value for j, value in enumerate(x)})
-    for q in [1] * len(task.design) + task.batches():
+    for q in [1] * len(task.design) + batch_sizes(task):
         trials = []
         for _ in range(q):
             trial = study.ask()
-            trials.append(
-                (trial, [trial.suggest_float(str(j), *pair) for j, pair in enumerate(space)])
-            )
+            x = [trial.suggest_float(str(j), *pair) for j, pair in enumerate(limits)]
+            trials.append((trial, x))
         for trial, x in trials:
-            study.tell(trial, task.problem.f(np.array(x)))
-    return [trial.value for trial in study.trials]
+            study.tell(trial, task.f(np.array(x)))
 
 
-def stock_loop(task: Task) -> list[float]:
+def stock_loop(task: Task) -> None:
     """BoTorch's default GP and qLogEI, with the 10 restarts and 512 samples of its tutorials."""
-    torch.manual_seed(task.seed)
-    X, bounds = torch.from_numpy(task.design), torch.tensor(task.problem.space).double().T
+    bounds = bounds_of(task)
 
     def observe(X: torch.Tensor) -> torch.Tensor:
-        return X.new_tensor([[-task.problem.f(x)] for x in X.numpy()])
+        return X.new_tensor([[-task.f(x)] for x in X.numpy()])
 
+    X = torch.from_numpy(np.array(task.design))
     Y = observe(X)
-    for q in task.batches():
+    for q in batch_sizes(task):
         acqf = qLogExpectedImprovement(fit_stock(X, Y, bounds), Y.max())
-        new = optimize_acqf(acqf, bounds, q, 10, 512)[0]
-        X, Y = torch.cat([X, new]), torch.cat([Y, observe(new)])
-    return (-Y[:, 0]).tolist()
+        new, _ = optimize_acqf(acqf, bounds, q, 10, 512)
+        X = torch.cat([X, new])
+        Y = torch.cat([Y, observe(new)])
+
+
+def evolve(algorithm: Any, task: Task) -> None:
+    """A plain run of one of pymoo's algorithms."""
+
+    class Recorded(Problem):
+        def _evaluate(self, x: Any, out: dict, *args: Any, **kwargs: Any) -> None:
+            out["F"] = np.array([task.f(point) for point in x])
+
+    low, high = bounds_of(task).numpy()
+    problem = Recorded(n_var=len(low), n_obj=task.problem.num_objectives, xl=low, xu=high)
+    minimize(problem, algorithm, ("n_eval", task.budget), seed=task.seed)

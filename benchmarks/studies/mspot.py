@@ -10,10 +10,10 @@ from botorch.test_functions import DTLZ1, DTLZ2, ZDT1, ZDT2
 from pymoo.algorithms.moo.nsga2 import NSGA2
 from pymoo.algorithms.moo.sms import SMSEMOA
 from scipy.optimize import dual_annealing
-from torch import Tensor, from_numpy, initial_seed
 
-from benchmarks.common import evolve, parser, start, table, timed
-from botorch_ext import Real, minimize
+from benchmarks.common import parser, start, table
+from benchmarks.studies.methods import evolve
+from botorch_ext import Real, minimize, study
 from botorch_ext.loop import Result
 from botorch_ext.numerics.outcomes.dominance import best_subset, host_ranks
 from botorch_ext.strategies import MSPOT, OCBA, Robust
@@ -32,23 +32,14 @@ TABLE_1 = [
 SIZES = {100: (4, 20), 500: (16, 50), 1000: (32, 100)}
 
 
-def mspot(surrogate: str, search: str, problem: Any, budget: int) -> Tensor:
-    population, n_init = SIZES[budget]
-    options = {"q": population, "n_init": n_init, "seed": initial_seed(), "progress": False}
-    strategy = MSPOT(surrogate, search)
-    return minimize(
-        lambda x: problem(from_numpy(x)), problem.bounds, budget, strategy=strategy, **options
-    ).Y
+def model_free(algorithm: Any, task: study.Task) -> None:
+    """An evolutionary algorithm with a population of one batch, from its own random start."""
+    evolve(algorithm(task.q), task)
 
 
-def model_free(algorithm: Any, problem: Any, budget: int) -> Tensor:
-    population, _ = SIZES[budget]
-    return evolve(algorithm(population), problem, budget)
-
-
-def share(Y: Tensor, corner: list[int], population: int) -> float:
+def share(Y: np.ndarray, corner: list[int], population: int) -> float:
     """As in the paper, the archive is cut to the population's size before it is measured."""
-    gains = 1 - Y.numpy() / corner
+    gains = 1 - Y / corner
     kept = best_subset(host_ranks(gains), gains, population, 0.0)
     return moocore.hypervolume(gains[kept], ref=0, maximise=True)
 
@@ -64,14 +55,18 @@ def fronts(budget: int, full: bool) -> None:
             variants.append(("forest", "sampling"))
         if budget <= 100:
             variants += [("gp", "sampling"), ("gp", "nsga2")]
-    methods = {"NSGA-II": partial(model_free, NSGA2), "SMS-EMOA": partial(model_free, SMSEMOA)}
-    methods |= {", ".join(variant): partial(mspot, *variant) for variant in variants}
+    methods: dict[str, Any] = {
+        "NSGA-II": study.External(partial(model_free, NSGA2)),
+        "SMS-EMOA": study.External(partial(model_free, SMSEMOA)),
+    }
+    methods |= {", ".join(variant): MSPOT(*variant) for variant in variants}
     seeds = range(10 if full else 3)
-    population, _ = SIZES[budget]
+    population, n_init = SIZES[budget]
 
     def cell(method: Any, problem: Any, corner: list[int]) -> str:
-        runs = [timed(partial(method, problem, budget), seed)[1] for seed in seeds]
-        return f"{np.mean([share(Y, corner, population) for Y in runs]):.4f}"
+        sizes = budget, population, n_init
+        results = study.compare({"": method}, {"": problem}, *sizes, seeds, progress=False)
+        return f"{np.mean([share(run.Y, corner, population) for run in results.runs]):.4f}"
 
     rows = ([name, *(cell(method, *case) for case in TABLE_1)] for name, method in methods.items())
     header = ["method", *(type(problem).__name__ for problem, _ in TABLE_1)]

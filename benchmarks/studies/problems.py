@@ -1,23 +1,13 @@
-"""Single-objective problems by name, so that a worker can build its own."""
+"""Single-objective problems by name. Each is minimised, and its space is (low, high) pairs."""
 
 import math
-from collections.abc import Callable
-from dataclasses import dataclass
 
 import numpy as np
 import torch
 from botorch import test_functions as stock
 
+from botorch_ext.study import Problem
 from botorch_ext.test_functions import Himmelblau, MFunction
-
-
-@dataclass(frozen=True)
-class Problem:
-    """A function to minimise, its (low, high) pairs and its least value."""
-
-    f: Callable[[np.ndarray], float]
-    space: list[tuple[float, float]]
-    optimum: float
 
 
 def bbob(functions: range, *dimensions: int) -> list[str]:

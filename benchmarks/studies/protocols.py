@@ -5,11 +5,11 @@ from dataclasses import dataclass
 from functools import partial
 from typing import Any
 
-from benchmarks.studies.methods import Method, Task, optuna_gp, ours, sequential, stock_loop
+from benchmarks.studies.methods import optuna_gp, stock_loop
 from benchmarks.studies.problems import bbob
 from botorch_ext import strategies as S
 from botorch_ext.models import fit_gp
-from botorch_ext.models.fitting.fit import RefittedGP
+from botorch_ext.study import External, Method
 
 
 @dataclass(frozen=True)
@@ -23,7 +23,7 @@ class Study:
     problems: list[str]
     runs: range
     sizes: Callable[[str, int], tuple[int, int, int]]
-    methods: dict[str, Method]
+    methods: dict[str, Any]
     controls: tuple[str, ...] = ()
 
 
@@ -34,11 +34,10 @@ def mgfi(full: bool) -> Study:
     """
 
     def with_kernel(*arguments: Any, **options: Any) -> Method:
-        def run(task: Task) -> list[float]:
-            fit = partial(fit_gp, kernel="matern32") if full else RefittedGP((), kernel="matern32")
-            return ours(S.SingleCriterion(*arguments, **options), model_factory=fit)(task)
-
-        return run
+        strategy = S.SingleCriterion(*arguments, **options)
+        if full:
+            return Method(strategy, model_factory=partial(fit_gp, kernel="matern32"))
+        return Method(strategy, kernel="matern32")
 
     methods = {
         "MGFI, exponential": with_kernel("mgfi", S.Exponential(), scale=1),
@@ -59,8 +58,8 @@ def niching(full: bool) -> Study:
     """
     controls = {"log Hartmann": 3, "Rastrigin, optimum in a corner": 6}
     peaks = {"M": 10, "Branin": 3, "Rastrigin": 6, "Himmelblau": 4, "Ackley": 9} | controls
-    methods = {"niching": ours(S.Niching(polish=False)), "niching, polished": ours(S.Niching())}
-    methods |= {f"liar, {lie}": ours(S.ConstantLiar(lie)) for lie in ("min", "max", "mix")}
+    methods = {"niching": S.Niching(polish=False), "niching, polished": S.Niching()}
+    methods |= {f"liar, {lie}": S.ConstantLiar(lie) for lie in ("min", "max", "mix")}
 
     def sizes(name: str, d: int) -> tuple[int, int, int]:
         return 5 * d, 5 * d + 10 * peaks[name], peaks[name]
@@ -74,14 +73,14 @@ def moi(full: bool) -> Study:
     variants += [("ei", d, s) for d in ("nn", "nb") for s in ("first", "hv")]
     brood = 1 if full else None
     methods = {
-        ", ".join(map(str, variant)): ours(S.MOIMBO(*variant, brood=brood)) for variant in variants
+        ", ".join(map(str, variant)): S.MOIMBO(*variant, brood=brood) for variant in variants
     }
     methods |= {
-        "confidence bounds": ours(S.MultiInstance()),
-        "liar, min": ours(S.ConstantLiar("min")),
-        "EGO": sequential(ours(S.SingleCriterion("ei"))),
-        "EGO on the mean": sequential(ours(S.SingleCriterion("mean"))),
-        "random": ours(S.RandomSearch()),
+        "confidence bounds": S.MultiInstance(),
+        "liar, min": S.ConstantLiar("min"),
+        "EGO": Method(S.SingleCriterion("ei"), q=1),
+        "EGO on the mean": Method(S.SingleCriterion("mean"), q=1),
+        "random": S.RandomSearch(),
     }
     problems = bbob(range(1, 25), 5, 10) if full else bbob(range(1, 25, 2), 5)
     runs = range(1, 11 if full else 2)
@@ -91,15 +90,15 @@ def moi(full: bool) -> Study:
 def hybrid(full: bool, workers: int) -> Study:
     """Rehbach et al. (2018), section 5: its synchronous methods, on its six test functions."""
     methods = {
-        "SMBO+EA": ours(S.SMBOEA()),
-        "SMBO+LHS": ours(S.SMBOEA("lhs")),
-        "q-EI": ours(S.SingleCriterion()),
-        "portfolio": ours(S.Portfolio()),
-        "EA": ours(S.Evolution()),
+        "SMBO+EA": S.SMBOEA(),
+        "SMBO+LHS": S.SMBOEA("lhs"),
+        "q-EI": S.SingleCriterion(),
+        "portfolio": S.Portfolio(),
+        "EA": S.Evolution(),
     }
     if full:
-        methods["SMBO+EA, space filling"] = ours(S.SMBOEA(space_filling=True))
-        methods["SMBO+random"] = ours(S.SMBOEA("random"))
+        methods["SMBO+EA, space filling"] = S.SMBOEA(space_filling=True)
+        methods["SMBO+random"] = S.SMBOEA("random")
     problems = ["Rosenbrock", "Rastrigin 5", "Rastrigin 10", "Branin", "Hartmann", "Colville"]
     runs = range(1, 61 if full else 5)
     iterations = 50 if full else 20
@@ -109,23 +108,23 @@ def hybrid(full: bool, workers: int) -> Study:
 def papers(full: bool) -> Study:
     """The default among the papers' batch methods, each with its default arguments."""
     methods = {
-        "default": ours(),
-        "q-EI": ours(S.SingleCriterion()),
-        "cooled q-MGFI": ours(S.SingleCriterion("mgfi")),
-        "constant liar": ours(S.ConstantLiar()),
-        "confidence bounds": ours(S.MultiInstance()),
-        "niching": ours(S.Niching()),
-        "PI-EI": ours(S.PIEI()),
-        "MOI-MBO": ours(S.MOIMBO()),
-        "SMBO+EA": ours(S.SMBOEA()),
-        "random": ours(S.RandomSearch()),
+        "default": S.Auto(),
+        "q-EI": S.SingleCriterion(),
+        "cooled q-MGFI": S.SingleCriterion("mgfi"),
+        "constant liar": S.ConstantLiar(),
+        "confidence bounds": S.MultiInstance(),
+        "niching": S.Niching(),
+        "PI-EI": S.PIEI(),
+        "MOI-MBO": S.MOIMBO(),
+        "SMBO+EA": S.SMBOEA(),
+        "random": S.RandomSearch(),
     }
     runs = range(1, 16 if full else 3)
     return Study(bbob(range(1, 25), 5), runs, lambda _, d: (5 * d, 20 * d, 5), methods)
 
 
-def _peers() -> dict[str, Method]:
-    return {"default": ours(), "Optuna": optuna_gp, "BoTorch": stock_loop}
+def _peers() -> dict[str, Any]:
+    return {"default": S.Auto(), "Optuna": External(optuna_gp), "BoTorch": External(stock_loop)}
 
 
 def default(full: bool) -> Study:
@@ -144,7 +143,7 @@ def batches(full: bool) -> Study:
 
 
 def boosting(full: bool) -> Study:
-    methods = _peers() | {"random": ours(S.RandomSearch())}
+    methods = _peers() | {"random": S.RandomSearch()}
     return Study(["boosting"], range(1, 31 if full else 6), lambda *_: (10, 40, 1), methods)
 
 

@@ -1,95 +1,88 @@
-"""Run a study and report mean ranks. Each run is saved as it ends, so the same command resumes.
+"""Report a study's mean ranks from its stored runs, or with --run make the runs afresh."""
 
-Every method starts from the same Latin hypercube.
-"""
-
-import csv
-import time
-import warnings
 from collections.abc import Iterable
-from concurrent.futures import Executor, as_completed
+from concurrent.futures import Executor
+from functools import partial
 from pathlib import Path
+from typing import Any
 
-import loky
-import numpy as np
-import torch
-from scipy import stats
+import pandas as pd
 
-from benchmarks.common import RESULTS, parser
-from benchmarks.studies.methods import Task
+from benchmarks.common import RESULTS, parser, start, table
 from benchmarks.studies.problems import make
 from benchmarks.studies.protocols import STUDIES, Study
-from benchmarks.studies.ranking import plot, report
+from botorch_ext import study
 
-COLUMNS = ["problem", "run", "method", "regret", "seconds", "curve"]
-# A curve has the regret after the initial design, and after each tenth of the rest.
-CURVE_POINTS = 11
-
-
-def one_run(study: Study, name: str, run: int, method: str, threads: int) -> list:
-    warnings.simplefilter("ignore")
-    torch.set_num_threads(threads)
-    problem = make(name, run)
-    n_init, budget, q = study.sizes(name, len(problem.space))
-    unit = stats.qmc.LatinHypercube(len(problem.space), rng=run).random(n_init)
-    task = Task(problem, stats.qmc.scale(unit, *np.transpose(problem.space)), budget, q, run)
-    begin = time.process_time()
-    values = study.methods[method](task)
-    seconds = time.process_time() - begin
-    regrets = np.minimum.accumulate(values) - problem.optimum
-    checkpoints = np.linspace(n_init, budget, CURVE_POINTS).round().astype(int) - 1
-    curve = " ".join(f"{regret:.3g}" for regret in regrets[checkpoints])
-    return [name, run, method, f"{regrets[-1]:.6g}", f"{seconds:.2f}", curve]
+STORED_COLUMNS = ["problem", "seed", "method", "regret", "seconds"]
+# From so many problems up, each is one observation in the tests. With fewer, each run is.
+ENOUGH_PROBLEMS = 10
 
 
-def complete(
-    study: Study, path: Path, executor: Executor, methods: list[str], threads: int = 1
-) -> None:
-    """Add the runs of `methods` that the file lacks."""
-    # A line that an interruption tore has no newline yet.
-    text = path.read_text().rpartition("\n")[0] if path.exists() else ""
-    rows = list(csv.reader(text.splitlines())) or [COLUMNS]
-    done = {tuple(row[:3]) for row in rows}
-    futures = [
-        executor.submit(one_run, study, name, run, method, threads)
-        for run in study.runs
-        for name in study.problems
-        for method in methods
-        if (name, str(run), method) not in done
-    ]
-    with path.open("a", newline="", buffering=1) as file:
-        file.truncate(len(text.encode()) + bool(text))
-        writer = csv.writer(file, lineterminator="\n")
-        writer.writerows([] if text else rows)
-        for future in as_completed(futures):
-            writer.writerow(future.result())
+def run(protocol: Study, executor: Executor | str | None, folder: Path) -> study.Results:
+    """All of a study's runs, except those that the folder already has."""
+    problems = {name: study.Instances(partial(make, name)) for name in protocol.problems}
+    sizes = {name: protocol.sizes(name, len(make(name, 1).space)) for name in problems}
+    n_init, budget, q = ({name: own[i] for name, own in sizes.items()} for i in range(3))
+    return study.compare(
+        protocol.methods, problems, budget, q, n_init, protocol.runs, None, executor, folder
+    )
+
+
+def report(title: str, protocol: Study, runs: pd.DataFrame) -> None:
+    """One table for the study's problems, and one for each control."""
+    first = next(iter(protocol.methods))
+    is_control = runs.problem.isin(protocol.controls)
+    _rank(title, runs[~is_control], first)
+    for name, own in runs[is_control].groupby("problem"):
+        _rank(f"{title}, {name}", own, first)
+
+
+def _rank(title: str, runs: pd.DataFrame, first: str) -> None:
+    medians = runs.pivot_table("regret", "problem", "method", "median")
+    over = "problems" if len(medians) >= ENOUGH_PROBLEMS else "runs"
+    ranks = study.mean_ranks(runs, first, over=over)
+    differences = study.log_differences(runs, first)
+
+    def row(method: str) -> list[Any]:
+        rank, p = ranks.loc[method]
+        if method == first:
+            return [method, rank, "", "", ""]
+        wins = f"{(medians[first] < medians[method]).sum()} of {len(medians)}"
+        lag, error = differences.loc[method, "all"]
+        return [method, rank, wins, f"{p:.1g}", f"{lag:+.2f} ± {error:.2f}".removesuffix(" ± nan")]
+
+    header = ["method", "mean rank", f"problems where {first} is better", "p", "lag"]
+    table(f"{title}, tested over {over}", header, map(row, ranks.index))
 
 
 def main(description: str | None, sections: Iterable[str]) -> None:
     """The command line for some of the studies."""
     cli = parser(description, sections)
+    cli.add_argument("--run", type=Path, metavar="FOLDER", help="run it, and keep the runs there")
     cli.add_argument("--full", action="store_true", help="the paper's protocol: days of computing")
-    cli.add_argument("--workers", type=int, default=2, help="local processes")
-    cli.add_argument("--dask", metavar="ADDRESS", help="run on this scheduler's cluster instead")
-    cli.add_argument("--methods", nargs="*", help="run only these")
-    cli.add_argument("--results", type=Path, default=RESULTS, help="an empty folder starts afresh")
-    cli.add_argument("--plots", type=Path, help="a folder for the convergence plots")
+    cli.add_argument("--dask", metavar="ADDRESS", help="a scheduler, in place of local processes")
+    cli.add_argument("--write", action="store_true", help="replace the stored runs")
     arguments = cli.parse_args()
+    if not arguments.run and (arguments.full or arguments.dask or arguments.write):
+        cli.error("--full, --dask and --write need --run")
+    start(arguments)
+    executor: Executor | str = "processes"
     if arguments.dask:
         from distributed import Client
 
-        pool = Client(arguments.dask).get_executor()
-    else:
-        pool = loky.get_reusable_executor(arguments.workers)
-    arguments.results.mkdir(parents=True, exist_ok=True)
+        executor = Client(arguments.dask).get_executor()
+
     for section in arguments.sections:
-        chosen = STUDIES[section](arguments.full)
-        saved = arguments.results / f"{section}{'_full' * arguments.full}.csv"
-        names = list(chosen.methods) if arguments.methods is None else arguments.methods
-        complete(chosen, saved, pool, names, arguments.threads)
-        report(section, chosen, saved)
-        if arguments.plots:
-            plot(chosen, saved, arguments.plots / f"{section}.png")
+        protocol = STUDIES[section](arguments.full)
+        stored = RESULTS / f"{section}.csv"
+        if not arguments.run:
+            report(section, protocol, pd.read_csv(stored))
+            continue
+        results = run(protocol, executor, arguments.run)
+        results.plot().savefig(arguments.run / f"{section}.png")
+        report(section, protocol, results.summary())
+        if arguments.write:
+            results.summary().to_csv(stored, columns=STORED_COLUMNS, index=False, float_format="%g")
 
 
 if __name__ == "__main__":

@@ -1,34 +1,21 @@
 """A synthetic problem of the shape of Rehbach et al.'s flow simulation."""
 
-from statistics import median
-from typing import Any
-
-from benchmarks.common import run_sections, table, timed
-from botorch_ext import minimize, strategies
+from benchmarks.common import run_sections, table
+from botorch_ext import strategies, study
 from botorch_ext.test_functions import SyntheticESP
 
 
 def slots() -> None:
-    def row(strategy: strategies.Strategy) -> list[Any]:
-        problem = SyntheticESP()
-        options = {"q": 5, "strategy": strategy, "progress": False}
-        runs = [
-            timed(lambda s=s: minimize(problem, problem.space, 150, seed=s, **options).fun)
-            for s in range(3)
-        ]
-        return [type(strategy).__name__, *(median(run[i] for run in runs) for i in (1, 0))]
-
-    chosen = (
-        strategies.Auto(),
-        strategies.SMBOEA(),
-        strategies.Evolution(),
-        strategies.RandomSearch(),
-    )
-    table(
-        "49 synthetic slots, 150 evaluations, medians of 3",
-        ["strategy", "best", "seconds"],
-        map(row, chosen),
-    )
+    precipitator = SyntheticESP()
+    methods = {
+        name: getattr(strategies, name)()
+        for name in ("Auto", "SMBOEA", "Evolution", "RandomSearch")
+    }
+    problems = {"slots": study.Problem(precipitator, precipitator.space)}
+    runs = study.compare(methods, problems, 150, q=5, seeds=3, progress=False).summary()
+    medians = runs.groupby("method", sort=False)[["best", "seconds"]].median()
+    title = "49 synthetic slots, 150 evaluations, medians of 3"
+    table(title, ["strategy", "best", "seconds"], medians.itertuples())
 
 
 if __name__ == "__main__":

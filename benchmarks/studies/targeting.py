@@ -5,9 +5,7 @@ the target. The strategy was tuned with seeds from 100 up: on P1 and ZDT3, on Ve
 other targets, and on DTLZ2 with five objectives.
 """
 
-from collections.abc import Callable
-from dataclasses import dataclass
-from functools import partial
+from dataclasses import dataclass, replace
 from typing import Any
 
 import moocore
@@ -18,10 +16,10 @@ from botorch.optim import optimize_acqf
 from botorch.test_functions.multi_objective import DTLZ2, ZDT1, VehicleSafety
 from botorch.utils.multi_objective.box_decompositions import FastNondominatedPartitioning
 from pymoo.algorithms.moo.nsga2 import NSGA2
-from torch import Tensor
 
-from benchmarks.common import evolve, fit_stock, run_sections, table, timed
-from botorch_ext import Optimizer
+from benchmarks.common import fit_stock, nsga2_front, run_sections, table
+from benchmarks.studies.methods import batch_sizes, bounds_of, evolve
+from botorch_ext import study
 from botorch_ext.strategies import Targeted
 from botorch_ext.test_functions import P1, ZDT3
 
@@ -36,34 +34,36 @@ class Case:
     more: int
     volume: float = 1.0
 
-    def design(self, seed: int) -> Tensor:
-        options = {"maximize": False, "n_init": self.n_init, "seed": seed}
-        return Optimizer(self.problem.bounds, **options).ask(self.n_init)
+    def run(self, method: Any, seeds: range) -> list[study.Run]:
+        """One method's runs. With a target, their `best` is the hypervolume up to it."""
+        problem = study.Problem.of(self.problem)
+        if self.target is not None:
+            aims = {"target": self.target, "ref_point": self.target, "optimum": self.volume}
+            problem = study.Problem.of(self.problem, **aims)
+        sizes = {"budget": self.n_init + self.more, "n_init": self.n_init, "seeds": seeds}
+        return study.compare({"": method}, {"": problem}, **sizes, progress=False).runs
 
 
-def targeted(case: Case, X: Tensor, q: int = 1, **arguments: Any) -> Tensor:
-    options = {"target": case.target, "n_init": len(X), "seed": torch.initial_seed()}
-    strategy = Targeted(**arguments)
-    optimizer = Optimizer(case.problem.bounds, maximize=False, strategy=strategy, **options)
-    optimizer.tell(X, case.problem(X))
-    for _ in range(case.more // q):
-        X = optimizer.ask(q)
-        optimizer.tell(X, case.problem(X))
-    return optimizer.result().Y
+def qlogehvi(task: study.Task) -> None:
+    bounds = bounds_of(task)
+    corner = -bounds.new_tensor(task.problem.target)
 
+    def observe(X: torch.Tensor) -> torch.Tensor:
+        return -torch.from_numpy(np.array([task.f(x) for x in X.numpy()]))
 
-def peer(case: Case, X: Tensor) -> Tensor:
-    corner, bounds = -X.new_tensor(case.target), case.problem.bounds
-    for _ in range(case.more):
-        Y = -case.problem(X)
+    X = torch.from_numpy(np.array(task.design))
+    Y = observe(X)
+    for q in batch_sizes(task):
         cells = FastNondominatedPartitioning(corner, Y)
         acqf = qLogExpectedHypervolumeImprovement(fit_stock(X, Y, bounds), corner, cells)
-        X = torch.cat([X, optimize_acqf(acqf, bounds, 1, 10, 512)[0]])
-    return case.problem(X)
+        new, _ = optimize_acqf(acqf, bounds, q, 10, 512)
+        X = torch.cat([X, new])
+        Y = torch.cat([Y, observe(new)])
 
 
-def nsga2(case: Case, X: Tensor, generations: int) -> Tensor:
-    return evolve(NSGA2(len(X), sampling=X.numpy()), case.problem, len(X) * (generations + 1))
+def nsga2(task: study.Task) -> None:
+    """With the design as its first population."""
+    evolve(NSGA2(len(task.design), sampling=np.array(task.design)), task)
 
 
 def expected_time(met: list[np.ndarray], n_init: int) -> float:
@@ -76,15 +76,15 @@ def expected_time(met: list[np.ndarray], n_init: int) -> float:
     return sum(max(count - n_init, 0) for count in spent) / arrivals if arrivals else np.inf
 
 
-def measure(case: Case, method: Callable[[Case, Tensor], Tensor], seeds: range) -> list[Any]:
-    runs = [timed(partial(method, case, case.design(seed)), seed) for seed in seeds]
-    met = [(Y.numpy() <= case.target).all(1) for _, Y in runs]
-    shares = [moocore.hypervolume(Y.numpy(), ref=case.target) / case.volume for _, Y in runs]
+def measure(case: Case, method: Any, seeds: range) -> list[Any]:
+    runs = case.run(method, seeds)
+    met = [(case.target >= run.Y).all(1) for run in runs]
+    shares = [run.best[-1] / case.volume for run in runs]
     return [
         f"{sum(hits.any() for hits in met)} of {len(seeds)}",
         f"{expected_time(met, case.n_init):.1f}",
         f"{np.mean(shares):.3f} ± {np.std(shares):.3f}",
-        np.mean([seconds for seconds, _ in runs]),
+        np.mean([run.seconds for run in runs]),
     ]
 
 
@@ -102,7 +102,7 @@ def greedy_share(case: Case, front: np.ndarray, count: int) -> float:
 def compare(title: str, cases: dict[str, Case], methods: dict[str, Any], seeds: range) -> None:
     warm = Case(P1(), [10, -23], 8, 1)
     for method in methods.values():
-        method(warm, warm.design(0))
+        warm.run(method, range(1))
     rows = (
         [name, label, *measure(case, method, seeds)]
         for name, case in cases.items()
@@ -127,20 +127,25 @@ PAPER = {
 
 def paper() -> None:
     methods: dict[str, Any] = {
-        f"{'default' if widen else 'widen=False'}, q = {q}": partial(targeted, widen=widen, q=q)
+        f"{'default' if widen else 'widen=False'}, q = {q}": study.Method(Targeted(widen), q=q)
         for widen in (True, False)
         for q in (1, 2, 4)
     }
-    methods["the same without safeguards, q = 1"] = partial(targeted, widen=False, safeguards=False)
-    methods["qLogEHVI"] = peer
-    methods["NSGA-II, 1 generation"] = partial(nsga2, generations=1)
-    methods["NSGA-II, a generation an evaluation"] = lambda case, X: nsga2(case, X, case.more)
+    methods["the same without safeguards, q = 1"] = Targeted(widen=False, safeguards=False)
+    methods["qLogEHVI"] = study.External(qlogehvi)
     compare("Tables 3 and 4", PAPER, methods, range(10))
+    for name, case in PAPER.items():
+        # It gets one generation, or a generation for each of the others' evaluations.
+        cases = {
+            f"{name}, {count} generations": replace(case, more=count * case.n_init)
+            for count in (1, case.more)
+        }
+        compare("NSGA-II", cases, {"NSGA-II": study.External(nsga2)}, range(10))
 
 
 def p1() -> None:
     """Ten seeds leave the mean on P1 uncertain by 0.02, so here are more."""
-    compare("P1", {"P1": PAPER["P1"]}, {"default": targeted}, range(100))
+    compare("P1", {"P1": PAPER["P1"]}, {"default": Targeted()}, range(100))
     front = moocore.filter_dominated(P1()(torch.rand(10**6, 2, dtype=torch.float64)).numpy())
     print(f"\n10 points of the true front cover {greedy_share(PAPER['P1'], front, 10):.3f}")
 
@@ -149,7 +154,7 @@ def unseen() -> None:
     """The true volumes come from a dense sample of the front, or a long run of NSGA-II."""
     torch.manual_seed(0)
     vehicle, target = VehicleSafety(), [1675.0, 8.5, 0.08]
-    front = moocore.filter_dominated(evolve(NSGA2(200), vehicle, 40_000).numpy())
+    front = nsga2_front(lambda X: vehicle(torch.from_numpy(X)).numpy(), vehicle.bounds.numpy(), 3)
     # DTLZ2's front is the unit sphere, so the volume is what the ball leaves of the box.
     inside = 0.55 * torch.rand(10**6, 6, dtype=torch.float64)
     sphere = 0.55**6 * (inside.norm(dim=1) > 1).double().mean().item()
@@ -159,7 +164,8 @@ def unseen() -> None:
         ),
         "DTLZ2, 6 objectives": Case(DTLZ2(8, 6), [0.55] * 6, 20, 20, sphere),
     }
-    compare("Further problems", cases, {"default": targeted, "qLogEHVI": peer}, range(5))
+    methods = {"default": Targeted(), "qLogEHVI": study.External(qlogehvi)}
+    compare("Further problems", cases, methods, range(5))
     on_sphere = (inside / inside.norm(dim=1, keepdim=True)).numpy()
     for (name, case), points in zip(cases.items(), (front, on_sphere), strict=True):
         share = greedy_share(case, points, case.more)
@@ -174,8 +180,8 @@ CENTRES = {
 
 def gaps_to_centre(case: Case, truth: list[float]) -> list[float]:
     """The distance of the nearest outcome, after the design and at the end; medians of 10 seeds."""
-    runs = [timed(partial(targeted, case, case.design(seed)), seed)[1] for seed in range(10)]
-    distances = np.linalg.norm(torch.stack(runs).numpy() - truth, axis=-1)
+    Y = np.stack([run.Y for run in case.run(Targeted(), range(10))])
+    distances = np.linalg.norm(Y - truth, axis=-1)
     return [np.median(part.min(1)) for part in (distances[:, : case.n_init], distances)]
 
 
