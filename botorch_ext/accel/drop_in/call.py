@@ -35,6 +35,7 @@ from botorch_ext.accel.internals import later_values, num_boxes
 from botorch_ext.acquisition.contracts import GreedyCriterion
 from botorch_ext.acquisition.outcomes import NoClosedForm
 from botorch_ext.numerics.autodiff import no_grad_allowing_autograd
+from botorch_ext.numerics.chunks import chunks_of_at_most
 from botorch_ext.numerics.regions.box import Box
 from botorch_ext.numerics.sampling import generator
 from botorch_ext.optim.search.greedy_batch import Gains, PendingPoints
@@ -93,7 +94,8 @@ class Work:
         return saving >= LEAST_SAVING
 
 
-def _saving_per_point(acqf: AcquisitionFunction) -> float:
+def _targets_and_samples(acqf: AcquisitionFunction) -> tuple[int, int]:
+    """How many training targets its models have, and how many numbers it samples for a point."""
     gps = [gp for model in models_in(acqf) for gp in model.modules() if isinstance(gp, ExactGP)]
     num_targets = sum(gp.train_targets.numel() for gp in gps if gp.train_targets is not None)
     num_samples = sum(
@@ -101,6 +103,11 @@ def _saving_per_point(acqf: AcquisitionFunction) -> float:
         for part in acqf.modules()
         if isinstance(part, MCSamplerMixin)
     )
+    return num_targets, num_samples
+
+
+def _saving_per_point(acqf: AcquisitionFunction) -> float:
+    num_targets, num_samples = _targets_and_samples(acqf)
     return _PER_POINT + num_targets * _PER_TARGET + num_samples * _PER_SAMPLE
 
 
@@ -190,6 +197,13 @@ class Call(ABC):
     def points_per_search(self) -> int:
         """How many points the acquisition function is given at once."""
         return 1
+
+    @property
+    def batch_limit(self) -> int | None:
+        """The most points that the caller lets BoTorch score at once, to bound its memory."""
+        options = self.arguments.get("options") or {}
+        limits = [options.get(name) for name in ("batch_limit", "init_batch_limit")]
+        return max(filter(None, limits), default=None)
 
     @property
     def seed(self) -> int | None:
@@ -282,7 +296,8 @@ class Call(ABC):
         assert route.frozen_copy is not None
         acqf = route.frozen_copy.acqf
         rng = generator(self.seed)
-        X = self.maximise_gains(route, closed_form, rng)
+        with chunks_of_at_most(self._numbers_within_limit(route)):
+            X = self.maximise_gains(route, closed_form, rng)
         points = X.reshape(-1, X.shape[-1])
         first_value = confirm_closed_form(route, points).view(1)
         # Several restarts of one point are alternatives, of which the best is what counts.
@@ -293,6 +308,14 @@ class Call(ABC):
         if self.has_value_for_each_point:
             return X, torch.cat([first_value, _later_values(closed_form, acqf, X, rng)])
         return X, self.shaped_value(users_values(route.frozen_copy, X), X)
+
+    def _numbers_within_limit(self, route: Route) -> int | None:
+        """About how many numbers a tensor of BoTorch's would hold for `batch_limit` points."""
+        if self.batch_limit is None:
+            return None
+        num_targets, num_samples = _targets_and_samples(self.acq_function)
+        d = route.trial_batches(1).shape[-1]
+        return self.batch_limit * (num_targets * (d + self.q) + num_samples * self.q)
 
     def botorchs_point(self, gain: AcquisitionFunction) -> Tensor:
         """The maximum of a gain, by BoTorch's function, which honours all the other arguments."""
