@@ -14,6 +14,7 @@ from botorch_ext import _checks as check
 from botorch_ext.acquisition.contracts import FusedCriterion, GreedyCriterion
 from botorch_ext.acquisition.parameters import point_set
 from botorch_ext.models.frozen.fused_gp import as_frozen
+from botorch_ext.models.frozen.screening import screening
 from botorch_ext.models.gaussian.predictions import (
     count_independent_outputs,
     problem_shape,
@@ -34,7 +35,7 @@ from botorch_ext.optim.search.greedy_batch import (
     pending_points,
 )
 from botorch_ext.optim.search.multistart import first_new, multistart
-from botorch_ext.optim.search.scoring import score
+from botorch_ext.optim.search.scoring import score, screen
 
 # Local maxima closer than this in the unit cube are the same one.
 _SAME_MAXIMUM = 0.02
@@ -155,7 +156,8 @@ class GreedySearch:
         raw_scores = LazyScores(self.raw_samples)
         if gains.draws.points is not None:
             rough = Gains(acqf, 1, _SCREENING_DRAWS, self.rng, self.raw_samples).given(None)
-            raw_scores.update(rough, num_best=0)
+            with screening():
+                raw_scores.update(rough, num_best=0)
         return greedy_batch(gains.given, _NewPoints(self, taken, raw_scores), q)
 
 
@@ -181,10 +183,11 @@ class _NewPoints:
         samples = box.points(self.runners_up, search.raw_samples)
         settings = search.settings
         if self.raw_scores is None:
-            values = score(acqf, samples)
+            values = screen(acqf, samples)
         else:
             num_best = (search.num_restarts + 1) // 2
-            values = self.raw_scores.update(acqf, num_best)
+            with screening():
+                values = self.raw_scores.update(acqf, num_best)
             if len(self.runners_up):
                 is_repeat = repeats_an_earlier(box, self.runners_up)
                 of_runners_up = score(acqf, self.runners_up).masked_fill(is_repeat, -math.inf)

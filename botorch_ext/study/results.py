@@ -52,7 +52,9 @@ class Results:
             "value": [run.Y[:, 0] if run.num_objectives == 1 else run.best for run in self.runs],
             "regret": [run.regret for run in self.runs],
         }
-        columns |= {name: np.concatenate(parts or [np.zeros(0)]) for name, parts in each_runs.items()}
+        columns |= {
+            name: np.concatenate(parts or [np.zeros(0)]) for name, parts in each_runs.items()
+        }
         return library("pandas").DataFrame(columns)
 
     def summary(self) -> "pandas.DataFrame":

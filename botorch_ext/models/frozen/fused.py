@@ -1,11 +1,13 @@
 """The posterior of a GP with one RBF or Matérn kernel, with hand-written gradients."""
 
+import warnings
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from typing import Any, Self
 
 import torch
+from botorch.exceptions.warnings import NumericsWarning
 from torch import Tensor
 from torch.nn.functional import pad
 
@@ -23,7 +25,13 @@ from botorch_ext.numerics.gp.kernels import (
     feature_map,
     pull_points,
 )
-from botorch_ext.numerics.gp.linalg import cholesky, cholesky_once, extend_factor, noise_floor
+from botorch_ext.numerics.gp.linalg import (
+    cholesky,
+    cholesky_once,
+    extend_factor,
+    multiplies_in_tf32,
+    noise_floor,
+)
 
 # Points as a frozen model sees them, for the covariance between two sets. Autograd follows it.
 
@@ -473,6 +481,14 @@ def factorize(
     X (`M x n x d`), Y (`M x n x 1`), `lengthscale` (`M x 1 x d`) and `prior_mean` are in the user's
     units; `outputscale` and `noise` (`M x (n or 1) x 1`) are in units of `outcome_scale`².
     """
+    if dtype == torch.float32 and multiplies_in_tf32(X.device):
+        warnings.warn(
+            "TF32 is on, so this float32 GP's matrix products keep only three digits, and its "
+            "variances may be far off. Use float64 data, or call "
+            '`torch.set_float32_matmul_precision("highest")`.',
+            NumericsWarning,
+            stacklevel=2,
+        )
     num_gps, n, d = X.shape
     to_features = feature_map(d, categories, X)
     # Centring keeps the expanded square of the distance accurate. Category codes stay as they are.

@@ -23,6 +23,7 @@ from botorch_ext.models.frozen.cached.cached_gp import CachedGP
 from botorch_ext.models.frozen.contract import FrozenPosterior
 from botorch_ext.models.frozen.fused import FusedPosterior
 from botorch_ext.models.frozen.fused_gp import FrozenGP
+from botorch_ext.models.frozen.screening import may_screen_in_float32, screened_moments
 from botorch_ext.models.frozen.tiers import freeze, frozen_posterior
 from botorch_ext.models.gaussian_posterior import GaussianPosterior
 from botorch_ext.numerics.autodiff import apply_with_pullback
@@ -92,8 +93,11 @@ def frozen_marginals(frozen: FrozenPosterior, X: Tensor) -> tuple[Tensor, Tensor
     points = X.reshape(-1, axes.num_problems, X.shape[-1]).to(frozen.dtype)
     flat = axes.flatten_points(points)
     is_one_kernel = isinstance(frozen, FusedPosterior) and len(frozen.kernels) == 1
-    if axes.num_problems > 1 and is_one_kernel and not flat.requires_grad:
-        mean, sigma = cast(FusedPosterior, frozen).moments_by_problem(flat)
+    fused = cast(FusedPosterior, frozen) if is_one_kernel and not flat.requires_grad else None
+    if fused is not None and may_screen_in_float32(fused):
+        mean, sigma = screened_moments(fused, flat)
+    elif fused is not None and axes.num_problems > 1:
+        mean, sigma = fused.moments_by_problem(flat)
     else:
         mean, sigma = apply_with_pullback(frozen.marginals, flat, frozen.chunk_size())
     return axes.unflatten(mean), axes.unflatten(sigma)

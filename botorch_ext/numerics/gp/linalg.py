@@ -84,3 +84,13 @@ def extend_factor(factor: Tensor, rows: Tensor, corner: Tensor) -> Tensor:
     extended[:, n:, :n] = rows
     extended[:, n:, n:] = corner
     return extended
+
+
+def multiplies_in_tf32(device: torch.device) -> bool:
+    """Whether the device's float32 matrix products may keep only three digits."""
+    if device.type == "cpu":
+        return False
+    settings = torch.backends.cuda.matmul
+    # Where torch has the newer setting, reading the older one may raise.
+    precision = getattr(settings, "fp32_precision", None)
+    return settings.allow_tf32 if precision is None else precision == "tf32"

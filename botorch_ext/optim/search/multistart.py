@@ -13,7 +13,7 @@ from botorch_ext.numerics.axes import take_rows
 from botorch_ext.numerics.regions.box import Box
 from botorch_ext.numerics.sampling import only_for
 from botorch_ext.optim.search.local import maximize_locally
-from botorch_ext.optim.search.scoring import Scorer, best_first, score
+from botorch_ext.optim.search.scoring import Scorer, best_first, screen
 
 # Global search for one point: score raw samples, then search locally from the best of them.
 
@@ -41,7 +41,7 @@ def multistart(
     The raw samples are scored, unless their `raw_values` are given.
     """
     if raw_values is None:
-        raw_values = score(acqf, raw_samples)
+        raw_values = screen(acqf, raw_samples)
     raw_order = best_first(raw_values, _MOST_RANKED)
     ranked = take_rows(raw_samples, raw_order)
     starts = take_rows(ranked, box.indices(ranks_of_starts(len(ranked), num_restarts, rng)))
@@ -100,7 +100,7 @@ def local_maxima_of_each(
     """
     num_restarts = min(num_restarts, len(raw_samples))
     as_columns = {name: values.unsqueeze(1) for name, values in parameters.items()}
-    raw_values = score(build(**as_columns), raw_samples.unsqueeze(0))  # k x raw samples
+    raw_values = screen(build(**as_columns), raw_samples.unsqueeze(0))  # k x raw samples
     best_raw = raw_values.topk(num_restarts, 1).indices
     starts = take_rows(raw_samples, best_raw.flatten(0, 1))  # (k num_restarts) x (R) x d
 

@@ -8,6 +8,7 @@ from torch import Tensor
 
 from botorch_ext.acquisition.contracts import Criterion, FusedCriterion
 from botorch_ext.models.frozen.fused_gp import as_frozen
+from botorch_ext.models.frozen.screening import screening
 from botorch_ext.numerics.autodiff import no_grad_allowing_autograd
 from botorch_ext.numerics.axes import take_rows
 from botorch_ext.numerics.chunks import map_rows
@@ -37,6 +38,12 @@ def evaluate(acqf: Scorer, X: Tensor) -> Tensor:
 def score(acqf: Scorer, X: Tensor) -> Tensor:
     """`evaluate` in float64, with NaN ranked last."""
     return nan_last(evaluate(acqf, X).double())
+
+
+def screen(acqf: Scorer, X: Tensor) -> Tensor:
+    """`score` for raw samples, which a GPU may predict in float32."""
+    with screening():
+        return score(acqf, X)
 
 
 def nan_last(values: Tensor) -> Tensor:
