@@ -39,6 +39,11 @@ class Generators(np.random.Generator):
             return self.each[which]
         return Generators([self.each[i] for i in which])
 
+    def spawn(self, n_children: int) -> list[np.random.Generator]:
+        """Children that each hold a child of every problem's generator."""
+        by_problem = [rng.spawn(n_children) for rng in self.each]
+        return [Generators(children) for children in zip(*by_problem, strict=True)]
+
     def _draw(self, method: str, *arguments: Any, **options: Any) -> np.ndarray:
         draws = [getattr(rng, method)(*arguments, **options) for rng in self.each]
         return np.stack(draws, -2 if np.ndim(draws[0]) > 1 else -1)
