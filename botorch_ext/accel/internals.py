@@ -198,3 +198,11 @@ def has_any_hooks(module: torch.nn.Module) -> bool:
     on_parameters = (own is not None and own._backward_hooks for own in module._parameters.values())
     on_gradients = module._backward_hooks or module._backward_pre_hooks or any(on_parameters)
     return has_hooks(module) or bool(on_gradients)
+
+
+def with_buffers(acqf: AcquisitionFunction, buffers: dict[str, Tensor]) -> AcquisitionFunction:
+    """A shallow copy of an acquisition function, with other tensors for some of its buffers."""
+    changed = copy.copy(acqf)
+    changed._buffers = acqf._buffers | buffers
+    changed._modules = dict(acqf._modules)
+    return changed

@@ -1,6 +1,6 @@
 """`optimize_acqf_many`: one search for the independent problems of a batched model."""
 
-from botorch.acquisition import AcquisitionFunction
+from botorch.acquisition import AcquisitionFunction, AnalyticAcquisitionFunction
 from botorch.acquisition.multioutput_acquisition import MultiOutputAcquisitionFunction
 from botorch.acquisition.objective import IdentityMCObjective
 from torch import Tensor
@@ -10,7 +10,7 @@ from botorch_ext._botorch import is_log, model_of
 from botorch_ext.accel.closed_forms import check_attributes
 from botorch_ext.accel.fallback import FallBack
 from botorch_ext.accel.frozen_copy import FrozenCopy
-from botorch_ext.accel.internals import outcome_constraints
+from botorch_ext.accel.internals import outcome_constraints, with_buffers
 from botorch_ext.accel.registry import support_for
 from botorch_ext.acquisition.contracts import Criterion
 from botorch_ext.acquisition.outcomes import NoClosedForm, Probes
@@ -97,7 +97,8 @@ def optimize_acqf_many(
         samples = box.sample(raw_samples, rng)
         search = GreedySearch(box, samples, num_restarts, box.points(), rng)
         with search.seeding(acq_function):
-            acqf = _on_frozen_model(acq_function, samples[:TRIAL_POINTS])
+            acqf = _with_shapes_of_its_class(acq_function, problems[0])
+            acqf = _on_frozen_model(acqf, samples[:TRIAL_POINTS])
             searched = ready_for_search(acqf, samples[:TRIAL_POINTS], q)
         if isinstance(acqf, MultiOutputAcquisitionFunction):
             X, _ = optimize_acqf_higa(acqf, box, q, raw_samples=raw_samples, seed=rng)
@@ -107,6 +108,22 @@ def optimize_acqf_many(
             with search.seeding(acqf):
                 values = acqf(X.transpose(0, 1).unsqueeze(0)).view(-1)
     return X.transpose(0, 1).contiguous(), values
+
+
+def _with_shapes_of_its_class(acqf: AcquisitionFunction, count: int) -> AcquisitionFunction:
+    """A copy of one of BoTorch's acquisition functions, with R values in the shape that it needs.
+
+    Its analytic classes need `R x 1`, and its Monte Carlo classes `R`. Users may give either.
+    """
+    if isinstance(acqf, Criterion) or support_for(acqf) is None:
+        return acqf
+    shape = (count, 1) if isinstance(acqf, AnalyticAcquisitionFunction) else (count,)
+    reshaped = {
+        name: tensor.reshape(shape)
+        for name, tensor in acqf.named_buffers(recurse=False)
+        if name in ("best_f", "beta") and tensor.numel() == count and tensor.shape != shape
+    }
+    return with_buffers(acqf, reshaped) if reshaped else acqf
 
 
 def _on_frozen_model(acqf: AcquisitionFunction, trial_points: Tensor) -> AcquisitionFunction:
@@ -124,6 +141,7 @@ def ready_for_search(acqf: AcquisitionFunction, X: Tensor, q: int = 1) -> Acquis
     """An acquisition function of R problems, checked at `N x R x d` points; or its closed form."""
     if isinstance(acqf, MultiOutputAcquisitionFunction):
         return acqf
+    acqf = _with_shapes_of_its_class(acqf, X.shape[1])
     _check_shapes(acqf, X)
     try:
         return _closed_form(acqf, X, q)
@@ -147,7 +165,7 @@ def _check_shapes(acqf: AcquisitionFunction, X: Tensor) -> None:
     )
     try:
         shape = tuple(acqf(X[:1].unsqueeze(-2)).shape)
-    except RuntimeError as error:
+    except (RuntimeError, AssertionError) as error:
         raise ValueError(
             f"The acquisition function fails on 1 x {count} x 1 x d points: {error}\n{advice}"
         ) from error
