@@ -6,6 +6,7 @@ import pytest
 import torch
 
 from benchmarks.speed.counts import Count, workloads
+from benchmarks.speed.many_runs import counts_of_an_iteration
 
 # The operations and synchronisations of one iteration. Any further wait for the device is a
 # regression, and so is a quarter more operations; a few more for a new check are not.
@@ -46,3 +47,8 @@ def test_the_counter_sees_each_kind_of_wait():
         assert Count.of(wait)[1] == 1
         with torch.inference_mode():
             assert Count.of(wait)[1] == 1
+
+
+def test_the_counts_do_not_grow_with_the_number_of_problems(device):
+    few, many = (counts_of_an_iteration(R, 12, device) for R in (2, 40))
+    assert (many <= few).all() and (few[:, 1] <= 2).all()

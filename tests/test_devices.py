@@ -1,18 +1,27 @@
 """Whole fits, searches and runs on another device. The contract tests hold the rest."""
 
+import weakref
+from dataclasses import replace
+
 import pytest
 import torch
-from botorch.acquisition import qLogNoisyExpectedImprovement
+from botorch.acquisition import LogExpectedImprovement, qLogNoisyExpectedImprovement
 from botorch.exceptions import UnsupportedError
+from botorch.exceptions.warnings import NumericsWarning
 from botorch.models import ModelListGP
-from botorch.models.transforms import Normalize
+from botorch.models.transforms import Normalize, Standardize
 from botorch.optim import optimize_acqf
 from botorch.sampling.pathwise import get_matheron_path_model
+from torch.utils._python_dispatch import TorchDispatchMode  # noqa: PLC2701
 
 from botorch_ext import Categorical, Integer, Optimizer, Real, minimize, optim
 from botorch_ext import acquisition as A
 from botorch_ext import strategies as S
 from botorch_ext.models import MARS, BootstrapGP, RandomForest, fit_gp, freeze
+from botorch_ext.models.frozen.fused import FusedPosterior
+from botorch_ext.models.frozen.fused_gp import FrozenGP
+from botorch_ext.numerics.chunks import memory_budget
+from botorch_ext.optim.search.scoring import score, screen
 from tests.helpers import assert_close, data, gp, rand, tensor, unit_box, value_and_grad
 
 BOUNDS = tensor([[0, 0, 0], [1, 4, 2]])
@@ -145,3 +154,87 @@ def test_the_stand_in_is_as_strict_as_cuda(stand_in):
     for mix in (lambda: there + rand(3), lambda: rand(3)[there.long()], there.numpy):
         with pytest.raises((RuntimeError, TypeError)):
             mix()
+
+
+def predicted_dtypes(monkeypatch):
+    """The dtype and the number of GPs of each prediction from now on."""
+    seen = []
+    marginals = FusedPosterior.marginals
+
+    def recording(state, X):
+        seen.append((state.dtype, len(state.std)))
+        return marginals(state, X)
+
+    monkeypatch.setattr(FusedPosterior, "marginals", recording)
+    return seen
+
+
+def test_only_well_conditioned_gps_are_screened_in_float32(device, monkeypatch):
+    X, Y = (torch.stack([t, t]) for t in data(20))
+    X[1, 1] = X[1, 0] + 1e-5
+    # Offsets that float32 could not hold.
+    model = gp(X + 1e5, Y + 1e7, noise=1e-4, outcome_transform=Standardize(1, batch_shape=(2,)))
+    state = freeze(model).to(device).state
+    factor = state.factor.clone()
+    factor[1, 1, 1] = 1e-4
+    acqf = A.LogMGFI(FrozenGP(replace(state, factor=factor)), Y.max() + 1e7, 1.0, scale=1.0)
+    samples = (rand(512, 2, 2) + 1e5).to(device)
+    expected = score(acqf, samples).cpu()
+    seen = predicted_dtypes(monkeypatch)
+    actual = screen(acqf, samples).cpu()
+    assert seen == [(torch.float32, 1), (torch.float64, 1)]
+    assert_close(actual.topk(20, 0).indices, expected.topk(20, 0).indices)
+    assert_close(actual.topk(20, 0).values, expected.topk(20, 0).values, 1e-3)
+
+
+def test_the_ascent_stays_in_float64_and_tf32_turns_screening_off(device, monkeypatch, request):
+    X, Y, bounds = (t.to(device) for t in (*data(), unit_box(2)))
+    acqf = A.LogMGFI(freeze(gp(X, Y)), Y.max(), 1.0)
+    seen = predicted_dtypes(monkeypatch)
+    optim.optimize_acqf_greedy(acqf, bounds, 1, 4, 64)
+    assert seen[0][0] == torch.float32 and {dtype for dtype, _ in seen[1:]} == {torch.float64}
+
+    seen.clear()
+    precision = torch.get_float32_matmul_precision()
+    request.addfinalizer(lambda: torch.set_float32_matmul_precision(precision))
+    torch.set_float32_matmul_precision("high")
+    optim.optimize_acqf_greedy(acqf, bounds, 1, 4, 64)
+    assert {dtype for dtype, _ in seen} == {torch.float64}
+    with pytest.warns(NumericsWarning, match="TF32"):
+        freeze(gp(X.float(), Y.float()))
+
+
+def test_a_closed_form_keeps_within_batch_limit(device, monkeypatch):
+    X, Y, bounds = (t.to(device) for t in (*data(200), unit_box(2)))
+    acqf = LogExpectedImprovement(gp(X, Y), Y.max())
+    seen = predicted_dtypes(monkeypatch)
+    monkeypatch.setattr("botorch_ext.optim.greedy.screen", score)
+
+    def num_chunks(**options):
+        seen.clear()
+        optim.optimize_acqf(acqf, bounds, 1, 20, 4096, options={"maxiter": 1, **options})
+        return len(seen)
+
+    assert num_chunks(batch_limit=5) >= num_chunks() + 4096 * 200 // 2**17 - 1
+
+
+def test_a_chunk_fits_a_small_gpu():
+    live = {}
+    peak = 0
+
+    class Peak(TorchDispatchMode):
+        def __torch_dispatch__(self, func, types, args=(), kwargs=None):
+            nonlocal peak
+            result = func(*args, **(kwargs or {}))
+            if isinstance(result, torch.Tensor):
+                storage = result.untyped_storage()
+                live[id(storage)] = storage.nbytes()
+                weakref.finalize(storage, live.pop, id(storage), None)
+                peak = max(peak, sum(live.values()))
+            return result
+
+    # The meta device has shapes and no memory.
+    acqf = A.qLogGeneralizedExpectedImprovement(freeze(gp(*data(200, 6))), 1.0, 3).to("meta")
+    with torch.no_grad(), Peak():
+        acqf(torch.empty(16384, 8, 6, dtype=torch.float64, device="meta"))
+    assert 0 < peak < memory_budget(torch.device("meta"))

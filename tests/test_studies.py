@@ -1,6 +1,4 @@
 import re
-from concurrent.futures import ThreadPoolExecutor
-from functools import partial
 
 import numpy as np
 import pytest
@@ -8,32 +6,16 @@ import pytest
 from benchmarks.speed.__main__ import PAGES, TABLES
 from benchmarks.studies import targeting
 from benchmarks.studies.protocols import STUDIES, Study
-from benchmarks.studies.ranked import complete
-from benchmarks.studies.ranking import plot, report
+from benchmarks.studies.ranked import report, run
+from botorch_ext import strategies as S
 from tests.helpers import ROOT, run_python
 
 
-def test_a_study_shares_its_designs_resumes_and_ranks(tmp_path, capsys):
-    designs, path = [], tmp_path / "study.csv"
-
-    def method(value, task):
-        designs.append(task.design.tobytes())
-        return [value + 1] * 4 + [value] * 4
-
-    methods = {name: partial(method, value) for name, value in (("b", 2), ("a", 1), ("c", 3))}
-    study = Study(["Branin", "Colville"], range(1, 4), lambda *_: (4, 8, 1), methods)
-    with ThreadPoolExecutor(1) as pool:
-        complete(study, path, pool, list(methods))
-        assert len(designs) == 18 and len(set(designs)) == 6
-        path.write_text(path.read_text()[:-5])
-        complete(study, path, pool, list(methods))
-    assert len(designs) == len(path.read_text().splitlines()) == 19
-    report("toy", study, path)
-    assert (
-        "| a | 1 | 0 of 2 |" in (shown := capsys.readouterr().out) and "| c | 3 | 2 of 2 |" in shown
-    )
-    plot(study, path, tmp_path / "study.png")
-    assert (tmp_path / "study.png").read_bytes().startswith(b"\x89PNG")
+def test_a_study_runs_on_bbob_instances_and_is_reported(tmp_path, capsys):
+    methods = {"random": S.RandomSearch(), "EI": S.SingleCriterion()}
+    protocol = Study(["f1/2"], range(1, 7), lambda name, d: (3 * d, 7 * d, 1), methods)
+    report("toy", protocol, run(protocol, None, tmp_path).summary())
+    assert "| EI | 1 | 0 of 1 | 0.03 |" in capsys.readouterr().out
 
 
 def test_the_time_to_a_target_counts_the_runs_that_never_arrive():
@@ -52,7 +34,7 @@ def test_the_full_protocol_holds_the_reduced_one(name):
 @pytest.mark.slow
 @pytest.mark.parametrize(("name", "least"), [("P1", 0.620 - 0.165), ("ZDT3", 0.634 - 0.078)])
 def test_the_papers_method_is_within_the_spread_of_its_tables(name, least):
-    method = partial(targeting.targeted, widen=False)
+    method = S.Targeted(widen=False)
     assert float(targeting.measure(targeting.PAPER[name], method, range(10))[2].split()[0]) > least
 
 

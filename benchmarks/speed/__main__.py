@@ -17,6 +17,9 @@ ROOT = Path(__file__).parents[2]
 PAGES = [ROOT / "docs" / "benchmarks.md", ROOT / "benchmarks" / "results" / "speed.md"]
 # Each table's function, by its module. Some of those import libraries that take seconds.
 TABLES = {
+    "many_steps": "many_runs",
+    "many_runs": "many_runs",
+    "many_counts": "many_runs",
     "iterations": "switch.iterations",
     "runs": "switch.iterations",
     "tutorials": "switch.tutorials",
