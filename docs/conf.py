@@ -38,8 +38,9 @@ SHOWN_MEMBERS = {
     "ClosedFormCriterion": "formula log_formula",
     "Optimizer": "ask tell retract abandon predict result pending converged close",
     "PIEI": "log_values",
-    "Problem": "num_objectives turn",
+    "Problem": "num_objectives turn of",
     "Result": "to_frame",
+    "Results": "to_frame summary ranks differences curves plot",
     "Step": "model believer best believed_best taken after sample maximize best_of_each top_up",
     "Strategy": "propose choose run define_problem",
 }
