@@ -9,7 +9,7 @@ from torch import Tensor
 from botorch_ext import _checks as check
 from botorch_ext._botorch import version_of
 from botorch_ext.acquisition.base import ImprovementCriterion
-from botorch_ext.acquisition.parameters import Scale, read_scale
+from botorch_ext.acquisition.parameters import DEFAULT_SCALE, Scale, read_scale
 from botorch_ext.numerics.autodiff import Partials
 from botorch_ext.numerics.improvement.single_point import log_gei, log_mgfi, log_wei, wei
 
@@ -30,6 +30,7 @@ class MGFI(ImprovementCriterion):
         t: The temperature, at least 0. 0 gives PI, and larger values explore more.
         scale: The unit of the improvement: μ − best_f and σ are divided by it. "std" and
             "range" take that of the model's training outcomes, whose units then do not matter.
+            Left at 1, it gives a warning if their spread is far from that.
         maximize: False to look for low outcomes. The acquisition function itself is always
             maximised.
         posterior_transform: Reduces several outputs to one.
@@ -57,7 +58,7 @@ class MGFI(ImprovementCriterion):
         best_f: float | Tensor,
         t: float | Tensor,
         *,
-        scale: Scale = 1.0,
+        scale: Scale = DEFAULT_SCALE,
         maximize: bool = True,
         posterior_transform: PosteriorTransform | None = None,
     ) -> None:
@@ -85,6 +86,7 @@ class LogMGFI(MGFI, log=True):
         t: The temperature, at least 0. 0 gives PI, and larger values explore more.
         scale: The unit of the improvement: μ − best_f and σ are divided by it. "std" and
             "range" take that of the model's training outcomes, whose units then do not matter.
+            Left at 1, it gives a warning if their spread is far from that.
         maximize: False to look for low outcomes. The acquisition function itself is always
             maximised.
         posterior_transform: Reduces several outputs to one.

@@ -1,6 +1,7 @@
 """Reading the arguments that many acquisition functions share, and handing back their results."""
 
 import math
+import warnings
 from collections.abc import Sequence
 from typing import Literal
 
@@ -22,6 +23,16 @@ Directions = bool | Sequence[bool] | Tensor
 Scale = float | Tensor | Literal["std", "range"]
 
 _EQUAL_OUTCOMES = 1e-13
+# Outcomes are far from a spread of 1 if their deviation is so many times larger, or their range so
+# many times smaller.
+_FAR_FROM_ONE = 5
+
+
+class _LeftOut(float):
+    """A default that can be told from the same number given by the caller."""
+
+
+DEFAULT_SCALE: float = _LeftOut(1.0)
 
 
 def point_set(X: Tensor, problems: tuple[int, ...]) -> Tensor:
@@ -79,6 +90,8 @@ def read_scale(scale: Scale, model: Model, is_of_output: bool) -> Tensor:
         model: The model.
         is_of_output: Whether the improvement is that of the model's output, with no transform.
     """
+    if scale is DEFAULT_SCALE and is_of_output:
+        _warn_if_far_from_one(observed_outcomes(model))
     if not isinstance(scale, str):
         return check.positive("scale", scale)
     check.choice("scale", scale, ("std", "range"))
@@ -93,6 +106,26 @@ def read_scale(scale: Scale, model: Model, is_of_output: bool) -> Tensor:
     spread = Y.std(-1) if scale == "std" and Y.shape[-1] > 1 else extent
     # Equal outcomes have no unit. A frozen model returns them with rounding errors.
     return torch.where(extent > _EQUAL_OUTCOMES * Y.abs().amax(-1), spread, 1.0)
+
+
+def _warn_if_far_from_one(Y: Tensor | None) -> None:
+    """Say that MGFI's default unit does not suit the `(R) x n` training outcomes."""
+    if Y is None or Y.shape[-1] < 2:
+        return
+    Y = Y.detach().cpu().double()
+    extent = Y.amax(-1) - Y.amin(-1)
+    is_narrow = (extent < 1 / _FAR_FROM_ONE) & (extent > _EQUAL_OUTCOMES * Y.abs().amax(-1))
+    if (Y.std(-1) > _FAR_FROM_ONE).any():
+        effect = "far above 1, so it will do little but explore"
+    elif is_narrow.any():
+        effect = "far below 1, so it will act like PI"
+    else:
+        return
+    warnings.warn(
+        f"MGFI measures improvement in units of `scale`, which was left at 1. The spread of the "
+        f"outcomes is {effect}. Pass `scale='std'`, or `scale=1` to keep this.",
+        stacklevel=4,
+    )
 
 
 def read_best_f(best_f: float | Tensor, model: Model) -> Tensor:

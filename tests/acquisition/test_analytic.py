@@ -1,3 +1,5 @@
+import warnings
+
 import pytest
 import torch
 from botorch.acquisition.analytic import LogExpectedImprovement, LogProbabilityOfImprovement
@@ -56,3 +58,17 @@ def test_a_subclass_with_its_own_forward_is_not_bypassed():
             return super().forward(X) - X.sum((-1, -2))
 
     assert Penalised(freeze(gp(X, Y)), 0.0, 1.0).fused_objective() is None
+
+
+@pytest.mark.parametrize("kind", [A.MGFI, A.LogMGFI, A.qLogMGFI])
+@pytest.mark.parametrize("unit", [1e-3, 1, 1e3])
+def test_mgfi_warns_if_its_scale_is_left_out_and_the_outcomes_are_far_from_1(kind, unit):
+    model = gp(X, unit * Y)
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        left_out = kind(model, unit * Y.max(), 1.0)
+        for scale in (1, 1.0, "std", "range"):
+            kind(model, unit * Y.max(), 1.0, scale=scale)
+    about_scale = [own for own in caught if "`scale`" in str(own.message)]
+    assert [own.filename for own in about_scale] == [__file__] * (unit != 1)
+    assert left_out.scale == 1

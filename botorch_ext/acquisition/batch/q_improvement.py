@@ -12,7 +12,7 @@ from torch import Tensor
 from botorch_ext import _checks as check
 from botorch_ext.acquisition.batch.base import Constraints
 from botorch_ext.acquisition.batch.utility import BatchUtility
-from botorch_ext.acquisition.parameters import Scale, read_scale, store_parameters
+from botorch_ext.acquisition.parameters import DEFAULT_SCALE, Scale, read_scale, store_parameters
 from botorch_ext.models.gaussian.predictions import problem_shape
 from botorch_ext.numerics.autodiff import Partials, apply_formula
 from botorch_ext.numerics.improvement.batch_maximum import log_positive_part, log_step, spread
@@ -40,6 +40,7 @@ class qLogMGFI(BatchUtility):
             draw then has to beat its own best feasible value at them, as in noisy EI.
         scale: The unit of the improvement. "std" and "range" take that of the model's training
             outcomes, whose units then do not matter.
+            Left at 1, it gives a warning if their spread is far from that.
         maximize: False to look for low outcomes. The acquisition function itself is always
             maximised.
         sampler: By default 256 Sobol draws.
@@ -71,7 +72,7 @@ class qLogMGFI(BatchUtility):
         t: float | Tensor | None = None,
         *,
         X_baseline: Tensor | None = None,
-        scale: Scale = 1.0,
+        scale: Scale = DEFAULT_SCALE,
         maximize: bool = True,
         sampler: MCSampler | None = None,
         objective: MCAcquisitionObjective | None = None,
