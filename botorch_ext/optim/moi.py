@@ -9,23 +9,22 @@ from torch import Tensor
 
 from botorch_ext import _checks as check
 from botorch_ext.acquisition.vector import PIEI, Criteria, as_vector
-from botorch_ext.numerics.outcomes.dominance import host_ranks, least_contributor, rescale
+from botorch_ext.numerics.outcomes.dominance import least_contributor, rescale
 from botorch_ext.numerics.regions.box import Box
 from botorch_ext.numerics.regions.geometry import SAME_POINT
 from botorch_ext.numerics.sampling import Seed, generator
-from botorch_ext.optim.evolutionary import breed
+from botorch_ext.optim.evolutionary import CHILDREN_PER_INPUT, breed, members, random_pairs
 from botorch_ext.optim.generators.arguments import FixedFeatures, refuse_constraints
 from botorch_ext.optim.search.scoring import evaluate, score
 
 DISTANCES = ("nn", "nb", None)
 SELECTIONS = ("first", "hv")
-# The default number of children: so many for each input, and at least so many for each point.
-_CHILDREN_PER_INPUT = 200
+# By default there are at least so many children for each point.
 _CHILDREN_PER_POINT = 30
 
 
 class _Population(NamedTuple):
-    """One row for each individual: its place in the unit cube, for distances, and its criteria."""
+    """Individuals, `p x (R) x ...`: their place in the unit cube, for distances, and criteria."""
 
     unit: np.ndarray
     features: np.ndarray
@@ -96,11 +95,10 @@ def optimize_acqf_moi(
     rng = generator(seed)
     q = check.batch_size(q)
     if iterations is None:
-        iterations = max(_CHILDREN_PER_INPUT * box.d, _CHILDREN_PER_POINT * q)
+        iterations = max(CHILDREN_PER_INPUT * box.d, _CHILDREN_PER_POINT * q)
     brood = q if brood is None else check.count("brood", brood)
     generations = math.ceil(check.count("iterations", iterations) / brood)
     pending = box.points(X_pending)
-    pending_features = box.features(pending).double().cpu().numpy()
     # Logs give the same dominance and the same "first", and still differ where values underflow.
     acqf = vector.log_values if isinstance(vector, PIEI) and selection == "first" else vector
 
@@ -109,46 +107,88 @@ def optimize_acqf_moi(
         features = box.features(X).double().cpu().numpy()
         return _Population(unit, features, score(acqf, X).cpu().numpy())
 
+    pending_features = box.features(pending).double().cpu().numpy()
     population = scored(rng.random((q, box.d)))
     for _ in range(generations):
-        mothers = rng.integers(q, size=brood)
-        fathers = (mothers + rng.integers(1, max(q, 2), size=brood)) % q
-        parents = population.unit[np.stack([mothers, fathers])]
-        children = scored(breed(parents, 1.0, box, rng))
+        children = scored(breed(random_pairs(population.unit, brood, rng), 1.0, box, rng))
         everyone = _Population(*map(np.concatenate, zip(population, children, strict=True)))
-        alive = np.arange(q)
-        for child in range(q, q + brood):
-            alive = np.append(alive, child)
-            objectives = with_distance(
-                everyone.values[alive], everyone.features[alive], pending_features, distance
-            )
-            alive = np.delete(alive, worst(objectives, selection))
-        population = _Population(*(column[alive] for column in everyone))
+        survivors = _survivors(everyone, q, pending_features, distance, selection)
+        population = _Population(*(members(column, survivors) for column in everyone))
 
     X = box.distinct(box.from_unit(box.tensor(population.unit)), pending, rng)
     return X, evaluate(vector, X)
 
 
-def with_distance(
-    values: np.ndarray, points: np.ndarray, pending: np.ndarray, distance: str | None
+def _survivors(
+    everyone: _Population, q: int, pending: np.ndarray, distance: str | None, selection: str
 ) -> np.ndarray:
-    """The criteria and the distance objective. An exact repeat is worst in all of them."""
-    gaps = cdist(points, points)
-    to_pending = cdist(points, pending).min(1, initial=np.inf)
-    is_repeat = np.tril(gaps < SAME_POINT, -1).any(1) | (to_pending < SAME_POINT)
+    """The `q x (R)` rows that are left once each child, in turn, has joined the first q."""
+    values, features, pending = (
+        table[None] if table.ndim == 2 else table.swapaxes(0, 1)
+        for table in (everyone.values, everyone.features, pending)
+    )
+    gaps = np.stack([cdist(own, own) for own in features])
+    to_pending = np.stack(
+        [cdist(*pair).min(1, initial=np.inf) for pair in zip(features, pending, strict=True)]
+    )
+    problems = np.arange(len(values))[:, None]
+    places = np.arange(q + 1)
+    alive = np.tile(places, (len(values), 1))
+    for child in range(q, values.shape[1]):
+        alive[:, q] = child
+        objectives = with_distance(
+            values[problems, alive],
+            gaps[problems[..., None], alive[..., None], alive[:, None]],
+            to_pending[problems, alive],
+            distance,
+        )
+        stays = places != worst(objectives, selection)[:, None]
+        alive[:, :q] = alive[stays].reshape(-1, q)
+    return alive[:, :q].T.reshape(q, *everyone.unit.shape[1:-1])
+
+
+def with_distance(
+    values: np.ndarray, gaps: np.ndarray, to_pending: np.ndarray, distance: str | None
+) -> np.ndarray:
+    """The criteria and the distance objective. An exact repeat is worst in all of them.
+
+    Args:
+        values: The `R x p x k` criteria of the members.
+        gaps: The `R x p x p` distances between them.
+        to_pending: The `R x p` distances to the nearest pending point.
+        distance: As in `optimize_acqf_moi`.
+    """
+    places = np.arange(values.shape[1])
+    is_earlier = places[:, None] > places
+    is_repeat = ((gaps < SAME_POINT) & is_earlier).any(-1) | (to_pending < SAME_POINT)
     if distance is not None:
-        is_other = ~np.eye(len(points), dtype=bool)
-        is_better = values[:, :1] < values[:, 0]
-        is_neighbour = is_other if distance == "nn" else is_better
-        to_nearest = np.minimum(gaps.min(1, initial=np.inf, where=is_neighbour), to_pending)
-        values = np.column_stack([values, to_nearest])
-    return np.where(is_repeat[:, None], -np.inf, values)
+        is_better = values[..., :1] < values[:, None, :, 0]
+        is_neighbour = places[:, None] != places if distance == "nn" else is_better
+        to_nearest = np.minimum(np.where(is_neighbour, gaps, np.inf).min(-1), to_pending)
+        values = np.concatenate([values, to_nearest[..., None]], -1)
+    return np.where(is_repeat[..., None], -np.inf, values)
 
 
-def worst(objectives: np.ndarray, selection: str) -> int:
-    """The individual that leaves the population: a member of the last front."""
-    ranks = host_ranks(objectives.clip(-1e300, 1e300))
-    last = np.flatnonzero(ranks == ranks.max())
+def worst(objectives: np.ndarray, selection: str) -> np.ndarray:
+    """For `R x p x k` objectives, the member of each problem's last front that leaves."""
+    is_last = _last_front(objectives)
     if selection == "first":
-        return last[objectives[last, 0].argmin()]
-    return last[least_contributor(rescale(objectives)[last], -1.0)]
+        first = objectives[..., 0].clip(max=1e300)
+        return np.where(is_last, first, np.inf).argmin(1)
+    leaving = is_last.argmax(1)
+    for r in np.flatnonzero(is_last.sum(1) > 1):
+        last = np.flatnonzero(is_last[r])
+        leaving[r] = last[least_contributor(rescale(objectives[r])[last], -1.0)]
+    return leaving
+
+
+def _last_front(objectives: np.ndarray) -> np.ndarray:
+    """Which members, `R x p`, are left when non-dominated layers are peeled off down to one."""
+    is_no_better = np.logical_and.reduce(
+        [column[..., None] <= column[:, None] for column in objectives.transpose(2, 0, 1)]
+    )
+    is_dominated_by = is_no_better & ~is_no_better.swapaxes(1, 2)
+    is_left = np.ones(objectives.shape[:2], dtype=bool)
+    while (is_deeper := (is_dominated_by & is_left[:, None]).any(-1) & is_left).any():
+        is_left = np.where(is_deeper.any(1, keepdims=True), is_deeper, is_left)
+    return is_left

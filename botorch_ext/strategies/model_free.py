@@ -6,10 +6,12 @@ from scipy.stats import qmc
 from torch import Tensor
 
 from botorch_ext import _checks as check
+from botorch_ext.numerics.axes import take_rows
 from botorch_ext.numerics.chunks import chunk_rows, map_rows
 from botorch_ext.numerics.gp.kernels import distances
 from botorch_ext.numerics.regions.box import Box
-from botorch_ext.optim.evolutionary import breed
+from botorch_ext.optim.evolutionary import breed, members
+from botorch_ext.optim.search.scoring import best_first
 from botorch_ext.strategies.base import Strategy, always
 from botorch_ext.strategies.step import Step
 
@@ -122,6 +124,7 @@ class Evolution(Strategy):
     """
 
     uses_model = False
+    runs_in_lockstep = always
 
     def __init__(self, population: int = 20, mutation_rate: float = 0.05) -> None:
         self.population = check.count("population", population)
@@ -129,15 +132,18 @@ class Evolution(Strategy):
 
     def choose(self, step: Step, q: int) -> Tensor:
         """q children, new ones first."""
+        children = self.offspring(step, _CHILDREN_PER_POINT * (q + 1))
+        is_new = step.box.is_new(children, step.taken)
+        return take_rows(children, best_first(is_new.to(children.dtype), q))
+
+    def offspring(self, step: Step, count: int) -> Tensor:
+        """So many children, of which some may repeat a point."""
         box = step.box
-        best_rows = step.Y[:, 0].argsort(descending=True, stable=True)[: self.population]
-        population = box.to_unit(step.X[best_rows]).clamp(0, 1).double().cpu().numpy()
+        best = take_rows(step.X, best_first(step.Y[..., 0], self.population))
+        population = box.to_unit(best).clamp(0, 1).double().cpu().numpy()
 
         # Rows are ranks, so the lower of two wins a tournament.
-        num_children = _CHILDREN_PER_POINT * (q + 1)
-        contestants = step.rng.integers(len(population), size=(2, 2, num_children))
-        parents = population[contestants.min(0)]  # 2 x children x d
-        children = box.from_unit(box.tensor(breed(parents, self.mutation_rate, box, step.rng)))
-
-        is_new = box.is_new(children, step.taken).to(children.dtype)
-        return children[is_new.argsort(descending=True, stable=True)[:q]]
+        contestants = step.rng.integers(len(population), size=4 * count)
+        winners = np.minimum(*np.split(contestants, 2))
+        parents = np.stack(np.split(members(population, winners), 2))
+        return box.from_unit(box.tensor(breed(parents, self.mutation_rate, box, step.rng)))

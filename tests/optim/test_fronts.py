@@ -103,14 +103,15 @@ def test_moi_drops_the_member_that_brute_force_drops(seed):
         min([g for g, v in zip(row, values[:, 0], strict=True) if v > own], default=np.inf)
         for row, own in zip(gaps, values[:, 0], strict=True)
     ]
-    assert with_distance(values, points, points[:0], "nb")[:, 2] == pytest.approx(better)
-    objectives = with_distance(values, points, points[:0], "nn")
+    members = values[None], gaps[None], np.full((1, 7), np.inf)
+    assert with_distance(*members, "nb")[0, :, 2] == pytest.approx(better)
+    (objectives,) = with_distance(*members, "nn")
     assert objectives[:, 2] == pytest.approx(np.sort(gaps)[:, 1])
 
     last = np.arange(7)
     while not (top := moocore.is_nondominated(objectives[last], maximise=True)).all():
         last = last[~top]
-    assert worst(objectives, "first") == last[objectives[last, 0].argmin()]
+    assert worst(objectives[None], "first") == last[objectives[last, 0].argmin()]
     scaled = (objectives - objectives.min(0)) / np.ptp(objectives, axis=0)
     left = [
         moocore.hypervolume(
@@ -118,4 +119,4 @@ def test_moi_drops_the_member_that_brute_force_drops(seed):
         )
         for i in last
     ]
-    assert worst(objectives, "hv") == last[np.argmax(left)]
+    assert worst(objectives[None], "hv") == last[np.argmax(left)]

@@ -1,10 +1,14 @@
 import numpy as np
 import pytest
 import torch
+from pymoo.operators.crossover.sbx import cross_sbx
+from pymoo.operators.mutation.pm import mut_pm
 from scipy import stats
 
 from botorch_ext import Categorical, Optimizer
 from botorch_ext import strategies as S
+from botorch_ext.numerics.regions.box import Box
+from botorch_ext.optim.evolutionary import breed
 from tests.helpers import rand, unit_box
 from tests.strategies.oracle import propose
 
@@ -37,3 +41,17 @@ def test_a_design_tries_the_choices_of_each_category_equally_often(n):
     for name, size in zip(space, sizes, strict=True):
         counts = np.bincount([point[name] for point in points], minlength=size)
         assert counts.max() - counts.min() <= 1
+
+
+@pytest.mark.parametrize("pair", [(0.3, 0.6), (0.99, 0.02), (0.0, 0.1), (0.95, 0.95)])
+@pytest.mark.parametrize("rate", [0.0, 0.3, 1.0])
+def test_children_are_distributed_as_those_of_pymoos_operators(pair, rate):
+    n = 20_000
+    parents = np.tile(np.reshape(pair, (2, 1, 1)), (1, n, 1))
+    rng = np.random.default_rng(0)
+    limits = np.zeros(1), np.ones(1)
+    ones = np.ones((n, 1))
+    crossed = cross_sbx(parents, *limits, 15 * ones, ones, ones / 2, random_state=rng)[0]
+    theirs = mut_pm(crossed, *limits, 15 * ones[:, 0], rate * ones[:, 0], False, random_state=rng)
+    ours = breed(parents, rate, Box(unit_box(1)), rng)
+    assert stats.ks_2samp(ours[:, 0], theirs[:, 0], method="asymp").pvalue > 1e-3
