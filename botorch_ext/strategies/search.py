@@ -8,10 +8,17 @@ from torch import Tensor
 
 from botorch_ext.numerics.axes import take_rows
 from botorch_ext.numerics.regions.box import Box
-from botorch_ext.numerics.sampling import only_for
+from botorch_ext.numerics.sampling import draw_seed, only_for, seeded_globals
+from botorch_ext.optim.evolutionary import evolve_maximum
 from botorch_ext.optim.greedy import GreedySearch
 from botorch_ext.optim.higa import optimize_acqf_higa
-from botorch_ext.optim.search.multistart import AcqfBuilder, first_new, local_maxima_of_each
+from botorch_ext.optim.search.greedy_batch import PendingPoints, greedy_batch
+from botorch_ext.optim.search.multistart import (
+    AcqfBuilder,
+    first_new,
+    local_maxima_of_each,
+    multistart,
+)
 from botorch_ext.optim.search.scoring import best_first, score
 
 NUM_RESTARTS = 8
@@ -63,6 +70,10 @@ class Search:
         search = GreedySearch(self.box, raw_samples, num_restarts, self.taken, self.rng, num_draws)
         return search.batch(acqf, q)
 
+    def candidates(self, acqf: AcquisitionFunction, raw_samples: Tensor) -> tuple[Tensor, Tensor]:
+        """Good points of a single-point acquisition function, taken or not, and their values."""
+        return multistart(acqf, self.box, raw_samples, NUM_RESTARTS, self.rng)
+
     def along_front(self, criteria: AcquisitionFunction, q: int, raw_samples: Tensor) -> Tensor:
         """q points on the Pareto front of a vector of criteria, by HIGA-MO."""
         X, _ = optimize_acqf_higa(
@@ -96,3 +107,41 @@ class Search:
                 candidates = box.points(candidates, nearby)
             batch = box.points(batch, first_new(box, candidates, taken, self.rng))
         return batch
+
+
+class EvolutionarySearch(Search):
+    """The baselines' search in Bischl et al. (2014). It uses no gradient and no raw samples."""
+
+    def candidates(self, acqf: AcquisitionFunction, raw_samples: Tensor) -> tuple[Tensor, Tensor]:
+        return evolve_maximum(acqf, self.box, self.rng)
+
+    def maximize(
+        self, acqf: AcquisitionFunction, q: int, raw_samples: Tensor, num_draws: int | None = None
+    ) -> Tensor:
+        batch = self.box.points()
+
+        def next_point(given_the_batch: AcquisitionFunction) -> Tensor:
+            nonlocal batch
+            batch = self._extended(batch, given_the_batch)
+            return batch[-1:]
+
+        with seeded_globals(draw_seed(self.rng), batch.device), PendingPoints(acqf) as chosen:
+            return greedy_batch(chosen.given, next_point, q)
+
+    def best_of_each(
+        self, build: AcqfBuilder, parameters: dict[str, Tensor], raw_samples: Tensor
+    ) -> Tensor:
+        batch = self.box.points()
+        for values in zip(*parameters.values(), strict=True):
+            batch = self._extended(batch, build(**dict(zip(parameters, values, strict=True))))
+        return batch
+
+    def _extended(self, batch: Tensor, acqf: AcquisitionFunction) -> Tensor:
+        """The batch, and the best new point of one evolutionary search."""
+        population, _ = evolve_maximum(acqf, self.box, self.rng)
+        point = first_new(self.box, population, self.box.points(self.taken, batch), self.rng)
+        return self.box.points(batch, point)
+
+
+# By the argument `search` of a strategy.
+SEARCHES = {"gradient": Search, "evolution": EvolutionarySearch}

@@ -28,7 +28,7 @@ from botorch_ext.numerics.outcomes.thinning import informative_rows
 from botorch_ext.numerics.regions.box import Box
 from botorch_ext.optim.search.multistart import AcqfBuilder
 from botorch_ext.strategies.problem import Problem
-from botorch_ext.strategies.search import LOCAL_SAMPLES, NUM_INCUMBENTS, Search
+from botorch_ext.strategies.search import LOCAL_SAMPLES, NUM_INCUMBENTS, SEARCHES, Search
 from botorch_ext.strategies.surrogates import Fitted, ModelFactory, maximising_model
 
 # The fields of a step that have a row for each observation.
@@ -73,6 +73,7 @@ class Step:
             value of their column, which the model does not see.
         abandoned: Points that will not be run, and must not be proposed again.
         model_bounds: The bounds that the model is fitted within, if not the box's.
+        search_kind: The class of `search`.
         report: For the strategy to write to. Steps derived from this one share it.
     """
 
@@ -92,6 +93,7 @@ class Step:
     is_measured: Tensor | None = None
     abandoned: Tensor | None = None
     model_bounds: Tensor | None = None
+    search_kind: type[Search] = Search
     report: Report = field(default_factory=Report)
     # `replace` does not copy this, so a step with other data fits a model of its own.
     _model: Model | None = field(default=None, init=False, repr=False)
@@ -218,6 +220,12 @@ class Step:
         """The same request and model with nothing pending. Those points and these stay taken."""
         abandoned = self.box.points(self.abandoned, self.pending, *points)
         step = replace(self, pending=self.box.points(), abandoned=abandoned)
+        step._model = self._model
+        return step
+
+    def searched_by(self, name: str) -> "Step":
+        """The same request and model, with the search of that name. A pool is scored whole."""
+        step = replace(self, search_kind=SEARCHES[name] if self.box.listing is None else Search)
         step._model = self._model
         return step
 
@@ -365,7 +373,7 @@ class Step:
     @property
     def search(self) -> Search:
         """The searches of the box for points that are not taken."""
-        return Search(self.box, self.taken, self.rng)
+        return self.search_kind(self.box, self.taken, self.rng)
 
     def sample(self, incumbents: Tensor | None = None) -> Tensor:
         """Raw samples: first over the box, then near `incumbents`, by default the best points.
