@@ -11,7 +11,7 @@ from botorch_ext.strategies.noisy import OCBA, Robust
 from botorch_ext.strategies.own_acqf import Data
 from botorch_ext.strategies.populations import MOIMBO, PIEI, Niching
 from botorch_ext.strategies.problem import Problem
-from botorch_ext.strategies.schedules import Exponential, Linear, Stepwise
+from botorch_ext.strategies.schedules import Exponential, Linear, Logarithmic, Stepwise
 from botorch_ext.strategies.single import ConstantLiar, KrigingBeliever, SingleCriterion
 from botorch_ext.strategies.step import Step
 from botorch_ext.strategies.targeted import Targeted
@@ -32,6 +32,7 @@ __all__ = [
     "KrigingBeliever",
     "LatinHypercube",
     "Linear",
+    "Logarithmic",
     "MultiInstance",
     "Niching",
     "Portfolio",

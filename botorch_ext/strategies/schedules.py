@@ -1,6 +1,7 @@
 """How an acquisition function's parameter changes over a run, and MGFI's unit of improvement."""
 
 import bisect
+import math
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from typing import Literal
@@ -19,6 +20,8 @@ Schedule = Callable[[int, int | None], float]
 # The length of a run that has no budget.
 _DEFAULT_ITERATIONS = 50
 _DEFAULT_ORDERS: Mapping[int, float] = {0: 20, 5: 10, 10: 5, 20: 2, 25: 1, 35: 0}
+# Up to which share of a run `default_order` gives which order.
+_EXPLORING_ORDERS = ((0.15, 5), (0.35, 2))
 
 
 def _progress(iteration: int, iterations: int | None) -> float:
@@ -77,12 +80,49 @@ class Exponential:
         return self.start * (self.end / self.start) ** _progress(iteration, iterations)
 
 
+@dataclass(frozen=True)
+class Logarithmic:
+    """From `start` to `end` as 1 / log of the iteration: quickly at first, and then slowly.
+
+    With a budget of N iterations, or 50 with none, the value at iteration i is
+
+        1 / value = 1 / start + (1 / end − 1 / start) log(1 + i) / log(1 + N)
+
+    Args:
+        start: The value at iteration 0, above 0.
+        end: The value once the run is over, above 0.
+
+    Example:
+        >>> from botorch_ext.strategies import Logarithmic
+        >>> round(Logarithmic(1.0, 0.25)(iteration=9, iterations=99), 6)
+        0.4
+
+    Source:
+        The cooling of Geman and Geman (1984), "Stochastic relaxation, Gibbs distributions, and the
+        Bayesian restoration of images", with constants that meet both ends.
+    """
+
+    start: float = 2.0
+    end: float = 0.1
+
+    def __post_init__(self) -> None:
+        check.positive("start", self.start)
+        check.positive("end", self.end)
+
+    def __call__(self, iteration: int, iterations: int | None) -> float:
+        length = iterations or _DEFAULT_ITERATIONS
+        progress = math.log1p(min(iteration, length)) / math.log1p(length)
+        return 1 / ((1 - progress) / self.start + progress / self.end)
+
+
 class Stepwise:
     """A table from an iteration to the value that holds from then on.
 
     Args:
         table: It must have iteration 0. The default takes GEI's g from 20 to 0 by iteration 35. The
             thesis gives only those two ends, so the steps between are this package's.
+        stretch: Whether, in a run with a budget, the table is stretched or shrunk so that its last
+            entry falls on the last batch. By default only the default table is.
 
     Example:
         >>> from botorch_ext.strategies import Stepwise
@@ -93,7 +133,13 @@ class Stepwise:
         Wang (2018), "Stochastic and deterministic algorithms for continuous black-box optimization"
     """
 
-    def __init__(self, table: Mapping[int, float] | None = None) -> None:
+    stretch = False
+
+    def __init__(
+        self, table: Mapping[int, float] | None = None, *, stretch: bool | None = None
+    ) -> None:
+        check.choice("stretch", stretch, (None, False, True))
+        self.stretch = table is None if stretch is None else stretch
         if table is None:
             table = _DEFAULT_ORDERS
         self.table = dict(table)
@@ -102,28 +148,44 @@ class Stepwise:
 
     def __call__(self, iteration: int, iterations: int | None) -> float:
         starts = sorted(self.table)
-        return self.table[starts[bisect.bisect_right(starts, iteration) - 1]]
+        place: float = iteration
+        if self.stretch and iterations is not None:
+            place = starts[-1] * (iteration / (iterations - 1) if iterations > 1 else 1)
+        return self.table[starts[bisect.bisect_right(starts, place) - 1]]
+
+
+def default_order(iteration: int, iterations: int | None) -> float:
+    """GEI's g by default: 5 for the first 15% of a run, 2 up to 35%, and then 1.
+
+    The last batch has 0, since what it explores can no longer be followed up.
+    """
+    if iterations is not None and iteration >= max(iterations - 1, 1):
+        return 0
+    progress = _progress(iteration, iterations)
+    return next((g for until, g in _EXPLORING_ORDERS if progress < until), 1)
 
 
 # The unit in which a strategy's MGFI measures improvement.
 
-Scale = Literal["std"] | float | Callable[[Tensor], float | Tensor]
+Scale = Literal["std", "range"] | float | Callable[[Tensor], float | Tensor]
 
 
 def checked_scale(scale: Scale, criterion: object) -> Scale:
     """Return the argument `scale`, or raise `ValueError` if it is not valid."""
     if isinstance(scale, str):
-        check.choice("scale", scale, ("std",))
-        return scale
-    if criterion != "mgfi":
+        check.choice("scale", scale, ("std", "range"))
+    elif not callable(scale):
+        scale = float(check.positive("scale", scale))
+    if scale != "std" and criterion != "mgfi":
         raise ValueError(f"Only 'mgfi' has a `scale`; got one for {criterion!r}.")
-    return scale if callable(scale) else float(check.positive("scale", scale))
+    return scale
 
 
 def scale_at(scale: Scale, step: Step) -> Tensor:
     """MGFI's unit of improvement at this step, in the units of `step.Y`."""
     if isinstance(scale, str):
-        return step.Y.std((0, -1))
+        extent = step.Y.amax((0, -1)) - step.Y.amin((0, -1))
+        return step.Y.std((0, -1)) if scale == "std" else extent
     unit = step.Y.new_ones(()) if step.units is None else step.units[0]
     if not callable(scale):
         return check.positive("scale", scale).to(unit.device) / unit
