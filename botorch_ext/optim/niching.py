@@ -12,6 +12,7 @@ from botorch.acquisition import AcquisitionFunction
 from torch import Tensor
 
 from botorch_ext import _checks as check
+from botorch_ext._botorch import is_log
 from botorch_ext.acquisition.niching import niche_radius
 from botorch_ext.numerics.axes import take_rows
 from botorch_ext.numerics.chunks import chunk_rows, slices
@@ -28,7 +29,7 @@ from botorch_ext.optim.generators.evolution import run_as_generator
 from botorch_ext.optim.search.greedy_batch import pending_points
 from botorch_ext.optim.search.local import maximize_continuous, maximize_locally
 from botorch_ext.optim.search.multistart import LEAST_RADIUS, add_separated, identify_peaks
-from botorch_ext.optim.search.scoring import best_first, evaluate, score
+from botorch_ext.optim.search.scoring import best_first, evaluate, score, screen
 
 # Separate local maxima of a single-point acquisition function: niching DR2, and a gradient polish.
 
@@ -105,6 +106,36 @@ def find_peaks(
 
     X = box.distinct(chosen[len(pending) :], pending, rng)
     return take_rows(X, best_first(score(acqf, X)))
+
+
+def worthwhile_peaks(
+    acqf: AcquisitionFunction,
+    box: Box,
+    q: int,
+    pending: Tensor,
+    raw_samples: Tensor,
+    radius: float,
+    least_share: float,
+) -> Tensor:
+    """Up to q separate local maxima that are worth a share of the highest, by gradient alone.
+
+    They come best first, and those that are lacking are NaN. The worth of a plain acquisition
+    function is measured from its lowest value among the raw samples.
+    """
+    niches = q + len(pending)
+    raw_values = screen(acqf, raw_samples)
+    starts = _nearest_better_seeds(box, raw_samples, raw_values, 2 * niches + _SPARE_STARTS)
+    peaks, values = maximize_locally(acqf, box, starts)
+    highest = values.amax(0)
+    if is_log(acqf):
+        least = highest + math.log(least_share)
+    else:
+        least = torch.lerp(raw_values.amin(0), highest, least_share)
+    values = values.masked_fill(values < least, -math.inf)
+    chosen = add_separated(
+        box, pending, peaks, values, size=niches, radius=radius, least_radius=radius
+    )
+    return chosen[len(pending) :]
 
 
 def _nearest_better_seeds(box: Box, X: Tensor, values: Tensor, count: int) -> Tensor:

@@ -2,10 +2,20 @@ from unittest import mock
 
 import pytest
 import torch
+from botorch.acquisition import LogExpectedImprovement, qLogExpectedImprovement
+from botorch.sampling import SobolQMCNormalSampler
 
 from botorch_ext import strategies as S
+from botorch_ext.models import fit_gp
 from botorch_ext.optim import moi
-from tests.strategies.oracle import GRID, lag_behind_front, mean_and_sigma, pi_and_ei, propose
+from tests.helpers import rand, unit_box
+from tests.strategies.oracle import (
+    GRID,
+    lag_behind_front,
+    mean_and_sigma,
+    pi_and_ei,
+    propose,
+)
 
 
 @pytest.mark.parametrize("polish", [True, False])
@@ -19,6 +29,25 @@ def test_each_niche_holds_the_best_ei_outside_the_higher_niches(polish):
         is_free = torch.cdist(GRID, batch[:i]).amin(1) > 0.3
         nearby = GRID[is_free & ((GRID - batch[i]).norm(dim=1) < 0.1)]
         assert pi_and_ei(batch)[1][i] >= 0.9 * pi_and_ei(nearby)[1].max()
+
+
+def test_a_filled_batch_has_every_worthwhile_peak_and_is_worth_more_than_an_unfilled_one():
+    X = rand(40, 2)
+    Y = (10 * X).sin().sum(-1, keepdim=True)
+    model = fit_gp(X, Y, unit_box(2))
+    filled, unfilled = (
+        S.Niching(fill=fill).propose(model, X, Y, unit_box(2), 8, seed=0) for fill in (None, False)
+    )
+    ei = LogExpectedImprovement(model, Y.max())(GRID.unsqueeze(1)).exp()
+    image = ei.view(1, 60, 60)
+    is_peak = (image == torch.nn.functional.max_pool2d(image, 9, 1, 4)).view(-1)
+    worthwhile = GRID[is_peak & (ei > 0.12 * ei.max())]
+    assert 1 < len(worthwhile) < 8
+    assert torch.cdist(worthwhile, filled).amin(1).max() < 0.03
+    q_ei = qLogExpectedImprovement(
+        model, Y.max(), SobolQMCNormalSampler(torch.Size([4096]), seed=0)
+    )
+    assert q_ei(filled) > q_ei(unfilled)
 
 
 def test_the_pi_ei_batch_spans_the_front_of_pi_against_ei():
@@ -39,7 +68,7 @@ def test_moi_without_distances_spans_the_front_of_mean_against_sigma():
 def test_a_distance_objective_spreads_moi_s_batch(distance):
     def spacing(distance):
         strategy = S.MOIMBO("ei", distance, "hv")
-        return sum(torch.pdist(propose(strategy, 5, seed=seed)).min() for seed in range(3))
+        return sum(torch.pdist(propose(strategy, 5, seed=seed)).min() for seed in range(8))
 
     assert spacing(distance) > 3 * spacing(None)
 
