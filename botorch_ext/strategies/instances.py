@@ -19,8 +19,8 @@ from botorch_ext.models.gaussian.predictions import mean_and_sigma
 from botorch_ext.numerics.improvement.single_point import log_ei, log_pi
 from botorch_ext.optim.search.multistart import add_separated, local_maxima_of_each
 from botorch_ext.strategies.base import Strategy, always
-from botorch_ext.strategies.schedules import Scale, checked_scale, scale_at
-from botorch_ext.strategies.search import RESTARTS_PER_INSTANCE
+from botorch_ext.strategies.schedules import Scale, Schedule, checked_scale, scale_at
+from botorch_ext.strategies.search import RESTARTS_PER_INSTANCE, SEARCHES
 from botorch_ext.strategies.step import Step
 
 # In the unit cube: maxima of generalised EI that are closer than this count as one.
@@ -36,6 +36,9 @@ class MultiInstance(Strategy):
         criterion: "ucb" is μ + λσ with λ ~ Exp(1), as Bischl et al. use it. "ucb_lognormal" is μ +
             √β σ, and "mgfi" has the temperature t, both log-normal(0, 1), as in Wang's thesis.
         scale: MGFI's unit of improvement, as in `SingleCriterion`.
+        cooling: A number or a schedule, by which every λ, √β or t is multiplied. With
+            `Exponential()`, the median temperature falls from 2 to 0.1 over the run.
+        search: As in `SingleCriterion`.
 
     Example:
         >>> from botorch_ext import minimize
@@ -52,26 +55,45 @@ class MultiInstance(Strategy):
         black-box optimization"
     """
 
+    # For subclasses whose constructor does not call this one.
     scale: Scale = "std"
+    cooling: float | Schedule = 1.0
+    search = "gradient"
     runs_in_lockstep = always
 
-    def __init__(self, criterion: str = "ucb", *, scale: Scale = "std") -> None:
+    def __init__(
+        self,
+        criterion: str = "ucb",
+        *,
+        scale: Scale = "std",
+        cooling: float | Schedule = 1.0,
+        search: str = "gradient",
+    ) -> None:
         check.choice("criterion", criterion, ("ucb", "ucb_lognormal", "mgfi"))
+        check.choice("search", search, SEARCHES)
         self.criterion = criterion
         self.scale = checked_scale(scale, criterion)
+        self.cooling = cooling
+        self.search = search
+        self._factor_at(0, None)
+
+    def _factor_at(self, iteration: int, iterations: int | None) -> float:
+        factor = self.cooling(iteration, iterations) if callable(self.cooling) else self.cooling
+        return float(check.parameter("cooling", factor, 0))
 
     def choose(self, step: Step, q: int) -> Tensor:
         """The maximum of each copy."""
-        if self.criterion == "ucb":
-            weights = step.box.tensor(step.rng.exponential(size=q))
-            return step.best_of_each(partial(ConfidenceBound, step.believer), weight=weights)
-        draws = step.box.tensor(step.rng.lognormal(size=q))
+        step = step.searched_by(self.search)
+        draw = step.rng.exponential if self.criterion == "ucb" else step.rng.lognormal
+        draws = step.box.tensor(draw(size=q))
         if self.criterion == "ucb_lognormal":
-            return step.best_of_each(partial(ConfidenceBound, step.believer), weight=draws.sqrt())
-        build = partial(
-            LogMGFI, step.believer, step.believed_best, scale=scale_at(self.scale, step)
-        )
-        return step.best_of_each(build, t=draws)
+            draws = draws.sqrt()
+        parameters = draws * self._factor_at(step.iteration, step.iterations)
+        if self.criterion != "mgfi":
+            return step.best_of_each(partial(ConfidenceBound, step.believer), weight=parameters)
+        scale = scale_at(self.scale, step)
+        build = partial(LogMGFI, step.believer, step.believed_best, scale=scale)
+        return step.best_of_each(build, t=parameters)
 
 
 class MGEI(Strategy):

@@ -83,3 +83,10 @@ def test_a_portfolio_has_one_point_at_each_level_of_risk():
     for pi, level in zip(oracle.pi_and_ei(batch)[0], sigma, strict=True):
         same_risk = torch.isclose(mean_and_sigma(GRID)[1], level, rtol=0.02)
         assert pi >= 0.9 * grid_pi[same_risk].max()
+
+
+def test_sampled_temperatures_are_cooled_over_the_run(drawn):
+    propose(S.MultiInstance("mgfi"), 3)
+    plain = drawn["t"]
+    propose(S.MultiInstance("mgfi", cooling=S.Linear(2, 1)), 3, iteration=5, iterations=10)
+    assert torch.allclose(drawn["t"], 1.5 * plain)
