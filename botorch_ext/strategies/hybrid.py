@@ -1,9 +1,14 @@
 """SMBO+EA: a few points from the model, and the rest from a method that needs none."""
 
+import math
+
 from torch import Tensor
 
 from botorch_ext import _checks as check
 from botorch_ext.acquisition.formulas import ConfidenceBound
+from botorch_ext.models.gaussian.predictions import posterior_mean
+from botorch_ext.numerics.axes import take_rows
+from botorch_ext.optim.search.scoring import best_first
 from botorch_ext.strategies.base import Strategy, always
 from botorch_ext.strategies.model_free import Evolution, LatinHypercube, RandomSearch
 from botorch_ext.strategies.single import SingleCriterion
@@ -12,6 +17,7 @@ from botorch_ext.strategies.step import Step
 _FILLERS = {"ea": Evolution, "random": RandomSearch, "lhs": LatinHypercube}
 # The smallest batch that has a slot for a space-filling point.
 _SPACE_FILLING_FROM = 4
+_BRED_PER_POINT = 10
 
 
 class SMBOEA(Strategy):
@@ -25,6 +31,9 @@ class SMBOEA(Strategy):
         space_filling: From q = 4 up, give one slot to the point farthest from all others.
         conditioned: Whether the EI point allows for the first point and the pending ones, and so
             keeps away from them. In the paper it does not.
+        screened: Whether the model picks the offspring, as the paper suggests in closing: ten times
+            as many are bred, and those with the best predictions are kept. Offspring that fill a
+            slot while the model is busy are not screened.
 
     Example:
         >>> from botorch_ext import minimize
@@ -41,14 +50,24 @@ class SMBOEA(Strategy):
 
     standby: Strategy
     conditioned = False
+    screened = False
     runs_in_lockstep = always
 
     def __init__(
-        self, filler: str = "ea", *, space_filling: bool = False, conditioned: bool = False
+        self,
+        filler: str = "ea",
+        *,
+        space_filling: bool = False,
+        conditioned: bool = False,
+        screened: bool = False,
     ) -> None:
         check.choice("conditioned", conditioned, (False, True))
         self.conditioned = conditioned
         check.choice("filler", filler, _FILLERS)
+        check.choice("screened", screened, (False, True))
+        if screened and filler != "ea":
+            raise ValueError(f"Only offspring can be `screened`; got the filler {filler!r}.")
+        self.screened = screened
         self.standby = _FILLERS[filler]()
         self.space_filling = space_filling
         self.points_per_fit = _SPACE_FILLING_FROM if space_filling else 2
@@ -65,6 +84,14 @@ class SMBOEA(Strategy):
         if self.space_filling and q >= _SPACE_FILLING_FROM:
             batch = step.top_up(batch, len(batch) + 1)
         if len(batch) < q:
-            filled = self.standby.run(step.after(batch), q - len(batch))
-            batch = step.box.points(batch, filled)
+            fill = _screened_offspring if self.screened else self.standby.run
+            batch = step.box.points(batch, fill(step.after(batch), q - len(batch)))
         return batch
+
+
+def _screened_offspring(step: Step, q: int) -> Tensor:
+    """The q new children with the best predictions, of ten times as many."""
+    children = step.box.project(Evolution().offspring(step, _BRED_PER_POINT * q))
+    predictions = posterior_mean(step.model, children)[..., 0]
+    is_eligible = step.box.is_new(children, step.taken) & step.box.contains(children)
+    return take_rows(children, best_first(predictions.masked_fill(~is_eligible, -math.inf), q))

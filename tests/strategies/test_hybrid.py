@@ -43,3 +43,8 @@ def test_the_space_filling_point_is_about_the_farthest_from_all_others():
     batch = propose(S.SMBOEA(space_filling=True), 4)
     others = torch.cat([X, batch[:2]])
     assert torch.cdist(batch[2:3], others).min() > 0.8 * torch.cdist(GRID, others).amin(1).max()
+
+
+def test_screened_offspring_have_better_predictions():
+    plain, screened = (propose(S.SMBOEA(screened=flag), 12)[2:] for flag in (False, True))
+    assert mean(screened).min() > mean(plain).median()
