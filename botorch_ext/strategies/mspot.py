@@ -2,6 +2,7 @@
 
 import numpy as np
 import torch
+from botorch.models.deterministic import AffineDeterministicModel
 from pymoo.algorithms.moo.nsga2 import NSGA2
 from pymoo.algorithms.moo.sms import SMSEMOA
 from torch import Tensor
@@ -27,7 +28,22 @@ def _fit_mars(X: Tensor, Y: Tensor, bounds: Tensor, seed: int | None) -> MARS:
     return MARS(X, Y)
 
 
-_SURROGATES = {"gp": None, "forest": SeededFactory(_fit_forest), "mars": SeededFactory(_fit_mars)}
+def _fit_linear(X: Tensor, Y: Tensor, bounds: Tensor, seed: int | None) -> AffineDeterministicModel:
+    """Least squares. With too few points, the least slopes in the unit cube that fit them."""
+    inputs, outcomes, (low, high) = (t.double().cpu().numpy() for t in (X, Y, bounds))
+    width = np.where(high > low, high - low, 1.0)
+    centred = (inputs - inputs.mean(0)) / width
+    slopes = np.linalg.lstsq(centred, outcomes - outcomes.mean(0), rcond=None)[0] / width[:, None]
+    intercepts = outcomes.mean(0) - inputs.mean(0) @ slopes
+    return AffineDeterministicModel(X.new_tensor(slopes), X.new_tensor(intercepts))
+
+
+_SURROGATES = {
+    "gp": None,
+    "forest": SeededFactory(_fit_forest),
+    "mars": SeededFactory(_fit_mars),
+    "linear": SeededFactory(_fit_linear),
+}
 _SEARCHES = {"sampling": None, "nsga2": NSGA2, "smsemoa": SMSEMOA}
 
 # Predictions for each batch, by default.
@@ -49,7 +65,7 @@ class MSPOT(Strategy):
     for smaller ones set `archive`.
 
     Args:
-        surrogate: "gp", "forest" or "mars": what is fitted when no model is given.
+        surrogate: "gp", "forest", "mars" or "linear": what is fitted when no model is given.
         search: "sampling" scores random points. "nsga2" and "smsemoa" run that algorithm on the
             predictions, with a population of q, and at least 4.
         evaluations: Predictions for each batch. By default 2000 for sampling, else 1000.

@@ -13,8 +13,14 @@ SINGLE = {
     "mgei": S.MGEI(),
     "scalarization": S.RandomScalarization(),
     "niching": S.Niching(),
+    "niching-unfilled": S.Niching(fill=False),
+    "niching-wei": S.Niching(criterion="wei", parameter=0.8),
+    "liar-gei": S.ConstantLiar("max", criterion="gei"),
+    "ei-evolution": S.SingleCriterion(search="evolution"),
+    "multi-evolution": S.MultiInstance("mgfi", cooling=S.Logarithmic(), search="evolution"),
+    "hybrid-screened": S.SMBOEA(screened=True),
     "niching-thesis": S.Niching(polish=False),
-    "mgfi-thesis": S.SingleCriterion("mgfi", scale=1),
+    "mgfi-thesis": S.SingleCriterion("mgfi", scale="range"),
     "hybrid-conditioned": S.SMBOEA(conditioned=True),
     "piei": S.PIEI(),
     "moi": S.MOIMBO(),
@@ -32,6 +38,7 @@ SEVERAL = {
     "mspot": S.MSPOT(),
     "mspot-forest": S.MSPOT("forest", archive=True),
     "mspot-mars-nsga2": S.MSPOT("mars", "nsga2", evaluations=80),
+    "mspot-linear": S.MSPOT("linear"),
     "mspot-smsemoa": S.MSPOT("gp", "smsemoa", evaluations=80),
 }
 MODEL_FREE = {"random": S.RandomSearch(), "lhs": S.LatinHypercube(), "ea": S.Evolution()}

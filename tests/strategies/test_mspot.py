@@ -1,9 +1,10 @@
 import moocore
 import pytest
 import torch
+from sklearn.linear_model import LinearRegression
 
 from botorch_ext import strategies as S
-from tests.helpers import data, gp, unit_box
+from tests.helpers import assert_close, data, gp, tensor, unit_box
 from tests.strategies.oracle import GRID
 
 X, Y = data(n=25, m=2)
@@ -27,3 +28,11 @@ def test_a_pending_point_keeps_the_batch_away_from_its_part_of_the_front():
     first = S.MSPOT().propose(MODEL, X, Y, unit_box(2), 2, seed=0)
     second = S.MSPOT().propose(MODEL, X, Y, unit_box(2), 2, X_pending=first, seed=1)
     assert torch.cdist(first, second).min() > 0.05
+
+
+@pytest.mark.parametrize("n", [2, 30])
+def test_the_linear_surrogate_is_scikit_learns_least_squares(n):
+    bounds = tensor([[0.0, -100.0], [1.0, 300.0]])
+    model = S.MSPOT("linear").surrogate(torch.lerp(*bounds, X[:n]), Y[:n], bounds)
+    ours = model.posterior(torch.lerp(*bounds, GRID)).mean
+    assert_close(ours.numpy(), LinearRegression().fit(X[:n], Y[:n]).predict(GRID))
