@@ -1,6 +1,6 @@
 """Aiming several objectives at a target, or at the centre of their Pareto front."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Collection
 from dataclasses import dataclass, replace
 from enum import Enum, auto
 from functools import partial
@@ -76,26 +76,41 @@ class FrontForecast:
         """
         return replace(self, ref_point=edge_of_dominated(self.observed, self.ideal, self.nadir))
 
+    def anchored(self) -> Tensor:
+        """The reference point, no further beyond the target than the observed front forces it.
+
+        The paper's point is the projection of an outcome that may lie far from the target. It can
+        land beyond the true front, and lead the search away.
+        """
+        target = self.target
+        if target is None:
+            return self.ref_point
+        if _is_met(target, self.observed.numpy()):
+            return edge_of_dominated(self.observed, torch.maximum(self.ideal, target), target)
+        return target if (self.ref_point > target).any() else self.ref_point
+
     def _best_margin(self, front: Tensor) -> float:
         """By how much the front beats the reference point, in ranges from Nadir to Ideal."""
         margins = (front - self.ref_point) / (self.ideal - self.nadir)
         return float(margins.amin(1).max())
 
 
-def forecast_fronts(step: Step, safeguards: bool) -> list[FrontForecast]:
-    """Simulate the front of each problem. `safeguards` is as in `Targeted`."""
+def forecast_fronts(step: Step, safeguards: Collection[str]) -> list[FrontForecast]:
+    """Simulate the front of each problem. `safeguards` are those of `Targeted`, by name."""
     target = step.problem.target
     if target is not None:
         target = target.cpu()
     simulations = fronts_of_each_problem(
-        step.model, step.box, step.problem.num_objectives, step.rng, trim=safeguards
+        step.model, step.box, step.problem.num_objectives, step.rng, trim="trim" in safeguards
     )
     forecasts = []
     for front, draws in zip(_observed_fronts(step), simulations, strict=True):
         observed = torch.from_numpy(front)
         simulated = [torch.from_numpy(draw) for draw in draws] or [observed]
         ideal, nadir = targeting.ideal_and_nadir(simulated)
-        ref_point = targeting.moving_reference(observed, ideal, nadir, target, scaled=safeguards)
+        ref_point = targeting.moving_reference(
+            observed, ideal, nadir, target, scaled="scale" in safeguards
+        )
         forecasts.append(
             FrontForecast(
                 observed=observed,
@@ -221,6 +236,7 @@ def _incumbents(step: Step, ref_point: Tensor, count: int) -> Tensor:
 
 # After convergence the reference point moves this share of the way to the Nadir.
 _WIDENING = 0.2
+_SAFEGUARDS = ("scale", "anchor", "trim")
 
 
 class _Stage(Enum):
@@ -251,9 +267,10 @@ class Targeted(Strategy):
         tolerance: The line uncertainty below which it has converged.
         joint: Whether q-mEI at the moving reference point is maximised over the whole batch at
             once, as in the paper. Point by point is faster. By default, if `widen` is False.
-        safeguards: False drops three things that the paper does not have: trimming the simulated
-            fronts, scaling distances by Nadir − Ideal, and keeping the reference point from passing
-            a target that is not yet met.
+        safeguards: Which of three additions to the paper are used: all, none, or a list of names.
+            "scale" measures distances in units of Nadir − Ideal. "anchor" lets the reference point
+            pass the target only as far as the observed front has. "trim" drops from the simulated
+            fronts the extremes that are due to chance.
 
     Example:
         >>> from botorch_ext import minimize
@@ -275,7 +292,7 @@ class Targeted(Strategy):
     expects_smoothness = True
     # For subclasses whose constructor does not call this one.
     joint = False
-    safeguards = True
+    safeguards: bool | Collection[str] = True
 
     def __init__(
         self,
@@ -285,16 +302,26 @@ class Targeted(Strategy):
         stop: bool = False,
         tolerance: float = 1e-3,
         joint: bool | None = None,
-        safeguards: bool = True,
+        safeguards: bool | Collection[str] = True,
     ) -> None:
         check.choice("joint", joint, (None, False, True))
-        check.choice("safeguards", safeguards, (False, True))
+        if isinstance(safeguards, Collection) and not isinstance(safeguards, str):
+            for name in safeguards:
+                check.choice("safeguards", name, _SAFEGUARDS)
+        else:
+            check.choice("safeguards", safeguards, (False, True))
         self.safeguards = safeguards
         self.widen = widen
         self.joint = not widen if joint is None else joint
         self.stop = stop
         self.constraints = check.count("constraints", constraints, 0)
         self.tolerance = float(check.positive("tolerance", tolerance))
+
+    @property
+    def _safeguards(self) -> Collection[str]:
+        if isinstance(self.safeguards, Collection):
+            return self.safeguards
+        return _SAFEGUARDS if self.safeguards else ()
 
     def runs_in_lockstep(self, box: Box, problem: Problem) -> bool:
         """Whether it takes R problems at once: unless it may stop them, each at its own time."""
@@ -336,13 +363,13 @@ class Targeted(Strategy):
         assert target is not None
         if stage is _Stage.TARGET_AHEAD:
             return by_probability(step, target, q, otherwise=self._follow_moving_reference)
-        if self.stop and forecast_fronts(step, self.safeguards)[0].has_converged(self.tolerance):
+        if self.stop and forecast_fronts(step, self._safeguards)[0].has_converged(self.tolerance):
             step.report.converged = True
         return by_hypervolume(step, target, q)
 
     def _follow_moving_reference(self, step: Step, q: int) -> Tensor:
         """The paper's method, and with `widen` the hypervolume once that has converged."""
-        aims = [self._aim(forecast) for forecast in forecast_fronts(step, self.safeguards)]
+        aims = [self._aim(forecast) for forecast in forecast_fronts(step, self._safeguards)]
         ref_points, converged = zip(*aims, strict=True)
         if self.stop and all(converged):
             step.report.converged = True
@@ -357,16 +384,11 @@ class Targeted(Strategy):
 
     def _aim(self, forecast: FrontForecast) -> tuple[Tensor, bool]:
         """One problem's reference point, and whether its search has converged."""
-        target = forecast.target
-        if self.widen and target is None:
+        if self.widen and forecast.target is None:
             forecast = forecast.with_attainable_centre()
         converged = (self.stop or self.widen) and forecast.has_converged(self.tolerance)
 
-        ref_point = forecast.ref_point
-        is_unmet = target is not None and not _is_met(target, forecast.observed.numpy())
-        if self.safeguards and target is not None and is_unmet and (ref_point > target).any():
-            # An Ideal that is still a guess would lead the search away from a target not yet met.
-            ref_point = target
+        ref_point = forecast.anchored() if "anchor" in self._safeguards else forecast.ref_point
         if converged and self.widen:
             ref_point = torch.minimum(ref_point, ref_point.lerp(forecast.nadir, _WIDENING))
         return ref_point, converged

@@ -1,3 +1,4 @@
+from dataclasses import replace
 from unittest import mock
 
 import moocore
@@ -13,6 +14,7 @@ from botorch_ext.acquisition import (
     qLogMultipliedExpectedImprovement,
 )
 from botorch_ext.strategies import Targeted
+from botorch_ext.strategies.targeted import FrontForecast
 from botorch_ext.targeting import simulation
 from botorch_ext.test_functions import P1
 from tests.helpers import assert_close, data, gp, rand, tensor, unit_box
@@ -154,6 +156,20 @@ def test_without_safeguards_the_reference_point_is_the_papers():
     assert reference.call_args.kwargs == {"scaled": False}
     acqf = LogMultipliedExpectedImprovement(model, beyond_target)
     assert acqf(point) >= acqf(rand(2000, 1, 2)).max()
+
+
+def test_once_the_target_is_met_the_reference_point_stays_on_the_edge_of_its_region():
+    forecast = FrontForecast(
+        observed=tensor([[2.0, 1.5], [0.0, 4.9]]),
+        simulated=[],
+        ideal=tensor([3.0, 5.0]),
+        nadir=tensor([0.0, 0.0]),
+        target=tensor([1.0, 1.0]),
+        ref_point=tensor([2.5, 4.0]),
+    )
+    assert forecast.anchored().tolist() == pytest.approx([1.25, 1.5])
+    # An estimated Ideal may fall short of the target.
+    assert replace(forecast, ideal=tensor([3.0, 0.5])).anchored()[1] == pytest.approx(1.5)
 
 
 def test_the_papers_centre_is_the_plain_orthogonal_projection():
