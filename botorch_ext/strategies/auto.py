@@ -49,9 +49,10 @@ class Auto(Strategy):
     the local model has only the points with those values. There is none in a pool, and with a model
     or a factory of your own this is plain greedy q-EI.
 
-    Under noise μ + 3σ takes turns with EI over the best prediction, which gives most of the last
-    fifth. With or without noise, an exploring point that would only repeat an evaluated one is
-    replaced by the choice of a second GP with shorter lengthscales.
+    Under noise μ + 3σ takes turns with EI over the best prediction, on a GP of warped outcomes
+    that expects short lengthscales. EI gives most of the last fifth, on a smooth GP of the outcomes
+    as they are. With or without noise, an exploring point that would only repeat an evaluated one
+    is replaced by the choice of a second GP with shorter lengthscales.
 
     With outcome constraints this is `Targeted`. A run with a budget above 512, or with so many
     results, goes on in a trust region. The method is this package's own.
@@ -69,6 +70,7 @@ class Auto(Strategy):
     honours_constraints = True
     allows_for_noise = True
     takes_all_results = True
+    expects_multimodality = True
 
     def runs_in_lockstep(self, box: Box, problem: Problem) -> bool:
         """Whether it takes R problems at once. Its local model needs continuous variables."""
@@ -109,16 +111,23 @@ def _num_refining(step: Step, q: int) -> int:
 
 def _under_noise(step: Step, q: int) -> Tensor:
     """Points of EI over the best prediction, and of the confidence bound."""
-    denoised = step.denoised()
+    gp = step.default_gp
+    refining = searching = step
+    if gp is not None and not step.box.categories:
+        refining = searching = step.warped()
+        if step.is_past(_LOCAL_PHASE):
+            # Short lengthscales find a basin. A smooth model averages the noise over more of it.
+            refining = replace(step, source=gp.fresh(kernel="rbf"))
+
     batch = step.box.points()
     if num_refining := _num_refining(step, q):
-        batch = SingleCriterion().choose(denoised, num_refining)
+        batch = SingleCriterion().choose(refining.denoised(), num_refining)
     if len(batch) == q:
         return batch
     explorer = SingleCriterion("ucb", _NOISY_UCB_WEIGHT)
-    exploring = explorer.choose(denoised.after(batch), q - len(batch))
-    if step.default_gp is not None:
-        exploring = without_repeats(step.after(batch), exploring)
+    exploring = explorer.choose(searching.denoised().after(batch), q - len(batch))
+    if gp is not None:
+        exploring = without_repeats(searching.after(batch), exploring)
     return step.box.points(batch, exploring)
 
 

@@ -41,6 +41,7 @@ class Strategy:
         allows_for_noise: False if under noise it is to see predictions in place of outcomes.
         expects_no_noise: Becomes `Problem.noise_free`.
         expects_smoothness: Becomes `Problem.smooth`.
+        expects_multimodality: Becomes `Problem.multimodal`.
         constraints: Becomes `Problem.num_constraints`.
         standby: In an asynchronous run, what fills a free slot while the model is busy.
         points_per_fit: With a `standby`, how many points one fit of the model gives.
@@ -67,6 +68,7 @@ class Strategy:
     allows_for_noise: ClassVar[bool] = False
     expects_no_noise: ClassVar[bool] = False
     expects_smoothness: ClassVar[bool] = False
+    expects_multimodality: ClassVar[bool] = False
     constraints: int = 0
     standby: "Strategy | None" = None
     points_per_fit: int = 1
@@ -207,6 +209,7 @@ class Strategy:
             target=signed_target,
             noise_free=self.expects_no_noise,
             smooth=self.expects_smoothness,
+            multimodal=self.expects_multimodality,
         )
 
     def orientation(

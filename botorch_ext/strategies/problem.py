@@ -22,6 +22,7 @@ class Problem:
         noise_free: Whether the default model starts from the belief that there is no noise.
         noisy: Whether the user has said that the outcomes are noisy.
         smooth: Whether the default model starts from long lengthscales.
+        multimodal: Whether, for one noisy outcome, the default model starts from short ones.
     """
 
     signs: Tensor
@@ -30,11 +31,13 @@ class Problem:
     noise_free: bool = False
     noisy: bool = False
     smooth: bool = False
+    multimodal: bool = False
 
     @property
     def expectations(self) -> Expectations:
         """The beliefs by which the default model's priors are chosen."""
-        return Expectations(self.noise_free, self.smooth)
+        noisy_basins = self.multimodal and self.noisy and self.num_outcomes == 1
+        return Expectations(self.noise_free, self.smooth, noisy_basins)
 
     @property
     def num_outcomes(self) -> int:

@@ -3,8 +3,9 @@ from functools import partial
 import numpy as np
 import pytest
 import torch
+from botorch.test_functions import StyblinskiTang
 
-from botorch_ext import Categorical, Optimizer, Real, minimize
+from botorch_ext import Categorical, Optimizer, Real, minimize, study
 from botorch_ext import strategies as S
 from botorch_ext.models.fitting.fit import RefittedGP
 from botorch_ext.numerics.outcomes.scaling import likeliest_offset
@@ -74,3 +75,14 @@ def test_under_noise_a_lucky_draw_does_not_hold_the_search():
     optimizer = Optimizer([(0, 1)], maximize=True, seed=0)
     optimizer.tell(X, Y, Yvar=0.3)
     assert ((optimizer.ask(2) - 0.7).abs() < 0.31).all()
+
+
+def test_under_noise_its_priors_help_to_find_the_best_basin_between_steep_walls():
+    class WithPlainPriors(S.Auto):
+        expects_multimodality = False
+
+    methods = {"default": S.Auto(), "plain": WithPlainPriors()}
+    problems = {"": StyblinskiTang(3, noise_std=2.0)}
+    results = study.compare(methods, problems, 35, seeds=32, progress=False)
+    regrets = results.summary().groupby("method").regret.mean()
+    assert regrets["default"] < 0.85 * regrets["plain"]

@@ -53,10 +53,14 @@ class Expectations(NamedTuple):
         noise_free: It takes strong evidence to explain fine structure away as noise.
         smooth: From three inputs up, lengthscales are long. That helped the search for a target,
             and not that for a whole front.
+        noisy_basins: There is noise, and behind it several basins. Without this belief, steep
+            walls give long lengthscales, and the basins between them pass for noise. It is ignored
+            in a space with categories.
     """
 
     noise_free: bool = False
     smooth: bool = False
+    noisy_basins: bool = False
 
 
 NO_EXPECTATIONS = Expectations()
@@ -72,6 +76,10 @@ def default_priors(d: int, dtype: torch.dtype, expected: Expectations) -> Priors
     if expected.noise_free:
         lengthscale = LogNormal(mode=0.17 * math.sqrt(d), log_std=1.1, low=0.005, high=1e3)
         noise = LogNormal(mode=1e-6, log_std=2.0, low=least_noise, high=10.0)
+    elif expected.noisy_basins:
+        lengthscale = LogNormal(mode=0.12 * math.sqrt(d), log_std=0.7, low=0.005, high=1e3)
+        outputscale = replace(outputscale, log_std=1.0)
+        noise = LogNormal(mode=1e-2, log_std=1.5, low=least_noise, high=10.0)
     else:
         lengthscale = LogNormal(mode=0.25 * math.sqrt(d), log_std=0.9, low=0.005, high=1e3)
         noise = LogNormal(mode=1e-4, log_std=4.0, low=least_noise, high=10.0)
@@ -126,6 +134,8 @@ class MAPEstimator:
         self.n = len(X)
         self.d = X.shape[-1]
         self.axes = Axes(Y.shape[-1], tuple(X.shape[1:-1]))
+        if categories:
+            expected = expected._replace(noisy_basins=False)
         self.priors = default_priors(self.d, X.dtype, expected)
 
         self.to_features = feature_map(self.d, categories, self.X)

@@ -263,6 +263,7 @@ class RefittedGP:
     Attributes:
         shortening: What the fitted lengthscales are divided by.
         num_results: How many there are, if it is given a subset of them.
+        log_posterior: That of the hyperparameters at the last fit, summed over the outputs.
     """
 
     def __init__(
@@ -279,6 +280,7 @@ class RefittedGP:
         self.kernel = kernel
         self.shortening = shortening
         self.num_results = 0
+        self.log_posterior = -math.inf
 
     def __call__(
         self, X: Tensor, Y: Tensor, bounds: Tensor, Yvar: Tensor | None = None
@@ -301,9 +303,9 @@ class RefittedGP:
         """The factory that keeps each problem's warm start."""
         return [self]
 
-    def fresh(self, shortening: float = 1.0) -> "RefittedGP":
+    def fresh(self, shortening: float = 1.0, kernel: str = "matern52") -> "RefittedGP":
         """A factory for the same columns and problems, with default priors and no warm start."""
-        return RefittedGP(self.categories, shortening=shortening)
+        return RefittedGP(self.categories, kernel=kernel, shortening=shortening)
 
     def _logs(self, estimator: MAPEstimator) -> Tensor:
         """The `M x p` hyperparameters of the last fits, or failing any the prior's mode."""
@@ -348,8 +350,8 @@ class RefittedGPs(RefittedGP):
     def each(self) -> list[RefittedGP]:
         return self._each
 
-    def fresh(self, shortening: float = 1.0) -> RefittedGP:
-        return RefittedGPs([gp.fresh(shortening) for gp in self._each])
+    def fresh(self, shortening: float = 1.0, kernel: str = "matern52") -> RefittedGP:
+        return RefittedGPs([gp.fresh(shortening, kernel) for gp in self._each])
 
     def select_problems(self, which: Selection) -> RefittedGP:
         """The factory of some of the problems, or of one. Its fits are remembered here too."""
@@ -380,10 +382,12 @@ def _refit(estimator: MAPEstimator, factories: list[RefittedGP], is_due: np.ndar
         cold_logs, cold_values = estimator.find_modes(None, gps, _TOLERANCE)
         is_better = (cold_values > values[gps]) | ~np.tile(is_warm, m)[gps]
         logs[gps[is_better]] = cold_logs[is_better]
+        values[gps[is_better]] = cold_values[is_better]
 
     by_problem = logs.reshape(m, len(factories), -1).swapaxes(0, 1).tolist()
     restarted_at = np.where(is_cold, n, restarted_at)
     for r in np.flatnonzero(is_due):
+        factories[r].log_posterior = float(values[r :: len(factories)].sum())
         factories[r].warm_start = WarmStart(
             logs=by_problem[r], fitted_at=int(n[r]), restarted_at=int(restarted_at[r])
         )
