@@ -5,6 +5,7 @@ from collections import defaultdict
 
 import numpy as np
 import torch
+from botorch.models.model import Model
 from torch import Tensor
 
 from botorch_ext.loop.history import Trial, outcomes, variances
@@ -24,6 +25,11 @@ from botorch_ext.strategies.surrogates import ModelFactory, fitted_model
 NUGGET_SHARE = 0.1
 # The default GP is given no more distinct points than this.
 MOST_POINTS = 1024
+# Cross-validation takes its folds in turn, and ends once so many results have been predicted.
+_FOLDS = 5
+_ENOUGH_HELD_OUT = 200
+# One outlier must not make every interval useless.
+_MOST_WIDENING = 3.0
 
 Point = tuple[float, ...]
 
@@ -33,6 +39,7 @@ class Predictor:
 
     Attributes:
         trials: Those that it was fitted to: the successes, or in a long run a subset of them.
+        widening: For each outcome, what the model's standard deviations are multiplied by.
     """
 
     def __init__(
@@ -56,16 +63,20 @@ class Predictor:
         Yvar = variances(successes, m)
         if Yvar is not None:
             Yvar = (Yvar / divisors / divisors).to(space.device)
+        X = space.encode([trial.x for trial in successes])
+        data = X, problem.turn(signed).to(space.device), space.box.bounds
+        self.widening = X.new_ones(m)
         with no_grad_allowing_autograd():
-            model = fitted_model(
-                factory or RefittedGP(space.model_categories),
-                space.encode([trial.x for trial in successes]),
-                problem.turn(signed).to(space.device),
-                space.box.bounds,
-                np.random.default_rng(0),
-                Yvar,
-            )
-            self.model = freeze_if_possible(model)
+            if factory is None:
+                kernels = candidate_kernels(problem.noisy, m, space)
+                gps = [RefittedGP(space.model_categories, kernel=name) for name in kernels]
+                fits = {gp: gp(*data, Yvar) for gp in gps}
+                likeliest = max(gps, key=lambda gp: gp.log_posterior)
+                self.model: Model = fits[likeliest]
+                self.widening = _overconfidence(likeliest, *data, Yvar)
+            else:
+                model = fitted_model(factory, *data, np.random.default_rng(0), Yvar)
+                self.model = freeze_if_possible(model)
         self.nuggets: dict[Point, Tensor] = {}
         if problem.noisy and factory is None and Yvar is None:
             self.nuggets = self._nuggets(successes, Y.to(space.device))
@@ -97,7 +108,41 @@ class Predictor:
             return X.new_zeros(0, len(self.units)), X.new_zeros(0, len(self.units))
         with torch.no_grad():
             mean, sigma = mixture_moments(self.model, X.unsqueeze(1))
-        return mean * self.units, sigma * self.units
+        return mean * self.units, sigma * self.widening * self.units
+
+
+def candidate_kernels(noisy: bool, m: int, space: Space) -> tuple[str, ...]:
+    """The kernels of which the likeliest is used. Under noise a smooth one averages more away."""
+    may_be_smooth = noisy and m == 1 and not space.model_categories
+    return ("matern52", "rbf") if may_be_smooth else ("matern52",)
+
+
+def _overconfidence(
+    gp: RefittedGP, X: Tensor, Y: Tensor, bounds: Tensor, Yvar: Tensor | None
+) -> Tensor:
+    """By what factor each outcome's errors exceed the GP's standard deviations; at least 1.
+
+    The hyperparameters are fitted afresh without each fold, since few points overfit them. A fold
+    is a run of consecutive results, as those of one batch are alike and would predict each other.
+    """
+    if len(X) < _FOLDS:
+        return Y.new_ones(Y.shape[1])
+    scores: list[Tensor] = []
+    for held_out in np.array_split(np.arange(len(X)), _FOLDS):
+        if sum(map(len, scores)) >= _ENOUGH_HELD_OUT:
+            break
+        rest = np.setdiff1d(np.arange(len(X)), held_out).tolist()
+        fold = held_out.tolist()
+        model = gp.fresh(kernel=gp.kernel)(
+            X[rest], Y[rest], bounds, None if Yvar is None else Yvar[rest]
+        )
+        mean, sigma = mixture_moments(model, X[fold].unsqueeze(1))
+        state = model.state
+        noise = (state.noise / state.outputscale * state.std.square()).view(-1)
+        if Yvar is not None:
+            noise = torch.where(Yvar[fold].isnan(), noise, Yvar[fold])
+        scores.append((Y[fold] - mean).square() / (sigma.square() + noise))
+    return torch.cat(scores).nanmean(0).nan_to_num(1.0).sqrt().clamp(1, _MOST_WIDENING)
 
 
 def _thinned(trials: list[Trial], space: Space, problem: Problem) -> list[Trial]:

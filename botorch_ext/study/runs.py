@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from botorch_ext import _checks as check
-from botorch_ext.loop.prediction import MOST_POINTS, NUGGET_SHARE
+from botorch_ext.loop.prediction import MOST_POINTS, NUGGET_SHARE, candidate_kernels
 from botorch_ext.models.fitting.fit import RefittedGP, RefittedGPs
 from botorch_ext.models.gaussian.predictions import posterior_mean
 from botorch_ext.numerics.axes import host_tables
@@ -160,12 +160,16 @@ def estimates_under_noise(runs: Sequence[Evaluations], n_init: int, q: int) -> l
     X = torch.stack([space.encode(run.X) for run in runs], 1)
     observed = np.stack([_nan_unless_finite(run.observed) for run in runs], 1)
     Y: Tensor = space.box.tensor(observed * first.problem.signs)
-    gps: RefittedGP = RefittedGPs([RefittedGP(space.model_categories) for _ in runs])
+    gps = RefittedGPs([RefittedGP(space.model_categories) for _ in runs])
     for size in [*range(n_init, n, q), n]:
+        factories: list[RefittedGP] = [gps]
         if size == n:
-            gps = gps.fresh()
-        mean = posterior_mean(gps(X[:size], Y[:size], space.box.bounds), X[:size])
-        tables = host_tables(torch.lerp(mean, Y[:size], NUGGET_SHARE))
-        for own, table in zip(estimates, tables, strict=True):
-            own[size] = table
+            kernels = candidate_kernels(True, first.m, space)
+            factories = [gps.fresh(kernel=name) for name in kernels]
+        models = [factory(X[:size], Y[:size], space.box.bounds) for factory in factories]
+        means = [posterior_mean(model, X[:size]) for model in models]
+        tables = [host_tables(torch.lerp(mean, Y[:size], NUGGET_SHARE)) for mean in means]
+        for r, own in enumerate(estimates):
+            likeliest = np.argmax([factory.each[r].log_posterior for factory in factories])
+            own[size] = tables[likeliest][r]
     return estimates

@@ -8,6 +8,7 @@ import numpy as np
 import pytest
 import torch
 from botorch.exceptions import InputDataWarning
+from botorch.test_functions import Hartmann
 
 from botorch_ext import Categorical, Integer, Linear, Optimizer, Real, minimize
 from botorch_ext import strategies as S
@@ -53,6 +54,19 @@ def test_predictions_are_those_of_botorchs_posterior_given_the_known_noise(maxim
     mean, std = optimizer.predict(new)
     assert ((mean - posterior.mean).abs() < 0.1 * std).all()
     torch.testing.assert_close(std, posterior.variance.sqrt().detach(), rtol=0.1, atol=0)
+
+
+def test_intervals_hold_nine_tenths_of_a_function_that_few_points_overfit():
+    hartmann = Hartmann(6)
+    new = rand(300, 6, seed=99)
+    inside = []
+    for seed in range(20):
+        optimizer = Optimizer(hartmann.bounds, maximize=False)
+        X = rand(25, 6, seed=seed)
+        optimizer.tell(X, hartmann(X))
+        mean, std = (t[:, 0] for t in optimizer.predict(new))
+        inside.append(((hartmann(new) - mean).abs() < 1.96 * std).double().mean())
+    assert 0.9 < np.mean(inside) < 0.98
 
 
 def test_noise_that_is_known_for_some_results_is_learned_for_the_others():
