@@ -172,20 +172,24 @@ def _cells(
             space = instance.space_on(device)
             if n_init is None:
                 n_init = min(default_design_size(space, budget, q), budget)
-            if n_init > budget:
-                raise ValueError(f"`budget` is {budget}, and counts `n_init`, which is {n_init}.")
             for method_name, method in methods.items():
                 context = f"The method {method_name!r} on {problem_name!r}"
                 own_q = q
+                own_budget = budget
                 if isinstance(method, Method):
                     method.definition_for(instance)
                     own_q = method.q or q
+                    own_budget = method.budget or budget
+                if n_init > own_budget:
+                    raise ValueError(
+                        f"`budget` is {own_budget}, and counts `n_init`, which is {n_init}."
+                    )
                 cell = Group(
                     names=(method_name, problem_name),
                     method=method,
                     problem=problem,
                     seeds=seeds,
-                    budget=budget,
+                    budget=own_budget,
                     q=check.batch_size(own_q),
                     n_init=n_init,
                     device=device,

@@ -1,5 +1,6 @@
 """The methods of a study: a strategy, a function that builds an acquisition function, or a peer."""
 
+import copy
 from collections.abc import Callable
 from dataclasses import KW_ONLY, dataclass, replace
 from typing import Any
@@ -14,6 +15,7 @@ from botorch_ext.models.frozen.fused_gp import FrozenGP, as_frozen
 from botorch_ext.models.gaussian.predictions import problem_shape
 from botorch_ext.numerics.gp.kernels import KERNEL_SCALES
 from botorch_ext.strategies import Data, SingleCriterion, Strategy
+from botorch_ext.strategies.criteria import CriterionStrategy
 from botorch_ext.strategies.own_acqf import AcqfFactory, check_factory, checked_acqf
 from botorch_ext.strategies.surrogates import ModelFactory
 from botorch_ext.study.problems import Problem
@@ -29,6 +31,7 @@ class Method:
         strategy: A strategy; a function of the model and a `strategies.Data` that returns an
             acquisition function; or None for the default of `minimize`.
         q: Its own batch size.
+        budget: Its own budget, as when batch sizes are compared at equal wall-clock time.
         kernel: That of the default GP, as in `fit_gp`.
         model_factory: As in `minimize`. Runs with a model of your own go one by one.
 
@@ -40,6 +43,7 @@ class Method:
     strategy: Strategy | AcqfFactory | None = None
     _: KW_ONLY
     q: int | None = None
+    budget: int | None = None
     kernel: str = DEFAULT_KERNEL
     model_factory: ModelFactory | None = None
 
@@ -54,13 +58,19 @@ class Method:
             )
         if self.q is not None:
             check.batch_size(self.q)
+        if self.budget is not None:
+            check.count("budget", self.budget)
         check.choice("kernel", self.kernel, KERNEL_SCALES)
 
     def definition_for(self, problem: Problem) -> Definition:
         """The strategy and the meaning of the outcomes. A `ValueError` if the two do not fit."""
         strategy = self.strategy
         if not isinstance(strategy, Strategy | None):
-            strategy = SingleCriterion(_OnProblemAxis(strategy))
+            strategy = SingleCriterion(strategy)
+        if isinstance(strategy, CriterionStrategy) and callable(strategy.criterion):
+            on_problem_axis = _OnProblemAxis(strategy.criterion)
+            strategy = copy.copy(strategy)
+            strategy.criterion = on_problem_axis
         definition = Definition(
             maximize=problem.maximize,
             strategy=strategy,

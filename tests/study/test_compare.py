@@ -27,7 +27,7 @@ def bowl(x):
 
 
 IN_LOCKSTEP = """auto ei mean wei-greedy gei mgfi believer liar-mix multi-ucb multi-mgfi niching
-    piei portfolio hybrid-ea random""".split()  # noqa: SIM905
+    piei portfolio hybrid-ea random moi moi-ei multi-evolution hybrid-screened""".split()  # noqa: SIM905
 
 
 @pytest.mark.parametrize("name", IN_LOCKSTEP)
@@ -131,11 +131,11 @@ def test_with_several_objectives_regret_is_the_gap_in_hypervolume():
 def test_a_named_space_without_a_known_optimum_is_ranked_by_its_values():
     space = {"x": Real(0, 1), "c": Categorical(["a", "b"])}
     problem = study.Problem(lambda p: (p["x"] - 0.3) ** 2 + (p["c"] == "a"), space)
-    methods = {"EI": S.SingleCriterion(), "MOI": S.MOIMBO(), "random": S.RandomSearch()}
+    methods = {"EI": S.SingleCriterion(), "MGEI": S.MGEI(), "random": S.RandomSearch()}
     results = study.compare(methods, {"named": problem}, 9, n_init=5, seeds=2, progress=False)
     assert results.to_frame().regret.isna().all()
     assert results.ranks().mean_rank.sum() == pytest.approx(6)
-    assert "EI: 2 in lockstep" in repr(results) and "MOI: 2 through minimize" in repr(results)
+    assert "EI: 2 in lockstep" in repr(results) and "MGEI: 2 through minimize" in repr(results)
 
 
 def test_instances_and_an_external_method_share_the_designs():
@@ -226,3 +226,21 @@ def test_a_study_runs_on_the_device(device):
     there = runs_of(mine, Hartmann(3), 8, device=device)
     here = runs_of(S.SingleCriterion("mgfi", 1.0), Hartmann(3), 8)
     np.testing.assert_allclose([run.X for run in there], [run.X for run in here], atol=1e-2)
+
+
+def test_methods_with_their_own_budgets_are_compared_at_equal_wall_clock_time():
+    methods = {"one": S.Evolution(), "four": study.Method(S.Evolution(), q=4, budget=18)}
+    results = study.compare(methods, {"": Branin()}, 9, n_init=6, seeds=2, progress=False)
+    assert [len(run.X) for run in results.runs] == [9, 9, 18, 18]
+    assert results.curves().groupby("method").size().to_dict() == {"one": 9, "four": 18}
+    with pytest.raises(ValueError, match=r"'short'.*`budget` is 5"):
+        study.compare({"short": study.Method(budget=5)}, {"": Branin()}, 9, n_init=6)
+
+
+@pytest.mark.parametrize("kind", [S.ConstantLiar, S.Niching])
+def test_a_users_function_runs_in_lockstep_inside_another_strategy(kind):
+    strategy = kind(criterion=lambda model, data: LogExpectedImprovement(model, data.best_f))
+    theirs = runs_of(strategy, Hartmann(3), 8, 2)
+    assert {run.route for run in theirs} == {"lockstep"}
+    for own, peer in zip(runs_of(kind(), Hartmann(3), 8, 2), theirs, strict=True):
+        np.testing.assert_allclose(own.X[6], peer.X[6], atol=1e-2)

@@ -30,7 +30,9 @@ def test_ranks_and_holms_correction_agree_with_scipy():
     np.testing.assert_allclose(ranks.p_vs_a[1:], [raw[0], 2 * raw[1]])
 
 
-def test_equal_methods_are_told_apart_no_more_often_than_the_level_says():
+def test_equal_methods_are_told_apart_no_more_often_than_the_level_says(monkeypatch):
+    # statsmodels collects garbage at every call, which would take most of a minute here.
+    monkeypatch.setattr("gc.collect", lambda: 0)
     rng = np.random.default_rng(0)
     tables = (table_of(rng.normal([[0], [6]], size=(3, 2, 30))) for _ in range(100))
     least = [np.nanmin(study.mean_ranks(table).filter(like="p_vs")) for table in tables]
