@@ -33,8 +33,9 @@ _LEAST_ASPECT = 0.01
 _LEAST_EXTENT = 3e-5
 # λ of μ + λσ, which chooses a single local point.
 _LOCAL_UCB_WEIGHT = 0.5
-# λ of μ + λσ, which explores under noise.
+# λ of μ + λσ, which explores under noise: on any model, and on the GP that expects several basins.
 _NOISY_UCB_WEIGHT = 3.0
+_BASINS_UCB_WEIGHT = 4.0
 
 
 class Auto(Strategy):
@@ -49,7 +50,7 @@ class Auto(Strategy):
     the local model has only the points with those values. There is none in a pool, and with a model
     or a factory of your own this is plain greedy q-EI.
 
-    Under noise μ + 3σ takes turns with EI over the best prediction, on a GP of warped outcomes
+    Under noise μ + 4σ takes turns with EI over the best prediction, on a GP of warped outcomes
     that expects short lengthscales. EI gives most of the last fifth, on a smooth GP of the outcomes
     as they are. With or without noise, an exploring point that would only repeat an evaluated one
     is replaced by the choice of a second GP with shorter lengthscales.
@@ -113,7 +114,9 @@ def _under_noise(step: Step, q: int) -> Tensor:
     """Points of EI over the best prediction, and of the confidence bound."""
     gp = step.default_gp
     refining = searching = step
+    weight = _NOISY_UCB_WEIGHT
     if gp is not None and not step.box.categories:
+        weight = _BASINS_UCB_WEIGHT
         refining = searching = step.warped()
         if step.is_past(_LOCAL_PHASE):
             # Short lengthscales find a basin. A smooth model averages the noise over more of it.
@@ -124,7 +127,7 @@ def _under_noise(step: Step, q: int) -> Tensor:
         batch = SingleCriterion().choose(refining.denoised(), num_refining)
     if len(batch) == q:
         return batch
-    explorer = SingleCriterion("ucb", _NOISY_UCB_WEIGHT)
+    explorer = SingleCriterion("ucb", weight)
     exploring = explorer.choose(searching.denoised().after(batch), q - len(batch))
     if gp is not None:
         exploring = without_repeats(searching.after(batch), exploring)
