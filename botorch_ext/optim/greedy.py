@@ -22,6 +22,7 @@ from botorch_ext.models.gaussian.predictions import (
 from botorch_ext.numerics.gp.kernels import distances
 from botorch_ext.numerics.regions.box import Box
 from botorch_ext.numerics.sampling import Seed, draw_seed, generator, seeded_globals
+from botorch_ext.optim.evolutionary import evolve_maximum
 from botorch_ext.optim.generators.arguments import (
     FixedFeatures,
     refuse_constraints,
@@ -129,6 +130,8 @@ class GreedySearch:
     num_draws: int | None = None
     # For `maximize_locally`.
     settings: dict[str, Any] = field(default_factory=dict)
+    # Whether each point comes from `evolve_maximum`, in place of the multistart.
+    by_evolution: bool = False
 
     def batch(self, acqf: AcquisitionFunction, q: int) -> Tensor:
         """The `q x (R) x d` points."""
@@ -179,6 +182,16 @@ class _NewPoints:
 
     def __call__(self, acqf: AcquisitionFunction) -> Tensor:
         search = self.search
+        if search.by_evolution:
+            candidates, _ = evolve_maximum(acqf, search.box, search.rng)
+        else:
+            candidates = self._by_multistart(acqf)
+        point = first_new(search.box, candidates, self.taken, search.rng)
+        self.taken = search.box.points(self.taken, point)
+        return point
+
+    def _by_multistart(self, acqf: AcquisitionFunction) -> Tensor:
+        search = self.search
         box = search.box
         samples = box.points(self.runners_up, search.raw_samples)
         settings = search.settings
@@ -198,11 +211,9 @@ class _NewPoints:
         candidates, _ = multistart(
             acqf, box, samples, search.num_restarts, search.rng, values, **settings
         )
-        point = first_new(box, candidates, self.taken, search.rng)
-        self.taken = box.points(self.taken, point)
         if self.raw_scores is not None:
             self.runners_up = candidates[: search.num_restarts]
-        return point
+        return candidates
 
 
 def _gain_holds(acqf: GreedyCriterion, X: Tensor) -> bool:

@@ -1,6 +1,6 @@
 """The searches that strategies share, and their effort: raw samples, restarts and draws."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from botorch.acquisition import AcquisitionFunction
@@ -8,11 +8,10 @@ from torch import Tensor
 
 from botorch_ext.numerics.axes import take_rows
 from botorch_ext.numerics.regions.box import Box
-from botorch_ext.numerics.sampling import draw_seed, only_for, seeded_globals
+from botorch_ext.numerics.sampling import only_for
 from botorch_ext.optim.evolutionary import evolve_maximum
 from botorch_ext.optim.greedy import GreedySearch
 from botorch_ext.optim.higa import optimize_acqf_higa
-from botorch_ext.optim.search.greedy_batch import PendingPoints, greedy_batch
 from botorch_ext.optim.search.multistart import (
     AcqfBuilder,
     first_new,
@@ -118,29 +117,20 @@ class EvolutionarySearch(Search):
     def maximize(
         self, acqf: AcquisitionFunction, q: int, raw_samples: Tensor, num_draws: int | None = None
     ) -> Tensor:
-        batch = self.box.points()
-
-        def next_point(given_the_batch: AcquisitionFunction) -> Tensor:
-            nonlocal batch
-            batch = self._extended(batch, given_the_batch)
-            return batch[-1:]
-
-        with seeded_globals(draw_seed(self.rng), batch.device), PendingPoints(acqf) as chosen:
-            return greedy_batch(chosen.given, next_point, q)
+        search = GreedySearch(
+            self.box, raw_samples, 1, self.taken, self.rng, num_draws, by_evolution=True
+        )
+        return search.batch(acqf, q)
 
     def best_of_each(
         self, build: AcqfBuilder, parameters: dict[str, Tensor], raw_samples: Tensor
     ) -> Tensor:
         batch = self.box.points()
         for values in zip(*parameters.values(), strict=True):
-            batch = self._extended(batch, build(**dict(zip(parameters, values, strict=True))))
+            instance = build(**dict(zip(parameters, values, strict=True)))
+            rest = replace(self, taken=self.box.points(self.taken, batch))
+            batch = self.box.points(batch, rest.maximize(instance, 1, raw_samples))
         return batch
-
-    def _extended(self, batch: Tensor, acqf: AcquisitionFunction) -> Tensor:
-        """The batch, and the best new point of one evolutionary search."""
-        population, _ = evolve_maximum(acqf, self.box, self.rng)
-        point = first_new(self.box, population, self.box.points(self.taken, batch), self.rng)
-        return self.box.points(batch, point)
 
 
 # By the argument `search` of a strategy.

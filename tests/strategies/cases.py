@@ -15,7 +15,7 @@ SINGLE = {
     "niching": S.Niching(),
     "niching-unfilled": S.Niching(fill=False),
     "niching-wei": S.Niching(criterion="wei", parameter=0.8),
-    "liar-gei": S.ConstantLiar("max", criterion="gei"),
+    "liar-gei": S.ConstantLiar("mean", criterion="gei"),
     "ei-evolution": S.SingleCriterion(search="evolution"),
     "multi-evolution": S.MultiInstance("mgfi", cooling=S.Logarithmic(), search="evolution"),
     "hybrid-screened": S.SMBOEA(screened=True),
