@@ -67,16 +67,17 @@ def cell(kind: Kind, figures: np.ndarray, seconds: np.ndarray | None) -> str:
 def report(name: str, arguments: Any) -> None:
     """One table."""
     kind = KINDS[name]
-    seeds = TUNING_SEEDS if arguments.tuning else kind.seeds
     methods = [method for method in kind.methods if method not in arguments.without]
     stored = {key: value for key, value in stored_runs().items() if key[2] not in arguments.again}
 
     def runs_of(problem: str, method: str) -> list[Run]:
+        seeds = (kind.our_seeds if method == "ours" else None) or kind.seeds
+        seeds = TUNING_SEEDS if arguments.tuning else seeds
         if missing := [seed for seed in seeds if (name, problem, method, seed) not in stored]:
             stored.update(run(name, problem, method, missing))
         return [stored[name, problem, method, seed] for seed in seeds]
 
-    def rows_of(problem: str, runs: np.ndarray) -> Iterator[list[str]]:
+    def rows_of(problem: str, runs: list[np.ndarray]) -> Iterator[list[str]]:
         for i, figure in enumerate(kind.figures):
             is_last = figure == kind.figures[-1]
             cells = [cell(kind, own[:, i], own[:, -1] if is_last else None) for own in runs]
@@ -85,11 +86,11 @@ def report(name: str, arguments: Any) -> None:
     def rows() -> Iterator[list[str]]:
         all_runs = []
         for problem in kind.tuning if arguments.tuning else kind.reported:
-            runs = np.array([runs_of(problem, method) for method in methods])
+            runs = [np.array(runs_of(problem, method)) for method in methods]
             all_runs.append(runs)
             yield from rows_of(problem, runs)
         if kind.is_pooled:
-            yield from rows_of("all", np.concatenate(all_runs, 1))
+            yield from rows_of("all", list(map(np.concatenate, zip(*all_runs, strict=True))))
 
     table(name, ["problem", *methods], rows())
 

@@ -15,6 +15,7 @@ class Kind:
     Attributes:
         make: From the name of a problem and a seed to the experiment.
         tuning: Other problems, on which the methods were settled.
+        our_seeds: More seeds for the default, whose runs in lockstep cost little.
         figures: What each of a run's figures is, if it has several.
         by_mean: Whether a cell has the mean and its standard error. Else it has the median.
         is_pooled: Whether the problems share a unit, so that last rows can take them together.
@@ -25,6 +26,7 @@ class Kind:
     tuning: Sequence[str] = ()
     methods: Sequence[str]
     seeds: range
+    our_seeds: range | None = None
     figures: Sequence[str] = ("",)
     by_mean: bool = True
     is_pooled: bool = False
@@ -63,10 +65,18 @@ KINDS = {
     ),
     "noise": Kind(
         make=problems.noisy,
-        reported=["f7/3", "f14/4", "f17/3", "f21/3", "Hartmann", "Eggholder"],
+        reported=["f7/3", "f14/4", "f17/3", "f21/3", "f4/4", "Himmelblau", "Hartmann", "Eggholder"],
         tuning=["f3/3", "f22/2", "f22/4", "Ackley", "Michalewicz", "Shekel", "Styblinski-Tang 4"],
-        methods=["ours", "our sampler", "Optuna", "TPE", "PyBADS", "random"],
+        methods=["ours", "our sampler", "qLogNEI", "Optuna", "TPE", "PyBADS", "random"],
         seeds=range(100, 120),
+        our_seeds=range(100, 200),
+    ),
+    "intervals": Kind(
+        make=laboratory.intervals,
+        reported=["suzuki"],
+        methods=["ours", "random"],
+        seeds=range(100, 200),
+        figures=["after 15", "after 30", "after 60"],
     ),
     "mixed": Kind(
         make=problems.mixed,

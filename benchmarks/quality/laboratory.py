@@ -2,6 +2,7 @@
 
 import os
 from collections import defaultdict
+from dataclasses import replace
 from functools import cache
 from pathlib import Path
 
@@ -9,8 +10,8 @@ import numpy as np
 import pandas as pd
 
 from benchmarks.quality.problems import Experiment, Point
-from botorch_ext import Categorical, Pool, Real
-from botorch_ext.study import Problem
+from botorch_ext import Categorical, Optimizer, Pool, Real
+from botorch_ext.study import Problem, Run
 
 # The environment variable that names the folder of published tables.
 TABLES = "BOTORCH_EXT_TABLES"
@@ -67,6 +68,28 @@ def screen(name: str, seed: int) -> Experiment:
         budget=50,
         q=5,
         peers_in_rounds=True,
+    )
+
+
+def intervals(name: str, seed: int) -> Experiment:
+    """A screen, scored by the share of its other reactions in the 95% intervals of `predict`."""
+    experiment = screen(name, seed)
+    space = experiment.problem.space
+    losses = averaged(name) - averaged(name).min()
+
+    def share_inside(run: Run, n: int) -> float:
+        points = [
+            tuple(space[factor].choices[int(code)] for factor, code in zip(space, x, strict=True))
+            for x in run.X[:n]
+        ]
+        optimizer = Optimizer(space, maximize=False)
+        optimizer.tell(pd.DataFrame(points, columns=list(space)), run.Y[:n])
+        held_out = losses.drop(points)
+        mean, std = optimizer.predict(held_out.index.to_frame(index=False))
+        return np.mean(np.abs(held_out.to_numpy() - mean[:, 0].numpy()) < 1.96 * std[:, 0].numpy())
+
+    return replace(
+        experiment, score=lambda run: [share_inside(run, n) for n in (15, 30, 60)], budget=60
     )
 
 

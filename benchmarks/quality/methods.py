@@ -1,17 +1,22 @@
 """The methods of the experiments. Each peer has its defaults, its own initial design included."""
 
 from collections.abc import Callable
+from contextlib import ExitStack
 from functools import partial
 from typing import Any
 
+import botorch
 import numpy as np
 import torch
 from botorch.acquisition import qLogExpectedImprovement
+from botorch.models import SingleTaskGP
+from botorch.models.transforms import Normalize
 from botorch.optim import optimize_acqf_discrete
+from gpytorch.mlls import ExactMarginalLogLikelihood
 
 from benchmarks.common import fit_stock
 from benchmarks.quality.problems import Experiment, Point
-from botorch_ext import Categorical, Integer, minimize, strategies
+from botorch_ext import Categorical, Integer, accel, minimize, strategies
 from botorch_ext.study import External, Method, Task
 
 
@@ -140,6 +145,33 @@ def botorch_on_a_pool(experiment: Experiment, task: Task) -> None:
         Y = torch.cat([Y, observe(new)])
 
 
+def noisy_ei(experiment: Experiment, task: Task) -> Point:
+    """BoTorch's default GP and qLogNEI from our design, under the switch so that it takes seconds.
+
+    It recommends the evaluated point with the best prediction.
+    """
+    names = list(task.problem.space)
+    bounds = torch.tensor([[v.low, v.high] for v in task.problem.space.values()]).double().T
+
+    def as_point(x: torch.Tensor) -> Point:
+        return dict(zip(names, x.tolist(), strict=True))
+
+    X = bounds.new_tensor([[point[name] for name in names] for point in task.design])
+    Y = bounds.new_tensor([[-task.f(point)] for point in task.design])
+    with ExitStack() as stack:
+        accel.install()
+        stack.callback(accel.uninstall)
+        while True:
+            model = SingleTaskGP(X, Y, input_transform=Normalize(len(names), bounds=bounds))
+            botorch.fit.fit_gpytorch_mll(ExactMarginalLogLikelihood(model.likelihood, model))
+            if len(X) == task.budget:
+                return as_point(X[model.posterior(X).mean.argmax()])
+            acqf = botorch.acquisition.qLogNoisyExpectedImprovement(model, X)
+            x, _ = botorch.optim.optimize_acqf(acqf, bounds, 1, 10, 512)
+            X = torch.cat([X, x])
+            Y = torch.cat([Y, Y.new_tensor([[-task.f(as_point(x[0]))]])])
+
+
 def baybe(experiment: Experiment, task: Task) -> None:
     """A `Campaign` with its default recommender and encoding. It needs `pip install baybe`."""
     from baybe import Campaign
@@ -204,6 +236,7 @@ EXTERNAL: dict[str, Callable[[Experiment, Task], Point | None]] = {
     "TPE": optuna_tpe,
     "CMA-ES": cma_es,
     "BoTorch": botorch_on_a_pool,
+    "qLogNEI": noisy_ei,
     "BayBE": baybe,
     "PyBADS": bads,
 }
