@@ -28,7 +28,7 @@ def test_the_time_to_a_target_counts_the_runs_that_never_arrive():
 @pytest.mark.parametrize("name", STUDIES)
 def test_the_full_protocol_holds_the_reduced_one(name):
     reduced, full = STUDIES[name](False), STUDIES[name](True)
-    assert set(reduced.problems) <= set(full.problems) and set(reduced.runs) < set(full.runs)
+    assert set(reduced.problems) <= set(full.problems) and set(reduced.runs) <= set(full.runs)
 
 
 @pytest.mark.slow

@@ -1,4 +1,4 @@
-"""Other libraries' optimizers, as functions for `study.External`."""
+"""Methods that only the studies need: other libraries' optimizers, and a simulated schedule."""
 
 from typing import Any
 
@@ -10,7 +10,25 @@ from pymoo.core.problem import Problem
 from pymoo.optimize import minimize
 
 from benchmarks.common import fit_stock
+from botorch_ext.strategies import SMBOEA, Step
 from botorch_ext.study import Task
+
+
+class AsynchronousHybrid(SMBOEA):
+    """Algorithm 2 of Rehbach et al. (2018), with evaluations and fits that take equally long.
+
+    The model works while a batch is evaluated, so its two points know nothing of that batch.
+    """
+
+    runs_in_lockstep = SMBOEA.runs_in_lockstep
+
+    def choose(self, step: Step, q: int) -> torch.Tensor:
+        from_model = step.box.points()
+        if step.iteration:
+            earlier = step.with_rows(step.box.indices(np.arange(len(step.X) - q)))
+            from_model = SMBOEA().run(earlier.avoiding(step.X[-q:]), 2)
+        offspring = self.standby.run(step.after(from_model), q - len(from_model))
+        return step.box.points(from_model, offspring)
 
 
 def bounds_of(task: Task) -> torch.Tensor:

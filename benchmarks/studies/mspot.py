@@ -47,10 +47,12 @@ def share(Y: np.ndarray, corner: list[int], population: int) -> float:
 def fronts(budget: int, full: bool) -> None:
     """In full: the paper's 10 repeats of every surrogate with every search."""
     if full:
-        variants = list(product(("gp", "forest", "mars"), ("sampling", "nsga2", "smsemoa")))
+        variants = list(
+            product(("gp", "forest", "mars", "linear"), ("sampling", "nsga2", "smsemoa"))
+        )
     else:
         # Forests and GPs take too long at the larger budgets.
-        variants = [("mars", "nsga2"), ("mars", "sampling")]
+        variants = [("mars", "nsga2"), ("mars", "sampling"), ("linear", "sampling")]
         if budget <= 500:
             variants.append(("forest", "sampling"))
         if budget <= 100:
@@ -106,12 +108,14 @@ def tuning(full: bool) -> None:
 
     untuned = [anneal({}) for _ in range(500)]
     robust = tune(Robust())
+    on_a_line = Robust(strategy=MSPOT("linear", archive=True))
     rows = [
         ["SciPy's defaults", "", np.mean(untuned), np.std(untuned)],
         row("no repeats", tune(None)),
         row("OCBA", tune(OCBA())),
         row("Robust, the best mean of its front", robust, best_mean),
         row("Robust, the centre of its front", robust),
+        row("Robust on a linear model, the best mean", tune(on_a_line), best_mean),
     ]
     header = ["tuner", "reported mean", "mean of 100 new runs", "their deviation"]
     table(f"Tuning annealing, means of {len(seeds)} seeds", header, rows)

@@ -1,13 +1,37 @@
 """Single-objective problems by name. Each is minimised, and its space is (low, high) pairs."""
 
 import math
+from functools import partial
 
 import numpy as np
 import torch
 from botorch import test_functions as stock
 
-from botorch_ext.study import Problem
+from botorch_ext.study import Instances, Problem
 from botorch_ext.test_functions import Himmelblau, MFunction
+
+_TEST_FUNCTIONS = {
+    "Hartmann": lambda: stock.Hartmann(6),
+    "log Hartmann": lambda: stock.Hartmann(6),
+    "M": MFunction,
+    "Branin": stock.Branin,
+    "Rastrigin, optimum in a corner": lambda: stock.Rastrigin(2, bounds=[(0.0, 1.5)] * 2),
+    "Rastrigin": lambda: stock.Rastrigin(2, bounds=[(-0.3, 1.2)] * 2),
+    "Rastrigin 5": lambda: stock.Rastrigin(5),
+    "Rastrigin 10": lambda: stock.Rastrigin(10),
+    "Rosenbrock": lambda: stock.Rosenbrock(2),
+    "Himmelblau": Himmelblau,
+    "Hartmann 3": lambda: stock.Hartmann(3),
+    "Levy 4": lambda: stock.Levy(4),
+    "Michalewicz": lambda: stock.Michalewicz(2),
+    "Shekel": stock.Shekel,
+    "Styblinski-Tang 4": lambda: stock.StyblinskiTang(4),
+    "Eggholder": stock.EggHolder,
+    "Beale": stock.Beale,
+    "Dixon-Price 3": lambda: stock.DixonPrice(3),
+    "Holder table": stock.HolderTable,
+    "Ackley": lambda: stock.Ackley(2, bounds=[(-5.0, 5.0)] * 2),
+}
 
 
 def bbob(functions: range, *dimensions: int) -> list[str]:
@@ -55,27 +79,16 @@ def make(name: str, run: int) -> Problem:
         function, d = map(int, name[1:].split("/"))
         problem = ioh.get_problem(function, instance=run, dimension=d)
         return Problem(problem, [(-5.0, 5.0)] * d, problem.optimum.y)
-    function = {
-        "Hartmann": lambda: stock.Hartmann(6),
-        "log Hartmann": lambda: stock.Hartmann(6),
-        "M": MFunction,
-        "Branin": stock.Branin,
-        "Rastrigin, optimum in a corner": lambda: stock.Rastrigin(2, bounds=[(0.0, 1.5)] * 2),
-        "Rastrigin": lambda: stock.Rastrigin(2, bounds=[(-0.3, 1.2)] * 2),
-        "Rastrigin 5": lambda: stock.Rastrigin(5),
-        "Rastrigin 10": lambda: stock.Rastrigin(10),
-        "Rosenbrock": lambda: stock.Rosenbrock(2),
-        "Himmelblau": Himmelblau,
-        "Hartmann 3": lambda: stock.Hartmann(3),
-        "Levy 4": lambda: stock.Levy(4),
-        "Michalewicz": lambda: stock.Michalewicz(2),
-        "Shekel": stock.Shekel,
-        "Styblinski-Tang 4": lambda: stock.StyblinskiTang(4),
-        "Eggholder": stock.EggHolder,
-        "Ackley": lambda: stock.Ackley(2, bounds=[(-5.0, 5.0)] * 2),
-    }[name]()
+    function = _TEST_FUNCTIONS[name]()
     view = (lambda y: -math.log(-y)) if name.startswith("log") else float
     space = [tuple(pair) for pair in function.bounds.T.tolist()]
     return Problem(
         lambda x: view(function(torch.as_tensor(x)).item()), space, view(function.optimal_value)
     )
+
+
+def for_a_study(name: str) -> Problem | Instances:
+    """The problem of all runs: one that is evaluated in one call, where that can be done."""
+    if name in _TEST_FUNCTIONS and not name.startswith("log"):
+        return Problem.of(_TEST_FUNCTIONS[name]())
+    return Instances(partial(make, name))

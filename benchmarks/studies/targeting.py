@@ -16,12 +16,15 @@ from botorch.optim import optimize_acqf
 from botorch.test_functions.multi_objective import DTLZ2, ZDT1, VehicleSafety
 from botorch.utils.multi_objective.box_decompositions import FastNondominatedPartitioning
 from pymoo.algorithms.moo.nsga2 import NSGA2
+from scipy import stats
 
 from benchmarks.common import fit_stock, nsga2_front, run_sections, table
 from benchmarks.studies.methods import batch_sizes, bounds_of, evolve
 from botorch_ext import study
 from botorch_ext.strategies import Targeted
 from botorch_ext.test_functions import P1, ZDT3
+
+ZDT1_CENTRE = [(3 - 5**0.5) / 2] * 2
 
 
 @dataclass(frozen=True)
@@ -76,6 +79,11 @@ def expected_time(met: list[np.ndarray], n_init: int) -> float:
     return sum(max(count - n_init, 0) for count in spent) / arrivals if arrivals else np.inf
 
 
+def _with_error(figures: Any, places: int) -> str:
+    """The mean and its standard error."""
+    return f"{np.mean(figures):.{places}f} ± {stats.sem(figures):.{places}f}"
+
+
 def measure(case: Case, method: Any, seeds: range) -> list[Any]:
     runs = case.run(method, seeds)
     met = [(case.target >= run.Y).all(1) for run in runs]
@@ -83,7 +91,7 @@ def measure(case: Case, method: Any, seeds: range) -> list[Any]:
     return [
         f"{sum(hits.any() for hits in met)} of {len(seeds)}",
         f"{expected_time(met, case.n_init):.1f}",
-        f"{np.mean(shares):.3f} ± {np.std(shares):.3f}",
+        _with_error(shares, 3),
         np.mean([run.seconds for run in runs]),
     ]
 
@@ -126,14 +134,20 @@ PAPER = {
 
 
 def paper() -> None:
-    methods: dict[str, Any] = {
-        f"{'default' if widen else 'widen=False'}, q = {q}": study.Method(Targeted(widen), q=q)
-        for widen in (True, False)
-        for q in (1, 2, 4)
-    }
-    methods["the same without safeguards, q = 1"] = Targeted(widen=False, safeguards=False)
-    methods["qLogEHVI"] = study.External(qlogehvi)
-    compare("Tables 3 and 4", PAPER, methods, range(10))
+    """The paper's method, also in batches at equal cost and at equal wall-clock time."""
+    published = Targeted(widen=False, safeguards=False)
+    for name, case in PAPER.items():
+        methods: dict[str, Any] = {"R-mEI": published}
+        for q in (2, 4):
+            methods[f"q = {q}, as many evaluations"] = study.Method(published, q=q)
+            budget = case.n_init + q * case.more
+            methods[f"q = {q}, as many batches"] = study.Method(published, q=q, budget=budget)
+        compare("Tables 3 and 4", {name: case}, methods, range(30))
+    compare("The default", PAPER, {"default": Targeted()}, range(200))
+
+
+def peers() -> None:
+    compare("BoTorch", PAPER, {"qLogEHVI": study.External(qlogehvi)}, range(10))
     for name, case in PAPER.items():
         # It gets one generation, or a generation for each of the others' evaluations.
         cases = {
@@ -143,9 +157,32 @@ def paper() -> None:
         compare("NSGA-II", cases, {"NSGA-II": study.External(nsga2)}, range(10))
 
 
+def safeguards() -> None:
+    """R-mEI with none of the safeguards, with some and with all."""
+    choices = [], ["scale"], ["anchor"], ["scale", "anchor"], ["scale", "anchor", "trim"]
+    methods = {", ".join(names) or "none": Targeted(False, safeguards=names) for names in choices}
+    compare("Safeguards", {"P1": PAPER["P1"]}, methods, range(200))
+    ends = {name: methods[name] for name in ("none", "scale, anchor, trim")}
+    compare("Safeguards", {"ZDT3": PAPER["ZDT3"]}, ends, range(100))
+
+
+def safeguards_at_the_centre() -> None:
+    """With no target, on ZDT1 with its second objective in a unit that is 1000 times smaller."""
+    units = torch.tensor([1.0, 1000.0], dtype=torch.float64)
+    zdt1 = ZDT1(4)
+    problem = study.Problem.of(zdt1, f=lambda X: zdt1(X) * units, optimum=None)
+
+    def row(names: list[str]) -> list[str]:
+        method = Targeted(widen=False, safeguards=names)
+        runs = study.compare({"": method}, {"": problem}, 28, 1, 16, 50, progress=False).runs
+        gaps = [np.linalg.norm(run.Y / units.numpy() - ZDT1_CENTRE, axis=1).min() for run in runs]
+        return [", ".join(names) or "none", _with_error(np.log10(gaps), 2)]
+
+    rows = map(row, ([], ["scale"], ["trim"], ["scale", "trim"]))
+    table("No target, 50 seeds", ["safeguards", "log10 of the distance to the centre"], rows)
+
+
 def p1() -> None:
-    """Ten seeds leave the mean on P1 uncertain by 0.02, so here are more."""
-    compare("P1", {"P1": PAPER["P1"]}, {"default": Targeted()}, range(100))
     front = moocore.filter_dominated(P1()(torch.rand(10**6, 2, dtype=torch.float64)).numpy())
     print(f"\n10 points of the true front cover {greedy_share(PAPER['P1'], front, 10):.3f}")
 
@@ -173,7 +210,7 @@ def unseen() -> None:
 
 
 CENTRES = {
-    "ZDT1, d = 4": (Case(ZDT1(4), None, 20, 20), [(3 - 5**0.5) / 2] * 2),
+    "ZDT1, d = 4": (Case(ZDT1(4), None, 20, 20), ZDT1_CENTRE),
     "DTLZ2, 3 objectives": (Case(DTLZ2(5, 3), None, 20, 20), [3**-0.5] * 3),
 }
 
@@ -192,4 +229,4 @@ def centre() -> None:
 
 
 if __name__ == "__main__":
-    run_sections(__doc__, paper, p1, unseen, centre)
+    run_sections(__doc__, paper, peers, safeguards, safeguards_at_the_centre, p1, unseen, centre)
