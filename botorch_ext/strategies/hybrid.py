@@ -5,10 +5,10 @@ import math
 from torch import Tensor
 
 from botorch_ext import _checks as check
+from botorch_ext.acquisition import LogGeneralizedExpectedImprovement
 from botorch_ext.acquisition.formulas import ConfidenceBound
-from botorch_ext.models.gaussian.predictions import posterior_mean
 from botorch_ext.numerics.axes import take_rows
-from botorch_ext.optim.search.scoring import best_first
+from botorch_ext.optim.search.scoring import best_first, score
 from botorch_ext.strategies.base import Strategy, always
 from botorch_ext.strategies.model_free import Evolution, LatinHypercube, RandomSearch
 from botorch_ext.strategies.single import SingleCriterion
@@ -32,7 +32,7 @@ class SMBOEA(Strategy):
         conditioned: Whether the EI point allows for the first point and the pending ones, and so
             keeps away from them. In the paper it does not.
         screened: Whether the model picks the offspring, as the paper suggests in closing: ten times
-            as many are bred, and those with the best predictions are kept. Offspring that fill a
+            as many are bred, and those with the highest EI are kept. Offspring that fill a
             slot while the model is busy are not screened.
 
     Example:
@@ -90,8 +90,8 @@ class SMBOEA(Strategy):
 
 
 def _screened_offspring(step: Step, q: int) -> Tensor:
-    """The q new children with the best predictions, of ten times as many."""
+    """The q new children with the highest EI, of ten times as many. The mean does worse."""
     children = step.box.project(Evolution().offspring(step, _BRED_PER_POINT * q))
-    predictions = posterior_mean(step.model, children)[..., 0]
+    log_ei = score(LogGeneralizedExpectedImprovement(step.model, step.best, 1), children)
     is_eligible = step.box.is_new(children, step.taken) & step.box.contains(children)
-    return take_rows(children, best_first(predictions.masked_fill(~is_eligible, -math.inf), q))
+    return take_rows(children, best_first(log_ei.masked_fill(~is_eligible, -math.inf), q))

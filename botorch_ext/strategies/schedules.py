@@ -53,7 +53,17 @@ class Linear:
 
 
 @dataclass(frozen=True)
-class Exponential:
+class _BetweenPositiveEnds:
+    start: float = 2.0
+    end: float = 0.1
+
+    def __post_init__(self) -> None:
+        check.positive("start", self.start)
+        check.positive("end", self.end)
+
+
+@dataclass(frozen=True)
+class Exponential(_BetweenPositiveEnds):
     """From `start` to `end` by equal factors over the run, or over 50 iterations with no budget.
 
     Args:
@@ -69,19 +79,12 @@ class Exponential:
         Wang (2018), "Stochastic and deterministic algorithms for continuous black-box optimization"
     """
 
-    start: float = 2.0
-    end: float = 0.1
-
-    def __post_init__(self) -> None:
-        check.positive("start", self.start)
-        check.positive("end", self.end)
-
     def __call__(self, iteration: int, iterations: int | None) -> float:
         return self.start * (self.end / self.start) ** _progress(iteration, iterations)
 
 
 @dataclass(frozen=True)
-class Logarithmic:
+class Logarithmic(_BetweenPositiveEnds):
     """From `start` to `end` as 1 / log of the iteration: quickly at first, and then slowly.
 
     With a budget of N iterations, or 50 with none, the value at iteration i is
@@ -101,13 +104,6 @@ class Logarithmic:
         The cooling of Geman and Geman (1984), "Stochastic relaxation, Gibbs distributions, and the
         Bayesian restoration of images", with constants that meet both ends.
     """
-
-    start: float = 2.0
-    end: float = 0.1
-
-    def __post_init__(self) -> None:
-        check.positive("start", self.start)
-        check.positive("end", self.end)
 
     def __call__(self, iteration: int, iterations: int | None) -> float:
         length = iterations or _DEFAULT_ITERATIONS

@@ -45,6 +45,6 @@ def test_the_space_filling_point_is_about_the_farthest_from_all_others():
     assert torch.cdist(batch[2:3], others).min() > 0.8 * torch.cdist(GRID, others).amin(1).max()
 
 
-def test_screened_offspring_have_better_predictions():
+def test_screened_offspring_have_a_higher_ei():
     plain, screened = (propose(S.SMBOEA(screened=flag), 12)[2:] for flag in (False, True))
-    assert mean(screened).min() > mean(plain).median()
+    assert log_ei(screened).min() > log_ei(plain).median()
