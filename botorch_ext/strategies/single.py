@@ -147,6 +147,8 @@ class ConstantLiar(CriterionStrategy):
 
     def choose(self, step: Step, q: int) -> Tensor:
         """The criterion's maximum, q times over."""
+        # Both batches of a mix, and their comparison, then share one fit of the model.
+        step = step.searched_by(self.search)
         if self.lie == "mix":
             hopeful = self._by_fantasies(step, q, step.best)
             cautious = self._by_fantasies(step, q, step.Y.amin((0, -1)))

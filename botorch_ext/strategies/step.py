@@ -212,20 +212,21 @@ class Step:
 
     def after(self, *points: Tensor) -> "Step":
         """The same request, and the same model, with further points pending."""
-        step = replace(self, pending=self.box.points(self.pending, *points))
-        step._model = self._model
-        return step
+        return self._with_same_model(pending=self.box.points(self.pending, *points))
 
     def avoiding(self, *points: Tensor) -> "Step":
         """The same request and model with nothing pending. Those points and these stay taken."""
         abandoned = self.box.points(self.abandoned, self.pending, *points)
-        step = replace(self, pending=self.box.points(), abandoned=abandoned)
-        step._model = self._model
-        return step
+        return self._with_same_model(pending=self.box.points(), abandoned=abandoned)
 
     def searched_by(self, name: str) -> "Step":
         """The same request and model, with the search of that name. A pool is scored whole."""
-        step = replace(self, search_kind=SEARCHES[name] if self.box.listing is None else Search)
+        kind = SEARCHES[name] if self.box.listing is None else Search
+        return self if kind is self.search_kind else self._with_same_model(search_kind=kind)
+
+    def _with_same_model(self, **changes: Any) -> "Step":
+        """A copy that shares the model if that is fitted already, and else fits its own."""
+        step = replace(self, **changes)
         step._model = self._model
         return step
 

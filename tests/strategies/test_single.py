@@ -82,6 +82,13 @@ def test_a_mixed_lie_keeps_the_batch_with_the_higher_q_ei():
     assert values["mix"] > max(values["min"], values["max"]) - 0.005
 
 
+@pytest.mark.parametrize("search", ["gradient", "evolution"])
+def test_a_mixed_lie_fits_the_users_model_once(search):
+    factory = mock.Mock(return_value=oracle.MODEL)
+    S.ConstantLiar(search=search).propose(factory, oracle.X, oracle.Y, unit_box(2), 2, seed=0)
+    assert factory.call_count == 1
+
+
 def test_schedules_follow_the_thesis():
     assert [S.Exponential()(i, 10) for i in (0, 1, 10, 99)] == pytest.approx(
         [2, 2 * 0.05**0.1, 0.1, 0.1]
