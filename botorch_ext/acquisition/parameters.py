@@ -104,8 +104,13 @@ def read_scale(scale: Scale, model: Model, is_of_output: bool) -> Tensor:
     Y = Y.double()
     extent = Y.amax(-1) - Y.amin(-1)
     spread = Y.std(-1) if scale == "std" and Y.shape[-1] > 1 else extent
-    # Equal outcomes have no unit. A frozen model returns them with rounding errors.
-    return torch.where(extent > _EQUAL_OUTCOMES * Y.abs().amax(-1), spread, 1.0)
+    # Equal outcomes have no unit.
+    return torch.where(_are_unequal(Y), spread, 1.0)
+
+
+def _are_unequal(Y: Tensor) -> Tensor:
+    """Whether `(R) x n` outcomes differ by more than the rounding of a frozen model."""
+    return Y.amax(-1) - Y.amin(-1) > _EQUAL_OUTCOMES * Y.abs().amax(-1)
 
 
 def _warn_if_far_from_one(Y: Tensor | None) -> None:
@@ -114,7 +119,7 @@ def _warn_if_far_from_one(Y: Tensor | None) -> None:
         return
     Y = Y.detach().cpu().double()
     extent = Y.amax(-1) - Y.amin(-1)
-    is_narrow = (extent < 1 / _FAR_FROM_ONE) & (extent > _EQUAL_OUTCOMES * Y.abs().amax(-1))
+    is_narrow = (extent < 1 / _FAR_FROM_ONE) & _are_unequal(Y)
     if (Y.std(-1) > _FAR_FROM_ONE).any():
         effect = "far above 1, so it will do little but explore"
     elif is_narrow.any():
