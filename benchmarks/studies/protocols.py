@@ -120,13 +120,13 @@ def moi(full: bool) -> Study:
         "random": S.RandomSearch(),
     }
     problems = bbob(range(1, 25), *((5, 10) if full else (5,)))
-    runs = range(1, 11 if full else 3)
+    runs = range(1, 11 if full else 6)
     return Study(problems, runs, lambda _, d: (5 * d, 45 * d, 5), methods)
 
 
 def hybrid(full: bool, workers: int) -> Study:
     """Rehbach et al. (2018), section 5, on its six test functions, at equal wall-clock time."""
-    iterations = 50 if full else 20
+    iterations = 50 if full else 30
 
     def on_few_cores(strategy: S.Strategy, cores: int) -> Method:
         return Method(strategy, q=cores, budget=workers + cores * iterations)
