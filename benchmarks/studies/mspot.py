@@ -30,6 +30,8 @@ TABLE_1 = [
 
 # The paper's budgets with their populations. It gives the design's size only for the last.
 SIZES = {100: (4, 20), 500: (16, 50), 1000: (32, 100)}
+# As many of its 10 repeats as keep the whole study within an hour of one core.
+SEEDS = {100: 10, 500: 5, 1000: 3}
 
 
 def model_free(algorithm: Any, task: study.Task) -> None:
@@ -62,7 +64,7 @@ def fronts(budget: int, full: bool) -> None:
         "SMS-EMOA": study.External(partial(model_free, SMSEMOA)),
     }
     methods |= {", ".join(variant): MSPOT(*variant) for variant in variants}
-    seeds = range(10 if full else 3)
+    seeds = range(10 if full else SEEDS[budget])
     population, n_init = SIZES[budget]
 
     def cell(method: Any, problem: Any, corner: list[int]) -> str:
@@ -75,11 +77,11 @@ def fronts(budget: int, full: bool) -> None:
     table(f"{budget} evaluations, means of {len(seeds)} seeds", header, rows)
 
 
-def tuning(full: bool) -> None:
+def tuning() -> None:
     """SciPy's annealing gets 100 evaluations of Rastrigin from (2, 5); the tuner gets 200 runs."""
     rng = np.random.default_rng(0)
     space = {"initial_temp": Real(0.02, 5e4, log=True), "visit": Real(1.1, 2.9)}
-    seeds = range(10 if full else 5)
+    seeds = range(10)
 
     def rastrigin(x: np.ndarray) -> float:
         return 20 + (x**2 - 10 * np.cos(2 * np.pi * x)).sum()
@@ -121,7 +123,8 @@ def tuning(full: bool) -> None:
     table(f"Tuning annealing, means of {len(seeds)} seeds", header, rows)
 
 
-SECTIONS = {f"fronts{budget}": partial(fronts, budget) for budget in SIZES} | {"tuning": tuning}
+SECTIONS = {f"fronts{budget}": partial(fronts, budget) for budget in SIZES}
+SECTIONS["tuning"] = lambda full: tuning()
 
 if __name__ == "__main__":
     cli = parser(__doc__, SECTIONS)
