@@ -148,7 +148,7 @@ def hybrid(full: bool, workers: int) -> Study:
         methods["SMBO+EA, space filling"] = S.SMBOEA(space_filling=True)
         methods["SMBO+random"] = S.SMBOEA("random")
     problems = ["Rosenbrock", "Rastrigin 5", "Rastrigin 10", "Branin", "Hartmann", "Colville"]
-    runs = range(1, 61 if full else 7)
+    runs = range(1, 61 if full else 21)
     return Study(problems, runs, lambda *_: (workers, workers * (iterations + 1), workers), methods)
 
 
@@ -166,8 +166,7 @@ def papers(full: bool) -> Study:
         "SMBO+EA": S.SMBOEA(),
         "random": S.RandomSearch(),
     }
-    runs = range(1, 16 if full else 4)
-    return Study(bbob(range(1, 25), 5), runs, lambda _, d: (5 * d, 20 * d, 5), methods)
+    return Study(bbob(range(1, 25), 5), range(1, 16), lambda _, d: (5 * d, 20 * d, 5), methods)
 
 
 def _peers() -> dict[str, Any]:
