@@ -1,5 +1,6 @@
 """Small models with set hyperparameters, so that no test waits for a fit."""
 
+import pkgutil
 import subprocess
 import sys
 import textwrap
@@ -7,6 +8,7 @@ from pathlib import Path
 from unittest import mock
 
 import numpy
+import pytest
 import torch
 from botorch.acquisition import AcquisitionFunction
 from botorch.models import SingleTaskGP
@@ -18,6 +20,14 @@ from gpytorch.distributions import MultitaskMultivariateNormal, MultivariateNorm
 from linear_operator.operators import BlockDiagLinearOperator, DiagLinearOperator
 
 ROOT = Path(__file__).parent.parent
+
+
+def newer(path):
+    """One of BoTorch's classes or functions. On a version without it, calling it skips the test."""
+    try:
+        return pkgutil.resolve_name(path)
+    except (AttributeError, ImportError):
+        return lambda *args, **kwargs: pytest.skip(f"this BoTorch has no {path}")
 
 
 def tensor(values):

@@ -3,13 +3,14 @@ import numpy as np
 import pytest
 from botorch.acquisition import FixedFeatureAcquisitionFunction, LogExpectedImprovement
 from botorch.models import ModelListGP, SingleTaskGP
-from botorch.models.map_saas import EnsembleMapSaasSingleTaskGP
 from botorch.models.transforms import Log, Normalize
 from matplotlib import pyplot
 
 from botorch_ext import Optimizer, plot, strategies
 from botorch_ext.acquisition import PIEI, LogMGFI
-from tests.helpers import Landscape, data, gp, rand, tensor, unit_box
+from tests.helpers import Landscape, data, gp, newer, rand, tensor, unit_box
+
+EnsembleMapSaasSingleTaskGP = newer("botorch.models.map_saas.EnsembleMapSaasSingleTaskGP")
 
 matplotlib.use("Agg")
 

@@ -1,8 +1,9 @@
 """What every accelerated function does around its fast routes: fall back, and keep account."""
 
+import inspect
 import time
 import warnings
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Collection, Iterable, Iterator, Mapping
 from contextlib import contextmanager
 from contextvars import ContextVar
 from typing import TypeVar
@@ -77,6 +78,22 @@ def check_no_gradients(**arguments: object) -> None:
     for name, value in arguments.items():
         if any(tensor.requires_grad for tensor in tensors_in(value)):
             raise FallBack(f"`{name}` requires a gradient")
+
+
+def check_defaults(
+    signature: inspect.Signature, arguments: Mapping[str, object], known: Collection[str]
+) -> None:
+    """Raise `FallBack` unless every argument is a known one, or has its parameter's default.
+
+    So a keyword that a later BoTorch adds costs the fast routes only in the calls that use it.
+    """
+    for name, value in arguments.items():
+        if name in known or name not in signature.parameters:
+            continue
+        parameter = signature.parameters[name]
+        default = {} if parameter.kind is parameter.VAR_KEYWORD else parameter.default
+        if not (value is default or (type(value) is type(default) and value == default)):
+            raise FallBack(f"the argument `{name}` is not known")
 
 
 def fast_or_botorchs(

@@ -9,7 +9,6 @@ from typing import Any, cast
 
 import torch
 from botorch.acquisition import AcquisitionFunction, utils
-from botorch.models.deterministic import MatheronPathModel
 from botorch.models.model import Model
 from botorch.optim import optimize
 from botorch.posteriors import Posterior
@@ -18,6 +17,7 @@ from botorch.utils.multi_objective.hypervolume import NoisyExpectedHypervolumeMi
 from torch import Tensor
 
 from botorch_ext._botorch import has_hooks, models_in
+from botorch_ext._versions import MatheronPathModel
 
 # What a subclass may define without changing the values of an acquisition function.
 _HARMLESS_NAMES = {

@@ -1,12 +1,12 @@
 """`optimize_acqf_many`: one search for the independent problems of a batched model."""
 
 from botorch.acquisition import AcquisitionFunction, AnalyticAcquisitionFunction
-from botorch.acquisition.multioutput_acquisition import MultiOutputAcquisitionFunction
 from botorch.acquisition.objective import IdentityMCObjective
 from torch import Tensor
 
 from botorch_ext import _checks as check
 from botorch_ext._botorch import is_log, model_of
+from botorch_ext._versions import MultiOutputAcquisitionFunction
 from botorch_ext.accel.closed_forms import check_attributes
 from botorch_ext.accel.fallback import FallBack
 from botorch_ext.accel.frozen_copy import FrozenCopy

@@ -20,6 +20,7 @@ from botorch.acquisition.multi_objective import monte_carlo as fronts
 from botorch.acquisition.multi_objective.parego import qLogNParEGO
 from botorch.acquisition.thompson_sampling import PathwiseThompsonSampling
 
+from botorch_ext._versions import optional_class
 from botorch_ext.accel.closed_forms import (
     ReadClosedForm,
     read_constrained_ei,
@@ -78,7 +79,7 @@ REGISTRY: dict[type[AcquisitionFunction], Support] = {
     analytic.PosteriorMean: _analytic(read_mean),
     analytic.ConstrainedExpectedImprovement: Support(read_constrained_ei),
     analytic.LogConstrainedExpectedImprovement: Support(read_constrained_ei),
-    analytic.LogProbabilityOfFeasibility: Support(),
+    optional_class(analytic.__name__, "LogProbabilityOfFeasibility"): Support(),
     analytic.PosteriorStandardDeviation: Support(),
     analytic.ScalarizedPosteriorMean: Support(),
     # Monte Carlo, for one objective.
@@ -90,7 +91,7 @@ REGISTRY: dict[type[AcquisitionFunction], Support] = {
     monte_carlo.qSimpleRegret: Support(fast_forward=Sampled),
     monte_carlo.qLowerConfidenceBound: Support(fast_forward=Sampled),
     monte_carlo.qUpperConfidenceBound: Support(fast_forward=Sampled),
-    logei.qLogProbabilityOfFeasibility: Support(),
+    optional_class(logei.__name__, "qLogProbabilityOfFeasibility"): Support(),
     # Monte Carlo, for several objectives.
     fronts.qExpectedHypervolumeImprovement: Support(read_qehvi),
     log_fronts.qLogExpectedHypervolumeImprovement: Support(read_qehvi),

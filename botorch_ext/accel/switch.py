@@ -28,7 +28,7 @@ from botorch_ext.accel.drop_in.optimizers import (
     optimize_acqf_mixed,
     optimize_acqf_mixed_alternating,
 )
-from botorch_ext.accel.fallback import is_within_a_call
+from botorch_ext.accel.fallback import FallBack, accounted, check_defaults, is_within_a_call
 from botorch_ext.accel.fitting.fit import fit_gpytorch_mll
 from botorch_ext.accel.hypervolume import construct
 from botorch_ext.accel.report import Report, collecting
@@ -212,8 +212,34 @@ class _Patch:
 
 
 def _function_patch(ours: Callable[..., Any], original: Callable[..., Any]) -> _Patch:
-    is_understood = _parameters(original) == _parameters(ours)
-    return _Patch(ours.__name__, original, _replacement(original, ours), is_understood)
+    """The patch is understood if BoTorch's function has all our parameters, as we have them."""
+    own = _parameters(ours)
+    theirs = _parameters(original)
+    is_understood = [parameter for parameter in theirs if parameter in own] == own
+    taking_all = ours if theirs == own else _with_further_parameters(ours, original)
+    return _Patch(ours.__name__, original, _replacement(original, taking_all), is_understood)
+
+
+def _with_further_parameters(
+    ours: Callable[..., Any], original: Callable[..., Any]
+) -> Callable[..., Any]:
+    """Ours for the calls that leave BoTorch's further parameters alone, and else the original."""
+    signature = inspect.signature(original)
+    own = inspect.signature(ours)
+
+    def function(*args: Any, **kwargs: Any) -> Any:
+        given = signature.bind(*args, **kwargs).arguments
+        try:
+            check_defaults(signature, given, own.parameters)
+        except FallBack as reason:
+            with accounted(ours.__name__) as attempt:
+                attempt.leave_to_botorch(reason)
+                attempt.took("BoTorch")
+                return original(*args, **kwargs)
+        known = inspect.BoundArguments(own, given)
+        return ours(*known.args, **known.kwargs)
+
+    return function
 
 
 def _attribute_patch(owner: Any, name: str, ours: Callable[..., Any]) -> _Patch:

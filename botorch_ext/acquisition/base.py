@@ -6,7 +6,7 @@ from functools import partial
 from typing import Any, ClassVar, Self
 
 import torch
-from botorch.acquisition import AnalyticAcquisitionFunction
+from botorch.acquisition import AcquisitionFunction, AnalyticAcquisitionFunction
 from botorch.acquisition.objective import PosteriorTransform
 from botorch.exceptions import UnsupportedError
 from botorch.models.model import Model
@@ -83,7 +83,12 @@ class ClosedFormCriterion(AnalyticAcquisitionFunction, FusedCriterion):
         allow_multi_output: bool = False,
         **parameters: Any,
     ) -> None:
-        super().__init__(model, posterior_transform, allow_multi_output)
+        if allow_multi_output and posterior_transform is None:
+            # Older versions of BoTorch's class have no way to allow several outputs.
+            AcquisitionFunction.__init__(self, model)
+            self.posterior_transform = None
+        else:
+            super().__init__(model, posterior_transform)
         tensors = {name: check.not_nan(name, value) for name, value in parameters.items()}
         store_parameters(self, **tensors)
 

@@ -1,9 +1,9 @@
 """Acquisition functions that the strategies need, and that are no more than a formula."""
 
 import torch
-from botorch.acquisition.multioutput_acquisition import MultiOutputAcquisitionFunction
 from torch import Tensor
 
+from botorch_ext._versions import MultiOutputAcquisitionFunction
 from botorch_ext.acquisition.base import ClosedFormCriterion, ImprovementCriterion
 from botorch_ext.models.gaussian.predictions import mixture_moments
 from botorch_ext.numerics.autodiff import Partials

@@ -4,7 +4,6 @@ from collections.abc import Sequence
 
 import torch
 from botorch.acquisition import AcquisitionFunction
-from botorch.acquisition.multioutput_acquisition import MultiOutputAcquisitionFunction
 from botorch.acquisition.objective import PosteriorTransform
 from botorch.exceptions import UnsupportedError
 from botorch.models.model import Model
@@ -12,6 +11,7 @@ from torch import Tensor
 
 from botorch_ext import _checks as check
 from botorch_ext._botorch import is_log, model_of, training_inputs
+from botorch_ext._versions import MultiOutputAcquisitionFunction
 from botorch_ext.acquisition.analytic import LogGeneralizedExpectedImprovement
 from botorch_ext.acquisition.batch.base import score_batches
 from botorch_ext.acquisition.parameters import as_batch

@@ -8,11 +8,11 @@ import moocore
 import numpy as np
 import torch
 from botorch.acquisition import AcquisitionFunction
-from botorch.acquisition.multioutput_acquisition import MultiOutputAcquisitionFunctionWrapper
 from torch import Tensor
 
 from botorch_ext import _checks as check
 from botorch_ext._botorch import is_log
+from botorch_ext._versions import MultiOutputAcquisitionFunctionWrapper
 from botorch_ext.acquisition.vector import PIEI, Criteria, StackedCriteria, as_vector
 from botorch_ext.numerics.ascent.derivative_free import central_differences
 from botorch_ext.numerics.axes import host_tables, take_host_rows

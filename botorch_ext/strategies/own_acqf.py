@@ -7,10 +7,10 @@ from functools import partial
 
 import torch
 from botorch.acquisition import AcquisitionFunction, AnalyticAcquisitionFunction
-from botorch.acquisition.multioutput_acquisition import MultiOutputAcquisitionFunction
 from botorch.models.model import Model
 from torch import Tensor
 
+from botorch_ext._versions import MultiOutputAcquisitionFunction
 from botorch_ext.optim.search.greedy_batch import also_pending
 from botorch_ext.strategies.base import batch_by_fantasies
 from botorch_ext.strategies.step import Step

@@ -11,7 +11,6 @@ from botorch import acquisition as B
 from botorch import optim as O
 from botorch.acquisition.knowledge_gradient import ProjectedAcquisitionFunction
 from botorch.acquisition.multi_step_lookahead import make_best_f
-from botorch.acquisition.multioutput_acquisition import MultiOutputAcquisitionFunctionWrapper
 from botorch.acquisition.penalized import L2Penalty, PenalizedAcquisitionFunction
 from botorch.acquisition.risk_measures import Expectation
 from botorch.exceptions import UnsupportedError
@@ -32,7 +31,11 @@ from botorch_ext import acquisition as A
 from botorch_ext import optim
 from botorch_ext.models import RandomForest, freeze
 from tests.acquisition.cases import CASES, Case
-from tests.helpers import assert_close, data, gp, rand, tensor, unit_box, value_and_grad
+from tests.helpers import assert_close, data, gp, newer, rand, tensor, unit_box, value_and_grad
+
+MultiOutputAcquisitionFunctionWrapper = newer(
+    "botorch.acquisition.multioutput_acquisition.MultiOutputAcquisitionFunctionWrapper"
+)
 
 BOX = unit_box(2)
 GRID = torch.cartesian_prod(*[torch.linspace(0, 1, 5, dtype=torch.float64)] * 2)

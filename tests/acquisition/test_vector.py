@@ -5,7 +5,6 @@ from botorch.acquisition import PosteriorMean, PosteriorStandardDeviation
 from botorch.acquisition.analytic import LogExpectedImprovement, LogProbabilityOfImprovement
 from botorch.exceptions import UnsupportedError
 from botorch.optim import optimize_acqf
-from botorch.utils.multi_objective.optimize import optimize_with_nsgaii
 
 from botorch_ext import acquisition as A
 from botorch_ext.models import freeze
@@ -15,11 +14,14 @@ from tests.helpers import (
     data,
     fully_bayesian,
     gp,
+    newer,
     rand,
     tensor,
     unit_box,
     value_and_grad,
 )
+
+optimize_with_nsgaii = newer("botorch.utils.multi_objective.optimize.optimize_with_nsgaii")
 
 X, Y = data(8)
 MODEL, POINTS = gp(X, Y), rand(7, 1, 2, seed=1)

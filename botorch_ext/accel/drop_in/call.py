@@ -28,7 +28,13 @@ from botorch_ext.accel.drop_in.confirmation import (
     users_values,
 )
 from botorch_ext.accel.drop_in.routes import Route, botorchs_route, find_route
-from botorch_ext.accel.fallback import Attempt, FallBack, check_no_gradients, fast_or_botorchs
+from botorch_ext.accel.fallback import (
+    Attempt,
+    FallBack,
+    check_defaults,
+    check_no_gradients,
+    fast_or_botorchs,
+)
 from botorch_ext.accel.frozen_copy import FrozenCopy
 from botorch_ext.accel.hypervolume import is_deferred
 from botorch_ext.accel.internals import later_values, num_boxes
@@ -55,6 +61,13 @@ _KNOWN_ARGUMENTS = frozenset(
     max_tries retry_on_optimization_warning
     """.split()  # noqa: SIM905
 )
+# The parameters that older versions lack, each with the value that gives their behaviour.
+_WHERE_MISSING = {
+    "acq_function_sequence": None,
+    "cat_dims": None,
+    "equality_constraints": None,
+    "return_acq_values": True,
+}
 # A sequential batch is valued on fresh samples: this many for each sample that chose the batch.
 _MORE_DRAWS_FOR_VALUES = 4
 
@@ -128,10 +141,10 @@ class Call(ABC):
         self.arguments = arguments
 
     def __getattr__(self, parameter: str) -> Any:
-        try:
-            return self.arguments[parameter]
-        except KeyError:
-            raise AttributeError(f"{self.name} has no parameter `{parameter}`") from None
+        for values in (self.arguments, _WHERE_MISSING):
+            if parameter in values:
+                return values[parameter]
+        raise AttributeError(f"{self.name} has no parameter `{parameter}`")
 
     @classmethod
     def _function(cls) -> Callable[..., Result]:
@@ -162,10 +175,12 @@ class Call(ABC):
 
     def to_botorch(self) -> Result:
         """The result of BoTorch's own function."""
-        keywords = dict(self.arguments)
+        keywords = {}
         for name, parameter in self.signature().parameters.items():
             if parameter.kind is parameter.VAR_KEYWORD:
-                keywords.update(keywords.pop(name))
+                keywords.update(self.arguments[name])
+            else:
+                keywords[name] = self.arguments[name]
         return self._function()(**keywords)
 
     # What a subclass says about its function
@@ -244,10 +259,7 @@ class Call(ABC):
         return route
 
     def _check_arguments(self) -> None:
-        parameters = self.signature().parameters
-        for name in self.arguments.keys() - _KNOWN_ARGUMENTS:
-            if self.arguments[name] is not parameters[name].default:
-                raise FallBack(f"the argument `{name}` is not known")
+        check_defaults(self.signature(), self.arguments, _KNOWN_ARGUMENTS)
         check_no_gradients(**self.arguments)
         if not isinstance(self.acq_function, AcquisitionFunction):
             raise FallBack("`acq_function` is no `AcquisitionFunction`")

@@ -19,7 +19,7 @@ from botorch_ext.accel.drop_in.calls import (
 )
 from botorch_ext.accel.drop_in.confirmation import confirm_closed_form, confirm_copy
 from botorch_ext.accel.drop_in.routes import Explanation, Route
-from botorch_ext.accel.fallback import FallBack, accounted
+from botorch_ext.accel.fallback import FallBack, accounted, check_defaults
 from botorch_ext.acquisition.gains import MOST_BOXES, ConditionalGain
 from botorch_ext.acquisition.outcomes import NoClosedForm
 from botorch_ext.numerics.autodiff import no_grad_allowing_autograd
@@ -180,15 +180,19 @@ def optimize_acqf_list(*args: Any, **kwargs: Any) -> Result:
     bound = _LIST_SIGNATURE.bind(*args, **kwargs)
     bound.apply_defaults()
     given = bound.arguments
+    # Those that `optimize_acqf` has too are handed on to it.
+    known = ContinuousCall.signature().parameters.keys() | _ONLY_FOR_LISTS
     with accounted("optimize_acqf_list") as attempt:
-        fixes_twice = given["fixed_features"] and given["fixed_features_list"]
-        # All the other arguments are handed on to `optimize_acqf`.
-        unknown = given.keys() - ContinuousCall.signature().parameters.keys() - _ONLY_FOR_LISTS
-        if fixes_twice or unknown or not given["acq_function_list"]:
-            attempt.leave_to_botorch("the call is irregular")
+        try:
+            check_defaults(_LIST_SIGNATURE, given, known)
+            fixes_twice = given["fixed_features"] and given["fixed_features_list"]
+            if fixes_twice or not given["acq_function_list"]:
+                raise FallBack("the call is irregular")
+        except FallBack as reason:
+            attempt.leave_to_botorch(reason)
             attempt.took("BoTorch")
             return botorch.optim.optimize.optimize_acqf_list(*args, **kwargs)
-        return _one_by_one(**given)
+        return _one_by_one(**{name: value for name, value in given.items() if name in known})
 
 
 def _one_by_one(
@@ -214,7 +218,8 @@ def _one_by_one(
         point, value = maximise(acqf, q=1, **own, **shared)
         points.append(point)
         values.append(value)
-    return torch.cat(points, -2), torch.stack(values) if shared["return_acq_values"] else None
+    wants_values = shared.get("return_acq_values", True)
+    return torch.cat(points, -2), torch.stack(values) if wants_values else None
 
 
 def explain(

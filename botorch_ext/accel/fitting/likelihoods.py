@@ -6,10 +6,11 @@ from typing import Any
 import numpy as np
 import torch
 from gpytorch.distributions import MultivariateNormal
-from gpytorch.likelihoods import GaussianLikelihood, HadamardGaussianLikelihood
+from gpytorch.likelihoods import GaussianLikelihood
 from linear_operator import to_dense, to_linear_operator
 from torch import Tensor
 
+from botorch_ext._versions import HadamardGaussianLikelihood
 from botorch_ext.accel.fallback import FallBack
 from botorch_ext.accel.fitting.coordinates import as_array
 from botorch_ext.accel.fitting.problem import Problem

@@ -4,7 +4,6 @@ from functools import partial
 from typing import Any
 
 import torch
-from botorch.models.deterministic import MatheronPathModel
 from botorch.sampling.pathwise import (
     MatheronPath,
     PathList,
@@ -15,6 +14,7 @@ from botorch.utils.transforms import is_ensemble
 from gpytorch.means import Mean
 from torch import Tensor
 
+from botorch_ext._versions import MatheronPathModel, is_installed
 from botorch_ext.accel import internals
 from botorch_ext.accel.fallback import FallBack
 from botorch_ext.accel.forwards.base import FastForward
@@ -91,6 +91,8 @@ class Thompson(FastForward):
         self.model = original.model
         if is_ensemble(self.model):
             raise FallBack("the model is an ensemble")
+        if not is_installed(MatheronPathModel):
+            raise FallBack("this version of BoTorch does not show its paths")
         self.paths: MatheronPathModel | None = None
 
     def score(self, X: Tensor) -> Tensor:

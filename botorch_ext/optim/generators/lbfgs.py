@@ -1,5 +1,6 @@
 """The quasi-Newton generator for `optimize_acqf`."""
 
+import inspect
 from typing import Any
 
 import torch
@@ -45,6 +46,8 @@ _PASSED_OPTIONS = _SCIPY_OPTIONS | {
     "method",
     "with_grad",
 }
+# Before it had this parameter, BoTorch optimised all restarts as one problem.
+_HAS_PARALLEL_MODE = "use_parallel_mode" in inspect.signature(gen_candidates_scipy).parameters
 # A restart on a plateau ends once it expects to gain less than this share of its gap to the best
 # one. SciPy's threshold for the gradient does the same, but in the acquisition function's units.
 _PLATEAU = 1e-5
@@ -113,6 +116,8 @@ def gen_candidates_lbfgs(
     given = given_constraints(constraints)
     needs_scipy = bool(given) or use_parallel_mode is False or has_scipy_options(options)
 
+    if use_parallel_mode is not None and _HAS_PARALLEL_MODE:
+        given["use_parallel_mode"] = use_parallel_mode
     if needs_scipy or _prefers_scipy(acquisition_function, X, options):
         try:
             with torch.inference_mode(False), torch.enable_grad():
@@ -124,7 +129,6 @@ def gen_candidates_lbfgs(
                     options={key: options[key] for key in _PASSED_OPTIONS & options.keys()},
                     fixed_features=fixed_features or None,
                     timeout_sec=timeout_sec,
-                    use_parallel_mode=use_parallel_mode,
                     **given,
                 )
         except RuntimeError as error:

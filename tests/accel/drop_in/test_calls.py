@@ -13,8 +13,6 @@ from botorch.acquisition import (
     qLogNoisyExpectedImprovement,
     qUpperConfidenceBound,
 )
-from botorch.acquisition.analytic import LogProbabilityOfFeasibility
-from botorch.acquisition.logei import qLogProbabilityOfFeasibility
 from botorch.acquisition.monte_carlo import qLowerConfidenceBound
 from botorch.acquisition.multi_objective.parego import qLogNParEGO
 from botorch.exceptions import UnsupportedError
@@ -37,8 +35,11 @@ from tests.accel.drop_in.cases import (
     qnei,
     sampler,
 )
-from tests.helpers import rand, tensor
+from tests.helpers import newer, rand, tensor
 from tests.models.frozen.cached import cases as cached
+
+LogProbabilityOfFeasibility = newer("botorch.acquisition.analytic.LogProbabilityOfFeasibility")
+qLogProbabilityOfFeasibility = newer("botorch.acquisition.logei.qLogProbabilityOfFeasibility")
 
 SEARCH = {"num_restarts": 8, "raw_samples": 128}
 BOTH = torch.tensor([0, 1])

@@ -10,13 +10,14 @@ from botorch.models import (
     SingleTaskMultiFidelityGP,
 )
 from botorch.models.gpytorch import GPyTorchModel
-from botorch.models.map_saas import EnsembleMapSaasSingleTaskGP
 from botorch.models.transforms import Log, Normalize, Warp
 from botorch.models.utils import gpytorch_modules
 from gpytorch import constraints, kernels, likelihoods, means, priors
 from gpytorch.mlls import ExactMarginalLogLikelihood, SumMarginalLogLikelihood
 
-from tests.helpers import data, rand, tensor, unit_box
+from tests.helpers import data, newer, rand, tensor, unit_box
+
+EnsembleMapSaasSingleTaskGP = newer("botorch.models.map_saas.EnsembleMapSaasSingleTaskGP")
 
 X, SMOOTH = data(30, d=3, m=2)
 Y2 = SMOOTH + 0.2 * rand(30, 2, seed=5)

@@ -14,14 +14,15 @@ from botorch.acquisition.multi_objective.objective import (
 )
 from botorch.exceptions import UnsupportedError
 from botorch.models import ModelListGP
-from botorch.models.map_saas import EnsembleMapSaasSingleTaskGP
 from torch.testing import assert_close
 
 from botorch_ext import optim
 from botorch_ext.acquisition import qLogHypervolumeGain
 from botorch_ext.numerics.improvement.hypervolume import DrawBoxes
 from tests.accel.drop_in.cases import BOUNDS, PENDING, X, Y, gp, qnehvi, sampler
-from tests.helpers import rand, tensor, value_and_grad
+from tests.helpers import newer, rand, tensor, value_and_grad
+
+EnsembleMapSaasSingleTaskGP = newer("botorch.models.map_saas.EnsembleMapSaasSingleTaskGP")
 
 BATCHES = rand(4, 3, 2, seed=11)
 TWO_OF_THREE = {
@@ -68,7 +69,9 @@ def test_the_value_is_the_volume_that_a_batch_adds(name, q):
 
 
 def test_a_batch_has_the_gradient_of_botorchs_criterion(monkeypatch):
-    monkeypatch.setattr("botorch.acquisition.multi_objective.logei._load_attempted", True)
+    monkeypatch.setattr(
+        "botorch.acquisition.multi_objective.logei._load_attempted", True, raising=False
+    )
     ours = qLogHypervolumeGain(gp(2), [-1.0, -1.0], X, num_draws=1024)
     _, actual = value_and_grad(ours, BATCHES[:2])
     _, expected = value_and_grad(qnehvi(4096), BATCHES[:2])

@@ -214,7 +214,9 @@ def stock_criterion(name, model, X, Y):
 @pytest.mark.parametrize("name", ["LogEI", "qLogEI", "qLogNEI", "qLogEHVI"])
 def test_botorch_criteria_run_unchanged(name, monkeypatch):
     # qLogEHVI would spend a minute compiling a kernel that has nothing to do with the model.
-    monkeypatch.setattr("botorch.acquisition.multi_objective.logei._load_attempted", True)
+    monkeypatch.setattr(
+        "botorch.acquisition.multi_objective.logei._load_attempted", True, raising=False
+    )
     X, Y = data(m=2 if name == "qLogEHVI" else 1)
     model, q = gp(X, Y), 1 if name == "LogEI" else 2
     ours, theirs = (stock_criterion(name, source, X, Y) for source in (freeze(model), model))

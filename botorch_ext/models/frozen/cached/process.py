@@ -7,7 +7,6 @@ import gpytorch
 import torch
 from botorch.models import SingleTaskGP
 from botorch.models.gpytorch import BatchedMultiOutputGPyTorchModel, GPyTorchModel
-from botorch.models.map_saas import EnsembleMapSaasSingleTaskGP
 from botorch.models.multitask import MultiTaskGP
 from botorch.models.transforms import Bilog, ChainedOutcomeTransform, Log, Power, Standardize
 from botorch.utils.transforms import is_ensemble
@@ -25,6 +24,7 @@ from botorch_ext._botorch import (
     task_layout,
     training_inputs,
 )
+from botorch_ext._versions import EnsembleMapSaasSingleTaskGP
 from botorch_ext.models.frozen.cached.terms import Term, active_columns, read_kernel
 from botorch_ext.models.frozen.contract import refuse
 from botorch_ext.models.frozen.fused import Block, Projection

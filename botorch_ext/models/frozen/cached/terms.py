@@ -14,7 +14,6 @@ from typing import Any
 import torch
 from botorch.models.kernels.categorical import CategoricalKernel
 from botorch.models.kernels.linear_truncated_fidelity import LinearTruncatedFidelityKernel
-from botorch.models.kernels.positive_index import PositiveIndexKernel
 from gpytorch.kernels import (
     AdditiveKernel,
     IndexKernel,
@@ -24,6 +23,7 @@ from gpytorch.kernels import (
 from linear_operator import to_dense
 from torch import Tensor
 
+from botorch_ext._versions import PositiveIndexKernel
 from botorch_ext.models.kernel_parser import ParsedKernel, parse_kernel
 from botorch_ext.numerics.gp.kernels import KERNEL_SCALES, correlate, correlation
 

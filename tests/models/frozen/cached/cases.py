@@ -9,7 +9,7 @@ from botorch.models import (
     SingleTaskMultiFidelityGP,
 )
 from botorch.models.gpytorch import GPyTorchModel
-from botorch.models.map_saas import AdditiveMapSaasSingleTaskGP, EnsembleMapSaasSingleTaskGP
+from botorch.models.map_saas import AdditiveMapSaasSingleTaskGP
 from botorch.models.transforms import ChainedOutcomeTransform, Log, Normalize, Standardize, Warp
 from botorch.models.transforms.input import ChainedInputTransform, FilterFeatures, Log10
 from gpytorch import kernels as K
@@ -18,7 +18,9 @@ from gpytorch.likelihoods import FixedNoiseGaussianLikelihood, GaussianLikelihoo
 from gpytorch.means import ConstantMean, LinearMean
 from gpytorch.models import ExactGP
 
-from tests.helpers import rand
+from tests.helpers import newer, rand
+
+EnsembleMapSaasSingleTaskGP = newer("botorch.models.map_saas.EnsembleMapSaasSingleTaskGP")
 
 
 def points(*shape, seed=5):

@@ -1,0 +1,74 @@
+"""The classes that only some of the supported versions of BoTorch and GPyTorch have.
+
+Where the installed version lacks one, an empty class takes its place. No object of the user's is an
+instance of that, so the code that handles the class is simply never reached.
+"""
+
+import importlib
+from typing import TYPE_CHECKING, Any
+
+from botorch.acquisition import AcquisitionFunction
+from botorch.exceptions import UnsupportedError
+from botorch.models import SingleTaskGP
+from torch import Tensor
+
+
+def optional_class(module: str, name: str, base: type = object) -> Any:
+    """The class of that name in a module; or if there is none, a new subclass of `base`."""
+    try:
+        return getattr(importlib.import_module(module), name)
+    except (AttributeError, ImportError):
+        return type(name, (base,), {"__module__": __name__})
+
+
+def is_installed(cls: type) -> bool:
+    """Whether one of these classes is the installed version's own, and no empty one."""
+    return cls.__module__ != __name__
+
+
+class _WithoutPendingPoints(AcquisitionFunction):
+    """The base of the multi-output acquisition functions, before BoTorch 0.15 gave them one."""
+
+    def set_X_pending(self, X_pending: Tensor | None = None) -> None:
+        """Refuse, as BoTorch's class does."""
+        raise UnsupportedError("A multi-output acquisition function takes no pending points.")
+
+
+if TYPE_CHECKING:
+    from botorch.acquisition.multioutput_acquisition import (
+        MultiOutputAcquisitionFunction,
+        MultiOutputAcquisitionFunctionWrapper,
+    )
+    from botorch.models.deterministic import MatheronPathModel
+    from botorch.models.kernels.positive_index import PositiveIndexKernel
+    from botorch.models.map_saas import EnsembleMapSaasSingleTaskGP
+    from gpytorch.likelihoods import HadamardGaussianLikelihood
+else:
+    _MULTI_OUTPUT = "botorch.acquisition.multioutput_acquisition"
+    MultiOutputAcquisitionFunction = optional_class(
+        _MULTI_OUTPUT, "MultiOutputAcquisitionFunction", _WithoutPendingPoints
+    )
+    MultiOutputAcquisitionFunctionWrapper = optional_class(
+        _MULTI_OUTPUT, "MultiOutputAcquisitionFunctionWrapper"
+    )
+    MatheronPathModel = optional_class("botorch.models.deterministic", "MatheronPathModel")
+    PositiveIndexKernel = optional_class(
+        "botorch.models.kernels.positive_index", "PositiveIndexKernel"
+    )
+    EnsembleMapSaasSingleTaskGP = optional_class(
+        "botorch.models.map_saas", "EnsembleMapSaasSingleTaskGP", SingleTaskGP
+    )
+    HadamardGaussianLikelihood = optional_class(
+        "gpytorch.likelihoods", "HadamardGaussianLikelihood"
+    )
+
+__all__ = [
+    "EnsembleMapSaasSingleTaskGP",
+    "HadamardGaussianLikelihood",
+    "MatheronPathModel",
+    "MultiOutputAcquisitionFunction",
+    "MultiOutputAcquisitionFunctionWrapper",
+    "PositiveIndexKernel",
+    "is_installed",
+    "optional_class",
+]
