@@ -5,12 +5,14 @@ tests/test_botorch_internals.py fails when BoTorch changes any of them.
 """
 
 import copy
+import inspect
 from abc import abstractmethod
 from collections.abc import Callable
 from typing import Any, NamedTuple, cast
 
 import torch
 from botorch.acquisition import AcquisitionFunction, FixedFeatureAcquisitionFunction
+from botorch.acquisition.objective import PosteriorTransform
 from botorch.models import MultiTaskGP
 from botorch.models.gpytorch import BatchedMultiOutputGPyTorchModel
 from botorch.models.model import Model, ModelList
@@ -25,6 +27,7 @@ from torch import Tensor
 _INNER_NAMES = ("acq_func", "raw_acqf", "base_value_function")
 # A subclass of a GP that leaves these alone predicts as the GP does.
 _PREDICTING_METHODS = ("forward", "posterior", "transform_inputs", "__call__")
+_TRANSFORMS_TAKE_POINTS = "X" in inspect.signature(PosteriorTransform.forward).parameters
 
 
 # Acquisition functions
@@ -89,7 +92,11 @@ def keeps_forward(module: torch.nn.Module, base: type[torch.nn.Module]) -> bool:
 
 def has_hooks(module: torch.nn.Module) -> bool:
     """Whether calling the module does more than its `forward`."""
-    return bool(module._forward_hooks or module._forward_pre_hooks)
+    # In older versions, BoTorch's own hook moves constrained EI's buffers to the points' device.
+    before = (getattr(hook, "__name__", "") for hook in module._forward_pre_hooks.values())
+    return bool(module._forward_hooks) or any(
+        name != "convert_to_target_pre_hook" for name in before
+    )
 
 
 def version_of(tensor: Tensor) -> int | None:
@@ -232,6 +239,16 @@ class EvalOnlyModel(Model):
 
 
 # Posteriors
+
+
+def points_for_transform(X: Tensor) -> dict[str, Tensor]:
+    """The keyword that gives a `PosteriorTransform` the points, in the versions that have one."""
+    return {"X": X} if _TRANSFORMS_TAKE_POINTS else {}
+
+
+def transformed(posterior: Posterior, transform: PosteriorTransform | None, X: Tensor) -> Posterior:
+    """The posterior at X after any transform, which is called as BoTorch's own models call it."""
+    return posterior if transform is None else transform(posterior, **points_for_transform(X))
 
 
 def mean_of(posterior: Posterior) -> Tensor:

@@ -1,10 +1,11 @@
-"""The classes that only some of the supported versions of BoTorch and GPyTorch have.
+"""The classes and modules that only some of the supported versions of BoTorch and GPyTorch have.
 
 Where the installed version lacks one, an empty class takes its place. No object of the user's is an
 instance of that, so the code that handles the class is simply never reached.
 """
 
 import importlib
+from types import ModuleType
 from typing import TYPE_CHECKING, Any
 
 from botorch.acquisition import AcquisitionFunction
@@ -13,12 +14,18 @@ from botorch.models import SingleTaskGP
 from torch import Tensor
 
 
+def optional_module(name: str) -> Any:
+    """The module of that name; or if there is none, an empty one."""
+    try:
+        return importlib.import_module(name)
+    except ModuleNotFoundError:
+        return ModuleType(name)
+
+
 def optional_class(module: str, name: str, base: type = object) -> Any:
     """The class of that name in a module; or if there is none, a new subclass of `base`."""
-    try:
-        return getattr(importlib.import_module(module), name)
-    except (AttributeError, ImportError):
-        return type(name, (base,), {"__module__": __name__})
+    found = getattr(optional_module(module), name, None)
+    return found or type(name, (base,), {"__module__": __name__})
 
 
 def is_installed(cls: type) -> bool:
@@ -71,4 +78,5 @@ __all__ = [
     "PositiveIndexKernel",
     "is_installed",
     "optional_class",
+    "optional_module",
 ]

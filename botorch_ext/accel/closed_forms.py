@@ -13,7 +13,7 @@ from typing import Any
 
 import numpy as np
 import torch
-from botorch.acquisition import AcquisitionFunction, qLogNoisyExpectedImprovement
+from botorch.acquisition import AcquisitionFunction
 from botorch.models.model import Model
 from botorch.sampling import IIDNormalSampler, ListSampler, SobolQMCNormalSampler
 from botorch.utils.safe_math import fatmax, logmeanexp, smooth_amax
@@ -25,6 +25,7 @@ from botorch_ext.accel.internals import (
     attributes_of,
     best_at_baseline,
     caches_every_pending_point,
+    is_incremental,
     outcome_constraints,
 )
 from botorch_ext.acquisition.base import ClosedFormCriterion
@@ -299,7 +300,7 @@ def read_qnei(acqf: Any, model: Model, probes: Probes) -> ClosedForm:
     return ClosedForm(
         acqf=GivenGain(model, known, partial(_gain, outcomes=outcomes, floor=floor)),
         outcomes=outcomes,
-        is_incremental=isinstance(acqf, qLogNoisyExpectedImprovement) and acqf.incremental,
+        is_incremental=is_incremental(acqf),
         num_draws=_NUM_DRAWS,
     )
 

@@ -4,11 +4,12 @@ tests/accel/test_internals.py fails when BoTorch changes any of it.
 """
 
 import copy
+import inspect
 from collections.abc import Callable, Mapping
 from typing import Any, cast
 
 import torch
-from botorch.acquisition import AcquisitionFunction, utils
+from botorch.acquisition import AcquisitionFunction, AnalyticAcquisitionFunction, utils
 from botorch.models.model import Model
 from botorch.optim import optimize
 from botorch.posteriors import Posterior
@@ -58,6 +59,20 @@ def instance_attributes(value: object) -> dict[str, Any]:
 def best_at_baseline(acqf: AcquisitionFunction) -> Tensor | None:
     """The value that each sample of noisy q-EI has to beat, if it keeps its samples."""
     return getattr(acqf, "_baseline_best_f", None)
+
+
+def is_incremental(acqf: AcquisitionFunction) -> bool:
+    """Whether noisy q-EI leaves out what its pending points gain, as only newer versions can."""
+    return getattr(acqf, "incremental", False)
+
+
+def keeps_output_axis(acqf: AcquisitionFunction) -> bool:
+    """Whether an acquisition function compares `best_f` with `batch x 1` means, and not `batch`.
+
+    The analytic ones have done so since they came to allow several outputs.
+    """
+    parameters = inspect.signature(AnalyticAcquisitionFunction.__init__).parameters
+    return isinstance(acqf, AnalyticAcquisitionFunction) and "allow_multi_output" in parameters
 
 
 def num_boxes(acqf: object) -> int:
@@ -112,7 +127,7 @@ def has_fat_tails(acqf: Any) -> bool:
 
 def model_before_fantasies(acqf: Any) -> Model:
     """The model of a max-value entropy search, before pending points replaced it."""
-    return acqf._init_model
+    return getattr(acqf, "_init_model", acqf.model)
 
 
 def path_of(paths: MatheronPathModel) -> SamplePath:
@@ -135,7 +150,7 @@ def path_model(model: Model, path: Any, sample_shape: torch.Size) -> MatheronPat
 def hand_over(copied: torch.nn.Module, acqf: torch.nn.Module) -> None:
     """Give an acquisition function what its copy made at the first call, such as a sampler."""
     for name in _MADE_AT_FIRST_CALL:
-        if getattr(acqf, name, False) is None:
+        if getattr(acqf, name, None) is None and hasattr(copied, name):
             setattr(acqf, name, getattr(copied, name))
 
 

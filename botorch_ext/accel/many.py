@@ -1,6 +1,6 @@
 """`optimize_acqf_many`: one search for the independent problems of a batched model."""
 
-from botorch.acquisition import AcquisitionFunction, AnalyticAcquisitionFunction
+from botorch.acquisition import AcquisitionFunction
 from botorch.acquisition.objective import IdentityMCObjective
 from torch import Tensor
 
@@ -10,7 +10,7 @@ from botorch_ext._versions import MultiOutputAcquisitionFunction
 from botorch_ext.accel.closed_forms import check_attributes
 from botorch_ext.accel.fallback import FallBack
 from botorch_ext.accel.frozen_copy import FrozenCopy
-from botorch_ext.accel.internals import outcome_constraints, with_buffers
+from botorch_ext.accel.internals import keeps_output_axis, outcome_constraints, with_buffers
 from botorch_ext.accel.registry import support_for
 from botorch_ext.acquisition.contracts import Criterion
 from botorch_ext.acquisition.outcomes import NoClosedForm, Probes
@@ -113,11 +113,11 @@ def optimize_acqf_many(
 def _with_shapes_of_its_class(acqf: AcquisitionFunction, count: int) -> AcquisitionFunction:
     """A copy of one of BoTorch's acquisition functions, with R values in the shape that it needs.
 
-    Its analytic classes need `R x 1`, and its Monte Carlo classes `R`. Users may give either.
+    That is `R`, or `R x 1` for the analytic classes of newer versions. Users may give either.
     """
     if isinstance(acqf, Criterion) or support_for(acqf) is None:
         return acqf
-    shape = (count, 1) if isinstance(acqf, AnalyticAcquisitionFunction) else (count,)
+    shape = (count, 1) if keeps_output_axis(acqf) else (count,)
     reshaped = {
         name: tensor.reshape(shape)
         for name, tensor in acqf.named_buffers(recurse=False)

@@ -17,9 +17,10 @@ from botorch import fit
 from botorch.acquisition import max_value_entropy_search
 from botorch.acquisition.multi_objective import qLogNoisyExpectedHypervolumeImprovement
 from botorch.generation import MaxPosteriorSampling
-from botorch.optim import optimize, optimize_mixed
+from botorch.optim import optimize
 from botorch.utils import sampling
 
+from botorch_ext._versions import optional_module
 from botorch_ext.accel.drop_in.optimizers import (
     optimize_acqf,
     optimize_acqf_discrete,
@@ -45,7 +46,7 @@ _FUNCTIONS: dict[Callable[..., Any], ModuleType] = {
     optimize_acqf_discrete: optimize,
     optimize_acqf_list: optimize,
     optimize_acqf_discrete_local_search: optimize,
-    optimize_acqf_mixed_alternating: optimize_mixed,
+    optimize_acqf_mixed_alternating: optional_module("botorch.optim.optimize_mixed"),
     optimize_posterior_samples: sampling,
 }
 # What is replaced only where BoTorch keeps it, and ours, which gets the original first.

@@ -17,7 +17,7 @@ from botorch.models.model import Model
 from botorch.utils.datasets import SupervisedDataset
 from torch import Tensor
 
-from botorch_ext._botorch import selected_outputs
+from botorch_ext._botorch import points_for_transform, selected_outputs
 from botorch_ext.acquisition import analytic, multiplied
 from botorch_ext.acquisition.batch import q_improvement as batch
 from botorch_ext.acquisition.batch import q_multiplied as batch_multiplied
@@ -97,7 +97,7 @@ def _scale(data: SupervisedDataset, options: Inputs) -> float:
     """The standard deviation of the objective, or 1 if it has none."""
     Y = data.Y
     if (transform := options.get("posterior_transform")) is not None:
-        Y = transform.evaluate(Y=Y, X=data.X).view(len(Y), -1)
+        Y = transform.evaluate(Y=Y, **points_for_transform(data.X)).view(len(Y), -1)
     objective = options.get("objective") or IdentityMCObjective()
     return float(objective(Y.unsqueeze(0), X=data.X).std().nan_to_num()) or 1.0
 

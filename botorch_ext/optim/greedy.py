@@ -45,7 +45,7 @@ _PROBED_POINTS = 64
 # So few draws are enough to tell which raw samples are worth scoring with all of them.
 _SCREENING_DRAWS = 8
 # An average over draws is off by about a hundredth, so its search need not go far beyond that.
-_SETTINGS_FOR_DRAWS = {"tolerance": 1e-3}
+SETTINGS_FOR_DRAWS = {"tolerance": 1e-3}
 
 
 def optimize_acqf_greedy(
@@ -206,7 +206,7 @@ class _NewPoints:
                 of_runners_up = score(acqf, self.runners_up).masked_fill(is_repeat, -math.inf)
                 values = torch.cat([of_runners_up, values])
         if isinstance(acqf, FusedCriterion) and acqf.is_sampled:
-            settings = _SETTINGS_FOR_DRAWS | settings
+            settings = SETTINGS_FOR_DRAWS | settings
 
         candidates, _ = multistart(
             acqf, box, samples, search.num_restarts, search.rng, values, **settings

@@ -233,10 +233,6 @@ class Call(ABC):
         """The values to return, once a fast route has held. The caller's grad mode is in force."""
         return values
 
-    def on_gain(self, gain: AcquisitionFunction) -> Self:
-        """The call that maximises one point's gain."""
-        return self.replace(acq_function=gain)
-
     # The dispatch
 
     def run(self) -> Result:
@@ -331,7 +327,7 @@ class Call(ABC):
 
     def botorchs_point(self, gain: AcquisitionFunction) -> Tensor:
         """The maximum of a gain, by BoTorch's function, which honours all the other arguments."""
-        X, _ = self.on_gain(gain).to_botorch()
+        X, _ = self.replace(acq_function=gain).to_botorch()
         check_no_gradients(post_processing_func=X)
         return X
 

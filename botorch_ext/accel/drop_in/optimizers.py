@@ -2,6 +2,7 @@
 
 import inspect
 from collections.abc import Callable
+from contextlib import suppress
 from typing import Any
 
 import botorch.optim.optimize
@@ -11,13 +12,12 @@ from torch import Tensor
 
 from botorch_ext.accel.drop_in.call import Result
 from botorch_ext.accel.drop_in.calls import (
-    AlternatingCall,
     ContinuousCall,
     DiscreteCall,
     LocalSearchCall,
-    MixedCall,
 )
 from botorch_ext.accel.drop_in.confirmation import confirm_closed_form, confirm_copy
+from botorch_ext.accel.drop_in.mixed_calls import AlternatingCall, MixedCall
 from botorch_ext.accel.drop_in.routes import Explanation, Route
 from botorch_ext.accel.fallback import FallBack, accounted, check_defaults
 from botorch_ext.acquisition.gains import MOST_BOXES, ConditionalGain
@@ -32,17 +32,19 @@ _ONLY_FOR_LISTS = {"acq_function_list", "fixed_features_list"}
 _LIST_SIGNATURE = inspect.signature(botorch.optim.optimize.optimize_acqf_list)
 
 
-def _with_signature(signature: inspect.Signature) -> Callable[[Optimizer], Optimizer]:
+def _with_signature(signature: Callable[[], inspect.Signature]) -> Callable[[Optimizer], Optimizer]:
     """Let a function of `*args` and `**kwargs` show BoTorch's parameters in `help`."""
 
     def decorate(function: Optimizer) -> Optimizer:
-        vars(function)["__signature__"] = signature
+        # An older BoTorch may lack the function, and then only a call of ours fails.
+        with suppress(ModuleNotFoundError):
+            vars(function)["__signature__"] = signature()
         return function
 
     return decorate
 
 
-@_with_signature(ContinuousCall.signature())
+@_with_signature(ContinuousCall.signature)
 def optimize_acqf(*args: Any, **kwargs: Any) -> Result:
     """`botorch.optim.optimize_acqf`, with the same arguments and results, but faster.
 
@@ -70,7 +72,7 @@ def optimize_acqf(*args: Any, **kwargs: Any) -> Result:
     return ContinuousCall.bind(*args, **kwargs).run()
 
 
-@_with_signature(MixedCall.signature())
+@_with_signature(MixedCall.signature)
 def optimize_acqf_mixed(*args: Any, **kwargs: Any) -> Result:
     """`botorch.optim.optimize_acqf_mixed`, by the routes of this package's `optimize_acqf`.
 
@@ -92,7 +94,7 @@ def optimize_acqf_mixed(*args: Any, **kwargs: Any) -> Result:
     return MixedCall.bind(*args, **kwargs).run()
 
 
-@_with_signature(AlternatingCall.signature())
+@_with_signature(AlternatingCall.signature)
 def optimize_acqf_mixed_alternating(*args: Any, **kwargs: Any) -> Result:
     """BoTorch's function of this name, by the routes of this package's `optimize_acqf`.
 
@@ -114,7 +116,7 @@ def optimize_acqf_mixed_alternating(*args: Any, **kwargs: Any) -> Result:
     return AlternatingCall.bind(*args, **kwargs).run()
 
 
-@_with_signature(DiscreteCall.signature())
+@_with_signature(DiscreteCall.signature)
 def optimize_acqf_discrete(*args: Any, **kwargs: Any) -> Result:
     """`botorch.optim.optimize_acqf_discrete`, by the routes of this package's `optimize_acqf`.
 
@@ -135,7 +137,7 @@ def optimize_acqf_discrete(*args: Any, **kwargs: Any) -> Result:
     return DiscreteCall.bind(*args, **kwargs).run()
 
 
-@_with_signature(LocalSearchCall.signature())
+@_with_signature(LocalSearchCall.signature)
 def optimize_acqf_discrete_local_search(*args: Any, **kwargs: Any) -> Result:
     """BoTorch's function of this name, by the routes of this package's `optimize_acqf`.
 
@@ -157,7 +159,7 @@ def optimize_acqf_discrete_local_search(*args: Any, **kwargs: Any) -> Result:
     return LocalSearchCall.bind(*args, **kwargs).run()
 
 
-@_with_signature(_LIST_SIGNATURE)
+@_with_signature(lambda: _LIST_SIGNATURE)
 def optimize_acqf_list(*args: Any, **kwargs: Any) -> Result:
     """BoTorch's function of this name. Each acquisition function takes its own route.
 

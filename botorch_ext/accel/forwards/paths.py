@@ -14,6 +14,7 @@ from botorch.utils.transforms import is_ensemble
 from gpytorch.means import Mean
 from torch import Tensor
 
+from botorch_ext._botorch import points_for_transform
 from botorch_ext._versions import MatheronPathModel, is_installed
 from botorch_ext.accel import internals
 from botorch_ext.accel.fallback import FallBack
@@ -110,7 +111,7 @@ class Thompson(FastForward):
         X = X.unsqueeze(-2)
         values = self.paths(X).squeeze(-2)
         if acqf.posterior_transform:
-            values = acqf.posterior_transform.evaluate(Y=values, X=X)
+            values = acqf.posterior_transform.evaluate(Y=values, **points_for_transform(X))
         return acqf.objective(values).sum(-1)
 
     @torch.no_grad()

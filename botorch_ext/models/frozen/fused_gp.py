@@ -14,7 +14,7 @@ from botorch.posteriors import Posterior
 from botorch.sampling import MCSampler
 from torch import Tensor
 
-from botorch_ext._botorch import EvalOnlyModel
+from botorch_ext._botorch import EvalOnlyModel, transformed
 from botorch_ext.models.frozen.batching import Prediction
 from botorch_ext.models.frozen.fused import FusedPosterior
 from botorch_ext.numerics.axes import Axes, Selection
@@ -67,7 +67,7 @@ class FrozenGP(EvalOnlyModel, GPyTorchModel):  # type: ignore[misc]
         state = self.state
         state.check_points(X)
         posterior = Prediction(state, X, observation_noise).posterior()
-        return posterior if posterior_transform is None else posterior_transform(posterior, X=X)
+        return transformed(posterior, posterior_transform, X)
 
     def subset_output(self, idcs: list[int]) -> "FrozenGP":
         """The model of the outputs `idcs` alone."""

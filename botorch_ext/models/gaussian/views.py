@@ -9,7 +9,7 @@ from botorch.posteriors import Posterior, PosteriorList, TransformedPosterior
 from botorch.utils.transforms import is_ensemble
 from torch import Tensor
 
-from botorch_ext._botorch import batch_shape
+from botorch_ext._botorch import batch_shape, transformed
 from botorch_ext.models.frozen.fused import concatenate
 from botorch_ext.models.frozen.fused_gp import FrozenGP, as_frozen
 from botorch_ext.models.gaussian.predictions import as_gaussian
@@ -48,7 +48,7 @@ class View(Model):
         posterior = self._derive(X, observation_noise)
         if output_indices is not None:
             posterior = _select(posterior, X.new_ones(len(output_indices)), list(output_indices))
-        return posterior if posterior_transform is None else posterior_transform(posterior, X=X)
+        return transformed(posterior, posterior_transform, X)
 
     def _derive(self, X: Tensor, observation_noise: bool | Tensor) -> Posterior:
         raise NotImplementedError

@@ -13,7 +13,7 @@ from torch import Tensor
 from botorch_ext import _checks as check
 from botorch_ext.numerics.axes import index_tensor, take_rows
 from botorch_ext.numerics.gp.kernels import distances_within
-from botorch_ext.numerics.regions.columns import LogGrid, Switch, Switches, from_counts, to_counts
+from botorch_ext.numerics.regions.columns import Grid, Switch, Switches, from_counts, to_counts
 from botorch_ext.numerics.regions.geometry import SAME_POINT, Geometry
 from botorch_ext.numerics.regions.polytope import EmptyRegion, LinearRows, Region
 from botorch_ext.numerics.regions.subsets import (
@@ -55,7 +55,7 @@ class Box(Geometry):
         bounds: `2 x d`.
         integers: Columns that take the whole numbers between their bounds.
         categories: Columns that take the codes 0 to their upper bound, in no order.
-        log_grids: Discrete columns on a log scale. The loop makes these from its variables.
+        log_grids: Discrete columns with uneven steps, as on a log scale. The loop makes these.
         descriptors: Numbers for the choices of some categories. The loop makes these too.
 
     Attributes:
@@ -80,7 +80,7 @@ class Box(Geometry):
         integers: Sequence[int] = (),
         categories: Sequence[int] = (),
         *,
-        log_grids: Mapping[int, LogGrid] | None = None,
+        log_grids: Mapping[int, Grid] | None = None,
         descriptors: Mapping[int, Tensor] | None = None,
     ) -> None:
         if not isinstance(bounds, Box):

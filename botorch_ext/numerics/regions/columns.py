@@ -1,4 +1,4 @@
-"""Columns of a box that need more than two bounds: steps on a log scale, and conditional ones."""
+"""Columns of a box that need more than two bounds: uneven steps, and conditional ones."""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
@@ -7,34 +7,61 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-# Columns that take evenly spaced values, but are searched and modelled on a log scale.
+# Discrete columns whose values are not the whole numbers. A value's count k says which it is.
 
 
 @dataclass(frozen=True)
 class LogGrid:
-    """A column that holds log(low + k · step), for whole k."""
+    """A column of evenly spaced values on a log scale: it holds log(low + k · step)."""
 
     low: float
     step: float
 
+    def counts(self, values: Tensor) -> Tensor:
+        """The k of each value, which need not be whole."""
+        return (values.exp() - self.low) / self.step
 
-def to_counts(X: Tensor, grids: Mapping[int, LogGrid]) -> Tensor:
-    """The points with k, which need not be whole, in each of those columns."""
+    def values(self, counts: Tensor) -> Tensor:
+        """The value of each k, with a negative one taken as 0."""
+        return (self.low + self.step * counts.clamp_min(0)).log()
+
+
+@dataclass(frozen=True)
+class ListedGrid:
+    """A column that holds one of some `levels`, which are in rising order."""
+
+    levels: Tensor
+
+    def counts(self, values: Tensor) -> Tensor:
+        """The place of the level that is nearest to each value."""
+        halfway = (self.levels[:-1] + self.levels[1:]) / 2
+        return torch.bucketize(values.contiguous(), halfway).to(values.dtype)
+
+    def values(self, counts: Tensor) -> Tensor:
+        """The level at each place, or else the first or the last."""
+        return self.levels[counts.long().clamp(0, len(self.levels) - 1)]
+
+
+Grid = LogGrid | ListedGrid
+
+
+def to_counts(X: Tensor, grids: Mapping[int, Grid]) -> Tensor:
+    """The points with the count of its value in each of those columns."""
     if not grids:
         return X
     columns = list(X.unbind(-1))
     for j, grid in grids.items():
-        columns[j] = (columns[j].exp() - grid.low) / grid.step
+        columns[j] = grid.counts(columns[j])
     return torch.stack(columns, -1)
 
 
-def from_counts(X: Tensor, grids: Mapping[int, LogGrid]) -> Tensor:
-    """The inverse of `to_counts`, with a negative k taken as 0."""
+def from_counts(X: Tensor, grids: Mapping[int, Grid]) -> Tensor:
+    """The inverse of `to_counts`."""
     if not grids:
         return X
     columns = list(X.unbind(-1))
     for j, grid in grids.items():
-        columns[j] = (grid.low + grid.step * columns[j].clamp_min(0)).log()
+        columns[j] = grid.values(columns[j])
     return torch.stack(columns, -1)
 
 

@@ -13,7 +13,7 @@ from botorch_ext import _checks as check
 from botorch_ext.numerics.axes import Selection
 from botorch_ext.numerics.chunks import chunk_rows, map_rows
 from botorch_ext.numerics.gp.kernels import distances, embed
-from botorch_ext.numerics.regions.columns import LogGrid, Switches, from_counts, to_counts
+from botorch_ext.numerics.regions.columns import Grid, Switches, from_counts, to_counts
 
 # Points closer than this in the unit cube are the same point.
 SAME_POINT = 1e-6
@@ -44,7 +44,7 @@ class Geometry:
     category_columns: list[int]
     problems: tuple[int, ...] = ()
     switches: Switches | None = None
-    log_grids: Mapping[int, LogGrid]
+    log_grids: Mapping[int, Grid]
     descriptors: Mapping[int, Tensor]
 
     def __init__(
@@ -52,7 +52,7 @@ class Geometry:
         bounds: Tensor,
         integers: Sequence[int],
         categories: Sequence[int],
-        log_grids: Mapping[int, LogGrid],
+        log_grids: Mapping[int, Grid],
         descriptors: Mapping[int, Tensor],
     ) -> None:
         self.log_grids = log_grids

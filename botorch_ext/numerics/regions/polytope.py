@@ -5,6 +5,7 @@ from functools import cached_property
 
 import numpy as np
 import torch
+from scipy import sparse
 from scipy.linalg import null_space
 from scipy.optimize import Bounds, LinearConstraint, milp
 from torch import Tensor
@@ -66,14 +67,20 @@ class Polytope:
     @cached_property
     def extremes(self) -> np.ndarray:
         """For each row, a point where it is least and one where it is greatest."""
-        constraints = LinearConstraint(self.rows.weights, self.rows.low, self.rows.high)
-        points = []
-        for direction in np.vstack([self.rows.weights, -self.rows.weights]):
-            result = milp(direction, constraints=constraints, bounds=Bounds(self.lower, self.upper))
-            if not result.success:
-                raise EmptyRegion("No point within the bounds meets all the linear constraints.")
-            points.append(result.x)
-        extremes = self.project(np.array(points))
+        directions = np.vstack([self.rows.weights, -self.rows.weights])
+        count = len(directions)
+        # Starting the solver costs more than solving, so one program takes all the directions.
+        own = slice(self.num_constraints)
+        constraints = LinearConstraint(
+            sparse.kron(sparse.identity(count), self.rows.weights[own]),
+            np.tile(self.rows.low[own], count),
+            np.tile(self.rows.high[own], count),
+        )
+        bounds = Bounds(np.tile(self.lower, count), np.tile(self.upper, count))
+        result = milp(directions.ravel(), constraints=constraints, bounds=bounds)
+        if not result.success:
+            raise EmptyRegion("No point within the bounds meets all the linear constraints.")
+        extremes = self.project(result.x.reshape(count, -1))
         if not self.contains(extremes).all():
             raise EmptyRegion("The linear constraints leave no more room than a rounding error.")
         return extremes
@@ -272,6 +279,20 @@ class Region:
             mended = self.repair(torch.from_numpy(points[:_LEAST_SAMPLE]).to(X))
             sample = torch.cat([sample, mended])
         return sample[: len(X)]
+
+
+def onto_constraints(
+    linear: LinearRows, X: Tensor, lower: Tensor, upper: Tensor
+) -> tuple[Tensor, Tensor]:
+    """`N x d` points moved onto the constraints, and whether each then meets them.
+
+    The finite bounds are `N x d` too, and may differ between points where they hold a column.
+    """
+    low, high = _as_array(lower), _as_array(upper)
+    polytope = Polytope(linear, low.min(0), high.max(0))
+    points = polytope.project(_as_array(X).clip(low, high), low == high).clip(low, high)
+    meets = polytope.contains(points)
+    return torch.from_numpy(points).to(X), torch.from_numpy(meets).to(X.device)
 
 
 def _as_array(X: Tensor) -> np.ndarray:

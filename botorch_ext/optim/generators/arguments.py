@@ -1,18 +1,22 @@
 """Reading the arguments that `optimize_acqf` passes to a `gen_candidates` function."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
+import numpy as np
 import torch
 from botorch.acquisition import AcquisitionFunction, OneShotAcquisitionFunction
 from botorch.exceptions import UnsupportedError
 from torch import Tensor
 
 from botorch_ext import _checks as check
+from botorch_ext.numerics.regions.polytope import LinearRows
 
 Bound = float | Tensor | None
 FixedFeatures = Mapping[int, float | Tensor] | None
+# BoTorch's (indices, coefficients, right-hand side) for each constraint.
+LinearConstraints = Sequence[tuple[Tensor, Tensor, float]] | None
 
 
 def read_limits(
@@ -38,6 +42,36 @@ def read_limits(
         lower[..., column] = fixed
         upper[..., column] = fixed
     return lower, upper
+
+
+def read_linear(
+    inequalities: LinearConstraints, equalities: LinearConstraints, q: int, d: int
+) -> LinearRows | None:
+    """The constraints Σ coefficients · x[indices] ≥ or = right-hand side, on a flat batch.
+
+    One on single points gives a row for each of the q points. Returns None if there is no
+    constraint, and raises `ValueError` for one that names a number twice or outside the batch.
+    """
+    rows = []
+    limits = []
+    for constraints, most_excess in ((inequalities, math.inf), (equalities, 0.0)):
+        for indices, coefficients, least in constraints or ():
+            for places in _places_in_batch(indices, coefficients, q, d):
+                rows.append(np.bincount(places, coefficients.tolist(), q * d))
+                limits.append((float(least), float(least) + most_excess))
+    return LinearRows(np.array(rows), *np.array(limits).T.copy()) if rows else None
+
+
+def _places_in_batch(indices: Tensor, coefficients: Tensor, q: int, d: int) -> list[np.ndarray]:
+    """For each row that a constraint gives, the places of its terms among the q · d numbers."""
+    if indices.is_floating_point() or indices.shape[:1] != coefficients.shape:
+        raise ValueError("A linear constraint needs a whole index for each coefficient.")
+    given = np.array(indices.tolist(), dtype=int)
+    if len(np.unique(given, axis=0)) < len(given):
+        raise ValueError("A linear constraint names a number twice.")
+    if given.ndim == 2:
+        return [np.ravel_multi_index(tuple(given.T), (q, d))]
+    return [np.ravel_multi_index((point, given), (q, d)) for point in range(q)]
 
 
 def given_constraints(keywords: Mapping[str, Any]) -> dict[str, Any]:

@@ -241,13 +241,13 @@ def maximize_locally(
     if has_integers:
         # They were treated as real, and rounding may have undone all the gain.
         X, values = _better_of(X, values, starts, score(acqf, starts))
-    X = _discrete_moves(acqf, box, X, values)
+    X = discrete_moves(acqf, box, X, values)
     if has_reals:
         X = ascend_holding(X, box.is_discrete)
     return X, score(acqf, X)
 
 
-def _discrete_moves(acqf: Scorer, box: Box, X: Tensor, values: Tensor) -> Tensor:
+def discrete_moves(acqf: Scorer, box: Box, X: Tensor, values: Tensor) -> Tensor:
     """Move each point to its best neighbour until none gains."""
     for _ in range(_MOVES_PER_COLUMN * len(box.discrete)):
         neighbours = box.neighbours(X).movedim(-2, 0)

@@ -160,7 +160,11 @@ ARGUMENTS = {
         lambda X: X.shape == (2, 2),
     ),
     "SciPy's options": ({"options": {"maxls": 10}}, "closed form", lambda X: X.shape == (1, 2)),
-    "around the best": ({"options": {"sample_around_best": True}}, "frozen", lambda X: len(X) == 1),
+    "around the best": (
+        {"options": {"sample_around_best": True}},
+        "closed form",
+        lambda X: len(X) == 1,
+    ),
     "own generator": ({"gen_candidates": gen_candidates_scipy}, "BoTorch", lambda X: len(X) == 1),
     "all fixed": ({"fixed_features": {0: 0.5, 1: 0.5}}, "BoTorch", lambda X: X == 0.5),
 }

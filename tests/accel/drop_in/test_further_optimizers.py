@@ -54,7 +54,7 @@ def test_alternating(name, arguments):
     assert "fixed_features" not in arguments or (X[:, 1] == 0.25).all()
 
 
-@pytest.mark.parametrize(("q", "route"), [(1, "closed form"), (3, "frozen")])
+@pytest.mark.parametrize(("q", "route"), [(1, "closed form"), (3, "closed form")])
 def test_alternating_search_post_processes_within_each_step(q, route):
     def to_halves(X):
         return torch.cat([X[..., :1], (2 * X[..., 1:]).round() / 2], -1)

@@ -31,6 +31,7 @@ from botorch_ext._botorch import (
     mean_of,
     predicts_as,
     training_inputs,
+    transformed,
     variance_of,
 )
 from botorch_ext.models.frozen.cached.process import Part, Process, check_exact
@@ -221,7 +222,7 @@ class CachedGP(EvalOnlyModel, GPyTorchModel):  # type: ignore[misc]
             posterior = PosteriorList(*each) if self._is_list else each[0]
         else:
             posterior = _gaussian_posterior(list(self.parts), X)
-        return posterior if posterior_transform is None else posterior_transform(posterior, X=X)
+        return transformed(posterior, posterior_transform, X)
 
     # What is left to the original
 
