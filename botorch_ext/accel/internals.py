@@ -9,6 +9,7 @@ from collections.abc import Callable, Mapping
 from typing import Any, cast
 
 import torch
+from botorch import fit
 from botorch.acquisition import AcquisitionFunction, AnalyticAcquisitionFunction, utils
 from botorch.models.model import Model
 from botorch.optim import optimize
@@ -206,6 +207,11 @@ def has_own_fit(mll: Any) -> bool:
     """Whether BoTorch would call a method of the user's to fit the model, or for its loss."""
     has_own_loss = any(hasattr(part, "compute_custom_loss") for part in (mll, mll.model))
     return has_own_loss or hasattr(mll.model, "custom_fit")
+
+
+def fit_parameters() -> Mapping[str, inspect.Parameter]:
+    """The parameters of the function that fits an exact GP for `fit_gpytorch_mll`."""
+    return inspect.signature(fit._fit_fallback).parameters
 
 
 def has_any_hooks(module: torch.nn.Module) -> bool:

@@ -8,7 +8,7 @@ from scipy.optimize import minimize, rosen, rosen_der
 
 from botorch_ext.numerics.ascent.newton import Evaluation, newton_ascent
 from botorch_ext.numerics.gp.kernels import KERNEL_SCALES, MATERN_ORDERS
-from botorch_ext.numerics.gp.likelihood import StationaryGPs
+from botorch_ext.numerics.gp.likelihood import StationaryGPs, leave_one_out_score
 from tests.helpers import assert_close, data, rand, tensor
 
 X, Y = data(d=3)
@@ -73,3 +73,29 @@ def test_newtons_ascent_ends_where_lbfgsb_does_with_a_mere_guess_at_the_curvatur
     expected = minimize(rosen, starts[0, 0], jac=rosen_der, bounds=[(0, upper)] * 4, tol=1e-14)
     assert np.abs(points - expected.x).max() < 1e-4
     assert values == pytest.approx([-expected.fun] * 3, abs=1e-8)
+
+
+@pytest.mark.parametrize("finds_mean", [False, True])
+def test_leaving_one_out_is_predicting_each_number_from_the_others(finds_mean):
+    n = 6
+    factor = rand(n, n, seed=1)
+    covariance = (factor @ factor.T + 0.1 * torch.eye(n)).requires_grad_()
+    y = rand(n, seed=2)
+    given = None if finds_mean else rand(1, n, 1, seed=3)
+    score = leave_one_out_score(covariance.detach()[None], y.view(1, n, 1), given, 0.0)
+
+    mean = score.mean.expand(1, n, 1).flatten().clone().requires_grad_()
+    total = 0
+    for i in range(n):
+        others = [j for j in range(n) if j != i]
+        weights = torch.linalg.solve(covariance[others][:, others], covariance[others, i])
+        variance = covariance[i, i] - weights @ covariance[others, i]
+        predicted = torch.distributions.Normal(
+            mean[i] + weights @ (y - mean)[others], variance**0.5
+        )
+        total = total + predicted.log_prob(y[i])
+    by_covariance, by_mean = torch.autograd.grad(total, [covariance, mean])
+    assert_close(score.value.squeeze(), total.detach(), 1e-10)
+    assert_close(score.grad_covariance[0], (by_covariance + by_covariance.T) / 2, 1e-9)
+    assert_close(score.grad_mean.flatten(), by_mean, 1e-9)
+    assert not finds_mean or by_mean.sum().abs() < 1e-9

@@ -15,7 +15,7 @@ from botorch.models.transforms import Warp
 from botorch.models.utils import gpytorch_modules
 from botorch.test_functions import Cosine8, DixonPrice, Rastrigin
 from gpytorch.kernels import Kernel, MaternKernel, ScaleKernel
-from gpytorch.mlls import ExactMarginalLogLikelihood
+from gpytorch.mlls import ExactMarginalLogLikelihood, LeaveOneOutPseudoLikelihood
 from gpytorch.priors import HalfCauchyPrior, LogNormalPrior
 from torch import Tensor
 
@@ -76,6 +76,7 @@ class Kind(NamedTuple):
 
     build: Callable[[Tensor, Tensor], Any]
     sizes: dict[int, tuple[tuple[int, ...], int]]
+    objective: type = ExactMarginalLogLikelihood
 
 
 # BoTorch's time sets how many fits there can be.
@@ -98,6 +99,7 @@ KINDS = {
     "`Warp`": Kind(warped, SMALL),
     "multi-fidelity": Kind(fidelities, SMALL),
     "multi-task": Kind(two_tasks, SMALL),
+    "multi-task, leaving one out": Kind(two_tasks, SMALL, LeaveOneOutPseudoLikelihood),
     "mixed": Kind(mixed, SMALL),
 }
 
@@ -123,7 +125,7 @@ def observations(n: int, d: int, seed: int) -> tuple[Tensor, Tensor]:
 
 def marginal_likelihood(kind: Kind, n: int, d: int, seed: int, **to: Any) -> Any:
     model = kind.build(*(tensor.to(**to) for tensor in observations(n, d, seed)))
-    return ExactMarginalLogLikelihood(model.likelihood, model)
+    return kind.objective(model.likelihood, model)
 
 
 @torch.no_grad()

@@ -17,7 +17,7 @@ from botorch_ext.accel.fallback import Attempt, FallBack, accounted, fast_or_bot
 from botorch_ext.accel.fitting.coordinates import as_array
 from botorch_ext.accel.fitting.likelihoods import AutogradLikelihood, FusedLikelihood
 from botorch_ext.accel.fitting.problem import Problem, check_exact
-from botorch_ext.accel.internals import has_own_fit
+from botorch_ext.accel.internals import fit_parameters, has_own_fit
 from botorch_ext.numerics.ascent.newton import Maxima, newton_ascent
 from botorch_ext.numerics.autodiff import low_overhead
 
@@ -92,8 +92,11 @@ def _has_tight_priors(problem: Problem) -> bool:
 # `fit_gpytorch_mll`: which calls are understood, and the confirmation of each result.
 
 _NAME = "fit_gpytorch_mll"
-# The first is for BoTorch's retries, and BoTorch ignores the second.
-_IDLE_KEYWORDS = {"max_attempts", "options"}
+# The keywords that are checked by their value, and those that only bear on BoTorch's retries.
+_KNOWN_KEYWORDS = {
+    *("optimizer", "optimizer_kwargs", "max_attempts"),
+    *("caught_exception_types", "warning_handler"),
+}
 # Options of L-BFGS-B, and the range of each that asks for an ordinary fit: neither an early stop
 # nor more digits than SciPy's defaults give.
 _ORDINARY_OPTIONS = {
@@ -116,9 +119,10 @@ def fit_gpytorch_mll(
 ) -> MarginalLogLikelihood:
     """`botorch.fit.fit_gpytorch_mll`, with the same arguments and the same objective, but faster.
 
-    It takes the exact Gaussian marginal likelihood of any kernel, mean, priors, constraints and
-    transforms, and confirms its result by GPyTorch's own value. Other objectives, closures and
-    optimizers go to BoTorch. Where there are several local maxima, it may end at another one.
+    It takes the exact Gaussian marginal likelihood, or the leave-one-out pseudo-likelihood, of any
+    kernel, mean, priors, constraints and transforms, and confirms its result by GPyTorch's own
+    value. Other objectives, closures and optimizers go to BoTorch. Where there are several local
+    maxima, it may end at another one.
 
     Returns:
         `mll`, fitted in place and in eval mode.
@@ -156,8 +160,11 @@ def _fit_each(mll: Any, arguments: dict[str, Any]) -> MarginalLogLikelihood:
 
 
 def _check_arguments(arguments: dict[str, Any]) -> None:
-    for name in arguments.keys() - _IDLE_KEYWORDS - {"optimizer", "optimizer_kwargs"}:
-        raise FallBack(f"the call has `{name}`")
+    # BoTorch ignores the keywords that its fit does not name.
+    named = fit_parameters()
+    for name, value in arguments.items():
+        if name in named.keys() - _KNOWN_KEYWORDS and value is not named[name].default:
+            raise FallBack(f"the call has `{name}`")
     if arguments.get("optimizer", fit_gpytorch_mll_scipy) is not fit_gpytorch_mll_scipy:
         raise FallBack("the call has its own `optimizer`")
     if arguments.get("max_attempts", 1) < 1:

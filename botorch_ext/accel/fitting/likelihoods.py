@@ -19,7 +19,7 @@ from botorch_ext.models.kernel_parser import parse_kernel
 from botorch_ext.models.settings import lazy_kernels
 from botorch_ext.numerics.ascent.newton import Evaluation
 from botorch_ext.numerics.gp.kernels import KERNEL_SCALES
-from botorch_ext.numerics.gp.likelihood import StationaryGPs, log_density
+from botorch_ext.numerics.gp.likelihood import StationaryGPs, leave_one_out_score, marginal_score
 
 # The likelihood of a GP with one RBF or Matérn kernel, without GPyTorch and without autograd.
 
@@ -32,6 +32,8 @@ class FusedLikelihood:
 
     def __init__(self, problem: Problem) -> None:
         self.problem = problem
+        if problem.leaves_one_out:
+            raise FallBack("the objective leaves one out")
         covariance = problem.covariance
         if covariance is None or covariance.x1.requires_grad:
             raise FallBack("the kernel's inputs are learned, or the covariance is no kernel's")
@@ -125,12 +127,12 @@ class FusedLikelihood:
 
 # The likelihood of any exact GP: its own kernel and mean, and one backward pass through them.
 #
-# The derivative by the covariance K is W = ½(ααᵀ − K⁻¹), and by the mean it is α, so autograd never
-# sees the factorisation.
+# The derivatives by the covariance and by the mean have closed forms, so autograd never sees the
+# factorisation.
 
 
 class AutogradLikelihood:
-    """The likelihood of any exact GP, by autograd. Evaluating it moves the model."""
+    """Any exact GP's (pseudo-)likelihood, by autograd. Evaluating it moves the model."""
 
     def __init__(self, problem: Problem) -> None:
         self.problem = problem
@@ -155,13 +157,13 @@ class AutogradLikelihood:
         n = shape[-1]
         y = problem.by_member(problem.targets.unsqueeze(-1), n, 1)
         given_mean = None if problem.finds_mean else problem.by_member(mean.unsqueeze(-1), n, 1)
-        value, used_mean, alpha, inverse = log_density(
+        score = leave_one_out_score if problem.leaves_one_out else marginal_score
+        value, used_mean, grad_mean, grad_covariance = score(
             problem.by_member(covariance, n, n), y, given_mean, problem.least_share
         )
-        grad_covariance = inverse.baddbmm_(alpha, alpha.mT, beta=-0.5, alpha=0.5)
         pulls = [(covariance, grad_covariance.view(*shape, n))]
         if not problem.finds_mean:
-            pulls.append((mean, alpha.view(shape)))
+            pulls.append((mean, grad_mean.view(shape)))
         gradient = problem.coordinates.pull_back(pulls)[members]
 
         numbers = as_array(torch.cat([value[:, 0], used_mean[:, 0]], -1))[members]

@@ -15,7 +15,7 @@ from gpytorch.likelihoods import (
 )
 from gpytorch.likelihoods.noise_models import HomoskedasticNoise
 from gpytorch.means import ConstantMean
-from gpytorch.mlls import ExactMarginalLogLikelihood
+from gpytorch.mlls import ExactMarginalLogLikelihood, LeaveOneOutPseudoLikelihood
 from gpytorch.models import ExactGP
 from torch import Tensor
 
@@ -38,8 +38,10 @@ _LEAST_ROUNDINGS = 100
 
 
 def check_exact(mll: Any) -> None:
-    """Raise `FallBack` unless the objective is an exact Gaussian marginal likelihood."""
-    if not behaves_as(mll, ExactMarginalLogLikelihood):
+    """Raise `FallBack` unless the objective is an exact GP's likelihood or pseudo-likelihood."""
+    if not any(
+        behaves_as(mll, kind) for kind in (ExactMarginalLogLikelihood, LeaveOneOutPseudoLikelihood)
+    ):
         raise FallBack(f"{type(mll).__name__} is not `ExactMarginalLogLikelihood` as it comes")
     model = mll.model
     if has_own_fit(mll):
@@ -76,6 +78,7 @@ class Problem:
     """The parts of a marginal likelihood in training mode. Reading them moves its parameters.
 
     Attributes:
+        leaves_one_out: Whether the objective is the leave-one-out pseudo-likelihood.
         prior: The model's at its training inputs.
         covariance: The prior's, if it is one of the model's kernels that is yet to be evaluated.
         constant: The trainable parameter that is the whole prior mean, if there is one.
@@ -85,6 +88,7 @@ class Problem:
     def __init__(self, mll: Any) -> None:
         self.model = mll.model
         self.likelihood = mll.likelihood
+        self.leaves_one_out = isinstance(mll, LeaveOneOutPseudoLikelihood)
         self.targets: Tensor = self.model.train_targets
         self.coordinates = Coordinates(mll, self.targets.shape[:-1])
         start = self.coordinates.start

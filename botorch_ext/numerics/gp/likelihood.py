@@ -69,6 +69,58 @@ def log_density(
     return Density(value.masked_fill_(failed, -math.inf), mean, alpha, inverse)
 
 
+class Score(NamedTuple):
+    """An objective of M Gaussians over n numbers each, with its derivatives.
+
+    Attributes:
+        value: `M x 1 x 1`, or −inf where the covariance is singular.
+        mean: What was taken from the numbers to give the residuals.
+        grad_mean: `M x n x 1`.
+        grad_covariance: `M x n x n`.
+    """
+
+    value: Tensor
+    mean: Tensor
+    grad_mean: Tensor
+    grad_covariance: Tensor
+
+
+def marginal_score(covariance: Tensor, y: Tensor, mean: Tensor | None, least_share: float) -> Score:
+    """The log density of all the numbers together. The arguments are those of `log_density`."""
+    value, mean, alpha, inverse = log_density(covariance, y, mean, least_share)
+    return Score(value, mean, alpha, inverse.baddbmm_(alpha, alpha.mT, beta=-0.5, alpha=0.5))
+
+
+def leave_one_out_score(
+    covariance: Tensor, y: Tensor, mean: Tensor | None, least_share: float
+) -> Score:
+    """The sum of each number's log density given the others (Sundararajan and Keerthi, 2001).
+
+    The arguments are those of `log_density`. With A = K⁻¹ and α = A r, number i given the others
+    has the precision A_ii and misses its prediction by α_i / A_ii.
+    """
+    joint, used_mean, alpha, inverse = log_density(covariance, y, mean, least_share)
+    precision = inverse.diagonal(0, 1, 2).unsqueeze(-1)
+    if mean is None:
+        # α is linear in a constant mean, so the best one is that of weighted least squares.
+        rate = inverse.sum(-1, keepdim=True)
+        weight = rate / precision
+        shift = (weight * alpha).sum(1, keepdim=True) / (weight * rate).sum(1, keepdim=True)
+        used_mean = used_mean + shift
+        alpha = alpha - shift * rate
+    misses = alpha / precision
+    squares = alpha * misses
+    value = 0.5 * (precision.log() - squares).sum(1, keepdim=True) - y.shape[1] * _HALF_LOG_TWO_PI
+
+    grad_mean = inverse @ misses
+    grad_precision = 0.5 * (1 + squares) / precision
+    outer = grad_mean * alpha.mT
+    grad_covariance = torch.baddbmm(
+        outer + outer.mT, inverse, grad_precision * inverse, beta=0.5, alpha=-1
+    )
+    return Score(value.where(joint.isfinite(), -math.inf), used_mean, grad_mean, grad_covariance)
+
+
 class Likelihood(NamedTuple):
     """Log likelihoods on the host, with their derivatives by the p hyperparameters.
 

@@ -56,6 +56,22 @@ def test_the_posterior_is_botorchs(name):
     assert_close((ours.mean, ours.variance.sqrt()), (theirs.mean, theirs.variance.sqrt()), 0.01)
 
 
+@pytest.mark.parametrize("name", ["default", "two outputs", "linear mean", "tasks"])
+def test_leaving_one_out_is_fitted_as_well_as_by_botorch(name):
+    models = built(name).model, built(name).model
+    ours, theirs = (mlls.LeaveOneOutPseudoLikelihood(gp.likelihood, gp) for gp in models)
+    assert fitted(ours).route == "autograd"
+    botorch.fit.fit_gpytorch_mll(theirs)
+    assert log_posterior(ours) > log_posterior(theirs) - 0.01
+
+
+@pytest.mark.parametrize(
+    "arguments", [{"inputs": X}, {"pick_best_of_all_attempts": False}, {"warning_handler": bool}]
+)
+def test_a_keyword_that_changes_nothing_keeps_the_fast_route(arguments):
+    assert fitted(built("default"), **arguments).route == "fused"
+
+
 def test_more_points_than_are_searched_from_several_starts_at_once():
     points = rand(150, 3)
     outcomes = (6 * points).sin().prod(1, keepdim=True) + 0.1 * rand(150, 1, seed=1)
@@ -140,7 +156,6 @@ def hooked():
 
 SHORT = {"optimizer_kwargs": {"options": {"maxiter": 3}}}
 LEFT = {
-    "LeaveOneOut": (lambda: with_mll(mlls.LeaveOneOutPseudoLikelihood), {}),
     "Tempered": (lambda: with_mll(Tempered), {}),
     "VariationalELBO": (variational, {}),
     "correlated": (
