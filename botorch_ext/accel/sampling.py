@@ -1,4 +1,4 @@
-"""Faster versions of BoTorch's samplers: of maxima, of optima, and of the best point of a pool."""
+"""Faster versions of BoTorch's samplers: of maxima, optima, polytopes and a pool's best point."""
 
 import math
 from collections.abc import Callable
@@ -34,6 +34,7 @@ from botorch_ext.models.gaussian.predictions import frozen_marginals
 from botorch_ext.numerics.ascent.quasi_newton import ascend
 from botorch_ext.numerics.autodiff import no_grad_allowing_autograd
 from botorch_ext.numerics.regions.box import Box
+from botorch_ext.numerics.regions.polytope import LEAST_CHAINS, hit_and_run
 from botorch_ext.numerics.sampling import generator
 from botorch_ext.optim.search.scoring import gradient_of_sum
 
@@ -183,6 +184,54 @@ def _best_after_ascent(
     )
     best = values.T.topk(min(count, X.shape[1]))
     return ends.transpose(0, 1).take_along_dim(best.indices.unsqueeze(-1), 1), best.values
+
+
+# `sample_polytope`, by which BoTorch draws all its random points under linear constraints.
+
+# A step of all our chains costs about as much as one of BoTorch's for each so many numbers.
+_NUMBERS_PER_STEP = 2000
+
+
+def sample_polytope(
+    A: Tensor,
+    b: Tensor,
+    x0: Tensor,
+    n: int = 10000,
+    n0: int = 100,
+    n_thinning: int = 1,
+    seed: int | None = None,
+) -> Tensor:
+    """BoTorch's function of this name, with a short chain for each sample, not one long one."""
+    arguments = dict(locals())
+
+    def fast(attempt: Attempt) -> Tensor:
+        check_no_gradients(A=A, b=b, x0=x0)
+        is_regular = A.dim() == 2 and b.shape == (len(A), 1) and x0.shape == (A.shape[1], 1)
+        if not (is_regular and min(n, n_thinning) >= 1 and (A @ x0 <= b).all()):
+            raise FallBack("the call is irregular, or its start is outside the polytope")
+        is_face = A.any(1)
+        if (A @ x0 == b)[is_face].any():
+            raise FallBack("the start is on a face of the polytope")
+        d = len(x0)
+        num_chains = max(n, LEAST_CHAINS, 4 * d)
+        # The chains all start at one point, and forget it in about d² steps.
+        num_steps = 40 + 10 * d + d * d
+        if num_steps * (1 + num_chains * len(A) / _NUMBERS_PER_STEP) > n0 + n * n_thinning:
+            raise FallBack("BoTorch's chain is too short for a fast route to save time")
+
+        weights, high, start = (
+            each.double().cpu().numpy() for each in (A[is_face], b[is_face], x0)
+        )
+        rng = generator(None if seed is None else seed % 2**64)
+        chains = np.repeat(start, num_chains, 1)
+        samples = hit_and_run(chains, weights, np.full_like(high, -np.inf), high, num_steps, rng)
+        if (samples == start).all(0).any():
+            raise FallBack("the polytope is unbounded")
+        attempt.took("parallel chains")
+        return torch.from_numpy(samples[:, :n].T.copy()).to(A)
+
+    botorchs = partial(botorch.utils.sampling.sample_polytope, **arguments)
+    return fast_or_botorchs("sample_polytope", fast, botorchs)
 
 
 # `MaxPosteriorSampling`, without drawing the candidates that cannot win.

@@ -33,7 +33,12 @@ from botorch_ext.accel.fallback import FallBack, accounted, check_defaults, is_w
 from botorch_ext.accel.fitting.fit import fit_gpytorch_mll
 from botorch_ext.accel.hypervolume import construct
 from botorch_ext.accel.report import Report, collecting
-from botorch_ext.accel.sampling import optimize_posterior_samples, sample_best, sample_maxima
+from botorch_ext.accel.sampling import (
+    optimize_posterior_samples,
+    sample_best,
+    sample_maxima,
+    sample_polytope,
+)
 
 # The versions of BoTorch with which the patches of its insides have been tested.
 TESTED_VERSIONS = ("0.18.1",)
@@ -48,6 +53,7 @@ _FUNCTIONS: dict[Callable[..., Any], ModuleType] = {
     optimize_acqf_discrete_local_search: optimize,
     optimize_acqf_mixed_alternating: optional_module("botorch.optim.optimize_mixed"),
     optimize_posterior_samples: sampling,
+    sample_polytope: sampling,
 }
 # What is replaced only where BoTorch keeps it, and ours, which gets the original first.
 _ATTRIBUTES: dict[tuple[Any, str], Callable[..., Any]] = {

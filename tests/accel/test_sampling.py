@@ -9,18 +9,19 @@ from botorch.acquisition.objective import (
     LinearMCObjective,
     ScalarizedPosteriorTransform,
 )
+from botorch.exceptions.errors import InfeasibilityError
 from botorch.generation import MaxPosteriorSampling
 from botorch.models import ModelListGP
 from botorch.sampling.pathwise import get_matheron_path_model
 from botorch.utils import sampling
-from scipy.stats import ks_2samp
+from scipy.stats import beta, ks_2samp, kstest
 from torch.testing import assert_close
 
 from botorch_ext import accel
 from botorch_ext.accel import sampling as pool
 from tests.accel.drop_in.cases import BOUNDS
 from tests.accel.test_fast_forwards import MODELS, WEIGHTS, like, single
-from tests.helpers import rand
+from tests.helpers import rand, tensor, unit_box
 
 pytestmark = pytest.mark.filterwarnings("error:A fast route")
 
@@ -126,3 +127,23 @@ def test_other_calls_give_botorchs_very_candidates(options, arguments):
     with accel.profile() as report:
         assert torch.equal(strategy(*arguments), theirs)
     assert [row.route for row in report.rows] == ["BoTorch"]
+
+
+@pytest.mark.parametrize("d", [3, 20])
+@pytest.mark.parametrize("kind", ["inequality_constraints", "equality_constraints"])
+def test_points_of_a_simplex_are_uniform_and_follow_their_seed(d, kind):
+    arguments = {kind: [(torch.arange(d), -torch.ones(d).double(), -1.0)], "seed": 1}
+    with accel.profile() as report:
+        points = sampling.get_polytope_samples(256, unit_box(d), **arguments)
+        assert d > 3 or torch.equal(
+            points, sampling.get_polytope_samples(256, unit_box(d), **arguments)
+        )
+    assert [row.route for row in report.rows] == ["parallel chains"]
+    marginal = beta(1, d - (kind == "equality_constraints"))
+    assert kstest(points.flatten(), marginal.cdf).pvalue > 0.01
+
+
+def test_a_start_outside_the_polytope_is_botorchs_error():
+    faces = tensor([[1], [-1]]), tensor([[1], [1]])
+    with accel.profile(), pytest.raises(InfeasibilityError):
+        sampling.sample_polytope(*faces, tensor([[2]]))

@@ -64,8 +64,8 @@ def test_every_binding_is_replaced_and_put_back_whenever_it_was_made(monkeypatch
     assert (by_another_name, later.fit_gpytorch_mll) == ORIGINALS[:2]
 
 
-def test_all_eight_functions_have_botorchs_signatures():
-    assert [patch.is_understood for patch in switch._FUNCTION_PATCHES] == [True] * 8
+def test_all_nine_functions_have_botorchs_signatures():
+    assert [patch.is_understood for patch in switch._FUNCTION_PATCHES] == [True] * 9
     with accel.profile() as report:
         assert list(map(inspect.signature, bindings())) == list(map(inspect.signature, ORIGINALS))
         assert b"botorch_ext" not in pickle.dumps(by_another_name)
@@ -168,6 +168,28 @@ def test_on_an_untested_botorch_the_constructors_are_left_alone(monkeypatch):
 def test_a_function_with_other_arguments_is_not_understood():
     later = types.SimpleNamespace(fit_gpytorch_mll=lambda mll, closure=None, precise=True: mll)
     assert not switch._function_patch(accel.fit_gpytorch_mll, later.fit_gpytorch_mll).is_understood
+
+
+def test_a_new_keyword_costs_the_fast_route_only_where_it_is_used():
+    def later(
+        mll,
+        closure=None,
+        optimizer=None,
+        closure_kwargs=None,
+        optimizer_kwargs=None,
+        *,
+        digits=1000,
+        **kwargs,
+    ):
+        return digits
+
+    patch = switch._function_patch(accel.fit_gpytorch_mll, later)
+    assert patch.is_understood
+    with accel.profile() as report:
+        patch.replacement(built("default"), max_attempts=2)
+        patch.replacement(built("default"), digits=int("1000"))
+        assert patch.replacement(built("default"), digits=3) == 3
+    assert calls(report) == {("fit_gpytorch_mll", "fused"): 2, ("fit_gpytorch_mll", "BoTorch"): 1}
 
 
 def test_the_notebook_extension(monkeypatch, tmp_path):

@@ -23,7 +23,7 @@ _STEPS = 20
 _STEPS_PER_DIRECTION = 10
 # The size of a step's random part, beside the difference of two chains.
 _JITTER = 1e-6
-_LEAST_CHAINS = 256
+LEAST_CHAINS = 256
 
 
 class EmptyRegion(ValueError):
@@ -103,13 +103,9 @@ class Polytope:
         rates = weights @ free.T
         low = (self.rows.low[~is_equality] - weights @ centre)[:, None]
         high = (self.rows.high[~is_equality] - weights @ centre)[:, None]
-        starts = rng.dirichlet(np.ones(len(extremes)), max(n, _LEAST_CHAINS)) @ (extremes - centre)
+        starts = rng.dirichlet(np.ones(len(extremes)), max(n, LEAST_CHAINS)) @ (extremes - centre)
         U = basis @ (starts / np.where(extent > 0, extent, np.inf)).T
-        for _ in range(_STEPS + _STEPS_PER_DIRECTION * len(basis)):
-            # Differences between chains take on the region's shape, however long and thin.
-            directions = U[:, rng.permutation(U.shape[1])] - U[:, rng.permutation(U.shape[1])]
-            directions += _JITTER * rng.standard_normal(U.shape)
-            U = U + _along_chords(rates @ U, rates @ directions, low, high, rng) * directions
+        U = hit_and_run(U, rates, low, high, _STEPS + _STEPS_PER_DIRECTION * len(basis), rng)
         return self.project(centre + U[:, :n].T @ free)
 
     def project(self, X: np.ndarray, is_held: np.ndarray | bool = False) -> np.ndarray:
@@ -190,6 +186,25 @@ def _null_space(matrix: np.ndarray) -> np.ndarray:
     if not len(matrix):
         return np.eye(matrix.shape[1])
     return null_space(matrix / np.linalg.norm(matrix, axis=1, keepdims=True)).T
+
+
+def hit_and_run(
+    U: np.ndarray,
+    weights: np.ndarray,
+    low: np.ndarray,
+    high: np.ndarray,
+    num_steps: int,
+    rng: np.random.Generator,
+) -> np.ndarray:
+    """Advance the chains that are the columns of U, within low ≤ weights @ u ≤ high."""
+    for _ in range(num_steps):
+        # Differences between chains take on the region's shape, however long and thin.
+        # They are those of two others, or the chain would drift towards the middle.
+        U = U.take(rng.permutation(U.shape[1]), 1)
+        directions = np.roll(U, 1, 1) - np.roll(U, 2, 1)
+        directions += _JITTER * rng.standard_normal(U.shape)
+        U = U + _along_chords(weights @ U, weights @ directions, low, high, rng) * directions
+    return U
 
 
 def _along_chords(
