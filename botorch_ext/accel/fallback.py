@@ -1,6 +1,7 @@
 """What every accelerated function does around its fast routes: fall back, and keep account."""
 
 import inspect
+import threading
 import time
 import warnings
 from collections.abc import Callable, Collection, Iterable, Iterator, Mapping
@@ -10,7 +11,7 @@ from typing import TypeVar
 
 from torch import Tensor
 
-from botorch_ext.accel.report import Row, record
+from botorch_ext.accel.report import Row, busy_threads, record
 from botorch_ext.acquisition.outcomes import NoClosedForm, tensors_in
 
 T = TypeVar("T")
@@ -53,11 +54,13 @@ def accounted(function: str) -> Iterator[Attempt]:
         return
     attempt = Attempt()
     token = _current.set(attempt)
+    busy_threads.add(threading.get_ident())
     begin = time.perf_counter()
     try:
         yield attempt
     finally:
         _current.reset(token)
+        busy_threads.discard(threading.get_ident())
         route = " and ".join(sorted(attempt.routes)) or "interrupted"
         reasons = tuple(dict.fromkeys(attempt.reasons))
         record(Row(function, route, 1, time.perf_counter() - begin, reasons))

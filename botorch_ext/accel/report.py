@@ -1,13 +1,27 @@
-"""The account of which calls were accelerated, and why the others were not."""
+"""The account of which calls were accelerated, why the others were not, and of all other time."""
 
 import html
 import threading
-from collections.abc import Iterable, Iterator
+import time
+from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
 
+from botorch_ext.accel.activities import ACQUISITION, POSTERIOR, TRAINING, sampled
+
 _HEADER = ("function", "route", "calls", "seconds")
+_OTHER_HEADER = ("not accelerated", "seconds", "share")
+_SLOW_ROUTES = ("BoTorch", "built when read", "interrupted")
+# An activity is shown if it took this share of the time.
+_LEAST_SHOWN = 0.01
+_ADVICE = {
+    POSTERIOR: "`botorch_ext.models.freeze(model)` predicts faster.",
+    ACQUISITION: "They are faster on `botorch_ext.models.freeze(model)`.",
+    TRAINING: "For an exact GP, `fit_gpytorch_mll(mll)` can take the place of a training loop.",
+}
 _lock = threading.Lock()
+# The threads that are within a call which gets a row.
+busy_threads: set[int] = set()
 _open_reports: list["Report"] = []
 
 
@@ -43,6 +57,32 @@ class Report:
     def __init__(self, notes: Iterable[str] = ()) -> None:
         self.notes = list(notes)
         self._rows: dict[tuple[str, str], Row] = {}
+        self._activities: dict[str, float] = {}
+        self._begin = time.perf_counter()
+        self._end: float | None = None
+
+    @property
+    def seconds(self) -> float:
+        """How long the report has been collecting, by the clock on the wall."""
+        return (self._end or time.perf_counter()) - self._begin
+
+    @property
+    def accelerated_share(self) -> float:
+        """The share of those seconds that went to calls which took a fast route."""
+        return min(sum(row.seconds for row in self.rows if _is_fast(row)) / self.seconds, 1.0)
+
+    @property
+    def not_accelerated(self) -> dict[str, float]:
+        """The seconds of all else, the greatest first: by activity, or by library.
+
+        Those of the calls that were left to BoTorch are measured, and the others are sampled.
+        """
+        seconds = self._activities.copy()
+        for row in self.rows:
+            if not _is_fast(row):
+                name = f"BoTorch's `{row.function}`"
+                seconds[name] = seconds.get(name, 0.0) + row.seconds
+        return dict(sorted(seconds.items(), key=lambda item: -item[1]))
 
     @property
     def rows(self) -> list[Row]:
@@ -61,28 +101,70 @@ class Report:
             )
         self._rows[key] = row
 
+    def _other_cells(self) -> list[tuple[str, str, str]]:
+        total = self.seconds
+        return [
+            (name, f"{seconds:.3f}", f"{seconds / total:.0%}")
+            for name, seconds in self.not_accelerated.items()
+            if seconds >= _LEAST_SHOWN * total
+        ]
+
+    def _last_lines(self) -> list[str]:
+        share = f"Accelerated: {self.accelerated_share:.0%} of {self.seconds:.3g} seconds."
+        return [*self.notes, share]
+
     def __repr__(self) -> str:
-        rows = self.rows
-        if not rows:
-            return "\n".join(["No function that botorch_ext accelerates was called.", *self.notes])
-        table = [_HEADER, *map(_cells, rows)]
-        widths = [max(map(len, column)) for column in zip(*table, strict=True)]
-        layout = "{{:<{}}}  {{:<{}}}  {{:>{}}}  {{:>{}}}".format(*widths)
-        lines = [layout.format(*_HEADER)]
-        for row in rows:
-            lines.append(layout.format(*_cells(row)))
-            lines.extend(f"  - {reason}" for reason in row.reasons)
-        return "\n".join(lines + self.notes)
+        lines = ["No function that botorch_ext accelerates was called."]
+        if rows := self.rows:
+            lines = _text_table(_HEADER, [(_cells(row), row.reasons) for row in rows])
+        if others := self._other_cells():
+            advised = [(cells, _advice(cells[0])) for cells in others]
+            lines += ["", *_text_table(_OTHER_HEADER, advised), ""]
+        return "\n".join(lines + self._last_lines())
 
     def _repr_html_(self) -> str:
-        header = _html_row("th", [*_HEADER, "why no faster"])
-        body = [_html_row("td", [*_cells(row), " ".join(row.reasons)]) for row in self.rows]
-        notes = [f"<p>{html.escape(note)}</p>" for note in self.notes]
-        return "".join(["<table>", header, *body, "</table>", *notes])
+        rows = [[*_cells(row), " ".join(row.reasons)] for row in self.rows]
+        others = [[*cells, " ".join(_advice(cells[0]))] for cells in self._other_cells()]
+        parts = [
+            _html_table([*_HEADER, "why no faster"], rows),
+            _html_table([*_OTHER_HEADER, "what would help"], others) if others else "",
+            *(f"<p>{html.escape(line)}</p>" for line in self._last_lines()),
+        ]
+        return "".join(parts)
+
+
+def _is_fast(row: Row) -> bool:
+    return not any(route in row.route for route in _SLOW_ROUTES)
+
+
+def _advice(activity: str) -> list[str]:
+    return [_ADVICE[activity]] if activity in _ADVICE else []
 
 
 def _cells(row: Row) -> tuple[str, str, str, str]:
     return row.function, row.route, str(row.calls), f"{row.seconds:.3f}"
+
+
+def _text_table(
+    header: Sequence[str], rows: Sequence[tuple[Sequence[str], Sequence[str]]]
+) -> list[str]:
+    """The lines of a table whose rows have remarks, and whose last two columns are numbers."""
+    columns = zip(header, *(cells for cells, _ in rows), strict=True)
+    widths = [max(map(len, column)) for column in columns]
+    alignments = "<" * (len(header) - 2) + ">>"
+    layout = "  ".join(
+        f"{{:{side}{width}}}" for side, width in zip(alignments, widths, strict=True)
+    )
+    lines = [layout.format(*header)]
+    for cells, remarks in rows:
+        lines.append(layout.format(*cells))
+        lines.extend(f"  - {remark}" for remark in remarks)
+    return lines
+
+
+def _html_table(header: list[str], rows: list[list[str]]) -> str:
+    body = (_html_row("td", cells) for cells in rows)
+    return "".join(["<table>", _html_row("th", header), *body, "</table>"])
 
 
 def _html_row(tag: str, cells: list[str]) -> str:
@@ -91,12 +173,14 @@ def _html_row(tag: str, cells: list[str]) -> str:
 
 @contextmanager
 def collecting(report: Report) -> Iterator[Report]:
-    """Give the report the calls of every thread that end within the block."""
+    """Give the report the calls of every thread that end within the block, and its other time."""
     with _lock:
         _open_reports.append(report)
     try:
-        yield report
+        with sampled(report._activities, busy_threads):
+            yield report
     finally:
+        report._end = time.perf_counter()
         with _lock:
             _open_reports.remove(report)
 
