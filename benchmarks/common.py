@@ -51,13 +51,15 @@ def run_sections(description: str | None, *functions: Callable[[], None]) -> Non
         sections[name]()
 
 
-def timed(function: Callable[[], Any], seed: int = 0) -> tuple[float, Any]:
+def timed(
+    function: Callable[[], Any], seed: int = 0, clock: Callable[[], float] = time.perf_counter
+) -> tuple[float, Any]:
     """Seconds and result of one call, with a GPU drained on both sides of it."""
 
     def now() -> float:
         if torch.cuda.is_initialized():
             torch.cuda.synchronize()
-        return time.perf_counter()
+        return clock()
 
     # A collection of all that earlier work has left would land in one side's time.
     gc.collect()

@@ -22,6 +22,9 @@ TABLES = {
     "many_counts": "many_runs",
     "iterations": "switch.iterations",
     "runs": "switch.iterations",
+    "spaces": "switch.spaces",
+    "ax_spaces": "switch.spaces",
+    "programs": "switch.programs",
     "tutorials": "switch.tutorials",
     "look_ahead": "switch.tutorials",
     "pools": "switch.pools",
@@ -75,6 +78,7 @@ def main() -> None:
     command_line.add_argument("tables", nargs="*", default=list(TABLES), help=", ".join(TABLES))
     command_line.add_argument("--rows", nargs="*", default=[], help="only those that hold a word")
     command_line.add_argument("--data", type=Path, help="the folder of published tables")
+    command_line.add_argument("--programs", type=Path, help="the folder of others' programs")
     command_line.add_argument("--device", default="cpu")
     command_line.add_argument("--dtype", default="float64", choices=["float64", "float32"])
     command_line.add_argument("--write", action="store_true")
@@ -85,13 +89,16 @@ def main() -> None:
     warnings.simplefilter("ignore")
     set_threads(1)
     to = {"device": given.device, "dtype": getattr(torch, given.dtype)}
-    settings = Settings(to, given.rows, given.data)
+    settings = Settings(to, given.rows, given.data, given.programs)
     print(machine(given.device))
     if given.write:
         write("machine", machine(given.device))
     for name in given.tables:
         if name == "replicates" and given.data is None:
             print("\nThe table of replicates needs --data.")
+            continue
+        if name == "programs" and given.programs is None:
+            print("\nThe table of programs needs --programs.")
             continue
         if name == "hosts" and not all(map(importlib.util.find_spec, ["baybe", "bofire", "xopt"])):
             print("\nThe table of hosts needs: pip install baybe 'bofire[optimization]' xopt")

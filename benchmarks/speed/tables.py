@@ -24,11 +24,13 @@ class Settings:
         to: The device and the dtype, for the tables that take them.
         words: If there are any, only the rows whose names hold one are run.
         data: The folder of published tables.
+        programs: The folder of other people's programs.
     """
 
     to: dict[str, Any]
     words: Sequence[str] = ()
     data: Path | None = None
+    programs: Path | None = None
 
     def wants(self, name: str) -> bool:
         """Whether a row is to be run."""
