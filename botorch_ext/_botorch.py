@@ -93,7 +93,7 @@ def keeps_forward(module: torch.nn.Module, base: type[torch.nn.Module]) -> bool:
 def has_hooks(module: torch.nn.Module) -> bool:
     """Whether calling the module does more than its `forward`."""
     # In older versions, BoTorch's own hook moves constrained EI's buffers to the points' device.
-    before = (getattr(hook, "__name__", "") for hook in module._forward_pre_hooks.values())
+    before = [getattr(hook, "__name__", "") for hook in module._forward_pre_hooks.values()]
     return bool(module._forward_hooks) or any(
         name != "convert_to_target_pre_hook" for name in before
     )
@@ -149,7 +149,8 @@ def training_outcomes(model: Model) -> Tensor | None:
     else:
         Y = targets
     if (transform := outcome_transform_of(model)) is not None:
-        Y, _ = transform.untransform(Y, X=inputs)
+        takes_points = "X" in inspect.signature(transform.untransform).parameters
+        Y, _ = transform.untransform(Y, X=inputs) if takes_points else transform.untransform(Y)
     return Y.detach().reshape(-1, *Y.shape[-2:])[0, :, 0]
 
 

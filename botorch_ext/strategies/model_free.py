@@ -39,7 +39,7 @@ def latin_hypercube(box: Box, n: int, taken: Tensor, rng: np.random.Generator) -
         pool = box.sample(_NUM_HYPERCUBES * n, rng)
         designs = pool[box.indices(np.resize(np.arange(len(pool)), (_NUM_HYPERCUBES, n)))]
     else:
-        engine = qmc.LatinHypercube(box.d, rng=rng)
+        engine = qmc.LatinHypercube(box.d, seed=rng)
         units = np.zeros((_NUM_HYPERCUBES, n, box.d))
         for unit in units:
             unit[:] = engine.random(n)

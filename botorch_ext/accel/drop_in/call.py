@@ -63,10 +63,9 @@ _KNOWN_ARGUMENTS = frozenset(
 )
 # The parameters that older versions lack, each with the value that gives their behaviour.
 _WHERE_MISSING = {
-    "acq_function_sequence": None,
-    "cat_dims": None,
-    "equality_constraints": None,
-    "return_acq_values": True,
+    **dict.fromkeys(["acq_function_sequence", "cat_dims", "gen_candidates", "timeout_sec"]),
+    **dict.fromkeys(["equality_constraints", "inequality_constraints", "X_avoid"]),
+    **dict.fromkeys(["return_acq_values", "return_best_only"], True),
 }
 # A sequential batch is valued on fresh samples: this many for each sample that chose the batch.
 _MORE_DRAWS_FOR_VALUES = 4
@@ -307,14 +306,14 @@ class Call(ABC):
         with chunks_of_at_most(self._numbers_within_limit(route)):
             X = self.maximise_gains(route, closed_form, rng)
         points = X.reshape(-1, X.shape[-1])
-        first_value = confirm_closed_form(route, points).view(1)
         # Several restarts of one point are alternatives, of which the best is what counts.
-        batch = X if X.dim() == 2 else X[int(acqf(X).argmax())]
-        check_gain_is_feasible(closed_form, acqf, batch)
-        if len(points) == 1 or not self.return_acq_values:
-            return X, self.shaped_value(first_value, X)
+        num_restarts = 1 if X.dim() == 2 else len(X)
+        values = confirm_closed_form(route, points, num_restarts)
+        check_gain_is_feasible(closed_form, acqf, X if X.dim() == 2 else X[int(values.argmax())])
+        if len(points) == num_restarts or not self.return_acq_values:
+            return X, self.shaped_value(values, X)
         if self.has_value_for_each_point:
-            return X, torch.cat([first_value, _later_values(closed_form, acqf, X, rng)])
+            return X, torch.cat([values, _later_values(closed_form, acqf, X, rng)])
         return X, self.shaped_value(users_values(route.frozen_copy, X), X)
 
     def _numbers_within_limit(self, route: Route) -> int | None:

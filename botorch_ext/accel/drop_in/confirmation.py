@@ -74,20 +74,21 @@ def users_values(frozen_copy: FrozenCopy, X: Tensor) -> Tensor:
     return confirm_copy(frozen_copy, X) if frozen_copy.is_frozen else frozen_copy.acqf(X)
 
 
-def confirm_closed_form(route: Route, found: Tensor) -> Tensor:
-    """Check the closed form at `k x d` points, and return the acquisition value of the first.
+def confirm_closed_form(route: Route, found: Tensor, count: int = 1) -> Tensor:
+    """Check the closed form at `k x d` points, and return the values of the first `count`.
 
     Raises `NoClosedForm` if the formula differs there, and `FallBack` if the frozen model does.
     """
     closed_form = route.closed_form
     assert closed_form and route.frozen_copy and route.trial_points is not None
-    X = torch.cat([found[:_POINTS], route.trial_points[:_POINTS].to(found)]).unsqueeze(1)
+    compared = found[: max(count, _POINTS)]
+    X = torch.cat([compared, route.trial_points[:_POINTS].to(found)]).unsqueeze(1)
     if closed_form.outcomes is not None:
         closed_form.outcomes.check(Probes(closed_form.acqf.model, found))
     values = users_values(route.frozen_copy, X)
     if not _closed_form_agrees(closed_form, route.frozen_copy.acqf, X, values):
         raise NoClosedForm("the acquisition function's values are not those of its formula")
-    return values[0]
+    return values[:count]
 
 
 def check_gain_is_feasible(

@@ -77,7 +77,7 @@ class _MixedSpaceCall(GradientCall):
         self, route: Route, closed_form: ClosedForm, rng: np.random.Generator
     ) -> Tensor:
         assert route.frozen_copy is not None
-        wants_all = not self.arguments.get("return_best_only", True)
+        wants_all = not self.return_best_only
         search = GainSearch(route.frozen_copy, rng, wants_all)
         call = self.replace(options=options_for_gain(self.options))
         maximise = call._maximiser(search) or call.for_one_point(search).botorchs_point
