@@ -52,6 +52,7 @@ class _Start(NamedTuple):
 
 _SMOOTHER = _Start(factor=2.0, noise_share=0.2)
 _ROUGHER = _Start(factor=0.3, noise_share=0.02)
+_NOISIER = _Start(factor=1.0, noise_share=0.5)
 
 
 def find_mode(problem: Problem, likelihood: FusedLikelihood | AutogradLikelihood) -> Maxima:
@@ -69,12 +70,15 @@ def find_mode(problem: Problem, likelihood: FusedLikelihood | AutogradLikelihood
     n = problem.targets.shape[-1]
     with low_overhead(coordinates.device):
         if takes_rivals and n <= _FEW_POINTS:
-            others = [] if _has_tight_priors(problem) else [_SMOOTHER, _ROUGHER]
+            others = [] if _has_tight_priors(problem) else [_SMOOTHER, _ROUGHER, _NOISIER]
             return ascend(np.stack([coordinates.start, *(start.of(problem) for start in others)]))
+
         first = ascend(coordinates.start[None])
         if first.evaluations < _EASY_EVALUATIONS or (takes_rivals and n > _MANY_POINTS):
             return first
-        second = ascend(_SMOOTHER.of(problem)[None], to_beat=first.values)
+        # By autograd the model itself moves, so it takes one start at a time.
+        others = [_SMOOTHER, _ROUGHER] if takes_rivals else [_NOISIER]
+        second = ascend(np.stack([start.of(problem) for start in others]), to_beat=first.values)
     is_better = second.values > first.values
     return Maxima(
         np.where(is_better[:, None], second.points, first.points),
