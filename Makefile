@@ -7,7 +7,7 @@ COMPILE := env -u PYTHONDONTWRITEBYTECODE $(BIN)/python -c
 # qLogEHVI, a peer in the benchmarks, looks for ninja on the PATH.
 export PATH := $(CURDIR)/$(BIN):$(PATH)
 
-.PHONY: demo test test-slow lint wheel bench docs
+.PHONY: demo test test-slow test-versions lint wheel bench docs
 
 demo: .venv/core
 	$(BIN)/python examples/vehicle_safety.py
@@ -17,6 +17,9 @@ test: .venv/dev
 
 test-slow: .venv/dev
 	OMP_NUM_THREADS=1 $(BIN)/python -m pytest -q -n 2 -m slow
+
+test-versions: .venv/dev
+	bash .ci/versions $(VERSIONS)
 
 lint: .venv/dev
 	$(BIN)/ruff check .

@@ -43,7 +43,7 @@ _WORKING_ATTRIBUTES = {
     "posterior_max_values",
     # This package's caches, and the methods that it replaces in a copy.
     *("_last_read", "_pending", "_depth", "_has_checked_tail", "_start", "_front_gain", "_finding"),
-    *("forward", "evaluate", "compute_best_f"),
+    *("forward", "evaluate", "compute_best_f", internals.UTILITIES_METHOD),
 }
 
 

@@ -36,6 +36,8 @@ _HARMLESS_NAMES = {
     "_abc_impl",
 }
 _MADE_AT_FIRST_CALL = ("sampler", "samples", "batch_size")
+# The method of a Monte Carlo acquisition function that gives each sample's utility at each point.
+UTILITIES_METHOD = "_non_reduced_forward"
 OF_EVERY_MODULE = frozenset(vars(torch.nn.Module()))
 
 

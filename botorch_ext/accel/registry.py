@@ -5,20 +5,7 @@ from dataclasses import dataclass
 from functools import partial
 from typing import Any
 
-from botorch.acquisition import AcquisitionFunction, analytic, logei, monte_carlo
-from botorch.acquisition.joint_entropy_search import qJointEntropySearch
-from botorch.acquisition.knowledge_gradient import (
-    qKnowledgeGradient,
-    qMultiFidelityKnowledgeGradient,
-)
-from botorch.acquisition.max_value_entropy_search import (
-    qLowerBoundMaxValueEntropy,
-    qMaxValueEntropy,
-)
-from botorch.acquisition.multi_objective import logei as log_fronts
-from botorch.acquisition.multi_objective import monte_carlo as fronts
-from botorch.acquisition.multi_objective.parego import qLogNParEGO
-from botorch.acquisition.thompson_sampling import PathwiseThompsonSampling
+from botorch.acquisition import AcquisitionFunction
 
 from botorch_ext._versions import optional_class
 from botorch_ext.accel.closed_forms import (
@@ -65,47 +52,69 @@ class Support:
     is_formula: bool = False
 
 
+def _botorchs(path: str) -> type[AcquisitionFunction]:
+    """A class of `botorch.acquisition`, which an older or a later version may lack."""
+    module, _, name = path.rpartition(".")
+    return optional_class(f"botorch.acquisition.{module}", name)
+
+
 def _analytic(read: ReadClosedForm) -> Support:
     return Support(read, partial(Analytic, read))
 
 
 REGISTRY: dict[type[AcquisitionFunction], Support] = {
     # Analytic.
-    analytic.ExpectedImprovement: _analytic(read_ei),
-    analytic.LogExpectedImprovement: _analytic(read_ei),
-    analytic.ProbabilityOfImprovement: _analytic(read_pi),
-    analytic.LogProbabilityOfImprovement: _analytic(read_pi),
-    analytic.UpperConfidenceBound: _analytic(read_ucb),
-    analytic.PosteriorMean: _analytic(read_mean),
-    analytic.ConstrainedExpectedImprovement: Support(read_constrained_ei),
-    analytic.LogConstrainedExpectedImprovement: Support(read_constrained_ei),
-    optional_class(analytic.__name__, "LogProbabilityOfFeasibility"): Support(),
-    analytic.PosteriorStandardDeviation: Support(),
-    analytic.ScalarizedPosteriorMean: Support(),
+    _botorchs("analytic.ExpectedImprovement"): _analytic(read_ei),
+    _botorchs("analytic.LogExpectedImprovement"): _analytic(read_ei),
+    _botorchs("analytic.ProbabilityOfImprovement"): _analytic(read_pi),
+    _botorchs("analytic.LogProbabilityOfImprovement"): _analytic(read_pi),
+    _botorchs("analytic.UpperConfidenceBound"): _analytic(read_ucb),
+    _botorchs("analytic.PosteriorMean"): _analytic(read_mean),
+    _botorchs("analytic.ConstrainedExpectedImprovement"): Support(read_constrained_ei),
+    _botorchs("analytic.LogConstrainedExpectedImprovement"): Support(read_constrained_ei),
+    _botorchs("analytic.LogProbabilityOfFeasibility"): Support(),
+    _botorchs("analytic.PosteriorStandardDeviation"): Support(),
+    _botorchs("analytic.ScalarizedPosteriorMean"): Support(),
     # Monte Carlo, for one objective.
-    monte_carlo.qExpectedImprovement: Support(read_qei, Sampled),
-    logei.qLogExpectedImprovement: Support(read_qei, Sampled),
-    monte_carlo.qNoisyExpectedImprovement: Support(read_qnei, SampledGivenBaseline),
-    logei.qLogNoisyExpectedImprovement: Support(read_qnei, SampledGivenBaseline),
-    monte_carlo.qProbabilityOfImprovement: Support(fast_forward=Sampled),
-    monte_carlo.qSimpleRegret: Support(fast_forward=Sampled),
-    monte_carlo.qLowerConfidenceBound: Support(fast_forward=Sampled),
-    monte_carlo.qUpperConfidenceBound: Support(fast_forward=Sampled),
-    optional_class(logei.__name__, "qLogProbabilityOfFeasibility"): Support(),
+    _botorchs("monte_carlo.qExpectedImprovement"): Support(read_qei, Sampled),
+    _botorchs("logei.qLogExpectedImprovement"): Support(read_qei, Sampled),
+    _botorchs("monte_carlo.qNoisyExpectedImprovement"): Support(read_qnei, SampledGivenBaseline),
+    _botorchs("logei.qLogNoisyExpectedImprovement"): Support(read_qnei, SampledGivenBaseline),
+    _botorchs("monte_carlo.qProbabilityOfImprovement"): Support(fast_forward=Sampled),
+    _botorchs("monte_carlo.qSimpleRegret"): Support(fast_forward=Sampled),
+    _botorchs("monte_carlo.qLowerConfidenceBound"): Support(fast_forward=Sampled),
+    _botorchs("monte_carlo.qUpperConfidenceBound"): Support(fast_forward=Sampled),
+    _botorchs("logei.qLogProbabilityOfFeasibility"): Support(),
     # Monte Carlo, for several objectives.
-    fronts.qExpectedHypervolumeImprovement: Support(read_qehvi),
-    log_fronts.qLogExpectedHypervolumeImprovement: Support(read_qehvi),
-    fronts.qNoisyExpectedHypervolumeImprovement: Support(read_qnehvi),
-    log_fronts.qLogNoisyExpectedHypervolumeImprovement: Support(read_qnehvi),
+    _botorchs("multi_objective.monte_carlo.qExpectedHypervolumeImprovement"): Support(read_qehvi),
+    _botorchs("multi_objective.logei.qLogExpectedHypervolumeImprovement"): Support(read_qehvi),
+    _botorchs("multi_objective.monte_carlo.qNoisyExpectedHypervolumeImprovement"): Support(
+        read_qnehvi
+    ),
+    _botorchs("multi_objective.logei.qLogNoisyExpectedHypervolumeImprovement"): Support(
+        read_qnehvi
+    ),
     QuickNoisyHypervolume: Support(read_qnehvi),
-    qLogNParEGO: Support(fast_forward=SampledGivenBaseline),
+    _botorchs("multi_objective.parego.qLogNParEGO"): Support(fast_forward=SampledGivenBaseline),
     # Look-ahead, entropy search and sample paths.
-    qKnowledgeGradient: Support(fast_forward=KnowledgeGradient, is_formula=True),
-    qMultiFidelityKnowledgeGradient: Support(fast_forward=KnowledgeGradient, is_formula=True),
-    qMaxValueEntropy: Support(fast_forward=MaxValue, is_formula=True),
-    qLowerBoundMaxValueEntropy: Support(fast_forward=Gibbon, is_formula=True),
-    qJointEntropySearch: Support(fast_forward=JointEntropy, is_formula=True),
-    PathwiseThompsonSampling: Support(fast_forward=Thompson, is_formula=True),
+    _botorchs("knowledge_gradient.qKnowledgeGradient"): Support(
+        fast_forward=KnowledgeGradient, is_formula=True
+    ),
+    _botorchs("knowledge_gradient.qMultiFidelityKnowledgeGradient"): Support(
+        fast_forward=KnowledgeGradient, is_formula=True
+    ),
+    _botorchs("max_value_entropy_search.qMaxValueEntropy"): Support(
+        fast_forward=MaxValue, is_formula=True
+    ),
+    _botorchs("max_value_entropy_search.qLowerBoundMaxValueEntropy"): Support(
+        fast_forward=Gibbon, is_formula=True
+    ),
+    _botorchs("joint_entropy_search.qJointEntropySearch"): Support(
+        fast_forward=JointEntropy, is_formula=True
+    ),
+    _botorchs("thompson_sampling.PathwiseThompsonSampling"): Support(
+        fast_forward=Thompson, is_formula=True
+    ),
     # This package's own, when they have an objective or constraints.
     qLogGeneralizedExpectedImprovement: Support(read_own),
     qLogMGFI: Support(read_own),

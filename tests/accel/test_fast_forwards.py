@@ -236,3 +236,19 @@ def test_within_a_wrapper_that_fixes_features(name):
         rtol=1e-5,
         atol=1e-6,
     )
+
+
+class LogPrior(torch.nn.Module):
+    def forward(self, X):
+        return -X.square().sum(-1)
+
+
+@pytest.mark.parametrize("name", ["qLogEI", "qLogNEI"])
+def test_within_a_wrapper_that_weights_each_utility(name):
+    make, m, q = CRITERIA[name]
+    wrapper = B.PriorGuidedAcquisitionFunction(make(single(m)), LogPrior(), log=True)
+    frozen_copy = FrozenCopy(wrapper)
+    assert frozen_copy.use_fast_forwards() == []
+    points = rand(5, q, 2)
+    ours, theirs = (value_and_grad(each, points) for each in (frozen_copy.acqf, wrapper))
+    assert_close(ours, theirs, rtol=1e-5, atol=1e-6)

@@ -53,7 +53,7 @@ def trial_points_of(bounds: Tensor, levels: Mapping[int, Sequence[float]]) -> Te
     """Points of a box, the same every time. Some columns run through the levels that they take."""
     X = Box(bounds).sample(_TRIAL_POINTS, np.random.default_rng(0)).clone()
     for column, values in levels.items():
-        X[:, column] = X.new_tensor(np.resize(values, len(X)))
+        X[:, column] = X.new_tensor(np.resize(values[: len(X)], len(X)))
     return X
 
 

@@ -52,6 +52,11 @@ OwnSearch = Callable[[AcquisitionFunction], Restarts | None]
 _FEASIBILITY_TOLERANCE = {torch.float64: 1e-6, torch.float32: 1e-5}
 
 
+def _ends(levels: Sequence[float]) -> tuple[float, float]:
+    """The least and the greatest level. A range may be too long to go through."""
+    return (levels[0], levels[-1]) if isinstance(levels, range) else (min(levels), max(levels))
+
+
 class _MixedSpaceCall(GradientCall):
     """A call that builds its batch point by point: by our own search, or else by BoTorch's."""
 
@@ -264,7 +269,7 @@ class AlternatingCall(_MixedSpaceCall):
             and self.has_plain_constraints
             and len(columns) == len(ordered) + len(categories)
             and columns <= set(range(len(low))) - in_equalities
-            and all((min(own), max(own)) == (low[j], high[j]) for j, own in ordered.items())
+            and all(_ends(own) == (low[j], high[j]) for j, own in ordered.items())
             and strategy in optimize_mixed.SUPPORTED_INITIALIZATION
             and min(self.num_restarts, self.raw_samples) >= 1
         )

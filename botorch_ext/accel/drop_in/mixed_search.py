@@ -110,7 +110,7 @@ class SettingsSearch:
             if not box.within(self.linear).contains(box.lower[None]).all():
                 raise EmptyRegion
             return box.lower.view(1, 1, -1)
-        arguments = self.arguments | {
+        arguments: dict[str, Any] = self.arguments | {
             "acq_function": acqf,
             "q": 1,
             "fixed_features": setting,

@@ -164,10 +164,10 @@ def _fit_each(mll: Any, arguments: dict[str, Any]) -> MarginalLogLikelihood:
 
 
 def _check_arguments(arguments: dict[str, Any]) -> None:
-    # BoTorch ignores the keywords that its fit does not name.
-    named = fit_parameters()
-    for name, value in arguments.items():
-        if name in named.keys() - _KNOWN_KEYWORDS and value is not named[name].default:
+    for name in arguments.keys() - _KNOWN_KEYWORDS:
+        # BoTorch ignores the keywords that its fit does not name.
+        parameter = fit_parameters().get(name)
+        if parameter is not None and arguments[name] is not parameter.default:
             raise FallBack(f"the call has `{name}`")
     if arguments.get("optimizer", fit_gpytorch_mll_scipy) is not fit_gpytorch_mll_scipy:
         raise FallBack("the call has its own `optimizer`")

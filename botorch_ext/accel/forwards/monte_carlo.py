@@ -62,7 +62,17 @@ class Sampled(FastForward):
 
     def score(self, X: Tensor, count: int | None = None) -> Tensor:
         """`count` is how many of the samples are used."""
-        X = self.with_pending(X)
+        return self.reduce(self._utilities(self.with_pending(X), count))
+
+    @property
+    def methods(self) -> dict[str, Callable[..., Any]]:
+        return super().methods | {internals.UTILITIES_METHOD: self.utilities}
+
+    def utilities(self, X: Tensor) -> Tensor:
+        """The `S x batch x q` utilities, which a wrapper such as a prior's weights by itself."""
+        return self._utilities(X.reshape(-1, *X.shape[-2:])).unflatten(1, X.shape[:-2] or (1,))
+
+    def _utilities(self, X: Tensor, count: int | None = None) -> Tensor:
         points = self.frozen.project(self.expand(X))
         m, b, q = points.mean.shape
         weights, normal = self.weights_and_normal(points)
@@ -71,11 +81,10 @@ class Sampled(FastForward):
         # With the samples last in memory, a sum over a few points or outputs is many times faster.
         samples = samples.view(m, b, q, -1).permute(3, 1, 2, 0)
         try:
-            utilities = internals.utilities_of(self.acqf, samples, X)
+            return internals.utilities_of(self.acqf, samples, X)
         except RuntimeError:
             # An objective may rely on BoTorch's layout.
-            utilities = internals.utilities_of(self.acqf, samples.contiguous(), X)
-        return self.reduce(utilities)
+            return internals.utilities_of(self.acqf, samples.contiguous(), X)
 
     def rough(self, X: Tensor) -> Tensor:
         return self.score(X, _ROUGH_SAMPLES)
