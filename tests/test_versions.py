@@ -15,10 +15,12 @@ from botorch.models import MixedSingleTaskGP, MultiTaskGP, SingleTaskGP
 from botorch.utils import sampling
 from gpytorch.mlls import ExactMarginalLogLikelihood, LeaveOneOutPseudoLikelihood
 
-from botorch_ext import accel, minimize
+from botorch_ext import accel, minimize, study
 from botorch_ext import acquisition as A
 from botorch_ext.models import freeze
 from botorch_ext.optim import gen_candidates_lbfgs, optimize_acqf_higa
+from botorch_ext.strategies import SingleCriterion, Targeted
+from botorch_ext.test_functions import ZDT3, Himmelblau
 from tests.accel.drop_in.cases import ANALYTIC, BOUNDS, PENDING, X, Y, gp, qnei, sampler
 from tests.helpers import assert_close, newer, rand, tensor
 
@@ -168,3 +170,15 @@ def test_the_loop_runs():
         lambda x: ((x - 0.3) ** 2).sum(), [(0.0, 1.0)] * 2, 14, seed=0, progress=False
     )
     assert result.fun < 1e-3
+
+
+def test_our_test_functions_keep_their_values():
+    assert Himmelblau()(tensor([[0.0, 0.0]])) == 170
+    # BoTorch's own ZDT3 gives 1 here.
+    assert ZDT3(2)(tensor([[0.0, 1.0]]))[0, 1] == 10
+
+
+def test_a_study_runs_with_one_objective_or_two():
+    for method, problem in ((SingleCriterion("ei"), Himmelblau()), (Targeted(), ZDT3(2))):
+        results = study.compare({"": method}, {"": problem}, 10, n_init=8, seeds=2, progress=False)
+        assert [len(run.Y) for run in results.runs] == [10, 10]

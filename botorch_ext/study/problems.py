@@ -187,11 +187,16 @@ class _TestFunction:
 def _read_test_problem(problem: Any) -> Problem:
     bounds = problem.bounds.double()
     # The codes of our categories begin at 0. Any others are searched as integers.
-    categories = [j for j in problem.categorical_inds if bounds[0, j] == 0]
-    integers = [*problem.discrete_inds, *problem.categorical_inds]
+    # The problems of older versions of BoTorch are all continuous, and minimised unless negated.
+    unordered = getattr(problem, "categorical_inds", [])
+    categories = [j for j in unordered if bounds[0, j] == 0]
+    integers = [*getattr(problem, "discrete_inds", []), *unordered]
     is_multi_objective = isinstance(problem, MultiObjectiveTestProblem)
     num_objectives = problem.num_objectives if is_multi_objective else 1
     num_constraints = getattr(problem, "num_constraints", 0)
+    maximize = problem.negate
+    if not is_multi_objective:
+        maximize = not getattr(problem, "is_minimization_problem", not problem.negate)
 
     optimum = None
     with suppress(NotImplementedError, AttributeError):
@@ -204,7 +209,7 @@ def _read_test_problem(problem: Any) -> Problem:
         _TestFunction(problem),
         Box(bounds, integers, categories) if integers else bounds,
         optimum,
-        maximize=problem.negate if is_multi_objective else not problem.is_minimization_problem,
+        maximize=maximize,
         noise_std=list(map(float, noise)) if any(noise) else None,
         constraints=num_constraints,
         ref_point=problem.ref_point.tolist() if is_multi_objective else None,

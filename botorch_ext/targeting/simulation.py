@@ -132,7 +132,8 @@ def _ends_of_front(model: Model, box: Box, m: int, pool: Tensor) -> Tensor:
     spread = np.sqrt(mean.var(1) + np.square(sigma).mean(1))[:, None, :m].clip(min=1e-300)
     directions = np.eye(m) if m < 3 else np.vstack([np.eye(m), 1 - np.eye(m)])
     weights = (directions + _TIE_BREAK) / spread  # R x directions x m
-    starts = take_host_rows(pool, list(((mean + sigma)[..., :m] @ weights.mT).argmax(1)))
+    upper_bounds = (mean + sigma)[..., :m] @ weights.swapaxes(-2, -1)
+    starts = take_host_rows(pool, list(upper_bounds.argmax(1)))
     by_start = torch.from_numpy(weights).transpose(0, 1).reshape(*starts.shape[:-1], m)
     acqf = _WeightedBound(model, by_start.to(pool.device))
     ends, _ = maximize_locally(acqf, box, starts, **_END_SEARCH)

@@ -6,7 +6,7 @@ from collections.abc import Mapping
 import numpy as np
 import torch
 from botorch.test_functions import multi_objective
-from botorch.test_functions.base import MultiObjectiveTestProblem
+from botorch.test_functions.base import BaseTestProblem, MultiObjectiveTestProblem
 from botorch.test_functions.synthetic import SyntheticTestFunction
 from torch import Tensor
 
@@ -14,7 +14,17 @@ from botorch_ext import _checks as check
 from botorch_ext.space import Categorical
 
 
-class Himmelblau(SyntheticTestFunction):
+class _OnAnyVersion(BaseTestProblem):
+    """A problem that defines `_evaluate_true`, which BoTorch calls only from version 0.14 on."""
+
+    def evaluate_true(self, X: Tensor) -> Tensor:
+        """The values at `batch x d` points, without noise and not negated."""
+        if hasattr(BaseTestProblem, "_evaluate_true"):
+            return super().evaluate_true(X)
+        return self._evaluate_true(X)
+
+
+class Himmelblau(_OnAnyVersion, SyntheticTestFunction):
     """(x₁² + x₂ − 11)² + (x₁ + x₂² − 7)² on [−5, 5]², with four minima of 0."""
 
     dim = 2
@@ -32,7 +42,7 @@ class Himmelblau(SyntheticTestFunction):
         return (X[..., 0] ** 2 + X[..., 1] - 11) ** 2 + (X[..., 0] + X[..., 1] ** 2 - 7) ** 2
 
 
-class MFunction(SyntheticTestFunction):
+class MFunction(_OnAnyVersion, SyntheticTestFunction):
     """−mean(sin⁶(5πx)) on the unit cube, with 5^d minima of −1."""
 
     _optimal_value = -1.0
@@ -48,7 +58,7 @@ class MFunction(SyntheticTestFunction):
         return -torch.sin(5 * math.pi * X).pow(6).mean(-1)
 
 
-class P1(MultiObjectiveTestProblem):
+class P1(_OnAnyVersion, MultiObjectiveTestProblem):
     """Parr's two objectives on the unit square, the first being Branin's function."""
 
     dim = num_objectives = 2
@@ -69,7 +79,7 @@ class P1(MultiObjectiveTestProblem):
         )
 
 
-class ZDT3(multi_objective.ZDT3):
+class ZDT3(_OnAnyVersion, multi_objective.ZDT3):
     """ZDT3 as published. BoTorch's has the same front, but lacks the factor g on f₂."""
 
     def _evaluate_true(self, X: Tensor) -> Tensor:
