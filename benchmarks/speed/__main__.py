@@ -1,7 +1,7 @@
 """Measure the speed tables. With --write they replace those on the pages that show them."""
 
 import argparse
-import importlib.util
+import importlib
 import platform
 import re
 import warnings
@@ -31,7 +31,6 @@ TABLES = {
     "fits": "switch.fits",
     "small_calls": "switch.small",
     "memory": "switch.memory",
-    "hosts": "switch.hosts",
     "calls": "drop_in.comparison_tables",
     "arithmetic": "drop_in.arithmetic",
     "greedy": "searches",
@@ -99,9 +98,6 @@ def main() -> None:
             continue
         if name == "programs" and given.programs is None:
             print("\nThe table of programs needs --programs.")
-            continue
-        if name == "hosts" and not all(map(importlib.util.find_spec, ["baybe", "bofire", "xopt"])):
-            print("\nThe table of hosts needs: pip install baybe 'bofire[optimization]' xopt")
             continue
         measure = getattr(importlib.import_module(f"benchmarks.speed.{TABLES[name]}"), name)
         text = table(name, *measure(settings))

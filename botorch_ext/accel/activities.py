@@ -17,8 +17,8 @@ POSTERIOR = "direct calls of `posterior`"
 ACQUISITION = "direct calls of acquisition functions"
 TRAINING = "training loops and direct calls of GPyTorch"
 
-# In seconds. A sample takes about a hundredth of this.
-_INTERVAL = 0.005
+# In seconds.
+_INTERVAL = 0.01
 _SAMPLERS = ("pyro", "numpyro")
 _TRAINING_MODULES = ("gpytorch.", "linear_operator.", "torch.autograd", "torch.optim.")
 # Time in these is that of the code which calls them.
