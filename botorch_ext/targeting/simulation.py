@@ -86,6 +86,8 @@ _BETWEEN_ENDS = 64
 # The best points are improved in so many rounds, each with so many random neighbours.
 _ROUNDS = 2
 _NEIGHBOURS = 256
+# Predictions are ranked by so many digits of their range.
+_DIGITS = 8
 
 
 def simulation_points(
@@ -148,14 +150,19 @@ def _most_promising(
     rows = []
     for mean, sigma, tie_break in zip(*_predict(model, X), tie_breaks, strict=True):
         optimistic = (mean + sigma)[:, :m]
-        ranks = np.minimum(host_ranks(mean[:, :m]), host_ranks(optimistic))
+        ranks = np.minimum(_ranks(mean[:, :m]), _ranks(optimistic))
         violation = (mean - sigma)[:, m:].clip(min=0).sum(1)
         may_be_feasible = violation == 0
         if violation.any() and may_be_feasible.any():
             # Infeasible points must not push these down the ranks.
-            ranks[may_be_feasible] = host_ranks(optimistic[may_be_feasible])
+            ranks[may_be_feasible] = _ranks(optimistic[may_be_feasible])
         rows.append(np.lexsort((tie_break, ranks, violation))[:count])
     return take_host_rows(X, rows)
+
+
+def _ranks(Y: np.ndarray) -> np.ndarray:
+    """Pareto ranks, in which rounding does not decide between two copies of one point."""
+    return host_ranks(((Y - Y.min(0)) / (np.ptp(Y, axis=0) + 1e-300)).round(_DIGITS))
 
 
 class _WeightedBound(AcquisitionFunction):
