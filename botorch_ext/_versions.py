@@ -42,14 +42,19 @@ class _WithoutPendingPoints(AcquisitionFunction):
 
 
 if TYPE_CHECKING:
-    from botorch.acquisition.multioutput_acquisition import (
-        MultiOutputAcquisitionFunction,
-        MultiOutputAcquisitionFunctionWrapper,
+    from botorch.acquisition import multioutput_acquisition
+    from botorch.models import deterministic, map_saas
+    from botorch.models.kernels import positive_index
+    from gpytorch import likelihoods
+
+    MultiOutputAcquisitionFunction = multioutput_acquisition.MultiOutputAcquisitionFunction
+    MultiOutputAcquisitionFunctionWrapper = (
+        multioutput_acquisition.MultiOutputAcquisitionFunctionWrapper
     )
-    from botorch.models.deterministic import MatheronPathModel
-    from botorch.models.kernels.positive_index import PositiveIndexKernel
-    from botorch.models.map_saas import EnsembleMapSaasSingleTaskGP
-    from gpytorch.likelihoods import HadamardGaussianLikelihood
+    MatheronPathModel = deterministic.MatheronPathModel
+    PositiveIndexKernel = positive_index.PositiveIndexKernel
+    EnsembleMapSaasSingleTaskGP = map_saas.EnsembleMapSaasSingleTaskGP
+    HadamardGaussianLikelihood = likelihoods.HadamardGaussianLikelihood
 else:
     _MULTI_OUTPUT = "botorch.acquisition.multioutput_acquisition"
     MultiOutputAcquisitionFunction = optional_class(
@@ -68,15 +73,3 @@ else:
     HadamardGaussianLikelihood = optional_class(
         "gpytorch.likelihoods", "HadamardGaussianLikelihood"
     )
-
-__all__ = [
-    "EnsembleMapSaasSingleTaskGP",
-    "HadamardGaussianLikelihood",
-    "MatheronPathModel",
-    "MultiOutputAcquisitionFunction",
-    "MultiOutputAcquisitionFunctionWrapper",
-    "PositiveIndexKernel",
-    "is_installed",
-    "optional_class",
-    "optional_module",
-]

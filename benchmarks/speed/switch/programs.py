@@ -40,7 +40,7 @@ def row_of(script: Path, off: dict[str, Any], on: dict[str, Any]) -> list[Any]:
     rest = sorted(on["rest"].items(), key=lambda item: -item[1])[:2]
     return [
         script.parent.name,
-        f"`{script.stem}`",
+        script.stem,
         on["botorch"],
         off["seconds"],
         off["seconds"] / on["seconds"],
