@@ -12,6 +12,7 @@ __all__ = [
     "Ordinal",
     "Pool",
     "Real",
+    "diagnostics",
     "minimize",
     "strategies",
     "study",
@@ -25,7 +26,7 @@ _HOMES = {
 }
 
 if TYPE_CHECKING:
-    from botorch_ext import strategies, study
+    from botorch_ext import diagnostics, strategies, study
     from botorch_ext.loop.minimize import minimize
     from botorch_ext.loop.optimizer import Optimizer
     from botorch_ext.space import Categorical, Integer, Linear, Ordinal, Pool, Real

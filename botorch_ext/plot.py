@@ -61,7 +61,8 @@ _SHARES_ABOVE_CONTOURS = np.array(
 )
 
 
-def _axes(ax: Axes | None) -> Axes:
+def new_or_given(ax: Axes | None) -> Axes:
+    """The given axes, or those of a new figure."""
     return ax or pyplot.subplots(figsize=(6, 4), layout="constrained")[1]
 
 
@@ -130,7 +131,7 @@ def convergence(
         maximize: For plain outcomes, True by default. A result knows its own direction.
         optimum: If given, the gap to it is drawn on a log scale. It is 0 once a value passes it.
     """
-    ax = _axes(ax)
+    ax = new_or_given(ax)
     labelled = runs if isinstance(runs, Mapping) else {"": runs}
     for label, run in labelled.items():
         Y, signs = _outcomes(run, maximize)
@@ -210,7 +211,7 @@ def criterion(
     shown = _Slice.of(acq_function, box.d)
     chosen = box.points(batch)
 
-    ax = _axes(ax)
+    ax = new_or_given(ax)
     if box.d == 2:
         _draw_contours(ax, grid, values, are_logs)
         _draw_points_on_contours(ax, box, shown, model, chosen)
@@ -349,7 +350,7 @@ def front(
     if len(signs) < 2:
         raise ValueError("`Y` must have two or more objectives. For one, use `convergence`.")
     shown = [check.count("objectives", j, 0, len(signs) - 1) for j in objectives]
-    ax = _axes(ax)
+    ax = new_or_given(ax)
     values = values[np.isfinite(values).all(1)]
     best = non_dominated(values * signs)
     _dots(ax, values[~best][:, shown], s=12, c="0.7", label="dominated")
@@ -396,7 +397,7 @@ def pi_ei_front(
     """PI against EI for a sample of the box, with its front and a chosen `q x d` batch."""
     if not isinstance(criteria, PIEI):
         raise ValueError(f"`criteria` must be a `PIEI`; got {type(criteria).__name__}.")
-    ax = _axes(ax)
+    ax = new_or_given(ax)
     box = Box.of(bounds)
     logs = _array(
         evaluate(criteria.log_values, box.sample(_PI_EI_SAMPLES, np.random.default_rng(0)))

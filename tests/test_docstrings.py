@@ -7,7 +7,7 @@ import re
 import pytest
 
 import botorch_ext
-from botorch_ext import acquisition, models, optim, strategies, targeting
+from botorch_ext import acquisition, diagnostics, models, optim, strategies, targeting
 from botorch_ext.integration import ax, optuna
 
 
@@ -31,7 +31,7 @@ NOT_METHODS = (
     *DROP_INS,
 )
 METHODS = [thing for thing in exported(acquisition, optim, strategies) if thing not in NOT_METHODS]
-MODULES = (botorch_ext, acquisition, models, optim, strategies, targeting, ax, optuna)
+MODULES = (botorch_ext, acquisition, diagnostics, models, optim, strategies, targeting, ax, optuna)
 WITH_EXAMPLES = [thing for thing in exported(*MODULES) if ">>>" in thing.__doc__]
 # Base classes, general tools, and this package's own default.
 WITHOUT_SOURCE = (

@@ -43,6 +43,7 @@ TABLES = {
     "replicates": "replicates",
     "large_pools": "large",
     "many_results": "large",
+    "diagnostics": "large",
     "counts": "counts",
     "scale": "scale",
 }

@@ -1,4 +1,4 @@
-"""The loop on a very large pool, and in a very long run. Each row has a fresh process."""
+"""The loop on a very large pool and in a very long run, and the diagnostics of a large one."""
 
 import multiprocessing
 import tempfile
@@ -13,6 +13,7 @@ import numpy as np
 from benchmarks.common import peak_memory, timed
 from benchmarks.speed.tables import Settings, Table, set_threads
 from botorch_ext import Optimizer, Pool
+from botorch_ext.diagnostics import cross_validate, importance, slices
 
 D = 20
 
@@ -85,3 +86,17 @@ def many_results(settings: Settings) -> Table:
         "peak (GiB)",
     ]
     return Table(header, in_fresh_processes(run_row, [2000, 20_000, 99_000]))
+
+
+def diagnostics(settings: Settings) -> Table:
+    """At 500 results in 20 variables. All of them share one fit, which is timed apart."""
+    X = np.random.default_rng(0).random((500, D))
+    optimizer = Optimizer([(0, 1)] * D, maximize=True, seed=0)
+    optimizer.tell(X, outcomes(X))
+    calls = {
+        "the model's fit, once": lambda: optimizer.model,
+        "`cross_validate`": partial(cross_validate, optimizer),
+        "`importance`": partial(importance, optimizer),
+        "`slices` of all variables": partial(slices, optimizer),
+    }
+    return Table(["call", "seconds"], ([name, timed(call)[0]] for name, call in calls.items()))

@@ -9,6 +9,7 @@ from typing import Any, Self
 import numpy as np
 import torch
 from botorch.exceptions import InputDataWarning
+from botorch.models.model import Model
 from torch import Tensor
 
 from botorch_ext import _checks as check
@@ -252,6 +253,17 @@ class Optimizer:
         run = self._run
         message = f"{len(run.history.trials)} evaluations so far."
         return run.reporter.summary(message, fixed=read_fixed(run.space, fixed)).result()
+
+    @property
+    def model(self) -> Model:
+        """The BoTorch model behind `predict`, frozen where it can be.
+
+        It takes points as a `model_factory` does, and has an output for each outcome, in that
+        outcome's own sign. Outcomes of extreme magnitude are scaled down or up first. The widening
+        that `predict` gives its standard deviations is not part of it.
+        """
+        run = self._run
+        return run.reporter.predictor(len(run.history.trials)).model
 
     @property
     def pending(self) -> Any:

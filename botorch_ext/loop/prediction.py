@@ -83,7 +83,7 @@ class Predictor:
 
     def __call__(self, rows: np.ndarray | list[list[float]]) -> tuple[Tensor, Tensor]:
         """The means and the standard deviations of the noise-free outcomes, `n x m`."""
-        mean, sigma = self._posterior(rows)
+        mean, sigma = self.smooth(rows)
         for index, row in enumerate(rows):
             if tuple(row) in self.nuggets:
                 mean[index] += self.nuggets[tuple(row)]
@@ -91,7 +91,7 @@ class Predictor:
 
     def _nuggets(self, trials: list[Trial], Y: Tensor) -> dict[Point, Tensor]:
         """The part of each point's residuals that another run of it would show again."""
-        mean, _ = self._posterior([trial.x for trial in trials])
+        mean, _ = self.smooth([trial.x for trial in trials])
         residuals: dict[Point, list[Tensor]] = defaultdict(list)
         for trial, residual in zip(trials, Y - mean, strict=True):
             residuals[tuple(trial.x)].append(residual)
@@ -102,7 +102,8 @@ class Predictor:
             nuggets[point] = table.nansum(0) / ((~table.isnan()).sum(0) + noise_to_nugget)
         return nuggets
 
-    def _posterior(self, rows: np.ndarray | list[list[float]]) -> tuple[Tensor, Tensor]:
+    def smooth(self, rows: np.ndarray | list[list[float]]) -> tuple[Tensor, Tensor]:
+        """The means and the standard deviations, without the nuggets of the evaluated points."""
         X = self.space.encode(rows)
         if not len(X):
             return X.new_zeros(0, len(self.units)), X.new_zeros(0, len(self.units))
