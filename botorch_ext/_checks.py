@@ -1,9 +1,11 @@
 """Argument checks and size limits, shared by every layer so that errors read alike."""
 
+import importlib
 import math
 import operator
 import sys
 from collections.abc import Callable, Collection, Iterable, Iterator, Sequence, Set
+from types import ModuleType
 from typing import Any
 
 import numpy as np
@@ -38,6 +40,15 @@ def device(where: torch.device | None) -> None:
             f"The device {where} has no float64, which the tails of the formulas need even for a "
             "float32 model. Move the model and the data to the CPU or to CUDA."
         ) from error
+
+
+def library(name: str, extra: str, needed_by: str) -> ModuleType:
+    """Import an optional library, or raise an `ImportError` that names the extra which has it."""
+    try:
+        return importlib.import_module(name)
+    except ImportError as error:
+        message = f"{needed_by} needs {name}: pip install 'botorch_ext[{extra}]'."
+        raise ImportError(message) from error
 
 
 def as_double(name: str, value: Any) -> Tensor:

@@ -9,6 +9,7 @@ from scipy.linalg import cho_solve
 from scipy.spatial.distance import cdist
 from scipy.special import ndtri
 
+from botorch_ext import _checks as check
 from botorch_ext.diagnostics.outcome import Outcome
 from botorch_ext.loop import Optimizer
 from botorch_ext.models.frozen.fused import FusedPosterior
@@ -59,11 +60,7 @@ class CrossValidation:
 
     def to_frame(self) -> "pandas.DataFrame":
         """The columns observed, predicted, std and z, indexed by `rows`. It needs pandas."""
-        try:
-            import pandas
-        except ImportError as error:
-            message = "`to_frame` needs pandas: pip install 'botorch_ext[pandas]'."
-            raise ImportError(message) from error
+        pandas = check.library("pandas", "pandas", "`to_frame`")
         names = "observed", "predicted", "std", "z"
         return pandas.DataFrame({name: getattr(self, name) for name in names}, index=self.rows)
 

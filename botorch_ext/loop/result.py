@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from torch import Tensor
 
+from botorch_ext import _checks as check
 from botorch_ext.loop.outcomes import outcome_names, unused_name
 
 # The data of a result.
@@ -55,10 +56,7 @@ _LONGEST = 200
 
 def as_frame(result: Findings) -> "pandas.DataFrame":
     """A result as a table, as `Result.to_frame` describes."""
-    try:
-        import pandas
-    except ImportError as error:
-        raise ImportError("`to_frame` needs pandas: pip install 'botorch_ext[pandas]'.") from error
+    pandas = check.library("pandas", "pandas", "`to_frame`")
 
     columns: dict[str, Any]
     if result.names is None:

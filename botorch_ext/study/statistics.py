@@ -1,6 +1,5 @@
 """Paired comparisons of methods, from a table with a row for each run."""
 
-import importlib
 from itertools import combinations
 from types import ModuleType
 from typing import TYPE_CHECKING, Literal
@@ -19,10 +18,7 @@ LEAST_REGRET = 1e-8
 
 def library(name: str) -> ModuleType:
     """Import one of the optional libraries that a study's tables and plot need."""
-    try:
-        return importlib.import_module(name)
-    except ImportError as error:
-        raise ImportError(f"This needs {name}: pip install 'botorch_ext[study]'.") from error
+    return check.library(name, "study", "This")
 
 
 def _side_by_side(
