@@ -188,7 +188,7 @@ def _best_after_ascent(
 
 # `sample_polytope`, by which BoTorch draws all its random points under linear constraints.
 
-# A step of all our chains costs about as much as one of BoTorch's for each so many numbers.
+# By a rough estimate, a step of all our chains costs one of BoTorch's for each so many numbers.
 _NUMBERS_PER_STEP = 2000
 
 

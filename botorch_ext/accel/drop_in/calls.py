@@ -30,7 +30,7 @@ from botorch_ext.acquisition.outcomes import NoClosedForm
 from botorch_ext.numerics.chunks import map_rows
 from botorch_ext.numerics.regions.box import Box
 from botorch_ext.numerics.regions.polytope import EmptyRegion
-from botorch_ext.optim.generators.arguments import LinearConstraints, read_linear
+from botorch_ext.optim.generators.arguments import ConstraintsOfCall, read_linear
 from botorch_ext.optim.greedy import GreedySearch
 from botorch_ext.optim.search.greedy_batch import LazyScores, greedy_batch
 
@@ -70,7 +70,7 @@ class GradientCall(Call):
     """A call of an optimizer that needs autograd, which the caller may have turned off."""
 
     @property
-    def linear(self) -> tuple[LinearConstraints, LinearConstraints]:
+    def linear(self) -> ConstraintsOfCall:
         """The linear inequalities and equalities."""
         return self.inequality_constraints, self.equality_constraints
 

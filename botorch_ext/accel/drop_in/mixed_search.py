@@ -14,11 +14,9 @@ from botorch_ext.accel.drop_in.multistart import Multistart
 from botorch_ext.numerics.regions.box import Box
 from botorch_ext.numerics.regions.columns import ListedGrid
 from botorch_ext.numerics.regions.polytope import EmptyRegion
-from botorch_ext.optim.generators.arguments import LinearConstraints, read_linear
+from botorch_ext.optim.generators.arguments import ConstraintsOfCall, read_linear
 from botorch_ext.optim.search.local import discrete_moves, maximize_locally
 from botorch_ext.optim.search.scoring import best_first
-
-Constraints = tuple[LinearConstraints, LinearConstraints]
 
 # So many restarts ascend at once, unless the call has a `batch_limit`.
 _MOST_TOGETHER = 256
@@ -49,7 +47,7 @@ class SettingsSearch:
         self,
         search: Multistart,
         settings: Sequence[Mapping[int, float]],
-        constraints: Constraints,
+        constraints: ConstraintsOfCall,
         timeout_sec: float | None,
         **arguments: Any,
     ) -> None:
@@ -136,7 +134,7 @@ class LevelsSearch:
         self,
         search: Multistart,
         box: Box,
-        constraints: Constraints,
+        constraints: ConstraintsOfCall,
         num_restarts: int,
         raw_samples: int,
         options: dict[str, Any],

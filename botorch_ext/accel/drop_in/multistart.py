@@ -23,6 +23,7 @@ from botorch_ext.numerics.regions.box import Box
 from botorch_ext.numerics.regions.polytope import EmptyRegion, LinearRows, onto_constraints
 from botorch_ext.numerics.sampling import Seed, generator, sobol
 from botorch_ext.optim.generators.arguments import (
+    ConstraintsOfCall,
     FixedFeatures,
     LinearConstraints,
     read_limits,
@@ -41,7 +42,7 @@ _NUMBERS_PER_POINT = 512
 # samples and of the restarts. They lie so close together that more would crowd out all others.
 _SHARE_NEAR_BEST = 0.25
 # Under constraints, a step solves a system with a row for each number of the batch. Beyond so many,
-# SciPy's search is the faster.
+# the call keeps SciPy's search. The limit is a guess at where that becomes the faster.
 _MOST_CONSTRAINED = 100
 # A search ends when it expects less than this: in a log acquisition function, and as a share of its
 # gain.
@@ -132,8 +133,9 @@ class Multistart:
         constraints = inequality_constraints, equality_constraints
         if not (is_plain and is_readable(*constraints, q, bounds.shape[1])):
             return None
-        box = Box(bounds.detach()).fix(fixed)
-        X = self.sample(Box(bounds.detach()), box, constraints, self.count(raw_samples), q)
+        whole = Box(bounds.detach())
+        box = whole.fix(fixed)
+        X = self.sample(whole, box, constraints, self.count(raw_samples), q)
         if len(X) < num_restarts:
             return None
         near = None
@@ -149,7 +151,7 @@ class Multistart:
         self,
         whole: Box,
         box: Box,
-        constraints: tuple[LinearConstraints, LinearConstraints],
+        constraints: ConstraintsOfCall,
         n: int,
         q: int,
     ) -> Tensor:
@@ -179,7 +181,7 @@ class Multistart:
         self,
         bounds: Tensor,
         box: Box,
-        constraints: tuple[LinearConstraints, LinearConstraints],
+        constraints: ConstraintsOfCall,
         n: int,
         q: int,
         options: dict[str, Any],

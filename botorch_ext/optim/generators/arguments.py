@@ -17,6 +17,8 @@ Bound = float | Tensor | None
 FixedFeatures = Mapping[int, float | Tensor] | None
 # BoTorch's (indices, coefficients, right-hand side) for each constraint.
 LinearConstraints = Sequence[tuple[Tensor, Tensor, float]] | None
+# The inequalities and the equalities of a call.
+ConstraintsOfCall = tuple[LinearConstraints, LinearConstraints]
 
 
 def read_limits(
