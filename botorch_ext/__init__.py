@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING
 from botorch_ext import _imports, _moved
 
 __all__ = [
+    "AtMost",
     "Categorical",
     "Integer",
     "Linear",
@@ -21,7 +22,8 @@ __all__ = [
 _HOMES = {
     **dict.fromkeys(["Optimizer", "minimize"], "botorch_ext.loop"),
     **dict.fromkeys(
-        ["Categorical", "Integer", "Linear", "Ordinal", "Pool", "Real"], "botorch_ext.space"
+        ["AtMost", "Categorical", "Integer", "Linear", "Ordinal", "Pool", "Real"],
+        "botorch_ext.space",
     ),
 }
 
@@ -29,7 +31,7 @@ if TYPE_CHECKING:
     from botorch_ext import diagnostics, strategies, study
     from botorch_ext.loop.minimize import minimize
     from botorch_ext.loop.optimizer import Optimizer
-    from botorch_ext.space import Categorical, Integer, Linear, Ordinal, Pool, Real
+    from botorch_ext.space import AtMost, Categorical, Integer, Linear, Ordinal, Pool, Real
 else:
 
     def __getattr__(name: str) -> object:

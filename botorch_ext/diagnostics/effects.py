@@ -88,8 +88,10 @@ def _with_column(box: Box, X: Tensor, column: int, values: Tensor) -> tuple[Tens
         equalities = replace(
             linear, **{name: rows[is_equality] for name, rows in vars(linear).items()}
         )
-        is_held = box.is_discrete.clone()
-        is_held[column] = True
+        is_held = box.is_discrete.expand_as(X).clone()
+        is_held[:, column] = True
+        if box.faces is not None:
+            is_held |= box.faces.is_resting(X)
         limits = (torch.where(is_held, X, bound) for bound in box.bounds)
         X, _ = onto_constraints(equalities, X, *limits)
     return X, box.contains(X)

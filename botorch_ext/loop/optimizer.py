@@ -67,9 +67,9 @@ class Optimizer:
             feasible up to 0. `maximize` and `target` cover the objectives only.
         noisy: Whether running a point again may give another result. The search then allows for
             that, and the result is the model's choice and not the luckiest draw.
-        input_constraints: `Linear` constraints between the variables, SciPy's `LinearConstraint`
-            and `NonlinearConstraint`, or functions of one point that return True where it is
-            allowed. Every point that is proposed meets them.
+        input_constraints: `Linear` and `AtMost` constraints between the variables, SciPy's
+            `LinearConstraint` and `NonlinearConstraint`, or functions of one point that return True
+            where it is allowed. Every point that is proposed meets them.
         n_init: The size of the Latin hypercube that starts the run. Points told beforehand count
             toward it. By default d + 4 for d variables other than categories, and at most a third
             of the budget.

@@ -1,7 +1,7 @@
 """Search spaces: a box, named variables or a pool, with constraints between them."""
 
-from botorch_ext.space.constraints import Linear
+from botorch_ext.space.constraints import AtMost, Linear
 from botorch_ext.space.pool import Pool
 from botorch_ext.space.variables import Categorical, Integer, Ordinal, Real
 
-__all__ = ["Categorical", "Integer", "Linear", "Ordinal", "Pool", "Real"]
+__all__ = ["AtMost", "Categorical", "Integer", "Linear", "Ordinal", "Pool", "Real"]

@@ -1,8 +1,8 @@
-"""Constraints between the inputs: linear ones, and tests of a point."""
+"""Constraints between the inputs: linear ones, limits on how many are used, and tests."""
 
 import inspect
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -13,6 +13,7 @@ from scipy.sparse import issparse
 
 from botorch_ext import _checks as check
 from botorch_ext.numerics.regions.polytope import LinearRows
+from botorch_ext.numerics.regions.sparsity import Sparsity
 from botorch_ext.space.variables import Categorical, Variable
 
 
@@ -47,6 +48,36 @@ class Linear:
         high = float(check.not_nan("high", self.high))
         if low > high or (math.isinf(low) and math.isinf(high)):
             raise ValueError(f"Give `low`, `high` or both, with `low` ≤ `high`; got {low}, {high}.")
+
+
+@dataclass(frozen=True)
+class AtMost:
+    """No more than k of these variables differ from 0. The search chooses which.
+
+    The others are exactly 0. A variable that cannot be 0 always counts toward k.
+
+    Args:
+        k: How many may be used.
+        names: Those of `Real` or `Integer` variables, or their columns in a space with no names.
+
+    Example:
+        >>> from botorch_ext import AtMost, Linear, Optimizer, Real
+        >>> space = {name: Real(0, 1) for name in ["water", "oil", "wax", "clay", "talc"]}
+        >>> rules = [Linear(dict.fromkeys(space, 1), low=1, high=1), AtMost(2, space)]
+        >>> point = Optimizer(space, maximize=True, input_constraints=rules).ask()[0]
+        >>> sum(share > 0 for share in point.values()) <= 2
+        True
+    """
+
+    k: int
+    names: Iterable[Any]
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "k", check.count("k", self.k, 0))
+        names = tuple(self.names) if isinstance(self.names, Iterable) else ()
+        if not names or len(set(names)) < len(names):
+            raise ValueError(f"`names` must list variables, each once; got {self.names!r}.")
+        object.__setattr__(self, "names", names)
 
 
 # From a point, as the objective takes it, to whether it is allowed.
@@ -142,31 +173,57 @@ def read_constraints(
     constraints: Any, variables: list[Variable], names: list[str] | None
 ) -> LinearRows | None:
     """The linear constraints, as rows over all the variables; None if there are none."""
-    constraints = [each for each in _listed(constraints) if not _is_test(each)]
+    constraints = [
+        each for each in _listed(constraints) if not (_is_test(each) or isinstance(each, AtMost))
+    ]
     if not constraints:
         return None
     keys = list(names or range(len(variables)))
     parts = [_rows_of(constraint, keys) for constraint in constraints]
     weights, low, high = (np.concatenate(arrays) for arrays in zip(*parts, strict=True))
+    _refuse_choices(weights, variables, keys)
+    return LinearRows(weights, low, high)
+
+
+def read_sparsity(
+    constraints: Any, variables: list[Variable], names: list[str] | None
+) -> Sparsity | None:
+    """The `AtMost` constraints, on rows of all the variables; None if there are none."""
+    constraints = [each for each in _listed(constraints) if isinstance(each, AtMost)]
+    if not constraints:
+        return None
+    keys = list(names or range(len(variables)))
+    for constraint in constraints:
+        _refuse_unknown(constraint.names, keys)
+    groups = np.array([[key in constraint.names for key in keys] for constraint in constraints])
+    _refuse_choices(groups, variables, keys)
+    limits = np.minimum([constraint.k for constraint in constraints], groups.sum(1))
+    return Sparsity(np.where(groups.any(0), 0.0, np.nan), groups, limits)
+
+
+def _refuse_unknown(named: Iterable[Any], keys: list[Any]) -> None:
+    if unknown := [key for key in named if key not in keys]:
+        raise ValueError(f"`input_constraints` names {unknown}, but the variables are {keys}.")
+
+
+def _refuse_choices(weights: np.ndarray, variables: list[Variable], keys: list[Any]) -> None:
     for j in np.flatnonzero(weights.any(0)):
         if isinstance(variables[j], Categorical):
             raise ValueError(
                 f"`input_constraints` names {keys[j]!r}, which is a list of choices. Make it a "
                 "`Real` or an `Integer`, with a `step` if need be."
             )
-    return LinearRows(weights, low, high)
 
 
 def _rows_of(constraint: Any, keys: list[Any]) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     if isinstance(constraint, Linear):
-        if unknown := [key for key in constraint.weights if key not in keys]:
-            raise ValueError(f"`input_constraints` names {unknown}, but the variables are {keys}.")
+        _refuse_unknown(constraint.weights, keys)
         weights = np.array([[constraint.weights.get(key, 0) for key in keys]], dtype=np.float64)
         return weights, np.array([float(constraint.low)]), np.array([float(constraint.high)])
     if not isinstance(constraint, LinearConstraint):
         raise ValueError(
-            "`input_constraints` must hold `botorch_ext.Linear`, functions that return True or "
-            "False, or SciPy's `LinearConstraint` and `NonlinearConstraint`; got "
+            "`input_constraints` must hold `botorch_ext.Linear`, `AtMost`, functions that return "
+            "True or False, or SciPy's `LinearConstraint` and `NonlinearConstraint`; got "
             f"{constraint!r}. For a limit on an outcome, use `constraints=`."
         )
     matrix = constraint.A.toarray() if issparse(constraint.A) else constraint.A

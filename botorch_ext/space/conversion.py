@@ -3,7 +3,8 @@
 A point travels as a *row* of floats: a number's value, and a choice's position.
 """
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from dataclasses import replace
 from types import MappingProxyType
 from typing import Any
@@ -19,10 +20,10 @@ from botorch_ext.numerics.gp.kernels import Categories
 from botorch_ext.numerics.regions.box import Box
 from botorch_ext.numerics.regions.columns import LogGrid
 from botorch_ext.numerics.regions.polytope import EmptyRegion, LinearRows
-from botorch_ext.numerics.regions.subsets import MOST_TRIALS
+from botorch_ext.numerics.regions.sparsity import Sparsity
 from botorch_ext.space.axes import Axis, Rounding
 from botorch_ext.space.choices import fingerprint, label
-from botorch_ext.space.constraints import read_constraints, read_tests
+from botorch_ext.space.constraints import read_constraints, read_sparsity, read_tests
 from botorch_ext.space.descriptors import compress
 from botorch_ext.space.former import FormerChoices
 from botorch_ext.space.pool import Notation, Pool
@@ -113,6 +114,7 @@ class Space:
     Attributes:
         limits: `2 x d`, the least and the greatest row.
         linear: The linear constraints on rows.
+        sparsity: The limits on how many numbers of a row differ from 0.
         tests: The other constraints.
         pool: The candidates, if the space is a pool.
         notations: How the pool wrote its columns of dates, and of numbers as text.
@@ -120,7 +122,8 @@ class Space:
         former: The choices that earlier results have and the space does not.
     """
 
-    # The default serves a space that an earlier release pickled.
+    # The defaults serve a space that an earlier release pickled.
+    sparsity: Sparsity | None = None
     notations: Mapping[int, Notation] = MappingProxyType({})
 
     def __init__(
@@ -145,6 +148,7 @@ class Space:
         check.device(self.device)
 
         self.linear = read_constraints(input_constraints, self.variables, self.names)
+        self.sparsity = read_sparsity(input_constraints, self.variables, self.names)
         self.tests = read_tests(input_constraints)
         weights = np.zeros((0, self.d)) if self.linear is None else self.linear.weights
         is_constrained = [bool(column.any()) for column in weights.T]
@@ -159,8 +163,9 @@ class Space:
             [a.step is not None and a.origin_and_unit == (0, 1) for a in self.axes]
         )
         self._other_steps = np.flatnonzero(~is_real & ~self._is_whole).tolist()
-        self.box = self._constrained(self._build_box())
-        _check_not_empty(self.box, "`input_constraints` leave no point of the space.")
+        with _refusing_empty("`input_constraints` leave no point of the space."):
+            self.box = self._constrained(self._build_box())
+            self.box.check_not_empty()
 
     def _find_reach(self) -> np.ndarray:
         """`2 x d`, the least and the greatest numbers that the model is given."""
@@ -201,22 +206,45 @@ class Space:
         )
 
     def _constrained(self, box: Box) -> Box:
-        condition = self._passes if self.tests else None
+        condition = self._passes if self.tests or self.sparsity else None
+        if self.linear is None and condition is None:
+            return box
+        return box.within(self._encoded_linear(box.d), condition, self._encoded_sparsity(box.d))
+
+    def _encoded_linear(self, d: int) -> LinearRows | None:
+        """The linear constraints on the model's d columns."""
         if self.linear is None:
-            return box if condition is None else box.within(None, condition)
+            return None
         origin, unit = np.array([axis.origin_and_unit for axis in self.axes]).T
         at_origin = self.linear.weights @ origin
         low = self.linear.low - at_origin
         high = self.linear.high - at_origin
-        weights = np.pad(self.linear.weights * unit, [(0, 0), (0, box.d - self.d)])
-        return box.within(LinearRows(weights, low, high), condition)
+        weights = np.pad(self.linear.weights * unit, [(0, 0), (0, d - self.d)])
+        return LinearRows(weights, low, high)
+
+    def _encoded_sparsity(self, d: int) -> Sparsity | None:
+        """The limits on the model's d columns, in which 0 may be another number or out of reach."""
+        if self.sparsity is None:
+            return None
+        zeros = np.zeros((1, self.d))
+        can_rest = (self.nearest(zeros) == self.sparsity.resting)[0]
+        resting = np.where(can_rest, self._encode_columns(zeros)[0], np.nan)
+        return Sparsity(
+            np.pad(resting, (0, d - self.d), constant_values=np.nan),
+            np.pad(self.sparsity.groups, [(0, 0), (0, d - self.d)]),
+            self.sparsity.limits,
+        )
 
     def _passes(self, X: Tensor) -> Tensor:
-        """Whether each of the model's points passes the tests, as the user would be given it."""
+        """Whether each of the model's points passes `AtMost` and the tests, as the user gets it."""
         passes = np.ones(len(X), dtype=bool)
         for some in slices(len(X), _TESTED_AT_ONCE):
             rows = self.decode(X[some])
-            passes[some] = list(map(self._passes_tests, rows))
+            if self.sparsity is not None:
+                passes[some] = self.sparsity.contains(np.array(rows))
+            if not self.tests:
+                continue
+            passes[some] &= list(map(self._passes_tests, rows))
             if self.dtype != torch.float64 and self.names is None:
                 passes[some] &= list(map(self._passes_tests, self.points(rows).tolist()))
         return torch.from_numpy(passes).to(X.device)
@@ -237,7 +265,11 @@ class Space:
         held = {j: self.axes[j].encode(np.array([value])).item() for j, value in fixed.items()}
         box = self.box.fix(held)
         what = "that meets `input_constraints`" if self.pool is None else "of the pool"
-        _check_not_empty(box, f"`fixed` leaves no point {what}.")
+        with _refusing_empty(f"`fixed` leaves no point {what}."):
+            if self.tests and box.listing is None:
+                # With these values a test may hold on other faces of the box.
+                box = box.within(box.linear, box.condition, self._encoded_sparsity(box.d))
+            box.check_not_empty()
         return box
 
     def encode(self, rows: Any) -> Tensor:
@@ -285,9 +317,11 @@ class Space:
         """Whether a row may have met them before it was rounded: `as_written`, or by a file.
 
         As written, a sum of shares may also be off by 1%, as it was weighed. A pool counts as a
-        constraint. It and the tests allow for no rounding.
+        constraint. It, `AtMost` and the tests allow for no rounding.
         """
         if self.pool is not None and not self.pool.has(np.array([row], dtype=np.float64))[0]:
+            return False
+        if self.sparsity is not None and not self.sparsity.contains(np.array([row]))[0]:
             return False
         if self.tests and not (self.has(row) and self._passes_tests(row)):
             return False
@@ -378,10 +412,9 @@ def _is_unordered(variable: object) -> bool:
     return isinstance(variable, Categorical) and not isinstance(variable, Ordinal)
 
 
-def _check_not_empty(box: Box, message: str) -> None:
+@contextmanager
+def _refusing_empty(message: str) -> Iterator[None]:
     try:
-        box.check_not_empty()
-    except EmptyRegion:
-        if box.condition is not None:
-            message += f" At least none of up to {MOST_TRIALS:,} random points passes them."
-        raise ValueError(f"{message} Loosen them, or widen the bounds.") from None
+        yield
+    except EmptyRegion as error:
+        raise ValueError(f"{message} {error} Loosen them, or widen the bounds.") from None

@@ -16,7 +16,9 @@ from botorch_ext.numerics.gp.kernels import distances_within
 from botorch_ext.numerics.regions.columns import Grid, Switch, Switches, from_counts, to_counts
 from botorch_ext.numerics.regions.geometry import SAME_POINT, Geometry
 from botorch_ext.numerics.regions.polytope import EmptyRegion, LinearRows, Region
+from botorch_ext.numerics.regions.sparsity import Faces, Sparsity, sparsity_of_test
 from botorch_ext.numerics.regions.subsets import (
+    MOST_TRIALS,
     Condition,
     Listing,
     first_points,
@@ -28,7 +30,7 @@ from botorch_ext.numerics.regions.subsets import (
 from botorch_ext.numerics.sampling import Generators, sobol
 
 # The attributes of a box that rule out some of the points within its bounds.
-_RESTRICTIONS = ("linear", "condition", "listing", "switches")
+_RESTRICTIONS = ("linear", "condition", "sparsity", "listing", "switches")
 # The most points of a grid that are listed.
 _MOST_LISTED = 100_000
 # How many other choices of one category a local search tries in a step. All of them would take time
@@ -61,6 +63,7 @@ class Box(Geometry):
     Attributes:
         linear: Linear constraints on its points, if any.
         condition: A test that its points must pass, if any.
+        sparsity: If the test passes only points with few active columns, how many may be.
         listing: None, unless the box is a `ListedBox` and has only the points of this list.
 
     Example:
@@ -72,6 +75,7 @@ class Box(Geometry):
 
     linear: LinearRows | None = None
     condition: Condition | None = None
+    sparsity: Sparsity | None = None
     listing: Listing | None = None
 
     def __init__(
@@ -144,17 +148,30 @@ class Box(Geometry):
             bounds[:, column] = number.to(bounds).view(())
         return self.with_bounds(bounds)
 
-    def within(self, linear: LinearRows | None, condition: Condition | None = None) -> "Box":
+    def within(
+        self,
+        linear: LinearRows | None,
+        condition: Condition | None = None,
+        sparsity: Sparsity | None = None,
+    ) -> "Box":
         """The part of the box that meets constraints, in place of any that it has.
 
-        Where a grid that is tested can be listed, it is, and the test is not needed again.
+        Where a grid that is tested can be listed, it is, and the test is not needed again. A
+        `sparsity` says where to look for points; the condition must enforce it.
         """
         box = type(self)(self)
         box.linear = linear
         box.condition = condition
-        if condition is not None and box._grid is not None:
-            return self.of_points(Listing.of(box._grid))
-        return box
+        box.sparsity = sparsity
+        if condition is None:
+            return box
+        if box._grid is None:
+            sparsity = sparsity_of_test(
+                sparsity, box, box.region, box._sample_untested, box.contains
+            )
+            box = type(self)(box)
+            box.sparsity = sparsity
+        return box if box._grid is None else self.of_points(Listing.of(box._grid))
 
     def switched_by(self, switches: Sequence[Switch]) -> Self:
         """The box with these switches in place of its own. Switches exclude constraints."""
@@ -167,7 +184,7 @@ class Box(Geometry):
     def of_points(self, listing: Listing) -> "Box":
         """The box with these points and no others."""
         box = Box(self)
-        box.__setstate__({"linear": None, "condition": None, "listing": listing})
+        box.__setstate__({"linear": None, "condition": None, "sparsity": None, "listing": listing})
         return box
 
     # Which points it has
@@ -183,6 +200,11 @@ class Box(Geometry):
         if self.linear is None:
             return None
         return Region(self.linear, self.bounds, self.is_discrete)
+
+    @cached_property
+    def faces(self) -> Faces | None:
+        """Where the points lie, if only few of their columns may be active."""
+        return None if self.sparsity is None else Faces(self.sparsity, self, self.region)
 
     def contains(self, X: Tensor) -> Tensor:
         """Whether each of `... x d` points meets the constraints, linear ones up to rounding."""
@@ -226,19 +248,26 @@ class Box(Geometry):
         if self.switches is not None:
             return self._conditional_grid(self.switches.parents)
         shape = [1 if count == math.inf else int(count) for count in self._levels]
-        if self._grid_size == math.inf or math.prod(shape) > _MOST_LISTED:
+        if self._grid_size < math.inf and math.prod(shape) <= _MOST_LISTED:
+            counts = self.tensor(list(itertools.product(*map(range, shape))))
+            X = from_counts(self._first_counts + counts, self.log_grids)
+            X = self.described(X if self.region is None else self.region.project(X))
+        elif self.faces is not None and (sparse_grid := self._conditional_grid([])) is not None:
+            X = sparse_grid
+        else:
             return None
-        counts = self.tensor(list(itertools.product(*map(range, shape))))
-        X = self.described(self.project(from_counts(self._first_counts + counts, self.log_grids)))
         return X[self.contains(X)] if self.is_constrained else X
 
     def _conditional_grid(self, parents: list[int]) -> Tensor | None:
-        """Each column in turn takes all its values, in the points so far where it is active."""
+        """Each column in turn takes all its values, in the points so far where it may vary."""
         # The longest come first, since they end the listing soonest.
         others = sorted(set(range(self.d)) - set(parents), key=lambda j: -self._levels[j])
         X = self.snap(self.bounds[:1])
+        if self.faces is not None:
+            X = self.faces.at_rest(X)
+        is_held = self.is_inactive if self.faces is None else self.faces.must_rest
         for j in parents + others:
-            is_inactive = self.is_inactive(X)[:, j]
+            is_inactive = is_held(X)[:, j]
             if is_inactive.all():
                 continue
             active = to_counts(X[~is_inactive], self.log_grids)
@@ -271,7 +300,7 @@ class Box(Geometry):
         X = self._sample_untested(n, rng)
         if self.condition is None:
             return X
-        passing = X[self.condition(X)]
+        passing = X[self.contains(X)]
         if len(passing) >= _LEAST_PASSING * len(X):
             return passing
         starts = self.points(self._first_points, passing)
@@ -279,21 +308,24 @@ class Box(Geometry):
 
     def _sample_untested(self, n: int, rng: np.random.Generator) -> Tensor:
         X = self.from_unit(self.tensor(sobol(n, self.d, rng)))
-        return X if self.region is None else self.region.redraw(X, rng)
+        if self.region is not None:
+            X = self.region.redraw(X, rng)
+        return X if self.faces is None else self.faces.redraw(X, rng)
 
     @cached_property
     def _first_points(self) -> Tensor:
         """Some points that pass the condition."""
-        assert self.condition is not None
-        X = first_points(self.condition, self._sample_untested)
+        X = first_points(self.contains, self._sample_untested)
         if not len(X):
-            raise EmptyRegion("No point that was tried meets the constraints.")
+            raise EmptyRegion(f"None of up to {MOST_TRIALS:,} random points meets the constraints.")
         return X
 
     def check_not_empty(self) -> None:
         """Raise `EmptyRegion` unless a point is found that meets the constraints."""
         if self.region is not None:
             self.region.check_not_empty()
+        if self.faces is not None:
+            self.faces.check_not_empty()
         if self.condition is not None:
             self._first_points  # noqa: B018
 
@@ -306,7 +338,12 @@ class Box(Geometry):
         return self.size >= self.count(taken) + q
 
     def project(self, X: Tensor) -> Tensor:
-        """`... x d` points moved toward the linear constraints, in continuous columns."""
+        """`... x d` points moved onto a face, if need be, and toward the linear constraints.
+
+        For those only the continuous columns move.
+        """
+        if self.faces is not None:
+            return self.faces.project(X)
         return X if self.region is None else self.region.project(X)
 
     def limits_at(self, unit: Tensor) -> Tensor:
@@ -353,10 +390,16 @@ class Box(Geometry):
         return self.tensor(moves or 0 * eye[:1])
 
     def neighbours(self, X: Tensor) -> Tensor:
-        """Points that differ from `b x (R) x d` in one discrete column, `b x (R) x moves x d`."""
+        """Points that differ from `b x (R) x d` in one discrete column, or in their support.
+
+        They are `b x (R) x moves x d`.
+        """
         moved = to_counts(X, self.log_grids).unsqueeze(-2) + self._moves
         moved = torch.where(self.is_category, moved % (self.upper + 1), moved)
-        moved = self.snap(from_counts(moved, self.log_grids))
+        moved = from_counts(moved, self.log_grids)
+        if self.faces is not None:
+            moved = torch.cat([moved, self.faces.neighbours(X)], -2)
+        moved = self.snap(moved)
         if not self.is_constrained:
             return moved
         moved = self.project(moved)
@@ -432,7 +475,10 @@ class Box(Geometry):
 
     def _repaired(self, X: Tensor, taken: Tensor, rng: np.random.Generator) -> Tensor:
         """For each of `N x d` points, one nearby that meets the constraints. NaN stays."""
-        if self.region is not None:
+        if self.faces is not None:
+            is_finite = X.isfinite().all(1, keepdim=True)
+            X = torch.where(is_finite, self.project(X.where(is_finite, self.lower)), X)
+        elif self.region is not None:
             X = self.region.repair(X)
         if self.condition is None and self.listing is None:
             return X
@@ -467,7 +513,12 @@ class ListedBox(Box):
         box.listing = self.listing.where(((bounds[0] <= X) & (bounds[1] >= X)).all(1))
         return box
 
-    def within(self, linear: LinearRows | None, condition: Condition | None = None) -> Box:
+    def within(
+        self,
+        linear: LinearRows | None,
+        condition: Condition | None = None,
+        sparsity: Sparsity | None = None,
+    ) -> Box:
         """The listed points that meet the constraints."""
         constrained = Box(self.bounds, self.discrete, log_grids=self.log_grids)
         constrained.linear = linear

@@ -108,6 +108,24 @@ class Polytope:
         U = hit_and_run(U, rates, low, high, _STEPS + _STEPS_PER_DIRECTION * len(basis), rng)
         return self.project(centre + U[:, :n].T @ free)
 
+    def stir(self, X: np.ndarray, is_held: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+        """Hit-and-run from `N x d` points, each within the columns that it does not hold."""
+        rows = self.rows
+        is_equality = rows.low == rows.high
+        freedom = np.ptp(self.extremes, axis=0) * ~is_held
+        equalities = rows.weights[is_equality] * freedom[:, None]
+        inverses = np.linalg.pinv(equalities)
+        weights = rows.weights[~is_equality]
+        low, high = rows.low[~is_equality, None], rows.high[~is_equality, None]
+        for _ in range(_STEPS):
+            directions = rng.standard_normal((*X.shape, 1))
+            directions -= inverses @ (equalities @ directions)
+            # Where the equalities leave no direction, only rounding error remains.
+            directions = np.where(abs(directions) > _THIN, directions, 0.0)[..., 0] * freedom
+            steps = _along_chords(weights @ X.T, weights @ directions.T, low, high, rng)
+            X = X + steps[:, None] * directions
+        return X
+
     def project(self, X: np.ndarray, is_held: np.ndarray | bool = False) -> np.ndarray:
         """Move `N x d` points onto the constraints that they miss, in the columns not held.
 
@@ -129,21 +147,25 @@ class Polytope:
 
     def _project(self, X: np.ndarray, is_held: np.ndarray) -> np.ndarray:
         """The least move onto the constraints, in the columns that each point does not hold."""
-        weights = self.rows.weights
+        own = slice(self.num_constraints)
+        weights = self.rows.weights[own]
         # Aim just inside an inequality, so that it holds however its sum is rounded.
-        margin = np.minimum(TOLERANCE, (self.rows.high - self.rows.low) / 2)
-        margin[self.num_constraints :] = 0
-        low = self.rows.low + margin
-        high = self.rows.high - margin
+        margin = np.minimum(TOLERANCE, (self.rows.high - self.rows.low)[own] / 2)
+        low = self.rows.low[own] + margin
+        high = self.rows.high[own] - margin
         freedom = (self.upper - self.lower) * ~is_held
 
         X = X.clip(self.lower, self.upper)
         is_active = np.zeros((len(X), len(weights)), dtype=bool)
-        for _ in range(len(weights)):
+        for _ in range(len(self.rows.weights)):
+            # A column that has crossed a bound stays on it from here on.
+            has_crossed = (self.lower > X) | (self.upper < X)
+            freedom = freedom * ~has_crossed
+            X = X.clip(self.lower, self.upper)
             levels = X @ weights.T
             misses = levels.clip(low, high) - levels
             is_new = (misses != 0) & ~is_active
-            moving = is_new.any(1)
+            moving = is_new.any(1) | has_crossed.any(1)
             if not moving.any():
                 break
             is_active |= is_new
@@ -218,9 +240,9 @@ def _along_chords(
     with np.errstate(divide="ignore", invalid="ignore"):
         to_low = (low - levels) / rates
         to_high = (high - levels) / rates
-    backward = np.fmax.reduce(np.minimum(to_low, to_high), 0)
-    forward = np.fmin.reduce(np.maximum(to_low, to_high), 0)
-    steps = backward + rng.random(len(forward)) * (forward - backward)
+        backward = np.fmax.reduce(np.minimum(to_low, to_high), 0)
+        forward = np.fmin.reduce(np.maximum(to_low, to_high), 0)
+        steps = backward + rng.random(len(forward)) * (forward - backward)
     return np.nan_to_num(steps, posinf=0.0, neginf=0.0)
 
 
@@ -242,7 +264,7 @@ class Region:
     """
 
     def __init__(self, linear: LinearRows, bounds: Tensor, is_discrete: Tensor) -> None:
-        self.polytope = Polytope(linear, *_as_array(bounds))
+        self.polytope = Polytope(linear, *as_array(bounds))
         self.is_constrained = np.asarray(linear.weights.any(0))
         self.is_discrete = is_discrete.cpu().numpy()
         self._is_whole = self.is_discrete & self.is_constrained
@@ -260,16 +282,29 @@ class Region:
     def contains(self, X: Tensor) -> Tensor:
         """Whether each of `... x d` points meets the constraints, up to rounding."""
         tolerance = max(TOLERANCE, torch.finfo(X.dtype).eps)
-        return torch.from_numpy(self.polytope.contains(_as_array(X), tolerance)).to(X.device)
+        return torch.from_numpy(self.polytope.contains(as_array(X), tolerance)).to(X.device)
 
-    def project(self, X: Tensor) -> Tensor:
-        """`Polytope.project` of `... x d` points, with the discrete columns held."""
-        projected = self.polytope.project(_as_array(X.flatten(0, -2)), self.is_discrete)
+    def project(self, X: Tensor, is_held: Tensor | None = None) -> Tensor:
+        """`Polytope.project` of `... x d` points, holding the discrete columns and any others."""
+        held = self.is_discrete
+        if is_held is not None:
+            held = held | is_held.flatten(0, -2).cpu().numpy()
+        projected = self.polytope.project(as_array(X.flatten(0, -2)), held)
         return torch.from_numpy(projected).to(X).view(X.shape)
+
+    def spread(self, X: Tensor, is_held: Tensor, rng: np.random.Generator) -> Tensor:
+        """`N x d` points with the constrained columns drawn anew, apart from the held entries.
+
+        Those may leave no way to meet the constraints, which shows in `contains`.
+        """
+        held = is_held.cpu().numpy() | ~self.is_constrained
+        points = self.polytope.stir(self.polytope.project(as_array(X), held), held, rng)
+        points = np.where(self._is_whole, points.round(), points)
+        return self.project(torch.from_numpy(points).to(X), is_held)
 
     def repair(self, X: Tensor) -> Tensor:
         """For each of `N x d` points of the box, one nearby that meets the constraints."""
-        points = _as_array(X)
+        points = as_array(X)
         is_finite = np.isfinite(points).all(1)
         projected = self.polytope.project(points[is_finite], self.is_discrete)
         for i in np.flatnonzero(~self.polytope.contains(projected)):
@@ -284,7 +319,7 @@ class Region:
         for _ in range(_ATTEMPTS):
             drawn = self.polytope.sample(len(X), rng)
             drawn = np.where(self._is_whole, drawn.round(), drawn)
-            points = np.where(self.is_constrained, drawn, _as_array(X))
+            points = np.where(self.is_constrained, drawn, as_array(X))
             points = self.polytope.project(points, self.is_discrete)
             found.append(points[self.polytope.contains(points)])
             if sum(map(len, found)) >= len(X):
@@ -303,12 +338,13 @@ def onto_constraints(
 
     The finite bounds are `N x d` too, and may differ between points where they hold a column.
     """
-    low, high = _as_array(lower), _as_array(upper)
+    low, high = as_array(lower), as_array(upper)
     polytope = Polytope(linear, low.min(0), high.max(0))
-    points = polytope.project(_as_array(X).clip(low, high), low == high).clip(low, high)
+    points = polytope.project(as_array(X).clip(low, high), low == high).clip(low, high)
     meets = polytope.contains(points)
     return torch.from_numpy(points).to(X), torch.from_numpy(meets).to(X.device)
 
 
-def _as_array(X: Tensor) -> np.ndarray:
+def as_array(X: Tensor) -> np.ndarray:
+    """A copy on the host, in float64."""
     return X.detach().double().cpu().numpy().copy()

@@ -80,21 +80,21 @@ Condition = Callable[[Tensor], Tensor]
 Sampler = Callable[[int, np.random.Generator], Tensor]
 
 # The search for allowed points ends with so many, or after so many trials.
-_ENOUGH = 32
+ENOUGH_POINTS = 32
 MOST_TRIALS = 2**17
 _FIRST_TRIALS = 256
-# A slow test that has passed nothing is given up after so many seconds.
+# A slow test that has passed nothing is given up after so many seconds for `MOST_TRIALS`.
 _PATIENCE = 10.0
 _WALKING_STEPS = 6
 
 
-def first_points(condition: Condition, sample: Sampler) -> Tensor:
+def first_points(condition: Condition, sample: Sampler, most_trials: int = MOST_TRIALS) -> Tensor:
     """Some allowed points, or none. They are the same every time."""
     rng = np.random.default_rng(0)
-    deadline = time.monotonic() + _PATIENCE
+    deadline = time.monotonic() + _PATIENCE * most_trials / MOST_TRIALS
     found: list[Tensor] = []
     num_trials = 0
-    while num_trials < MOST_TRIALS and (num_found := sum(map(len, found))) < _ENOUGH:
+    while num_trials < most_trials and (num_found := sum(map(len, found))) < ENOUGH_POINTS:
         if not num_found and time.monotonic() > deadline:
             break
         size = max(_FIRST_TRIALS, num_trials // 4)

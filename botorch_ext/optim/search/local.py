@@ -203,7 +203,7 @@ class _ByAutograd:
 def maximize_locally(
     acqf: Scorer, box: Box, starts: Tensor, **settings: Any
 ) -> tuple[Tensor, Tensor]:
-    """Take `b x (R) x d` points to local maxima: by gradient, and by moves in discrete columns.
+    """Take `b x (R) x d` points to local maxima: by gradient, and by moves to their neighbours.
 
     `settings` are those of `maximize_continuous`. Returns the points and their b values.
     """
@@ -219,6 +219,8 @@ def maximize_locally(
         start = X.unsqueeze(-2)
         if box.switches is not None:
             is_held = is_held | box.is_inactive(start)
+        if box.faces is not None:
+            is_held = is_held | box.faces.is_resting(start)
         lower = torch.where(is_held, start, box.lower)
         upper = torch.where(is_held, start, box.upper)
         end, _ = maximize_continuous(acqf, start, lower, upper, linear=box.linear, **settings)
@@ -228,7 +230,7 @@ def maximize_locally(
             X = along_the_edge(acqf, box, X, end, is_inside.squeeze(1))
         return torch.where(is_inside, end, X)
 
-    if not box.discrete:
+    if not box.discrete and box.faces is None:
         X = ascend_holding(starts, box.is_discrete)
         return X, score(acqf, X)
 
@@ -249,7 +251,8 @@ def maximize_locally(
 
 def discrete_moves(acqf: Scorer, box: Box, X: Tensor, values: Tensor) -> Tensor:
     """Move each point to its best neighbour until none gains."""
-    for _ in range(_MOVES_PER_COLUMN * len(box.discrete)):
+    num_active = 0 if box.sparsity is None else int(box.sparsity.limits.sum())
+    for _ in range(_MOVES_PER_COLUMN * len(box.discrete) + num_active):
         neighbours = box.neighbours(X).movedim(-2, 0)
         # Moves lead, so that an acquisition function with a parameter for each row still lines up.
         best_values, index = score(acqf, neighbours).max(0)
