@@ -3,7 +3,7 @@
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
-from benchmarks.quality import laboratory, problems
+from benchmarks.quality import campaigns, laboratory, problems
 from benchmarks.quality.conditional import conditional
 from benchmarks.quality.problems import Experiment
 
@@ -141,6 +141,41 @@ KINDS = {
         methods=["ours", "informative descriptors", "useless descriptors"],
         seeds=range(100, 120),
         figures=["after 20", "after 40"],
+    ),
+    "sources": Kind(
+        make=campaigns.with_sources,
+        reported=["Branin", "Hartmann 3", "Styblinski-Tang 3", "Hartmann 6", "Cosine 8"],
+        tuning=[
+            "camel",
+            "Levy 3",
+            "Ackley 2",
+            "Michalewicz 2",
+            "Rosenbrock 2",
+            "Powell 4",
+            "Ackley 5",
+        ],
+        methods=["no source", "a similar source", "an opposite source", "an unrelated source"],
+        seeds=range(100, 140),
+        figures=["after 8", "after 16", "after 32"],
+        is_pooled=True,
+    ),
+    "transfer": Kind(
+        make=campaigns.screen_with_source,
+        reported=[
+            f"suzuki/{factor}"
+            for factor in ("electrophile", "nucleophile", "ligand", "base", "solvent")
+        ],
+        methods=["no source", "a similar source", "BayBE", "BayBE with the source"],
+        seeds=range(100, 140),
+        figures=["after 5", "after 10", "after 20"],
+        is_pooled=True,
+    ),
+    "blends": Kind(
+        make=campaigns.blend,
+        reported=["3 of 6", "3 of 12", "3 of 24"],
+        methods=["ours", "counted by a function", "random"],
+        seeds=range(100, 120),
+        figures=["after 25", "after 50"],
     ),
     "long": Kind(
         make=problems.long_run,

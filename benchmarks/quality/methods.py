@@ -7,6 +7,7 @@ from typing import Any
 
 import botorch
 import numpy as np
+import pandas as pd
 import torch
 from botorch.acquisition import qLogExpectedImprovement
 from botorch.models import SingleTaskGP
@@ -16,7 +17,7 @@ from gpytorch.mlls import ExactMarginalLogLikelihood
 
 from benchmarks.common import fit_stock
 from benchmarks.quality.problems import Experiment, Point
-from botorch_ext import Categorical, Integer, accel, minimize, strategies
+from botorch_ext import Categorical, Integer, Optimizer, accel, minimize, strategies
 from botorch_ext.study import External, Method, Task
 
 
@@ -172,21 +173,46 @@ def noisy_ei(experiment: Experiment, task: Task) -> Point:
             Y = torch.cat([Y, Y.new_tensor([[-task.f(as_point(x[0]))]])])
 
 
-def baybe(experiment: Experiment, task: Task) -> None:
-    """A `Campaign` with its default recommender and encoding. It needs `pip install baybe`."""
+def baybe(experiment: Experiment, task: Task, source: str | None = None) -> None:
+    """A `Campaign` with its default recommender and encoding. It needs `pip install baybe`.
+
+    The results of a source go in under another value of a `TaskParameter`.
+    """
     from baybe import Campaign
-    from baybe.parameters import CategoricalParameter
+    from baybe.parameters import CategoricalParameter, TaskParameter
     from baybe.searchspace import SearchSpace
     from baybe.targets import NumericalTarget
 
     choices = {name: {str(c): c for c in v.choices} for name, v in task.problem.space.items()}
     parameters = [CategoricalParameter(name, list(own)) for name, own in choices.items()]
+    if source is not None:
+        parameters.append(TaskParameter("task", ["earlier", "now"], active_values=["now"]))
     objective = NumericalTarget("loss", minimize=True).to_objective()
     campaign = Campaign(SearchSpace.from_product(parameters), objective)
+    if source is not None:
+        points, losses = experiment.extras[source]
+        campaign.add_measurements(pd.DataFrame(points).map(str).assign(task="earlier", loss=losses))
     for _ in range(task.budget // task.q):
         batch = campaign.recommend(task.q)
-        points = [{n: choices[n][c] for n, c in row.items()} for row in batch.to_dict("records")]
+        points = [{n: choices[n][row[n]] for n in choices} for row in batch.to_dict("records")]
         campaign.add_measurements(batch.assign(loss=list(map(task.f, points))))
+
+
+def with_source(source: str | None, experiment: Experiment, task: Task) -> None:
+    """The default with no budget given, after one of the experiment's sources has been told."""
+    optimizer = Optimizer(task.problem.space, maximize=False, seed=task.seed)
+    if source is not None:
+        optimizer.tell(*experiment.extras[source], source=source)
+    for _ in range(task.budget // task.q):
+        points = optimizer.ask(task.q)
+        optimizer.tell(points, list(map(task.f, points)))
+
+
+def counting_by_function(experiment: Experiment, task: Task) -> None:
+    """The default, with a function that counts the ingredients in place of `AtMost`."""
+    rules = experiment.extras["as a function"]
+    space = task.problem.space
+    minimize(task.f, space, task.budget, input_constraints=rules, seed=task.seed, progress=False)
 
 
 def our_sampler(experiment: Experiment, task: Task) -> Point:
@@ -238,6 +264,12 @@ EXTERNAL: dict[str, Callable[[Experiment, Task], Point | None]] = {
     "BoTorch": botorch_on_a_pool,
     "qLogNEI": noisy_ei,
     "BayBE": baybe,
+    "BayBE with the source": partial(baybe, source="similar"),
+    "no source": partial(with_source, None),
+    "a similar source": partial(with_source, "similar"),
+    "an opposite source": partial(with_source, "opposite"),
+    "an unrelated source": partial(with_source, "unrelated"),
+    "counted by a function": counting_by_function,
     "PyBADS": bads,
 }
 
