@@ -14,7 +14,7 @@ from botorch.optim import optimize_acqf
 from botorch.sampling.pathwise import get_matheron_path_model
 from torch.utils._python_dispatch import TorchDispatchMode  # noqa: PLC2701
 
-from botorch_ext import Categorical, Integer, Optimizer, Real, minimize, optim
+from botorch_ext import AtMost, Categorical, Integer, Linear, Optimizer, Real, minimize, optim
 from botorch_ext import acquisition as A
 from botorch_ext import strategies as S
 from botorch_ext.models import MARS, BootstrapGP, RandomForest, fit_gp, freeze
@@ -113,6 +113,21 @@ def test_minimize_runs_there(strategy, device):
         return (minimize(f, space, 12, device=device, **options).Y,)
 
     on_both(outcomes, device, 1e-3)
+
+
+def test_sources_a_limit_on_ingredients_and_a_tolerance_work_there(device):
+    def predictions(device):
+        rules = [Linear(dict.fromkeys(range(3), 1), high=1), AtMost(2, range(3))]
+        options = {"maximize": True, "input_constraints": rules, "seed": 0, "device": device}
+        optimizer = Optimizer([(0, 1)] * 3, **options)
+        earlier = Optimizer([(0, 1)] * 3, n_init=12, **options).ask(12)
+        optimizer.tell(earlier, 9 * earlier[:, 0].sin(), source="earlier")
+        X = optimizer.ask(5)
+        optimizer.tell(X, X[:, 0].sin())
+        assert optimizer.ask().device.type == device.type
+        return optimizer.predict(earlier)[:1]
+
+    on_both(predictions, device, 1e-2)
 
 
 def test_a_categorical_kernel_copies_nothing_from_the_host(stand_in):

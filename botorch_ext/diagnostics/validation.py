@@ -142,14 +142,16 @@ def leave_points_out(state: FusedPosterior) -> tuple[np.ndarray, np.ndarray, np.
     points, factor, whitened = (
         tensor[0].double().cpu().numpy() for tensor in (state.train_X, state.factor, state.whitened)
     )
-    if state.present is not None:
-        kept = np.flatnonzero(state.present.flatten().cpu().numpy())
-        points, factor, whitened = points[kept], factor[np.ix_(kept, kept)], whitened[kept]
     residuals = factor @ whitened[:, 0]
     inverse = cho_solve((factor, True), np.eye(len(factor)))
     alpha = cho_solve((factor, True), residuals)
     # The factor is that of a kernel whose prior variance is 1.
     noise = np.square(factor).sum(1) - 1
+    if state.present is not None:
+        # Neither padding nor the rows of a source are left out.
+        own = np.flatnonzero(state.present.flatten().cpu().numpy() == 1)
+        points, residuals, alpha, noise = points[own], residuals[own], alpha[own], noise[own]
+        inverse = inverse[np.ix_(own, own)]
 
     mean = np.empty(len(points))
     variance = np.empty(len(points))

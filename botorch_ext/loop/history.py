@@ -1,9 +1,10 @@
 """What a run has asked and been told, and which pending point a result answers."""
 
 import math
-from collections.abc import Iterator, Sequence, Set
-from contextlib import contextmanager
+from collections.abc import Iterator, Mapping, Sequence, Set
+from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass, replace
+from types import MappingProxyType
 from typing import Any
 
 import numpy as np
@@ -21,6 +22,8 @@ from botorch_ext.space.conversion import Space
 Record = dict[str, Any]
 # A point: each number's value, and each choice's position.
 Row = list[float]
+# The name of a source.
+Label = str | int | float
 
 
 # What a run has asked and been told. It changes only through journal records.
@@ -53,8 +56,14 @@ class Trial:
 
 
 class History:
-    """The state of a run. Replaying a journal and running live go through the same `apply`."""
+    """The state of a run. Replaying a journal and running live go through the same `apply`.
 
+    Attributes:
+        sources: By label, the results of related processes. Each has a history of its own.
+    """
+
+    # The dict is replaced and never changed, which lets `all_or_nothing` put it back.
+    sources: Mapping[Label, "History"] = MappingProxyType({})
     # The description of the strategy that chose the latest points, if that was recorded.
     strategy: str | None = None
 
@@ -87,19 +96,25 @@ class History:
         num_trials = len(trials)
         num_abandoned = len(self.abandoned)
         try:
-            yield
+            with ExitStack() as stack:
+                for source in self.sources.values():
+                    stack.enter_context(source.all_or_nothing())
+                yield
         except BaseException:
             self.space.former = former
             self._forget_results()
             for trial in trials[:num_trials]:
                 self._add(trial)
             rebuilt = {"trials": self.trials, "_measured": self._measured}
-            vars(self).update({"strategy": None} | before | rebuilt)
+            vars(self).update({"strategy": None, "sources": {}} | before | rebuilt)
             del self.abandoned[num_abandoned:]
             raise
 
     def apply(self, record: Record) -> None:
         """Take in an "ask", "tell", "abandon" or "retract" record."""
+        if "source" in record:
+            self._apply_to_source(record)
+            return
         handlers = {
             "ask": self._ask,
             "tell": self._tell,
@@ -108,6 +123,18 @@ class History:
         }
         check.choice("type", record["type"], handlers)
         handlers[record["type"]](record)
+
+    def _apply_to_source(self, record: Record) -> None:
+        check.choice("type", record["type"], ("tell", "retract"))
+        source = self.of_source(record["source"])
+        source.apply({key: value for key, value in record.items() if key != "source"})
+        self.sources = {**self.sources, record["source"]: source}
+
+    def of_source(self, label: Label | None) -> "History":
+        """A source's history, which is empty if none was told; for None, the run's own."""
+        if label is None:
+            return self
+        return self.sources[label] if label in self.sources else History(self.space)
 
     def _ask(self, record: Record) -> None:
         first = check.count("id", record["id"], self.next_id)
@@ -183,6 +210,11 @@ class History:
         # A point that met the constraints when it was asked for may have been rounded coarsely.
         asked = self.pending.get(key)
         return space.meets_constraints(x) or (asked is not None and space.meets_constraints(asked))
+
+    @property
+    def num_outcomes(self) -> int | None:
+        """`m`, or before the run's first success that of its sources."""
+        return self.m or next((source.m for source in self.sources.values() if source.m), None)
 
     @property
     def num_started(self) -> int:

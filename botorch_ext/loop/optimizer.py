@@ -14,6 +14,7 @@ from torch import Tensor
 
 from botorch_ext import _checks as check
 from botorch_ext.loop.definition import Definition
+from botorch_ext.loop.history import Label
 from botorch_ext.loop.outcomes import (
     check_same_rows,
     is_blank_result,
@@ -24,6 +25,8 @@ from botorch_ext.loop.outcomes import (
 )
 from botorch_ext.loop.result import Result
 from botorch_ext.loop.run import Run
+from botorch_ext.loop.summary import Reporter
+from botorch_ext.space.choices import label
 from botorch_ext.space.conversion import Space
 from botorch_ext.space.points import (
     check_has_logs,
@@ -52,6 +55,21 @@ def _warn_of_unrun_rows(labels: list[Any]) -> None:
             InputDataWarning,
             stacklevel=3,
         )
+
+
+def _read_label(source: Any) -> Label | None:
+    """A source's label as the journal holds it."""
+    if source is None:
+        return None
+    if np.ndim(source) and not isinstance(source, tuple):
+        raise ValueError(
+            "`source` must be one label for all these results. Tell each source's in a call of "
+            f"its own; got a {type(source).__name__}."
+        )
+    if isinstance(source, float) and not math.isfinite(source):
+        raise ValueError(f"`source` must be a label, or None for this campaign; got {source}.")
+    written = label(source)
+    return written if isinstance(written, Label) else repr(source)
 
 
 class Optimizer:
@@ -135,7 +153,7 @@ class Optimizer:
         space = self._run.space
         return space.points(self._run.ask(check.batch_size(q), read_fixed(space, fixed)))
 
-    def tell(self, X: Any, Y: Any, Yvar: Any = None) -> None:
+    def tell(self, X: Any, Y: Any, Yvar: Any = None, *, source: Any = None) -> None:
         """Record results. If the call raises, nothing is recorded, in memory or in the journal.
 
         Args:
@@ -148,8 +166,13 @@ class Optimizer:
                 is a failed evaluation.
             Yvar: The variance of the noise in Y: one number, or one for each of Y's, with NaN or
                 None where it is unknown. From then on the run is `noisy`.
+            source: A label, if the results are not this campaign's but those of an earlier one, a
+                simulator or a cheaper assay. They have the same outcomes, in any units. They inform
+                the model as far as they prove to be correlated, and shorten the initial design.
+                They are no part of the result or the budget, and their points may be proposed.
         """
         run = self._run
+        source = _read_label(source)
         former = run.space.copy_of_former()
         table = read_table(run.space, X, former=former)
         results = self._results_for(X, Y, len(table))
@@ -172,7 +195,8 @@ class Optimizer:
         kept = np.flatnonzero(~is_blank(table))
         unrun = [i for i in kept if outcomes[i].y is None and is_blank_result(results[i])]
         _warn_of_unrun_rows([labels[i] for i in unrun])
-        run.tell(table[kept], [outcomes[i] for i in kept], [variances[i] for i in kept], former)
+        outcomes, variances = [outcomes[i] for i in kept], [variances[i] for i in kept]
+        run.tell(table[kept], outcomes, variances, former, source)
 
     def _results_for(self, X: Any, Y: Any, n: int) -> list[Any]:
         """One entry of Y for each of the n points of X."""
@@ -188,7 +212,7 @@ class Optimizer:
 
     @property
     def _num_outcomes(self) -> int:
-        return self._run.history.m or self._run.definition.expected_outcomes
+        return self._run.history.num_outcomes or self._run.definition.expected_outcomes
 
     def _outcomes_in_order(self, table: Any, argument: str, suffix: str = "") -> Any:
         """A table with the columns of `Result.to_frame`, in their order."""
@@ -199,7 +223,7 @@ class Optimizer:
         names = outcome_names(objectives, m, column_names(self._run.space))
         return in_order(table, [name + suffix for name in names], argument)
 
-    def retract(self, rows: Any) -> None:
+    def retract(self, rows: Any, *, source: Any = None) -> None:
         """Withdraw results, such as one that was mistyped or came from a faulty instrument.
 
         They leave the result and the model, and later rows move up. Their points may be told or
@@ -208,8 +232,17 @@ class Optimizer:
         Args:
             rows: One position in `result().to_frame()` or several, or a bool for each of its rows.
                 A Series of bools is aligned by its index, and so may be sorted or filtered.
+            source: The label of a source, to withdraw rows of `result(source=source)`.
         """
-        self._run.retract(check.positions("rows", rows, len(self._run.history.trials)))
+        source = self._known_label(source)
+        trials = self._run.history.of_source(source).trials
+        self._run.retract(check.positions("rows", rows, len(trials)), source)
+
+    def _known_label(self, source: Any) -> Label | None:
+        source = _read_label(source)
+        if source is not None and source not in self._run.history.sources:
+            raise ValueError(f"`source` must be one of {self.sources}; got {source!r}.")
+        return source
 
     def abandon(self, X: Any) -> None:
         """Give up pending points that will not be run.
@@ -243,16 +276,26 @@ class Optimizer:
         blank = torch.from_numpy(is_blank(table)).to(mean.device).unsqueeze(1)
         return mean.masked_fill(blank, math.nan), std.masked_fill(blank, math.nan)
 
-    def result(self, fixed: Mapping[Any, Any] | None = None) -> Result:
+    def result(self, fixed: Mapping[Any, Any] | None = None, *, source: Any = None) -> Result:
         """The best point and everything told so far.
 
         Args:
             fixed: Values as in `ask`. The best point and the front are then chosen among the
                 evaluated points that have them. `X` and `Y` still hold every result.
+            source: The label of a source, to get its results in place of this campaign's.
         """
         run = self._run
+        reporter = run.reporter
         message = f"{len(run.history.trials)} evaluations so far."
-        return run.reporter.summary(message, fixed=read_fixed(run.space, fixed)).result()
+        if (source := self._known_label(source)) is not None:
+            reporter = Reporter(run.history.sources[source], run.definition, reporter.factory)
+            message = f"{len(reporter.history.trials)} results of the source {source!r}."
+        return reporter.summary(message, fixed=read_fixed(run.space, fixed)).result()
+
+    @property
+    def sources(self) -> list[Label]:
+        """The labels of the sources. One that is no string or number is given by its `repr`."""
+        return list(self._run.history.sources)
 
     @property
     def model(self) -> Model:

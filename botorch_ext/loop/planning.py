@@ -11,7 +11,9 @@ import torch
 from torch import Tensor
 
 from botorch_ext.loop.history import History, Row, Trial, as_table, outcomes, variances
+from botorch_ext.loop.sources import promising_points, shortened_design, source_data
 from botorch_ext.models.fitting.fit import RefittedGP, WarmStart
+from botorch_ext.models.fitting.transfer import Source
 from botorch_ext.numerics.outcomes.gaps import (
     filled_with_worst,
     is_due_to_chance,
@@ -23,6 +25,7 @@ from botorch_ext.space.conversion import Space
 from botorch_ext.strategies import Problem, Step, Strategy
 from botorch_ext.strategies.base import warn_of_flat_data
 from botorch_ext.strategies.model_free import latin_hypercube
+from botorch_ext.strategies.search import Search
 from botorch_ext.strategies.surrogates import ModelFactory
 
 # The trials as a strategy sees them.
@@ -164,27 +167,38 @@ class Planner:
     _has_warned: bool = field(default=False, init=False)
 
     def plan(
-        self, q: int, batch_size: int, strategy: Strategy, problem: Problem | None, box: Box
+        self,
+        q: int,
+        batch_size: int,
+        strategy: Strategy,
+        problem: Problem | None,
+        box: Box,
+        uses_sources: bool = False,
     ) -> Callable[[], Proposal]:
         """A function that chooses q points from the history as it is now, on any thread.
 
         Schedules count iterations of `batch_size` points. Before any result there is no problem.
         The box is that of the space, with any columns held.
         """
-        space = self.history.space
-        rng = proposal_generator(self.seed, self.history.next_id)
-        initial = self._initial_points(box, q, rng)
-        if problem is None or len(initial) == q:
+        history = self.history
+        space = history.space
+        rng = proposal_generator(self.seed, history.next_id)
+        sources = source_data(history, problem) if uses_sources and problem is not None else []
+        if problem is not None and sources:
+            initial = self._points_from_sources(sources, problem, box, q, rng)
+        else:
+            initial = self._initial_points(box, q, rng)
+        if problem is None or history.m is None or len(initial) == q:
             return lambda: Proposal(space.decode(initial))
 
-        warm_start = self.history.warm_start
+        warm_start = history.warm_start
         gp = RefittedGP(space.model_categories, warm_start, problem.expectations)
         step = self._step(problem, self.factory or gp, box, batch_size, rng).after(initial)
         if strategy.uses_model and step.is_flat and len(step.X) >= self.n_init:
             self._warn_once(step)
 
         def choose() -> Proposal:
-            chosen = strategy.run(step, q - len(initial))
+            chosen = strategy.run(step.with_sources(sources), q - len(initial))
             rows = space.decode(space.box.points(initial, chosen))
             new_warm_start = None if gp.warm_start == warm_start else gp.warm_start
             return Proposal(rows, new_warm_start, step.report.converged)
@@ -215,6 +229,25 @@ class Planner:
         if len(X) < size:
             X = box.top_up(X, size, taken, rng)
         return X
+
+    def _points_from_sources(
+        self,
+        sources: list[Source],
+        problem: Problem,
+        box: Box,
+        q: int,
+        rng: np.random.Generator,
+    ) -> Tensor:
+        """In place of `_initial_points`, those that the sources suggest."""
+        history = self.history
+        size = int(min(q, history.num_left(box)))
+        if history.m is not None:
+            size = min(size, shortened_design(self.n_init, sources) - history.num_started)
+        if size <= 0:
+            return box.points()
+        search = Search(box, history.taken(), rng)
+        X = promising_points(sources, problem, history.space, search, size)
+        return box.top_up(X, size, search.taken, rng)
 
     def _step(
         self,

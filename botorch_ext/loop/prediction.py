@@ -2,6 +2,7 @@
 
 import math
 from collections import defaultdict
+from collections.abc import Sequence
 
 import numpy as np
 import torch
@@ -10,6 +11,7 @@ from torch import Tensor
 
 from botorch_ext.loop.history import Trial, outcomes, variances
 from botorch_ext.models.fitting.fit import RefittedGP
+from botorch_ext.models.fitting.transfer import Source, TransferGP, with_useful_sources
 from botorch_ext.models.frozen.tiers import freeze_if_possible
 from botorch_ext.models.gaussian.predictions import mixture_moments
 from botorch_ext.numerics.autodiff import no_grad_allowing_autograd
@@ -37,13 +39,21 @@ Point = tuple[float, ...]
 class Predictor:
     """The model behind `predict`. It is fitted apart, so it changes none of a run's points.
 
+    Args:
+        sources: With larger better. Only the default model uses them.
+
     Attributes:
         trials: Those that it was fitted to: the successes, or in a long run a subset of them.
         widening: For each outcome, what the model's standard deviations are multiplied by.
     """
 
     def __init__(
-        self, trials: list[Trial], space: Space, problem: Problem, factory: ModelFactory | None
+        self,
+        trials: list[Trial],
+        space: Space,
+        problem: Problem,
+        factory: ModelFactory | None,
+        sources: Sequence[Source] = (),
     ) -> None:
         successes = sorted((t for t in trials if t.y is not None), key=lambda trial: trial.id)
         if not successes:
@@ -70,6 +80,11 @@ class Predictor:
             if factory is None:
                 kernels = candidate_kernels(problem.noisy, m, space)
                 gps = [RefittedGP(space.model_categories, kernel=name) for name in kernels]
+                signed_back = [source._replace(Y=problem.turn(source.Y)) for source in sources]
+                own = Source(X, data[1], Yvar)
+                transfer = with_useful_sources(gps[0], signed_back, own, space.box.bounds)
+                if isinstance(transfer, TransferGP):
+                    gps = [transfer]
                 fits = {gp: gp(*data, Yvar) for gp in gps}
                 likeliest = max(gps, key=lambda gp: gp.log_posterior)
                 self.model: Model = fits[likeliest]
@@ -134,9 +149,9 @@ def _overconfidence(
             break
         rest = np.setdiff1d(np.arange(len(X)), held_out).tolist()
         fold = held_out.tolist()
-        model = gp.fresh(kernel=gp.kernel)(
-            X[rest], Y[rest], bounds, None if Yvar is None else Yvar[rest]
-        )
+        # A factory with sources keeps nothing from one fit to the next.
+        cold = gp if isinstance(gp, TransferGP) else gp.fresh(kernel=gp.kernel)
+        model = cold(X[rest], Y[rest], bounds, None if Yvar is None else Yvar[rest])
         mean, sigma = mixture_moments(model, X[fold].unsqueeze(1))
         state = model.state
         noise = (state.noise / state.outputscale * state.std.square()).view(-1)

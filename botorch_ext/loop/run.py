@@ -15,7 +15,7 @@ from botorch.exceptions import InputDataWarning
 
 from botorch_ext import _checks as check
 from botorch_ext.loop.definition import Definition
-from botorch_ext.loop.history import History, Record, Row, Trial, match_pending
+from botorch_ext.loop.history import History, Label, Record, Row, Trial, match_pending
 from botorch_ext.loop.journal.file import Journal
 from botorch_ext.loop.outcomes import Outcome, Variances
 from botorch_ext.loop.planning import Planner, Proposal, default_design_size
@@ -30,7 +30,9 @@ from botorch_ext.strategies.surrogates import ModelFactory, takes_noise
 # The warning about results that lie outside the space, or break its constraints.
 
 
-def warn_of_outside(space: Space, rows: dict[int, Row], stacklevel: int) -> None:
+def warn_of_outside(
+    space: Space, rows: dict[int, Row], stacklevel: int, source: Label | None = None
+) -> None:
     """Warn once of results outside the space, naming their positions in the result."""
     if not rows:
         return
@@ -49,10 +51,11 @@ def warn_of_outside(space: Space, rows: dict[int, Row], stacklevel: int) -> None
         causes[cause].append(position)
 
     details = "; ".join(f"{cause} (rows {check.listed(where)})" for cause, where in causes.items())
+    table_name = "result.to_frame()" if source is None else f"result(source={source!r}).to_frame()"
     warnings.warn(
         f"{len(rows)} of the results lie outside the space: {details}. The model learns from them, "
         "but they are never proposed or reported as the best. If one is a slip or in the wrong "
-        "unit, `retract` its row of `result.to_frame()`.",
+        f"unit, `retract` its row of `{table_name}`.",
         InputDataWarning,
         stacklevel=stacklevel + 1,
     )
@@ -69,6 +72,11 @@ def _tell_record(key: int, row: Row, outcome: Outcome, yvar: Variances | None = 
     if y is not None and yvar is not None:
         record["yvar"] = yvar
     return record
+
+
+def _naming(source: Label | None) -> Record:
+    """The field by which a record belongs to a source."""
+    return {} if source is None else {"source": source}
 
 
 class Run:
@@ -132,8 +140,10 @@ class Run:
             self._journal = Journal(path)
             try:
                 header = self._journal.replay(header, self.history) | given
-                if self.history.m:
-                    self.definition.problem(self.history.m)
+                if m := self.history.num_outcomes:
+                    self.definition.problem(m)
+                if self.history.sources:
+                    self._warn_if_sources_are_unused(3)
                 if self.budget is not None:
                     self._check_size(self.budget - len(self.history.trials))
                 trials = enumerate(self.history.trials)
@@ -209,9 +219,10 @@ class Run:
         if standby and strategy.standby is not None:
             strategy = strategy.standby
         problem = None
-        if history.m is not None:
-            problem = self.definition.problem(history.m, history.has_known_noise)
-        return self._planner.plan(int(min(q, self.room(box))), batch_size, strategy, problem, box)
+        if m := history.num_outcomes:
+            problem = self.definition.problem(m, history.has_known_noise)
+        q = int(min(q, self.room(box)))
+        return self._planner.plan(q, batch_size, strategy, problem, box, self._uses_sources)
 
     def ask(self, q: int, fixed: dict[int, float]) -> list[Row]:
         """Up to q points with the `fixed` numbers: unanswered ones, and then new ones."""
@@ -269,9 +280,10 @@ class Run:
         outcomes: list[Outcome],
         variances: list[Variances | None],
         former: FormerChoices,
+        source: Label | None = None,
     ) -> None:
         """Take in results at `n x d` points, which may be outside and have `former` choices."""
-        history = self.history
+        history = self.history.of_source(source)
         offered_again = self._resumed - set(self.unanswered) - history.passed_over
         matches = match_pending(table, history.pending, offered_again, self.space)
         new_ids = itertools.count(history.next_id)
@@ -285,8 +297,10 @@ class Run:
                 record["instead_of"] = matches.replaced[i]
             if not history.allows(key, row):
                 record["outside"] = True
-            records.append(record)
-        if any(variances) and self._factory is not None and not takes_noise(self._factory):
+            records.append(record | _naming(source))
+        if source is not None:
+            self._warn_if_sources_are_unused(3)
+        elif any(variances) and self._factory is not None and not takes_noise(self._factory):
             warnings.warn(
                 "The model takes no `Yvar`, so it is recorded but not used. Use the default model, "
                 "or give `model_factory` a parameter `Yvar`.",
@@ -297,7 +311,25 @@ class Run:
         first = len(history.trials)
         with self._committing(records, former):
             # A warning may be raised as an error, which must undo the results too.
-            self._warn_of_outside(enumerate(history.trials[first:], first), 3)
+            told = self.history.of_source(source).trials[first:]
+            self._warn_of_outside(enumerate(told, first), 3, source)
+        if source is not None:
+            self.reporter.reset()
+
+    @property
+    def _uses_sources(self) -> bool:
+        strategy = self.strategy
+        return self._factory is None and strategy.uses_model and not strategy.repeats_points
+
+    def _warn_if_sources_are_unused(self, stacklevel: int) -> None:
+        if not self._uses_sources:
+            culprit = "a `model_factory`" if self.reporter.factory else type(self.strategy).__name__
+            warnings.warn(
+                f"The results of a `source` are recorded, but with {culprit} they do not guide the "
+                "search. Use the default model and the default strategy.",
+                InputDataWarning,
+                stacklevel=stacklevel + 1,
+            )
 
     def _as_run(self, told: Row, asked: Row) -> Row:
         """The row to record for a pending point that has come back rounded."""
@@ -309,10 +341,12 @@ class Run:
         (row,) = np.where(self.space.lacks_log(table), asked, self.space.nearest(table)).tolist()
         return row
 
-    def _warn_of_outside(self, trials: Iterable[tuple[int, Trial]], stacklevel: int) -> None:
+    def _warn_of_outside(
+        self, trials: Iterable[tuple[int, Trial]], stacklevel: int, source: Label | None = None
+    ) -> None:
         """Warn of those among some results, given with their positions, that lie outside."""
         rows = {i: trial.x for i, trial in trials if not trial.is_allowed}
-        warn_of_outside(self.space, rows, stacklevel + 1)
+        warn_of_outside(self.space, rows, stacklevel + 1, source)
 
     def abandon(self, table: np.ndarray) -> None:
         """Give up `n x d` pending points, or none if any is not pending."""
@@ -324,13 +358,15 @@ class Run:
             )
         self._commit([{"type": "abandon", "id": key} for key in sorted(same.values())])
 
-    def retract(self, positions: list[int]) -> None:
+    def retract(self, positions: list[int], source: Label | None = None) -> None:
         """Withdraw the trials at these distinct positions."""
         if not positions:
             return
-        trials = self.history.trials
-        self._commit([{"type": "retract", "ids": [trials[i].id for i in positions]}])
-        self._told_before -= sum(i < self._told_before for i in positions)
+        trials = self.history.of_source(source).trials
+        ids = [trials[i].id for i in positions]
+        self._commit([{"type": "retract", "ids": ids, **_naming(source)}])
+        if source is None:
+            self._told_before -= sum(i < self._told_before for i in positions)
         self.reporter.reset()
 
     def finish(self, key: int, outcome: Outcome) -> None:
@@ -347,14 +383,17 @@ class Run:
 
     def _check_lengths(self, records: list[Record]) -> None:
         """Refuse results that have the wrong number of outcomes."""
-        history = self.history
+        m = self.history.num_outcomes
         lengths = {len(record["y"]) for record in records if record["y"] is not None}
-        if len(lengths | {history.m} - {None}) > 1:
+        if len(lengths | {m} - {None}) > 1:
+            hint = ""
+            if self.history.sources or "source" in records[0]:
+                hint = " The campaign and its sources need the same outcomes; NaN marks a gap."
             raise ValueError(
-                f"`Y` must have {history.m or 'equally many'} values for each point; got "
-                f"{sorted(lengths)}."
+                f"`Y` must have {m or 'equally many'} values for each point; got "
+                f"{sorted(lengths)}.{hint}"
             )
-        if lengths and history.m is None:
+        if lengths and m is None:
             self.definition.problem(lengths.pop())
 
     def _commit(self, records: list[Record]) -> None:

@@ -14,6 +14,7 @@ from botorch_ext.loop.definition import Definition
 from botorch_ext.loop.history import History, Trial, as_table, outcomes, variances
 from botorch_ext.loop.prediction import Predictor
 from botorch_ext.loop.result import Failure, Result
+from botorch_ext.loop.sources import source_data
 from botorch_ext.numerics.outcomes.dominance import non_dominated
 from botorch_ext.space.conversion import Space
 from botorch_ext.strategies.base import Strategy
@@ -279,7 +280,7 @@ class Reporter:
         self.reset()
 
     def reset(self) -> None:
-        """Forget all cached values, which hold only for as long as no trial is withdrawn."""
+        """Forget all cached values, as when a trial is withdrawn or a source has changed."""
         # The trials on the observed front of the first so many.
         self._on_front: list[Trial] = []
         self._num_seen = 0
@@ -291,7 +292,7 @@ class Reporter:
     @property
     def problem(self) -> Problem:
         """The run's problem; before any result, the one that the arguments imply."""
-        m = self.history.m or self.definition.expected_outcomes
+        m = self.history.num_outcomes or self.definition.expected_outcomes
         return self.definition.problem(m, self.history.has_known_noise)
 
     def observed_front(self, in_ask_order: bool = False) -> FeasibleFront:
@@ -308,7 +309,8 @@ class Reporter:
         """The model of the first `size` trials. The latest one is kept."""
         if size not in self._predictors:
             trials = self.history.trials[:size]
-            predictor = Predictor(trials, self.history.space, self.problem, self.factory)
+            sources = source_data(self.history, self.problem)
+            predictor = Predictor(trials, self.history.space, self.problem, self.factory, sources)
             self._predictors = {size: predictor}
         return self._predictors[size]
 

@@ -118,7 +118,7 @@ def _under_noise(step: Step, q: int) -> Tensor:
     if gp is not None and not step.box.categories:
         weight = _BASINS_UCB_WEIGHT
         refining = searching = step.warped()
-        if step.is_past(_LOCAL_PHASE):
+        if step.is_past(_LOCAL_PHASE) and not step.has_sources:
             # Short lengthscales find a basin. A smooth model averages the noise over more of it.
             refining = replace(step, source=gp.fresh(kernel="rbf"))
 
@@ -137,6 +137,9 @@ def _under_noise(step: Step, q: int) -> Tensor:
 def _can_refine_locally(step: Step) -> bool:
     """Whether a local model may be used: with the default GP, enough points, and no pool."""
     if step.has_other_contexts and step.num_allowed < int((step.box.width > 0).sum()) + 2:
+        return False
+    # The local model knows nothing of the sources.
+    if step.has_sources and len(step.X) <= _NEIGHBOURS_PER_INPUT * (step.box.num_variables + 1):
         return False
     return step.default_gp is not None and step.box.listing is None
 

@@ -40,7 +40,7 @@ _ATTEMPTS = 16
 def is_long_run(step: Step) -> bool:
     """Whether the run has, or will have, more points than one GP is given, and numbers to vary."""
     is_long = max(len(step.X), step.budget or 0) > MODELLED_POINTS
-    is_default = step.default_gp is not None and step.box.listing is None
+    is_default = step.default_gp is not None and not step.has_sources and step.box.listing is None
     # The trust region knows only its own context, where the global model learns from the others.
     is_new_context = step.has_other_contexts and step.num_allowed < _FIRST_POINTS
     return is_long and is_default and not is_new_context and bool(_free_numbers(step.box))

@@ -13,10 +13,12 @@ from botorch.models.model import Model
 from torch import Tensor
 
 from botorch_ext.models.fitting.fit import MODELLED_POINTS, RefittedGP
+from botorch_ext.models.fitting.transfer import Source, TransferGP, with_useful_sources
 from botorch_ext.models.frozen.fused_gp import FrozenGP
 from botorch_ext.models.gaussian.conditioning import fantasize
 from botorch_ext.models.gaussian.predictions import posterior_mean
 from botorch_ext.models.gaussian.views import select_outputs
+from botorch_ext.numerics.autodiff import no_grad_allowing_autograd
 from botorch_ext.numerics.axes import Selection, take_rows
 from botorch_ext.numerics.outcomes.scaling import (
     likeliest_offset,
@@ -104,9 +106,7 @@ class Step:
     def model(self) -> Model:
         """The fitted model of `Y`, frozen if it can be."""
         if self._model is None:
-            Y = self.Y
-            if self.is_measured is not None:
-                Y = Y.masked_fill(~self.is_measured, math.nan)
+            Y = self._measured_Y
             self._model = maximising_model(
                 self.source, self.X, Y, self.problem.signs, self.fitting_bounds, self.rng, self.Yvar
             )
@@ -119,6 +119,17 @@ class Step:
         Only with that GP may a strategy warp the outcomes, leave out points or fit further models.
         """
         return self.source if isinstance(self.source, RefittedGP) else None
+
+    @property
+    def _measured_Y(self) -> Tensor:
+        if self.is_measured is None:
+            return self.Y
+        return self.Y.masked_fill(~self.is_measured, math.nan)
+
+    @property
+    def has_sources(self) -> bool:
+        """Whether the model also learns from the results of related processes."""
+        return isinstance(self.source, TransferGP)
 
     @property
     def fitting_bounds(self) -> Tensor:
@@ -246,6 +257,15 @@ class Step:
         """The same request for other observations, whose noise is not known."""
         return replace(self, X=X, Y=Y, Yvar=None, is_allowed=None, is_measured=None)
 
+    def with_sources(self, sources: Sequence[Source]) -> "Step":
+        """The same request, whose default GP also learns from those of the sources that help."""
+        gp = self.default_gp
+        if gp is None or not sources or self.is_flat:
+            return self
+        own = Source(self.X, self._measured_Y, self.Yvar)
+        with no_grad_allowing_autograd():
+            return replace(self, source=with_useful_sources(gp, sources, own, self.fitting_bounds))
+
     def thinned(self) -> "Step":
         """The same request with no more points than the default GP fits quickly.
 
@@ -308,13 +328,17 @@ class Step:
         gp = self.default_gp
         if gp is None or self.Yvar is not None:
             return self
+        problem = replace(self.problem, target=None)
+        if isinstance(gp, TransferGP):
+            Y, gp = gp.warped(self.X, self.Y, self.fitting_bounds)
+            return self if Y is self.Y else replace(self, source=gp, Y=Y, problem=problem)
         gaps = self.Y.amax(0) - self.Y
         offsets = [
             likeliest_offset(gap, partial(gp.whiten, self.X, y, self.fitting_bounds))
             for gap, y in zip(gaps.split(1, -1), self.Y.split(1, -1), strict=True)
         ]
         Y = log_warp(gaps, torch.cat(offsets, -1))
-        return replace(self, Y=Y, problem=replace(self.problem, target=None))
+        return replace(self, Y=Y, problem=problem)
 
     # Problems that part ways
 

@@ -13,6 +13,7 @@ SPACE = {"x": Real(0, 1), "lot": Categorical(["A", "B"])}
 OUTSIDE = [{"x": 0.5, "lot": "C"}, {"x": 2.0, "lot": "A"}]
 CALLS = {
     "tell": lambda optimizer: optimizer.tell(optimizer.pending + OUTSIDE, [1, 2, 3, 4], Yvar=0.1),
+    "source": lambda optimizer: optimizer.tell(optimizer.pending, [1, 2], source="earlier"),
     "retract": lambda optimizer: optimizer.retract([0, 2]),
     "abandon": lambda optimizer: optimizer.abandon(optimizer.pending),
     "ask": lambda optimizer: optimizer.ask(2),
@@ -31,7 +32,8 @@ def begun(path, journal_format=3):
 
 def state(optimizer, path):
     files = {file.suffix: file.read_bytes() for file in path.parent.glob(f"{path.name}*")}
-    return optimizer.result().to_frame().to_csv(), optimizer.pending, files
+    tables = [optimizer.result(source=s).to_frame().to_csv() for s in (None, *optimizer.sources)]
+    return tables, optimizer.pending, files
 
 
 def failing_once(monkeypatch, owner, name, error):

@@ -114,6 +114,8 @@ def _is_torn(line: str) -> bool:
 
 def least_format(record: Record) -> int:
     """The earliest format of journal that can hold a record without its being misread."""
+    if "source" in record:
+        return 4
     is_partial = None in (record.get("y") or ())
     if record["type"] == "retract" or is_partial or "outside" in record:
         return 3
@@ -165,7 +167,7 @@ def _sync_folder(folder: Path) -> None:
 
 # An append-only JSON Lines file with one writer. docs/journal.md describes the records.
 
-FORMAT = 3
+FORMAT = 4
 _HEADER_OPENING = '{"type": "botorch_ext journal"'
 
 

@@ -200,6 +200,16 @@ class MAPEstimator:
         shift = torch.nn.functional.pad(self.log_lengthscale_shift, (0, 2))
         return torch.from_numpy(self._of_priors(lambda prior: prior.mode)).to(shift).log() + shift
 
+    def prior_table(self) -> np.ndarray:
+        """Four rows: the mode, the precision and the two limits of each log-hyperparameter."""
+        mode = self.prior_mode.cpu().numpy()
+        precision = self._of_priors(lambda prior: prior.log_std) ** -2
+        low = np.log(self._of_priors(lambda prior: prior.low))
+        high = np.log(self._of_priors(lambda prior: prior.high))
+        if self.fixed_noise is not None and not self.fixed_noise.isnan().any():
+            low[-1] = high[-1] = mode[-1]
+        return np.stack([mode, precision, low, high])
+
     def fit(self, start: Tensor | None = None, tolerance: float = 1e-4) -> tuple[Tensor, Tensor]:
         """The most probable log-hyperparameters, and the M log posteriors there."""
         starts = None if start is None else start.double().cpu().numpy()
@@ -210,12 +220,7 @@ class MAPEstimator:
         self, starts: np.ndarray | None, gps: np.ndarray, tolerance: float
     ) -> tuple[np.ndarray, np.ndarray]:
         """`fit` for some of the M GPs, with its arguments and results on the host."""
-        mode = self.prior_mode.cpu().numpy()
-        precision = self._of_priors(lambda prior: prior.log_std) ** -2
-        low = np.log(self._of_priors(lambda prior: prior.low))
-        high = np.log(self._of_priors(lambda prior: prior.high))
-        if self.fixed_noise is not None and not self.fixed_noise.isnan().any():
-            low[-1] = high[-1] = mode[-1]
+        mode, precision, low, high = self.prior_table()
         if starts is None:
             starts = np.tile([*mode[:-1], math.log(_COLD_NOISE)], (len(gps), 1))
 
@@ -229,20 +234,28 @@ class MAPEstimator:
             logs, values, _ = newton_ascent(log_posterior, starts[None], low, high, tolerance)
         return logs, values
 
-    @cached_property
-    def _log_likelihood(self) -> Objective:
-        """The log likelihood of all results, as a function of the log-hyperparameters."""
-        unit = (self.rows.X - self.input_offset) / self.input_scale
+    def scaled_features(self, X: Tensor) -> tuple[Tensor, Tensor]:
+        """The kernel's features of `n x (R) x d` points, for lengthscales of 1.
+
+        Also returns the 0/1 matrix that gives each feature its lengthscale.
+        """
+        unit = (X - self.input_offset) / self.input_scale
         centred = unit - unit.mean(0) * self.to_features.diagonal()
         # A category's own column has no lengthscale, and must not count beside its one-hot code.
         features = embed(centred, self.categories) * self.to_features.sum(0)
         to_features = self.to_features
         if self._to_columns is not None:
             features, to_features = _rotated(features, self._to_columns @ to_features)
+        return features * KERNEL_SCALES[self.kernel], to_features
+
+    @cached_property
+    def _log_likelihood(self) -> Objective:
+        """The log likelihood of all results, as a function of the log-hyperparameters."""
+        features, to_features = self.scaled_features(self.rows.X)
         by_gp = self.axes.flatten_outcomes
         data = StationaryGPs(
             kernel=self.kernel,
-            features=self.points_by_gp(features) * KERNEL_SCALES[self.kernel],
+            features=self.points_by_gp(features),
             y=by_gp(self.rows.Y),
         )
         if not self._is_plain:

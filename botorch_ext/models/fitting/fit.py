@@ -285,7 +285,7 @@ class RefittedGP:
     def __call__(
         self, X: Tensor, Y: Tensor, bounds: Tensor, Yvar: Tensor | None = None
     ) -> FrozenGP:
-        estimator = self._estimator(X, Y, bounds, Yvar, self.expected)
+        estimator = self.estimator(X, Y, bounds, Yvar, self.expected)
         due = [gp._is_due(estimator) for gp in self.each]
         if any(due):
             _refit(estimator, self.each, np.array(due))
@@ -295,7 +295,7 @@ class RefittedGP:
 
     def whiten(self, X: Tensor, Y: Tensor, bounds: Tensor, columns: Tensor) -> Tensor:
         """`MAPEstimator.whiten` under the last fit, or with none under the prior's mode."""
-        estimator = self._estimator(X, Y, bounds, None, NO_EXPECTATIONS)
+        estimator = self.estimator(X, Y, bounds, None, NO_EXPECTATIONS)
         return estimator.whiten(self._logs(estimator), columns)
 
     @property
@@ -322,9 +322,10 @@ class RefittedGP:
         n = max(estimator.n, self.num_results)
         return n >= min(_REFIT_AT_GROWTH * fitted_at, fitted_at + _REFIT_AFTER)
 
-    def _estimator(
+    def estimator(
         self, X: Tensor, Y: Tensor, bounds: Tensor, Yvar: Tensor | None, expected: Expectations
     ) -> MAPEstimator:
+        """The estimator of this factory's GP for some data."""
         is_wide = X.shape[-1] > _MOST_LENGTHSCALES
         return MAPEstimator(
             X, Y, bounds, Yvar, self.kernel, self.categories, expected, shares_lengthscale=is_wide

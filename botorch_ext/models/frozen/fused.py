@@ -160,7 +160,9 @@ class FusedPosterior:
     stretch: Tensor  # M x 1 x f, from the user's units to the kernel's features
     points: Tensor  # M x n x f, the features of the training inputs
     norms: Tensor  # M x 1 x n, their squared lengths
-    present: Tensor | None  # M x 1 x n; 0 pads the outputs that have fewer observations
+    # M x 1 x n, what each row's kernel with a new point is multiplied by. 0 pads the outputs that
+    # have fewer observations, and a related task's rows have its correlation.
+    present: Tensor | None
     factor: Tensor  # M x n x n, L
     whitened: Tensor  # M x n x S, L⁻¹(y − offset) for S sets of observed values
     offset: Tensor  # M x 1 x 1, prior mean
@@ -271,10 +273,7 @@ class FusedPosterior:
     def project(self, X: Tensor) -> Projection:
         """`b x q x d` points, for their covariance with others."""
         batches = X.shape[:2]
-        x = (
-            embed(X.to(self.dtype).reshape(-1, self.d) - self.center, self.categories)
-            * self.stretch
-        )
+        x = self.features(X.to(self.dtype).reshape(-1, self.d))
         kernel = partial(correlation, self._correlate)
         k = kernel(x, self.points)
         if self.present is not None:
@@ -289,9 +288,13 @@ class FusedPosterior:
         )
         return Projection(torch.baddbmm(self.offset, k, alpha).view(-1, *batches), (block,))
 
+    def features(self, X: Tensor) -> Tensor:
+        """`(M or 1) x N x d` points as the kernel sees them, `M x N x f`."""
+        return embed(X - self.center, self.categories) * self.stretch
+
     def _whiten(self, X: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         """The features x, the rows v = L⁻¹k(x), and the kernel's decay."""
-        x = embed(X - self.center, self.categories) * self.stretch
+        x = self.features(X)
         k, decay = self._correlate(x, self.points, self.norms)
         if self.present is not None:
             k = k * self.present

@@ -139,7 +139,7 @@ class FrozenGP(EvalOnlyModel, GPyTorchModel):  # type: ignore[misc]
         """The first output's training inputs."""
         state = self.state
         inputs = self._first_output(state.train_X)
-        return inputs if state.present is None else inputs[..., state.present[0, 0] > 0, :]
+        return inputs if state.present is None else inputs[..., state.present[0, 0] == 1, :]
 
     @property
     def input_transform(self) -> AffineInputTransform:

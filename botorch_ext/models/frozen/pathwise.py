@@ -6,6 +6,7 @@ BoTorch draws the paths. For each output it is given an ordinary GP on the kerne
 from typing import Any
 
 import torch
+from botorch.exceptions import UnsupportedError
 from botorch.models import SingleTaskGP
 from botorch.sampling.pathwise import SamplePath, draw_matheron_paths
 from botorch.sampling.pathwise.posterior_samplers import DrawMatheronPaths
@@ -27,6 +28,8 @@ def _unit_gp(model: FrozenGP) -> SingleTaskGP:
     noise = noise.clamp_min(torch.finfo(noise.dtype).eps)
     data = [t.reshape(*model.batch_shape, *t.shape[1:]) for t in (state.points, targets, noise)]
     if state.present is not None:
+        if (state.present % 1).any():
+            raise UnsupportedError("Sample paths cannot be drawn from a model that uses sources.")
         data = [t[..., state.present[0, 0] > 0, :] for t in data]
 
     name = state.kernels[0]

@@ -10,7 +10,6 @@ from torch import Tensor
 
 from botorch_ext.models.frozen.fused import FusedPosterior
 from botorch_ext.numerics.axes import index_tensor
-from botorch_ext.numerics.gp.kernels import embed
 from botorch_ext.numerics.gp.linalg import multiplies_in_tf32
 
 # The rounding error of a kernel's value may be this share of the least conditional variance.
@@ -60,7 +59,7 @@ def screened_moments(state: FusedPosterior, X: Tensor) -> tuple[Tensor, Tensor]:
 
 def _in_float32(state: FusedPosterior, X: Tensor) -> tuple[Tensor, Tensor]:
     """The units of inputs and outcomes are applied in float64, so that no offset costs digits."""
-    features = embed(X - state.center, state.categories) * state.stretch
+    features = state.features(X)
     standardised = replace(
         state,
         categories=(),

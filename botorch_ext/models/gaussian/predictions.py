@@ -58,7 +58,8 @@ def observed_outcomes(model: Model) -> Tensor | None:
     if isinstance(model, FrozenGP):
         state = model.state
         outcomes = torch.baddbmm(state.offset, state.factor, state.whitened)
-        return outcomes.view(*model.batch_shape, -1)
+        outcomes = outcomes.view(*model.batch_shape, -1)
+        return outcomes if state.present is None else outcomes[..., state.present[0, 0] == 1]
     if isinstance(model, CachedGP):
         return observed_outcomes(model.original)
     if not problem_shape(model):

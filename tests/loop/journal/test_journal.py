@@ -95,7 +95,7 @@ def test_a_file_cut_anywhere_resumes_to_the_same_file(path):
     [
         ('{"type": "tell", "id": 1', "garbage", "damaged at line 5"),
         ('"tell", "id": 1, "x": [', '"tell", "id": 1, "x": [7, ', "damaged at line 5"),
-        ('"format": 3', '"format": 4', "format 4"),
+        ('"format": 4', '"format": 5', "format 5"),
         ('"type": "real"', '"type": "integer"', "another `space`"),
         ('"maximize": false', '"maximize": true', "another `maximize`"),
         ("botorch_ext journal", "shopping list", "some other file"),
