@@ -35,6 +35,7 @@ FUNCTIONS = {
     "Michalewicz 2": partial(test_functions.Michalewicz, 2),
     "Rosenbrock 2": partial(test_functions.Rosenbrock, 2, bounds=[(-2, 2)] * 2),
     "Styblinski-Tang 3": partial(test_functions.StyblinskiTang, 3),
+    "three-hump camel": partial(test_functions.ThreeHumpCamel, bounds=[(-2, 3)] * 2),
 }
 
 Function = Callable[[np.ndarray], np.ndarray]

@@ -34,8 +34,23 @@ def _described(value: Any) -> str:
     return str(label(value)) if is_plain else type(value).__name__
 
 
+def _checked_tolerance(tolerance: float, strategy: Strategy | None) -> float:
+    number = check.parameter("tolerance", tolerance, 0)
+    if number.numel() != 1 or not number > 0:
+        raise ValueError(f"`tolerance` must be one number above 0; got {tolerance!r}.")
+    if strategy is not None and strategy.repeats_points:
+        raise ValueError(
+            f"`tolerance` cannot be used with {type(strategy).__name__}, which has its own way to "
+            "choose the result. Use `noisy=True` with the default strategy."
+        )
+    return float(number)
+
+
 class Definition:
     """The arguments of `Optimizer` that say what the outcomes mean, checked."""
+
+    # The default serves a definition that an earlier release pickled.
+    tolerance: float | None = None
 
     def __init__(
         self,
@@ -45,6 +60,7 @@ class Definition:
         target: Any,
         constraints: int,
         noisy: bool,
+        tolerance: float | None = None,
     ) -> None:
         check_strategy(strategy)
         if not isinstance(constraints, int | np.integer):
@@ -60,6 +76,8 @@ class Definition:
         directions = (check.signs(maximize, flags.numel()) > 0).tolist()
         self._maximize = directions if flags.dim() else directions[0]
         self._target = None if target is None else check.point("target", target, None).cpu()
+        if tolerance is not None:
+            self.tolerance = _checked_tolerance(tolerance, strategy)
         # Refuse now what would otherwise fail after the first expensive evaluation.
         if flags.dim() or target is not None:
             self.problem(self.expected_outcomes)
@@ -99,6 +117,11 @@ class Definition:
     def problem(self, m: int, has_known_noise: bool = False) -> Problem:
         """The problem, if an evaluation has m outcomes. A `ValueError` if it cannot have."""
         problem = self.strategy(m).define_problem(m, self._maximize, self._target)
+        if self.tolerance is not None and problem.num_objectives > 1:
+            raise ValueError(
+                f"`tolerance` is for one objective; got {problem.num_objectives}. To stop once a "
+                "`target` is met, read `target_met` in a `callback`."
+            )
         if self.noisy or has_known_noise:
             return replace(problem, noisy=True, noise_free=False, smooth=False)
         return problem

@@ -13,7 +13,7 @@ from botorch_ext.numerics.sampling import sharing_globals
 
 
 class Driver:
-    """Evaluates points until the budget is spent, or `on_result` returns True for a result."""
+    """Evaluates points until the budget is spent, a stopping rule is met or `on_result` is True."""
 
     def __init__(self, run: Run, workers: InProcess, q: int, on_result: Callable[[], bool]) -> None:
         self.run = run
@@ -47,6 +47,9 @@ class Driver:
         else:
             self._start(self.run.hand_out(proposal))
 
+    def _stop_if_within_tolerance(self) -> None:
+        self.stopped = self.stopped or self.run.tolerance_message()
+
     def record(self, results: dict[int, Any]) -> None:
         """Record results. Once one has been accepted, another of the wrong form is a failure."""
         history = self.run.history
@@ -67,6 +70,7 @@ class Driver:
 
     def in_batches(self) -> None:
         """Wait for a whole batch before choosing the next."""
+        self._stop_if_within_tolerance()
         while size := min(self.q, self._left):
             if self.run.unanswered:
                 self._start_unanswered(size)
@@ -74,6 +78,7 @@ class Driver:
                 self._start_new(self.run.plan(size, self.q)())
             while self.workers.jobs:
                 self._collect()
+            self._stop_if_within_tolerance()
 
     def asynchronously(self) -> None:
         """Refill a slot when it frees. The model works on a thread, so no result waits for it."""
@@ -87,6 +92,10 @@ class Driver:
                 if planning is not None and planning.done():
                     reserve = planning.result()
                     planning = None
+                if planning is None:
+                    self._stop_if_within_tolerance()
+                    if self.stopped and not self.workers.jobs:
+                        break
                 reserve = run.without_repeats(reserve)
                 free_slots = min(self.q - len(self.workers.jobs), self._left)
                 in_design = run.history.next_id < run.n_init or run.history.m is None

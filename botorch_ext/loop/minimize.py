@@ -64,6 +64,7 @@ def minimize(
     callback: Callable[[Result], bool | None] | None = None,
     model_factory: ModelFactory | None = None,
     device: torch.device | str | None = None,
+    tolerance: float | None = None,
 ) -> Result:
     """Minimise an expensive function of one or several objectives.
 
@@ -88,6 +89,8 @@ def minimize(
             executor it implies "processes", whose worker is killed.
         callback: Called with the result so far after each evaluation. If it returns True, the
             evaluations that are running are finished and the run ends.
+        tolerance: End the run early, once the model gives a 95% chance that no point is better than
+            the result by more than this. The result's `message` says why the run ended.
 
     Returns:
         The best point, the front, and every evaluation.
@@ -104,7 +107,12 @@ def minimize(
         f = _TestProblem(f, with_constraints=bool(constraints))
     workers = start_workers(f, executor, timeout, q)
     definition = Definition(
-        maximize=False, strategy=strategy, target=target, constraints=constraints, noisy=noisy
+        maximize=False,
+        strategy=strategy,
+        target=target,
+        constraints=constraints,
+        noisy=noisy,
+        tolerance=tolerance,
     )
     run = Run(Space(space, device, input_constraints), definition, budget, model_factory)
     first_rows = [] if x0 is None else read_rows(run.space, x0, "x0")

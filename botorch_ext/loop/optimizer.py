@@ -100,6 +100,8 @@ class Optimizer:
             log-scaled variables as their logs and categories as their positions, with any
             descriptors as further columns. If it has a parameter `Yvar`, that gets any noise
             variances that were told, with NaN for the rest.
+        tolerance: For one objective, in its units: `converged` is True while the model gives a 95%
+            chance that no point is better than the result by more than this.
 
     Example:
         >>> from botorch_ext import Optimizer
@@ -127,6 +129,7 @@ class Optimizer:
         journal: str | os.PathLike[str] | None = None,
         device: torch.device | str | None = None,
         model_factory: ModelFactory | None = None,
+        tolerance: float | None = None,
     ) -> None:
         definition = Definition(
             maximize=maximize,
@@ -134,6 +137,7 @@ class Optimizer:
             target=target,
             constraints=constraints,
             noisy=noisy,
+            tolerance=tolerance,
         )
         self._run = Run(Space(space, device, input_constraints), definition, budget, model_factory)
         self._run.open(journal, seed, n_init)
@@ -151,7 +155,9 @@ class Optimizer:
                 attainable with these values, whatever was reached with others.
         """
         space = self._run.space
-        return space.points(self._run.ask(check.batch_size(q), read_fixed(space, fixed)))
+        q, held = check.batch_size(q), read_fixed(space, fixed)
+        self._run.warn_of_slips(may_wait=True, stacklevel=2)
+        return space.points(self._run.ask(q, held))
 
     def tell(self, X: Any, Y: Any, Yvar: Any = None, *, source: Any = None) -> None:
         """Record results. If the call raises, nothing is recorded, in memory or in the journal.
@@ -290,6 +296,10 @@ class Optimizer:
         if (source := self._known_label(source)) is not None:
             reporter = Reporter(run.history.sources[source], run.definition, reporter.factory)
             message = f"{len(reporter.history.trials)} results of the source {source!r}."
+        else:
+            run.warn_of_slips(may_wait=False, stacklevel=2)
+            if not fixed and (is_met := run.tolerance_message()):
+                message += f" {is_met}"
         return reporter.summary(message, fixed=read_fixed(run.space, fixed)).result()
 
     @property
@@ -315,8 +325,11 @@ class Optimizer:
 
     @property
     def converged(self) -> bool:
-        """Whether the strategy's stopping rule was met at the last `ask`."""
-        return self._run.converged
+        """Whether the results meet the `tolerance`, or the last `ask` met the strategy's own rule.
+
+        `ask` goes on giving points all the same.
+        """
+        return self._run.converged or self._run.tolerance_message() is not None
 
     def close(self) -> None:
         """Release the journal. Leaving a `with` block, or dropping the optimizer, does the same."""

@@ -113,6 +113,7 @@ def _flags(values: list[bool]) -> Tensor:
 # With the seed, these select independent streams of random numbers.
 _DESIGN_STREAM = 0
 _PROPOSAL_STREAM = 1
+_STOPPING_STREAM = 2
 # A pool's columns are seldom independent, and may be thousands.
 _MOST_COLUMNS_COUNTED = 12
 
@@ -204,6 +205,12 @@ class Planner:
             return Proposal(rows, new_warm_start, step.report.converged)
 
         return choose
+
+    def results_alone(self, problem: Problem) -> Step:
+        """The run's own results with a new default GP, whatever the strategy uses."""
+        space = self.history.space
+        rng = np.random.default_rng([self.seed, _STOPPING_STREAM, len(self.history.trials)])
+        return self._step(problem, RefittedGP(space.model_categories), space.box, 1, rng)
 
     def _warn_once(self, step: Step) -> None:
         if not self._has_warned:

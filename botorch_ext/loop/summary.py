@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 from botorch_ext.loop.definition import Definition
-from botorch_ext.loop.history import History, Trial, as_table, outcomes, variances
+from botorch_ext.loop.history import History, Row, Trial, as_table, outcomes, variances
 from botorch_ext.loop.prediction import Predictor
 from botorch_ext.loop.result import Failure, Result
 from botorch_ext.loop.sources import source_data
@@ -173,8 +173,13 @@ class Summary:
         return bool(self._front.trials)
 
     @property
+    def best_row(self) -> Row | None:
+        """The row of `x`."""
+        return None if self._best is None else self._front.trials[self._best].x
+
+    @property
     def x(self) -> Any:
-        return None if self._best is None else self.space.point(self._front.trials[self._best].x)
+        return None if self.best_row is None else self.space.point(self.best_row)
 
     @property
     def fun(self) -> Any:

@@ -1,0 +1,164 @@
+"""Finding a result that is far from what all the others predict, as a typing slip is.
+
+A real narrow peak, a cliff or a steep wall surprises a GP just as much. So a result is suspected
+only if it is grossly off, far worse than the others, or contradicted by results close to it.
+"""
+
+import math
+from collections.abc import Iterator
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from botorch_ext.loop.history import Trial, outcomes, variances
+from botorch_ext.models.fitting.fit import RefittedGP
+from botorch_ext.models.fitting.transfer import Source
+from botorch_ext.models.gaussian.predictions import mixture_moments
+from botorch_ext.numerics.autodiff import no_grad_allowing_autograd
+from botorch_ext.numerics.outcomes.scaling import (
+    has_ordinary_magnitudes,
+    likeliest_offset,
+    log_warp,
+)
+from botorch_ext.space.conversion import Space
+from botorch_ext.strategies import Problem
+
+_LEAST_RESULTS = 10
+# So many of the latest results are examined.
+_MOST_RESULTS = 1024
+# A result is compared with the range of so many nearest ones, and predicted from so many.
+_NEIGHBOURS = 5
+_FITTED_NEIGHBOURS = 256
+# So many later results give the search time to confirm a peak.
+_TIME_TO_CONFIRM = 8
+# How far beyond its neighbours a suspect lies, in ranges of all other results.
+_GROSS = 4.0
+_LARGE = 1.0
+_CONTRADICTED = 0.25
+# In the unit cube. Two results within the first contradict a suspect; within the second, test it.
+_BESIDE = 0.02
+_NEAR = 0.1
+# By how many standard deviations it misses its prediction. A merely large one needs the second.
+_SURPRISE = 8.0
+_GREAT_SURPRISE = 25.0
+
+
+class Slip(NamedTuple):
+    """A suspect's position among the trials, its outcome's, and what the others predict."""
+
+    row: int
+    column: int
+    predicted: float
+
+
+class SlipFinder:
+    """Examines a run's results as they grow. It reports each suspect once."""
+
+    def __init__(self) -> None:
+        # The ids of trials, with the outcome; for those that were cleared, their neighbours too.
+        self._reported: set[tuple[int, int]] = set()
+        self._cleared: set[tuple[int, ...]] = set()
+
+    def new_slips(
+        self, trials: list[Trial], space: Space, problem: Problem, may_wait: bool
+    ) -> Iterator[Slip]:
+        """The suspects that were not reported before.
+
+        Args:
+            may_wait: Whether the search goes on, and so will soon test a surprisingly good result.
+        """
+        for column in range(problem.num_outcomes):
+            rows = [
+                row
+                for row, trial in enumerate(trials)
+                if trial.y
+                and trial.y[column] is not None
+                and (trial.id, column) not in self._reported
+            ][-_MOST_RESULTS:]
+            if len(rows) < _LEAST_RESULTS:
+                continue
+            own = [trials[row] for row in rows]
+            X = space.encode([trial.x for trial in own])
+            m = problem.num_outcomes
+            data = Source(X, outcomes(own, m).to(X), variances(own, m)).of_output(column)
+            better = float(problem.signs[column]) if column < problem.num_objectives else 0.0
+            is_recent = np.array([may_wait and trial.was_asked for trial in own])
+            is_recent[:-_TIME_TO_CONFIRM] = False
+            features = space.box.features(X).cpu()
+            y = data.Y[:, 0].cpu().numpy()
+            for i, neighbours, least_z in _suspects(features, y, better, is_recent):
+                key = own[i].id, column, *(own[k].id for k in neighbours[:_NEIGHBOURS])
+                if key in self._cleared:
+                    continue
+                predicted, z = _surprise(data, i, neighbours.tolist(), space)
+                if z < least_z:
+                    self._cleared.add(key)
+                    continue
+                self._reported.add((own[i].id, column))
+                yield Slip(rows[i], column, predicted)
+
+
+def _suspects(
+    features: Tensor, y: np.ndarray, better: float, is_recent: np.ndarray
+) -> Iterator[tuple[int, np.ndarray, float]]:
+    """The rows that stand out from their neighbours, found without a model.
+
+    With each come the other rows, nearest first, and the z-score that would confirm it.
+
+    Args:
+        better: +1 or −1 for the direction in which y improves, or 0 if it has none.
+    """
+    y = y / (np.abs(y).max() or 1.0)
+    distances = torch.cdist(features, features).fill_diagonal_(math.inf)
+    gaps, nearest = (t.numpy() for t in distances.topk(_NEIGHBOURS, largest=False))
+    above, below = y - y[nearest].max(1), y[nearest].min(1) - y
+    excess = np.maximum(above, below)
+    lowest, second_lowest, second_highest, highest = np.sort(y)[[0, 1, -2, -1]]
+    highest_other = np.where(y < highest, float(highest), float(second_highest))
+    range_of_others = highest_other - np.where(y > lowest, float(lowest), float(second_lowest))
+
+    is_worse = better * (below - above) > 0
+    is_contradicted = (gaps[:, 1] <= _BESIDE) & (excess > _CONTRADICTED * range_of_others)
+    is_gross = (excess > _GROSS * range_of_others) & (is_worse | ~is_recent)
+    rows = np.arange(len(y))
+    was_tested = (gaps[:, 1] <= _NEAR) & (nearest[:, :2].min(1) > rows)
+    was_tested[-_TIME_TO_CONFIRM:] = False
+    is_large = (excess > _LARGE * range_of_others) & (is_worse | was_tested)
+    stands_out = (excess > np.ptp(y[nearest], axis=1)) & (range_of_others > 0)
+    for i in rows[stands_out & (is_contradicted | is_gross | is_large)]:
+        others = distances[i].argsort(stable=True)[:-1].numpy()
+        least_z = _SURPRISE if is_contradicted[i] or is_gross[i] else _GREAT_SURPRISE
+        yield int(i), others[:_FITTED_NEIGHBOURS], least_z
+
+
+@no_grad_allowing_autograd()
+def _surprise(data: Source, i: int, others: list[int], space: Space) -> tuple[float, float]:
+    """The prediction of result i by a GP of some others, and the size of its z-score.
+
+    That GP is fitted without the result, which would inflate its noise. The z-score is the lesser
+    of two, the second after the likeliest logarithm that compresses the result's side.
+    """
+    X, Y, bounds = data.X[others], data.Y[others], space.box.bounds
+    if not has_ordinary_magnitudes(Y) or Y.max() == Y.min():
+        return math.nan, 0.0
+    known = 0.0 if data.Yvar is None else float(data.Yvar[i].nan_to_num(0.0))
+
+    def predict(gp: RefittedGP, Y: Tensor, Yvar: Tensor | None) -> tuple[float, float]:
+        model = gp(X, Y, bounds, Yvar)
+        mean, sigma = mixture_moments(model, data.X[i].view(1, 1, -1))
+        noise = model.state.noise * model.state.outcome_scale.square()
+        return float(mean), float((sigma.square() + noise.view(())).sqrt())
+
+    gp = RefittedGP(space.model_categories)
+    mean, std = predict(gp, Y, None if data.Yvar is None else data.Yvar[others].to(Y))
+    error = float(data.Y[i]) - mean
+    side = math.copysign(1.0, error)
+    heights = side * data.Y - (side * Y).min()
+    offset = likeliest_offset(heights[others], partial(gp.whiten, X, Y, bounds))
+    warped = log_warp(heights.clamp_min(0), offset)
+    warped_mean, warped_std = predict(gp.fresh(), warped[others], None)
+    z = abs(error) / math.hypot(std, known**0.5)
+    return mean, min(z, (warped_mean - float(warped[i])) / warped_std)
