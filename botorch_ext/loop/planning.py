@@ -199,7 +199,8 @@ class Planner:
             self._warn_once(step)
 
         def choose() -> Proposal:
-            chosen = strategy.run(step.with_sources(sources), q - len(initial))
+            guided = step.with_sources(sources) if strategy.uses_model else step
+            chosen = strategy.run(guided, q - len(initial))
             rows = space.decode(space.box.points(initial, chosen))
             new_warm_start = None if gp.warm_start == warm_start else gp.warm_start
             return Proposal(rows, new_warm_start, step.report.converged)

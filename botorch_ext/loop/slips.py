@@ -71,13 +71,8 @@ class SlipFinder:
             may_wait: Whether the search goes on, and so will soon test a surprisingly good result.
         """
         for column in range(problem.num_outcomes):
-            rows = [
-                row
-                for row, trial in enumerate(trials)
-                if trial.y
-                and trial.y[column] is not None
-                and (trial.id, column) not in self._reported
-            ][-_MOST_RESULTS:]
+            measured = (row for row, t in enumerate(trials) if t.y and t.y[column] is not None)
+            rows = list(measured)[-_MOST_RESULTS:]
             if len(rows) < _LEAST_RESULTS:
                 continue
             own = [trials[row] for row in rows]
@@ -91,7 +86,7 @@ class SlipFinder:
             y = data.Y[:, 0].cpu().numpy()
             for i, neighbours, least_z in _suspects(features, y, better, is_recent):
                 key = own[i].id, column, *(own[k].id for k in neighbours[:_NEIGHBOURS])
-                if key in self._cleared:
+                if key in self._cleared or (own[i].id, column) in self._reported:
                     continue
                 predicted, z = _surprise(data, i, neighbours.tolist(), space)
                 if z < least_z:

@@ -55,6 +55,7 @@ class Auto(Strategy):
     as they are. With or without noise, an exploring point that would only repeat an evaluated one
     is replaced by the choice of a second GP with shorter lengthscales.
 
+    While results of a `source` are in use, the local model waits for 4d + 4 of the run's own.
     With outcome constraints this is `Targeted`. A run with a budget above 512, or with so many
     results, goes on in a trust region. The method is this package's own.
 

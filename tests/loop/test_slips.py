@@ -64,6 +64,16 @@ def test_a_slip_during_a_run_is_found(row, slip):
     assert len(seen) == 1
 
 
+def test_a_penalty_that_is_kept_is_not_reported_each_time_it_comes():
+    X, y = sheet()
+    optimizer = Optimizer(CUBE, maximize=True)
+    optimizer.tell(X, np.r_[y[:-1], -1000])
+    with pytest.warns(InputDataWarning, match="row 29"):
+        optimizer.result()
+    optimizer.tell([0.1, 0.9, 0.5], -1000)
+    assert len(optimizer.result().Y) == 31
+
+
 @pytest.mark.parametrize("height", [60, 300])
 def test_a_real_narrow_peak_is_climbed_without_a_warning(height):
     def f(x, row):
