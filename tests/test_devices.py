@@ -6,7 +6,7 @@ from dataclasses import replace
 import pytest
 import torch
 from botorch.acquisition import LogExpectedImprovement, qLogNoisyExpectedImprovement
-from botorch.exceptions import UnsupportedError
+from botorch.exceptions import InputDataWarning, UnsupportedError
 from botorch.exceptions.warnings import NumericsWarning
 from botorch.models import ModelListGP
 from botorch.models.transforms import Normalize, Standardize
@@ -115,7 +115,7 @@ def test_minimize_runs_there(strategy, device):
     on_both(outcomes, device, 1e-3)
 
 
-def test_sources_a_limit_on_ingredients_and_a_tolerance_work_there(device):
+def test_sources_and_a_limit_on_ingredients_work_there(device):
     def predictions(device):
         rules = [Linear(dict.fromkeys(range(3), 1), high=1), AtMost(2, range(3))]
         options = {"maximize": True, "input_constraints": rules, "seed": 0, "device": device}
@@ -128,6 +128,16 @@ def test_sources_a_limit_on_ingredients_and_a_tolerance_work_there(device):
         return optimizer.predict(earlier)[:1]
 
     on_both(predictions, device, 1e-2)
+
+
+def test_the_stopping_rule_and_the_search_for_slips_work_there(device):
+    X = torch.linspace(0, 1, 15, dtype=torch.float64)[:, None]
+    optimizer = Optimizer([(0, 1)], maximize=True, tolerance=0.01, device=device)
+    optimizer.tell(X, -(X - 0.5).square(), Yvar=1e-8)
+    assert optimizer.converged
+    optimizer.tell([0.9], 7.0)
+    with pytest.warns(InputDataWarning, match="row 15"):
+        optimizer.result()
 
 
 def test_a_categorical_kernel_copies_nothing_from_the_host(stand_in):

@@ -48,7 +48,7 @@ class Driver:
             self._start(self.run.hand_out(proposal))
 
     def _stop_if_within_tolerance(self) -> None:
-        self.stopped = self.stopped or self.run.tolerance_message()
+        self.stopped = self.stopped or self.run.stopping_rule.message()
 
     def record(self, results: dict[int, Any]) -> None:
         """Record results. Once one has been accepted, another of the wrong form is a failure."""

@@ -156,7 +156,7 @@ class Optimizer:
         """
         space = self._run.space
         q, held = check.batch_size(q), read_fixed(space, fixed)
-        self._run.warn_of_slips(may_wait=True, stacklevel=2)
+        self._run.slips.warn(may_wait=True, stacklevel=2)
         return space.points(self._run.ask(q, held))
 
     def tell(self, X: Any, Y: Any, Yvar: Any = None, *, source: Any = None) -> None:
@@ -297,8 +297,8 @@ class Optimizer:
             reporter = Reporter(run.history.sources[source], run.definition, reporter.factory)
             message = f"{len(reporter.history.trials)} results of the source {source!r}."
         else:
-            run.warn_of_slips(may_wait=False, stacklevel=2)
-            if not fixed and (is_met := run.tolerance_message()):
+            run.slips.warn(may_wait=False, stacklevel=2)
+            if not fixed and (is_met := run.stopping_rule.message()):
                 message += f" {is_met}"
         return reporter.summary(message, fixed=read_fixed(run.space, fixed)).result()
 
@@ -329,7 +329,7 @@ class Optimizer:
 
         `ask` goes on giving points all the same.
         """
-        return self._run.converged or self._run.tolerance_message() is not None
+        return self._run.converged or self._run.stopping_rule.message() is not None
 
     def close(self) -> None:
         """Release the journal. Leaving a `with` block, or dropping the optimizer, does the same."""

@@ -10,7 +10,6 @@ from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
 from dataclasses import replace
 from functools import cached_property
-from typing import cast
 
 import numpy as np
 from botorch.exceptions import InputDataWarning
@@ -19,10 +18,10 @@ from botorch_ext import _checks as check
 from botorch_ext.loop.definition import Definition
 from botorch_ext.loop.history import History, Label, Record, Row, Trial, match_pending
 from botorch_ext.loop.journal.file import Journal
-from botorch_ext.loop.outcomes import Outcome, Variances, outcome_names
+from botorch_ext.loop.outcomes import Outcome, Variances
 from botorch_ext.loop.planning import Planner, Proposal, default_design_size
 from botorch_ext.loop.slips import SlipFinder
-from botorch_ext.loop.stopping import CONFIDENCE, chance_within_tolerance
+from botorch_ext.loop.stopping import StoppingRule
 from botorch_ext.loop.summary import Reporter
 from botorch_ext.numerics.regions.box import Box
 from botorch_ext.space.conversion import Space
@@ -86,10 +85,8 @@ def _naming(source: Label | None) -> Record:
 class Run:
     """One optimisation with its history and journal. Call `open` before anything else."""
 
-    # The defaults serve a run that an earlier release pickled.
+    # The default serves a run that an earlier release pickled.
     _strategy_description: str | None = None
-    # The counts of results and of retracted ones at the last test of the tolerance, and its answer.
-    _last_verdict: tuple[tuple[int, int], bool] | None = None
 
     def __init__(
         self, space: Space, definition: Definition, budget: int | None, factory: ModelFactory | None
@@ -207,27 +204,10 @@ class Run:
         is_noisy = self.definition.noisy or self.history.has_known_noise
         return is_noisy and self.history.m is not None
 
-    def tolerance_message(self) -> str | None:
-        """What to tell the user, if there is a tolerance and the results now meet it."""
-        tolerance = self.definition.tolerance
-        if tolerance is None:
-            return None
-        state = len(self.history.trials), self.history.num_retracted
-        if self._last_verdict is None or self._last_verdict[0] != state:
-            self._last_verdict = state, self._is_within(tolerance)
-        if not self._last_verdict[1]:
-            return None
-        return (
-            f"The tolerance is met: the model gives a {CONFIDENCE:.0%} chance that no point is "
-            f"better by more than {tolerance:g}."
-        )
-
-    def _is_within(self, tolerance: float) -> bool:
-        best = self.reporter.summary("").best_row
-        if best is None:
-            return False
-        step = self._planner.results_alone(self.reporter.problem)
-        return chance_within_tolerance(step, self.space.encode([best]), tolerance) >= CONFIDENCE
+    @cached_property
+    def stopping_rule(self) -> StoppingRule:
+        """What tells whether the results meet the tolerance."""
+        return StoppingRule(self.reporter, self._planner)
 
     def room(self, box: Box | None = None) -> float:
         """How many more points the space, or a part of it, can give at once."""
@@ -376,27 +356,10 @@ class Run:
         rows = {i: trial.x for i, trial in trials if not trial.is_allowed}
         warn_of_outside(self.space, rows, stacklevel + 1, source)
 
-    def warn_of_slips(self, may_wait: bool, stacklevel: int) -> None:
-        """Warn once of each result that is far from what the others predict."""
-        trials = self.history.trials
-        problem = self.reporter.problem
-        names = outcome_names(
-            problem.num_objectives, problem.num_outcomes, column_names(self.space)
-        )
-        for row, column, predicted in self._slips.new_slips(trials, self.space, problem, may_wait):
-            told = cast(list[float], trials[row].y)[column]
-            warnings.warn(
-                f"The result in row {row} of `result().to_frame()` has {names[column]} = "
-                f"{told:g}, where all the others predict about {predicted:g}. It is kept. If it is "
-                f"a slip, call `retract({row})` and tell the right value. If in doubt, run that "
-                "point again.",
-                InputDataWarning,
-                stacklevel=stacklevel + 1,
-            )
-
     @cached_property
-    def _slips(self) -> SlipFinder:
-        return SlipFinder()
+    def slips(self) -> SlipFinder:
+        """What warns of results that look mistyped."""
+        return SlipFinder(self.reporter)
 
     def abandon(self, table: np.ndarray) -> None:
         """Give up `n x d` pending points, or none if any is not pending."""

@@ -5,15 +5,18 @@ only if it is grossly off, far worse than the others, or contradicted by results
 """
 
 import math
+import warnings
 from collections.abc import Iterator
 from functools import partial
-from typing import NamedTuple
 
 import numpy as np
 import torch
+from botorch.exceptions import InputDataWarning
 from torch import Tensor
 
-from botorch_ext.loop.history import Trial, outcomes, variances
+from botorch_ext.loop.history import outcomes, variances
+from botorch_ext.loop.outcomes import outcome_names
+from botorch_ext.loop.summary import Reporter
 from botorch_ext.models.fitting.fit import RefittedGP
 from botorch_ext.models.fitting.transfer import Source
 from botorch_ext.models.gaussian.predictions import mixture_moments
@@ -24,6 +27,7 @@ from botorch_ext.numerics.outcomes.scaling import (
     log_warp,
 )
 from botorch_ext.space.conversion import Space
+from botorch_ext.space.points import column_names
 from botorch_ext.strategies import Problem
 
 _LEAST_RESULTS = 10
@@ -46,54 +50,67 @@ _SURPRISE = 8.0
 _GREAT_SURPRISE = 25.0
 
 
-class Slip(NamedTuple):
-    """A suspect's position among the trials, its outcome's, and what the others predict."""
-
-    row: int
-    column: int
-    predicted: float
-
-
 class SlipFinder:
     """Examines a run's results as they grow. It reports each suspect once."""
 
-    def __init__(self) -> None:
+    def __init__(self, reporter: Reporter) -> None:
+        self.reporter = reporter
         # The ids of trials, with the outcome; for those that were cleared, their neighbours too.
         self._reported: set[tuple[int, int]] = set()
         self._cleared: set[tuple[int, ...]] = set()
 
-    def new_slips(
-        self, trials: list[Trial], space: Space, problem: Problem, may_wait: bool
-    ) -> Iterator[Slip]:
-        """The suspects that were not reported before.
+    def warn(self, may_wait: bool, stacklevel: int) -> None:
+        """Warn of the suspects that were not reported before.
 
         Args:
             may_wait: Whether the search goes on, and so will soon test a surprisingly good result.
         """
-        for column in range(problem.num_outcomes):
-            measured = (row for row, t in enumerate(trials) if t.y and t.y[column] is not None)
-            rows = list(measured)[-_MOST_RESULTS:]
-            if len(rows) < _LEAST_RESULTS:
+        problem = self.reporter.problem
+        variables = column_names(self.reporter.history.space)
+        names = outcome_names(problem.num_objectives, problem.num_outcomes, variables)
+        for column, name in enumerate(names):
+            for row, told, predicted in self._new_slips(problem, column, may_wait):
+                warnings.warn(
+                    f"The result in row {row} of `result().to_frame()` has {name} = {told:g}, "
+                    f"where all the others predict about {predicted:g}. It is kept. If it is a "
+                    f"slip, call `retract({row})` and tell the right value. If in doubt, run that "
+                    "point again.",
+                    InputDataWarning,
+                    stacklevel=stacklevel + 1,
+                )
+
+    def _new_slips(
+        self, problem: Problem, column: int, may_wait: bool
+    ) -> Iterator[tuple[int, float, float]]:
+        """For one outcome, each new suspect's row, its value, and what the others predict."""
+        history = self.reporter.history
+        measured = (i for i, t in enumerate(history.trials) if t.y and t.y[column] is not None)
+        rows = list(measured)[-_MOST_RESULTS:]
+        if len(rows) < _LEAST_RESULTS:
+            return
+        trials = [history.trials[row] for row in rows]
+        X = history.space.encode([trial.x for trial in trials])
+        m = problem.num_outcomes
+        Yvar = variances(trials, m)
+        data = Source(X, outcomes(trials, m).to(X), None if Yvar is None else Yvar.to(X))
+        data = data.of_output(column)
+        y = data.Y[:, 0].cpu().numpy()
+        better = float(problem.signs[column]) if column < problem.num_objectives else 0.0
+        is_recent = np.array([may_wait and trial.was_asked for trial in trials])
+        is_recent[:-_TIME_TO_CONFIRM] = False
+
+        features = history.space.box.features(X).cpu()
+        for i, neighbours, least_z in _suspects(features, y, better, is_recent):
+            suspect = trials[i].id, column
+            among = (*suspect, *(trials[k].id for k in neighbours[:_NEIGHBOURS]))
+            if suspect in self._reported or among in self._cleared:
                 continue
-            own = [trials[row] for row in rows]
-            X = space.encode([trial.x for trial in own])
-            m = problem.num_outcomes
-            data = Source(X, outcomes(own, m).to(X), variances(own, m)).of_output(column)
-            better = float(problem.signs[column]) if column < problem.num_objectives else 0.0
-            is_recent = np.array([may_wait and trial.was_asked for trial in own])
-            is_recent[:-_TIME_TO_CONFIRM] = False
-            features = space.box.features(X).cpu()
-            y = data.Y[:, 0].cpu().numpy()
-            for i, neighbours, least_z in _suspects(features, y, better, is_recent):
-                key = own[i].id, column, *(own[k].id for k in neighbours[:_NEIGHBOURS])
-                if key in self._cleared or (own[i].id, column) in self._reported:
-                    continue
-                predicted, z = _surprise(data, i, neighbours.tolist(), space)
-                if z < least_z:
-                    self._cleared.add(key)
-                    continue
-                self._reported.add((own[i].id, column))
-                yield Slip(rows[i], column, predicted)
+            predicted, z = _surprise(data, i, neighbours.tolist(), history.space)
+            if z >= least_z:
+                self._reported.add(suspect)
+                yield rows[i], float(y[i]), predicted
+            else:
+                self._cleared.add(among)
 
 
 def _suspects(
@@ -105,6 +122,7 @@ def _suspects(
 
     Args:
         better: +1 or −1 for the direction in which y improves, or 0 if it has none.
+        is_recent: The rows that the search has yet to confirm, if they are good.
     """
     y = y / (np.abs(y).max() or 1.0)
     distances = torch.cdist(features, features).fill_diagonal_(math.inf)
@@ -148,7 +166,7 @@ def _surprise(data: Source, i: int, others: list[int], space: Space) -> tuple[fl
         return float(mean), float((sigma.square() + noise.view(())).sqrt())
 
     gp = RefittedGP(space.model_categories)
-    mean, std = predict(gp, Y, None if data.Yvar is None else data.Yvar[others].to(Y))
+    mean, std = predict(gp, Y, None if data.Yvar is None else data.Yvar[others])
     error = float(data.Y[i]) - mean
     side = math.copysign(1.0, error)
     heights = side * data.Y - (side * Y).min()

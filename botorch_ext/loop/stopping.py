@@ -14,6 +14,8 @@ import torch
 from torch import Tensor
 
 from botorch_ext.acquisition.formulas import ConfidenceBound
+from botorch_ext.loop.planning import Planner
+from botorch_ext.loop.summary import Reporter
 from botorch_ext.models.frozen.fused import FusedPosterior
 from botorch_ext.models.frozen.fused_gp import FrozenGP
 from botorch_ext.models.gaussian.predictions import posterior_mean
@@ -23,7 +25,7 @@ from botorch_ext.numerics.outcomes.scaling import likeliest_offset, log_warp
 from botorch_ext.strategies import Step
 from botorch_ext.strategies.search import NUM_INCUMBENTS
 
-CONFIDENCE = 0.95
+_CONFIDENCE = 0.95
 # For d variables the rule waits for so many results for each, and counts no more variables than so.
 _LEAST_RESULTS = 5
 _MOST_COUNTED = 12
@@ -41,8 +43,43 @@ _NUM_CANDIDATES = 256
 _NUM_DRAWS = 512
 
 
+class StoppingRule:
+    """Tests a run's results against its tolerance, once for each change in them."""
+
+    def __init__(self, reporter: Reporter, planner: Planner) -> None:
+        self.reporter = reporter
+        self.planner = planner
+        # The numbers of results and of retracted ones at the last test.
+        self._tested_at = 0, 0
+        self._is_met = False
+
+    def message(self) -> str | None:
+        """What to tell the user, if there is a tolerance and the results now meet it."""
+        tolerance = self.reporter.definition.tolerance
+        if tolerance is None:
+            return None
+        history = self.reporter.history
+        counts = len(history.trials), history.num_retracted
+        if counts != self._tested_at:
+            self._is_met = self._chance(tolerance) >= _CONFIDENCE
+            self._tested_at = counts
+        if not self._is_met:
+            return None
+        return (
+            f"The tolerance is met: the model gives a {_CONFIDENCE:.0%} chance that no point is "
+            f"better by more than {tolerance:g}."
+        )
+
+    def _chance(self, tolerance: float) -> float:
+        best = self.reporter.summary("").best_row
+        if best is None:
+            return 0.0
+        step = self.planner.results_alone(self.reporter.problem)
+        return _chance_within(step, self.reporter.history.space.encode([best]), tolerance)
+
+
 @no_grad_allowing_autograd()
-def chance_within_tolerance(step: Step, best: Tensor, tolerance: float) -> float:
+def _chance_within(step: Step, best: Tensor, tolerance: float) -> float:
     """The chance that no feasible point beats `best` by more than the tolerance.
 
     It is 0 while the results are too few to say.
