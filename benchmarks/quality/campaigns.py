@@ -28,6 +28,7 @@ FUNCTIONS = {
     "Branin": test_functions.Branin,
     "camel": test_functions.SixHumpCamel,
     "Cosine 8": partial(test_functions.Cosine8, negate=True),
+    "Dixon-Price 2": partial(test_functions.DixonPrice, 2),
     "Hartmann 3": partial(test_functions.Hartmann, 3),
     "Powell 4": test_functions.Powell,
     "Hartmann 6": partial(test_functions.Hartmann, 6),

@@ -122,6 +122,7 @@ CLEAN = {
     "with a peak of 300, width 0.05": Case(partial(_yield, 300, 0.05), noise=1.0),
     "Branin": Case(_named("Branin")),
     "three-hump camel": Case(_named("three-hump camel")),
+    "Dixon-Price 2": Case(_named("Dixon-Price 2")),
     "Hartmann 6, noise 0.05": Case(_named("Hartmann 6"), noise=0.05),
     "rugged GP draws, 2-D": Case(partial(_gp_draw, 2, 0.15)),
 }

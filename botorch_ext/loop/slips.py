@@ -143,7 +143,11 @@ def _suspects(
     stands_out = (excess > np.ptp(y[nearest], axis=1)) & (range_of_others > 0)
     for i in rows[stands_out & (is_contradicted | is_gross | is_large)]:
         others = distances[i].argsort(stable=True)[:-1].numpy()
-        least_z = _SURPRISE if is_contradicted[i] or is_gross[i] else _GREAT_SURPRISE
+        # A bad result farther out than all others may be on a wall that they do not show.
+        low, high = features[others].aminmax(dim=0)
+        may_be_wall = is_worse[i] and ((features[i] < low) | (features[i] > high)).any()
+        is_telling = is_contradicted[i] or (is_gross[i] and not may_be_wall)
+        least_z = _SURPRISE if is_telling else _GREAT_SURPRISE
         yield int(i), others[:_FITTED_NEIGHBOURS], least_z
 
 

@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from botorch.exceptions import InputDataWarning
+from botorch.test_functions import ThreeHumpCamel
 
 from botorch_ext import Categorical, Optimizer, Pool, Real
 from tests.helpers import rand
@@ -89,6 +90,17 @@ def test_the_steep_wall_of_a_smooth_function_is_no_slip():
     optimizer = Optimizer([(0, 1)] * 2, maximize=False)
     optimizer.tell(X, y)
     assert optimizer.result().fun == y.min()
+
+
+@pytest.mark.parametrize("seed", [0, 9])
+def test_nor_is_the_first_result_on_a_wall_that_no_other_shows(seed):
+    camel = ThreeHumpCamel()
+    optimizer = Optimizer([(-2, 3)] * 2, maximize=False, seed=seed)
+    for _ in range(10):
+        X = optimizer.ask()
+        optimizer.tell(X, camel(X))
+    highest, second = optimizer.result().Y[:, 0].topk(2).values
+    assert highest > 4.5 * second
 
 
 def test_replicates_contradict_a_small_slip_unless_its_noise_is_known_to_be_large():
