@@ -7,7 +7,6 @@ deviations are widened until the results are dense.
 
 from dataclasses import replace
 from functools import partial
-from typing import cast
 
 import numpy as np
 import torch
@@ -39,6 +38,8 @@ _DENSE = 12
 _LEAST_OFFSET = 30
 # The maxima of μ + λσ with this λ are among the candidates.
 _UCB_WEIGHT = 4.0
+# The share of the least noise that is taken off again. The rest keeps the matrix well conditioned.
+_REMOVED_NOISE = 0.99
 _NUM_CANDIDATES = 256
 _NUM_DRAWS = 512
 
@@ -102,13 +103,13 @@ def _chance_within(step: Step, best: Tensor, tolerance: float) -> float:
     observed_gap = y.max() - y[box.gaps(step.X, best) == 0].max()
 
     step, offset = _with_warped_objective(step.thinned(), _LEAST_OFFSET * tolerance)
-    model = cast(FrozenGP, step.model)
+    model = _fitted(step)
     is_noisy = step.problem.noisy
     if is_noisy:
         threshold = posterior_mean(model, best)[0, 0]
     else:
         threshold = log_warp(observed_gap - tolerance, offset)
-    candidates = _likeliest_to_beat(step, threshold)
+    candidates = _likeliest_to_beat(step, model, threshold)
     if not len(candidates):
         return 1.0
 
@@ -135,10 +136,19 @@ def _with_warped_objective(step: Step, least_offset: float) -> tuple[Step, Tenso
     return replace(step, Y=Y, Yvar=Yvar), offset
 
 
-def _likeliest_to_beat(step: Step, threshold: Tensor) -> Tensor:
+def _fitted(step: Step) -> FrozenGP:
+    """The default GP without most of the least noise of its fit, which may exceed the tolerance."""
+    assert step.default_gp is not None
+    gp = step.default_gp
+    estimator = gp.estimator(step.X, step.measured_Y, step.fitting_bounds, step.Yvar, gp.expected)
+    logs, _ = estimator.fit(tolerance=1e-2)
+    logs[:, -1] = (logs[:, -1].exp() - _REMOVED_NOISE * estimator.priors.noise.low).log()
+    return estimator.frozen(logs)
+
+
+def _likeliest_to_beat(step: Step, model: FrozenGP, threshold: Tensor) -> Tensor:
     """Points whose objective may exceed the threshold, and whose constraints may hold."""
     box = step.box
-    model = cast(FrozenGP, step.model)
     # Without noise, the values at the evaluated points are known.
     known = box.points() if step.problem.noisy else step.X
     search = replace(step.search, taken=known)

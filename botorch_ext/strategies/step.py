@@ -106,7 +106,7 @@ class Step:
     def model(self) -> Model:
         """The fitted model of `Y`, frozen if it can be."""
         if self._model is None:
-            Y = self._measured_Y
+            Y = self.measured_Y
             self._model = maximising_model(
                 self.source, self.X, Y, self.problem.signs, self.fitting_bounds, self.rng, self.Yvar
             )
@@ -121,7 +121,8 @@ class Step:
         return self.source if isinstance(self.source, RefittedGP) else None
 
     @property
-    def _measured_Y(self) -> Tensor:
+    def measured_Y(self) -> Tensor:
+        """`Y` with NaN for what was not measured."""
         if self.is_measured is None:
             return self.Y
         return self.Y.masked_fill(~self.is_measured, math.nan)
@@ -262,7 +263,7 @@ class Step:
         gp = self.default_gp
         if gp is None or not sources or self.is_flat:
             return self
-        own = Source(self.X, self._measured_Y, self.Yvar)
+        own = Source(self.X, self.measured_Y, self.Yvar)
         with no_grad_allowing_autograd():
             return replace(self, source=with_useful_sources(gp, sources, own, self.fitting_bounds))
 

@@ -49,9 +49,9 @@ def test_a_run_stops_within_the_tolerance_with_the_points_it_would_have_had(unit
 
 
 def test_branin_stops_within_the_tolerance_of_its_optimum():
-    result = run(Branin(), Branin().bounds, 100, tolerance=0.2)
+    result = run(Branin(), Branin().bounds, 100, tolerance=0.1)
     assert_stopped(result, 100)
-    assert result.fun < Branin().optimal_value + 0.2
+    assert result.fun < Branin().optimal_value + 0.1
 
 
 def test_it_does_not_stop_in_the_first_basin_of_rastrigins_function():
