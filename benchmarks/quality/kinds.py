@@ -155,7 +155,7 @@ KINDS = {
             "Ackley 5",
         ],
         methods=["no source", "a similar source", "an opposite source", "an unrelated source"],
-        seeds=range(100, 140),
+        seeds=range(100, 120),
         figures=["after 8", "after 16", "after 32"],
         is_pooled=True,
     ),
