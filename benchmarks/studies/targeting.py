@@ -216,8 +216,8 @@ CENTRES = {
 
 
 def gaps_to_centre(case: Case, truth: list[float]) -> list[float]:
-    """The distance of the nearest outcome, after the design and at the end; medians of 10 seeds."""
-    Y = np.stack([run.Y for run in case.run(Targeted(), range(10))])
+    """The distance of the nearest outcome, after the design and at the end; medians of 40 seeds."""
+    Y = np.stack([run.Y for run in case.run(Targeted(), range(40))])
     distances = np.linalg.norm(Y - truth, axis=-1)
     return [np.median(part.min(1)) for part in (distances[:, : case.n_init], distances)]
 
@@ -225,7 +225,7 @@ def gaps_to_centre(case: Case, truth: list[float]) -> list[float]:
 def centre() -> None:
     header = ["problem", "nearest to the true centre, design", "after 20 more"]
     rows = ([name, *gaps_to_centre(*case)] for name, case in CENTRES.items())
-    table("No target, medians of 10 seeds", header, rows)
+    table("No target, medians of 40 seeds", header, rows)
 
 
 if __name__ == "__main__":
